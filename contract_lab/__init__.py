@@ -1,0 +1,69 @@
+"""Optimal incentive contracts under hidden action.
+
+Names load on first use, so that the command line can refuse a config without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Box": "core.domains",
+    "Certificate": "core.certificate",
+    "Constraint": "core.problem",
+    "Environment": "core.environment",
+    "InputError": "core.errors",
+    "Integration": "core.settings",
+    "Logistic": "core.distributions",
+    "Newton": "core.settings",
+    "NotConvergedError": "core.errors",
+    "Paper": "core.settings",
+    "Problem": "core.problem",
+    "Projected": "core.domains",
+    "Solution": "core.solution",
+    "Solutions": "core.solution",
+    "Statics": "core.solution",
+    "Status": "core.status",
+    "agency_cost": "solvers.api",
+    "first_best": "solvers.api",
+    "setting": "core.checked",
+    "solve": "solvers.api",
+    "solve_many": "solvers.api",
+    "sweep": "solvers.api",
+}
+__all__ = sorted(_HOMES)  # noqa: PLE0605
+
+if TYPE_CHECKING:
+    from contract_lab.core.certificate import Certificate as Certificate
+    from contract_lab.core.checked import setting as setting
+    from contract_lab.core.distributions import Logistic as Logistic
+    from contract_lab.core.domains import Box as Box
+    from contract_lab.core.domains import Projected as Projected
+    from contract_lab.core.environment import Environment as Environment
+    from contract_lab.core.errors import InputError as InputError
+    from contract_lab.core.errors import NotConvergedError as NotConvergedError
+    from contract_lab.core.problem import Constraint as Constraint
+    from contract_lab.core.problem import Problem as Problem
+    from contract_lab.core.settings import Integration as Integration
+    from contract_lab.core.settings import Newton as Newton
+    from contract_lab.core.settings import Paper as Paper
+    from contract_lab.core.solution import Solution as Solution
+    from contract_lab.core.solution import Solutions as Solutions
+    from contract_lab.core.solution import Statics as Statics
+    from contract_lab.core.status import Status as Status
+    from contract_lab.solvers.api import agency_cost as agency_cost
+    from contract_lab.solvers.api import first_best as first_best
+    from contract_lab.solvers.api import solve as solve
+    from contract_lab.solvers.api import solve_many as solve_many
+    from contract_lab.solvers.api import sweep as sweep
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The problem, the noise and the solution: small immutable types."""

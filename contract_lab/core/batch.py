@@ -1,0 +1,90 @@
+"""Problems of one structure, stacked along a leading lane dimension in float64."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from contract_lab.core.domains import Box
+from contract_lab.core.errors import InputError
+from contract_lab.core.problem import Problem
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """A flattened box for each lane: every field is [lanes, size]."""
+
+    lower: Tensor
+    upper: Tensor
+    scale: Tensor
+    centre: Tensor
+
+    def __getitem__(self, lanes: Any) -> Bounds:
+        return Bounds(self.lower[lanes], self.upper[lanes], self.scale[lanes], self.centre[lanes])
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x.clamp(self.lower, self.upper)
+
+    def size_at(self, x: Tensor) -> Tensor:
+        """The length against which a step from `x` counts as large or small."""
+        width = self.upper - self.lower
+        return torch.where(width > 0, torch.minimum(width, torch.maximum(x.abs(), self.scale)), self.scale)
+
+
+class Batch:
+    """`problem` gives the functions, and each lane its own parameters, boxes and seed."""
+
+    def __init__(self, problems: Sequence[Problem], seeds: Sequence[int], device: str | torch.device = "cpu") -> None:
+        self.problems, self.seeds, self.device = list(problems), list(seeds), torch.device(device)
+        self.problem = problems[0]
+        self.n, self.m = self.problem.action_box.size, self.problem.contract_box.size
+        self.params = {name: self.tensor([p.params[name] for p in problems]) for name in self.problem.params}
+        self.action = self._stack([p.action_box for p in problems])
+        self.contract = self._stack([p.contract_box for p in problems])
+        self.target = None if self.problem.target_action is None else self.tensor([_target(p) for p in problems])
+        position = {seed: index for index, seed in enumerate(dict.fromkeys(seeds))}
+        self.distinct_seeds = list(position)
+        self.seed_index = torch.tensor([position[seed] for seed in seeds], device=self.device)
+
+    def __len__(self) -> int:
+        return len(self.problems)
+
+    @functools.cached_property
+    def lanes(self) -> Tensor:
+        return torch.arange(len(self), device=self.device)
+
+    def tensor(self, values: Any) -> Tensor:
+        return torch.as_tensor(np.array(values, dtype=float), device=self.device)
+
+    def per_seed(self, draw: Callable[[int], Tensor]) -> Tensor:
+        """[distinct seeds, ...]. Index it with `seed_index`, so that a lane's draws ignore its neighbours."""
+        return torch.stack([draw(seed) for seed in self.distinct_seeds]).to(self.device)
+
+    def select(self, lanes: Sequence[int]) -> Batch:
+        return Batch([self.problems[i] for i in lanes], [self.seeds[i] for i in lanes], self.device)
+
+    def _stack(self, boxes: list[Box]) -> Bounds:
+        keys = ("lower", "upper", "scale", "centre")
+        return Bounds(*(self.tensor([getattr(box, key) for box in boxes]).reshape(len(boxes), -1) for key in keys))
+
+
+def group_by_structure(problems: Sequence[Problem]) -> list[list[int]]:
+    """Positions of the problems that can share a batch, in order of first appearance."""
+    groups: dict[Hashable, list[int]] = {}
+    for position, problem in enumerate(problems):
+        groups.setdefault(problem.structure, []).append(position)
+    return list(groups.values())
+
+
+def _target(problem: Problem) -> np.ndarray:
+    box, given = problem.action_box, problem.resolve("target_action")
+    target = np.asarray(given, dtype=float).ravel()
+    if target.size != box.size or not ((box.lower.ravel() <= target) & (target <= box.upper.ravel())).all():
+        raise InputError("target_action", given, f"give {box.size} number(s) inside the action's bounds.")
+    return target

@@ -1,0 +1,128 @@
+"""The evidence gathered about a solution after the solve."""
+
+from __future__ import annotations
+
+import dataclasses
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+SHOWN = 6  # entries of a long vector or list that are printed
+
+
+@dataclass(frozen=True, kw_only=True)
+class Certificate:
+    """Evidence, not proof: `searched` says what was looked at. NaN or None means that a check was not made.
+
+    Stationarity is the length of one more Newton step relative to the size of the variables, so it has no units.
+    """
+
+    principal_stationarity: float = math.nan
+    agent_stationarity: float = math.nan
+    agent_curvature: float = math.nan  # largest eigenvalue of the agent's Hessian on the actions not at a bound
+    cg_residual: float = math.nan  # relative, of the system behind the hypergradient
+    deviation_gain: float = math.nan  # u2 at `deviation_action` minus u2 at the solution
+    deviation_action: list[float] | None = None  # the best other peak found; None where there is none
+    tied_actions: list[list[float]] = field(default_factory=list)
+    first_order_approach_holds: bool | None = None
+    contract_gain: float = math.nan  # most that any other contract tried adds to u1
+    active: dict[str, float] = field(default_factory=dict)  # bounds and constraints: u1 gained per unit of slack
+    constraint_violation: float = 0.0
+    integration: str = "exact"  # exact, quadrature or sampling
+    integration_error: float = 0.0  # in u1 or u2: the change under a finer rule, or the standard error
+    integration_shift: float = 0.0  # relative move of (a, t) under a finer rule or the held-out sample
+    identified: bool | None = None
+    flat_directions: list[list[float]] = field(default_factory=list)  # of the contract
+    on_search_edge: list[str] = field(default_factory=list)
+    searched: str = "nothing"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON, with None for a number that is not finite."""
+        return {entry.name: plain(getattr(self, entry.name)) for entry in dataclasses.fields(self)}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Certificate:
+        return cls(**{key: value for key, value in stored.items() if value is not None})
+
+    def rows(self) -> list[tuple[str, str]]:
+        """The certificate as (question, answer) pairs."""
+        active = [f"{name} (multiplier {_number(value, '.4g')})" for name, value in self.active.items()]
+        rows = [
+            ("Principal's distance from stationarity", _number(self.principal_stationarity)),
+            ("Agent's distance from stationarity", _number(self.agent_stationarity)),
+            ("Agent's curvature (negative at a peak)", _number(self.agent_curvature, ".4g")),
+            ("CG residual", _number(self.cg_residual)),
+            ("Agent's gain from deviating", self._deviation()),
+            ("Agent is tied with", _listed([f"a = {vector(a)}" for a in self.tied_actions]) or "no other action"),
+            ("First-order approach holds", _verdict(self.first_order_approach_holds)),
+            ("Principal's gain from another contract", _number(self.contract_gain)),
+            ("Binding bounds and constraints", _listed(active) or "none"),
+            ("Constraint violation", _number(self.constraint_violation)),
+            ("Integration error", self._integration()),
+            ("Contract identified", self._identification()),
+            ("Searched (evidence, not proof)", self.searched),
+        ]
+        if self.on_search_edge:
+            rows.append(("Warning", f"on the edge of the search box, so widen it: {_listed(self.on_search_edge)}"))
+        return rows
+
+    def _deviation(self) -> str:
+        if self.deviation_action is not None:
+            return f"{_number(self.deviation_gain)} at a = {vector(self.deviation_action)}"
+        return "not checked" if math.isnan(self.deviation_gain) else "none: no other peak found"
+
+    def _integration(self) -> str:
+        if self.integration == "exact":
+            return "none: nothing is approximated"
+        kind = "standard error" if self.integration == "sampling" else "quadrature"
+        return f"{_number(self.integration_error)} ({kind}); moves the optimum by {_number(self.integration_shift)}"
+
+    def _identification(self) -> str:
+        flat = _listed([vector(direction) for direction in self.flat_directions])
+        return _verdict(self.identified) + (f": u1 is flat along {flat}" if flat else "")
+
+    def __str__(self) -> str:
+        return text_table(self.rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self.rows())
+
+
+def plain(value: Any) -> Any:
+    """`value` with None in place of every number that JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def vector(values: Sequence[float | None]) -> str:
+    shown = ", ".join(_number(value, ".7g") for value in values[:SHOWN])
+    return f"[{shown}, ... {len(values)} in all]" if len(values) > SHOWN else f"[{shown}]"
+
+
+def text_table(rows: list[tuple[str, str]]) -> str:
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(f"{label:<{width}}  {value}" for label, value in rows)
+
+
+def html_table(rows: list[tuple[str, str]]) -> str:
+    cells = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+    return f"<table>{''.join(cells.format(html.escape(label), html.escape(value)) for label, value in rows)}</table>"
+
+
+def _number(value: float | None, style: str = ".1e") -> str:
+    if value is None or math.isnan(value):
+        return "n/a"
+    return "0" if value == 0 else format(value, style)
+
+
+def _verdict(value: bool | None) -> str:
+    return "not checked" if value is None else "yes" if value else "no"
+
+
+def _listed(entries: list[str]) -> str:
+    return "; ".join(entries[:SHOWN]) + (f"; and {len(entries) - SHOWN} more" if len(entries) > SHOWN else "")

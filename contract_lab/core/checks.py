@@ -1,0 +1,153 @@
+"""Try a user's functions once before any work, so that a mistake is named at the start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from contract_lab.core.batch import Batch, Bounds
+from contract_lab.core.errors import InputError
+from contract_lab.core.inspection import KinkFinder, PrecisionWatch
+from contract_lab.core.model import Model, Params, as_vector, model_context, noise_law
+from contract_lab.core.problem import Problem, arguments, call
+from contract_lab.core.rules import choose_rule
+from contract_lab.core.settings import Integration
+
+
+def typical_point(bounds: Bounds, shift: float = 0.37) -> Tensor:
+    """[lanes, size] points inside the boxes, off their centres and diagonals, where models are often degenerate."""
+    wobble = shift + 0.2 * torch.sin(torch.arange(bounds.lower.shape[1]).to(bounds.lower)) ** 2
+    start = bounds.clamp(bounds.centre)
+    up, down = bounds.upper - start, start - bounds.lower
+    return start + wobble * torch.where(up >= down, torch.minimum(up, bounds.scale), -torch.minimum(down, bounds.scale))
+
+
+def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) -> Model:
+    """Check the batch's problem, choose its integration rule, and find out whether it can be vectorised."""
+    problem = batch.problem
+    params = {name: value[0] for name, value in batch.params.items()}
+    a = typical_point(batch.action[:1]).reshape(problem.action_box.shape).requires_grad_()
+    t = typical_point(batch.contract[:1]).reshape(problem.contract_box.shape).requires_grad_()
+    with model_context(batch.device), torch.enable_grad():
+        law = _checked_law(problem, a, t, params)
+        args = (a, t) if law is None else (a, t, _typical_outcome(law))
+        for key in ("principal", "agent"):
+            _check_utility(key, getattr(problem, key), args, params)
+        kinks = problem.kinks
+        if kinks is None and law is not None and not law.support.is_discrete and args[-1].numel() == 1:
+            kinks = KinkFinder.for_problem(problem, args, params)
+        count = 0 if kinks is None else len(as_vector(_run("kinks", kinks, (a, t), params)))
+        model = Model(batch, choose_rule(law, count, crn, prefer_quadrature), kinks)
+        for name, constraint in model.constraints.items():
+            size = len(as_vector(_run(f"constraints.{name}", constraint.function, args, params)))
+            model.constraint_names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
+            model.equalities += [constraint.equality] * size
+    if problem.reservation_utility is not None:
+        model.constraint_names.append("participation")
+        model.equalities.append(False)
+    _choose_mapping(model, a.detach().reshape(1, -1), t.detach().reshape(1, -1))
+    return model
+
+
+def _run(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], params: Params) -> Any:
+    positional, _ = arguments(function, params)
+    if positional is not None and positional > len(args) and not hasattr(function, "positional"):
+        expected = "(a, t, x)" if len(args) == 3 else "(a, t)"
+        cure = f"it takes {positional} unnamed arguments, but gets {expected}; give noise=, or list the rest in params."
+        raise InputError(key, function, cure)
+    with PrecisionWatch() as watch:
+        try:
+            value = call(function, args, params)
+        except (RuntimeError, TypeError, IndexError) as error:
+            if watch.found is None:
+                shapes = f"a of shape {tuple(args[0].shape)} and t of shape {tuple(args[1].shape)}"
+                raise InputError(key, function, f"it fails on {shapes}; use torch operations only. {error}") from error
+    if watch.found is not None:
+        raise InputError(key, function, f"it uses a {watch.found} tensor; create every tensor with dtype=torch.float64.")
+    return value
+
+
+def _checked_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
+    if problem.noise is None:
+        return None
+    given = _run("noise", problem.noise, (a, t), params) if callable(problem.noise) else problem.noise
+    if not isinstance(given, Distribution):
+        raise InputError("noise", given, "give a torch.distributions object, or a function of (a, t) that returns one.")
+    law = noise_law(problem, a, t, params)
+    for name, constraint in law.arg_constraints.items():
+        value = vars(law).get(name)
+        if isinstance(value, Tensor) and value.dtype == torch.float32:
+            cure = "this is float32; write noise=lambda a, t: ..., inside which numbers become float64."
+            raise InputError(f"noise.{name}", value.tolist(), cure)
+        if isinstance(value, Tensor) and not value.requires_grad and not constraint.check(value).all():
+            raise InputError(f"noise.{name}", value.tolist(), f"{type(law).__name__} needs {constraint}.")
+    return law
+
+
+def _typical_outcome(law: Any) -> Tensor:
+    if law.has_enumerate_support:
+        return law.enumerate_support()[-1]
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return law.sample().requires_grad_()
+
+
+def _check_utility(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], params: Params) -> None:
+    value = _run(key, function, args, params)
+    if not isinstance(value, Tensor):
+        cure = f"it returns a {type(value).__name__}; return a tensor computed from a and t with torch, not math or NumPy."
+        raise InputError(key, function, cure)
+    if value.numel() != 1:
+        raise InputError(key, function, f"it returns shape {tuple(value.shape)}; return one scalar, such as a sum.")
+    if value.dtype != torch.float64:
+        raise InputError(key, function, f"it returns {value.dtype}; keep every tensor in float64.")
+    for symbol, position in (("a", 0), ("t", 1), ("x", 2))[: len(args)]:
+        if args[position].requires_grad and _loses_derivative(function, args, params, position, value):
+            cure = (
+                f"its value changes with {symbol} in a way that its gradient misses; "
+                "remove .detach(), .item(), float(), torch.tensor(...), math and NumPy from it."
+            )
+            raise InputError(key, function, cure)
+
+
+def _loses_derivative(
+    function: Callable[..., Any], args: tuple[Tensor, ...], params: Params, position: int, value: Tensor
+) -> bool:
+    """Whether finite differences at two step sizes agree with each other and not with autograd."""
+    point = args[position]
+    direction = point.detach().abs().clamp_min(1e-3) * (1 + torch.arange(point.numel()).reshape(point.shape) % 3)
+    gradient = None
+    if value.requires_grad:
+        (gradient,) = torch.autograd.grad(value.sum(), point, allow_unused=True, retain_graph=True)
+    slope = 0.0 if gradient is None else float((gradient * direction).sum())
+
+    def moved(step: float) -> float:
+        shifted = (*args[:position], point + step * direction, *args[position + 1 :])
+        return float(call(function, shifted, params).detach())
+
+    centre = float(value.detach())
+    right, left = (moved(1e-5) - centre) / 1e-5, (centre - moved(-2e-5)) / 2e-5
+    rounding = 1e-9 * abs(centre)
+    return abs((2 * right + left) / 3 - slope) > 1e-5 * abs(slope) + 10 * abs(right - left) + rounding
+
+
+def _choose_mapping(model: Model, a: Tensor, t: Tensor) -> None:
+    lanes, nodes = model.batch.lanes[:1].repeat(2), model.nodes()[:1, :2]
+    reason = ""
+    for model.maps_lanes, model.maps_nodes in ((True, True), (False, True), (False, False)):
+        try:
+            model.evaluate(lanes, a.repeat(2, 1), t.repeat(2, 1), nodes)
+            break
+        except (RuntimeError, ValueError) as error:
+            if not model.maps_nodes:
+                raise
+            reason = reason or str(error).split(". ")[0]
+    if reason:
+        model.notes.append(
+            f"This model cannot be batched ({reason}), so it runs one point at a time. "
+            "Use torch.where in place of `if` to make it fast."
+        )

@@ -1,0 +1,46 @@
+"""Distributions that torch lacks."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+from torch.distributions.utils import broadcast_all
+
+
+class Logistic(Distribution):
+    """loc + scale Z, where Z has the distribution function 1 / (1 + exp(-z))."""
+
+    arg_constraints = {"loc": constraints.real, "scale": constraints.positive}  # noqa: RUF012
+    support = constraints.real
+    has_rsample = True
+
+    def __init__(self, loc: Tensor | float, scale: Tensor | float, validate_args: bool | None = None) -> None:
+        self.loc, self.scale = broadcast_all(loc, scale)
+        super().__init__(self.loc.shape, validate_args=validate_args)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc
+
+    @property
+    def variance(self) -> Tensor:
+        return (math.pi * self.scale) ** 2 / 3
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        z = (value - self.loc) / self.scale
+        distance = torch.where(z >= 0, z, -z)  # not abs(), whose slope of 0 at z = 0 would lose the curvature there
+        return -distance - 2 * torch.log1p(torch.exp(-distance)) - torch.log(self.scale)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return torch.sigmoid((value - self.loc) / self.scale)
+
+    def icdf(self, value: Tensor) -> Tensor:
+        return self.loc + self.scale * (torch.log(value) - torch.log1p(-value))
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        uniforms = torch.rand(self._extended_shape(sample_shape), dtype=self.loc.dtype, device=self.loc.device)
+        return self.icdf(uniforms.clamp_min(torch.finfo(uniforms.dtype).tiny))

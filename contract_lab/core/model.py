@@ -1,0 +1,144 @@
+"""A problem's expected utilities and constraints, as differentiable functions of flat vectors."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from contract_lab.core.batch import Batch
+from contract_lab.core.problem import Constraint, Problem, call
+from contract_lab.core.rules import Rule
+
+Params = Mapping[str, Tensor]
+PRINCIPAL, AGENT, FIRST_CONSTRAINT = 0, 1, 2  # positions in a model's outputs
+
+
+@contextlib.contextmanager
+def model_context(device: torch.device) -> Iterator[None]:
+    """Tensors that a model creates are float64 and on `device`, and distributions do not branch on their values."""
+    dtype, validate = torch.get_default_dtype(), Distribution._validate_args
+    torch.set_default_dtype(torch.float64)
+    Distribution.set_default_validate_args(False)
+    try:
+        with contextlib.nullcontext() if device == torch.get_default_device() else device:
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
+        Distribution.set_default_validate_args(validate)
+
+
+def noise_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
+    """The distribution of the noise at shaped `a` and `t`."""
+    law = call(problem.noise, (a, t), params) if callable(problem.noise) else problem.noise
+    while isinstance(law, Independent):
+        law = law.base_dist
+    return law
+
+
+class Model:
+    """Outputs are u1, u2, then every constraint's entries; participation, u2 - u_res >= 0, comes last.
+
+    Build one with `checks.build_model`, which finds out how the user's functions can be run.
+    """
+
+    def __init__(self, batch: Batch, rule: Rule, kinks: Callable[..., Any] | None) -> None:
+        self.batch, self.problem, self.rule, self.kinks = batch, batch.problem, rule, kinks
+        self.constraints: Mapping[str, Constraint] = self.problem.constraints  # type: ignore[assignment]
+        self.constraint_names: list[str] = []  # one for each output after the utilities
+        self.equalities: list[bool] = []
+        self.maps_nodes = True  # whether vmap works over the noise
+        self.maps_lanes = True  # whether vmap works over (a, t, params)
+        self.notes: list[str] = []
+
+    def shaped(self, a: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        return a.reshape(self.problem.action_box.shape), t.reshape(self.problem.contract_box.shape)
+
+    def integrand(
+        self, a: Tensor, t: Tensor, params: Params, only: int | None = None
+    ) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """node -> (weighted outputs, weight). `only` keeps PRINCIPAL or AGENT alone."""
+        a, t = self.shaped(a, t)
+        law = noise_law(self.problem, a, t, params)
+        if law is None:
+            return lambda node: (self._outputs((a, t), params, only), node[0])
+        place = self.rule.placer(law, None if self.kinks is None else as_vector(call(self.kinks, (a, t), params)))
+
+        def at_node(node: Tensor) -> tuple[Tensor, Tensor]:
+            outcomes, weights = place(node)
+            outputs = _map(lambda x: self._outputs((a, t, x), params, only), self.maps_nodes, outcomes)
+            return (weights[:, None] * outputs).sum(0), weights.sum()
+
+        return at_node
+
+    def _outputs(self, args: tuple[Tensor, ...], params: Params, only: int | None) -> Tensor:
+        utilities = (self.problem.principal, self.problem.agent)
+        if only is not None:
+            return call(utilities[only], args, params).reshape(1)
+        outputs = [call(utility, args, params).reshape(1) for utility in utilities]
+        outputs += [as_vector(call(c.function, args, params)) for c in self.constraints.values()]
+        if self.problem.reservation_utility is not None:
+            outputs.append(outputs[AGENT] - self.problem.resolve("reservation_utility", params))
+        return torch.cat(outputs)
+
+    def expectations(self, a: Tensor, t: Tensor, params: Params, nodes: Tensor, only: int | None = None) -> Tensor:
+        """[outputs] for one instance: a is [n], t is [m] and nodes is [nodes, columns]."""
+        with model_context(self.batch.device):
+            at_node = self.integrand(a, t, params, only)
+            if self.problem.noise is None:
+                return at_node(nodes[0])[0]
+            weighted, weights = _map(at_node, self.maps_nodes, nodes)
+            return weighted.sum(0) / weights.sum()
+
+    def evaluate(self, lanes: Tensor, a: Tensor, t: Tensor, nodes: Tensor, only: int | None = None) -> Tensor:
+        """[points, outputs], differentiable. Point i belongs to lane `lanes[i]`; nodes is [seeds, nodes, columns]."""
+        if len(nodes) == 1:
+            return self._over_lanes(lambda a, t, p: self.expectations(a, t, p, nodes[0], only), lanes, a, t)
+        own = nodes[self.batch.seed_index[lanes]]
+        return self._over_lanes(lambda a, t, x, p: self.expectations(a, t, p, x, only), lanes, a, t, own)
+
+    def nodes(self, level: int = 0, stream: int = 0) -> Tensor:
+        """[seeds or 1, nodes, columns] of the rule at `level`."""
+        if self.rule.kind == "sampling" and level == 0:
+            return self.batch.per_seed(lambda seed: self.rule.nodes(0, seed, stream))
+        return self.rule.nodes(level)[None].to(self.batch.device)
+
+    def settle_one(self, a: Tensor, t: Tensor, params: Params) -> Tensor:
+        if self.problem.settle is None:
+            return t
+        with model_context(self.batch.device):
+            return call(self.problem.settle, self.shaped(a, t), params).flatten()
+
+    def settle(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
+        """[points, m] contracts as they are reported."""
+        return t if self.problem.settle is None else self._over_lanes(self.settle_one, lanes, a, t)
+
+    def _over_lanes(self, function: Callable[..., Tensor], lanes: Tensor, *tensors: Tensor) -> Tensor:
+        names, count = list(self.batch.params), len(tensors)
+        columns = [value[lanes] for value in self.batch.params.values()]
+
+        def one(*row: Tensor) -> Tensor:
+            return function(*row[:count], dict(zip(names, row[count:], strict=True)))
+
+        return _map(one, self.maps_lanes, *tensors, *columns)
+
+
+def as_vector(values: Any) -> Tensor:
+    """A tensor, a number or a list of either, as one flat tensor."""
+    if isinstance(values, list | tuple):
+        return torch.cat([as_vector(value) for value in values])
+    return torch.as_tensor(values, dtype=torch.float64).reshape(-1)
+
+
+def _map(function: Callable[..., Any], vectorised: bool, *tensors: Tensor) -> Any:
+    """`function` over the leading dimension."""
+    if vectorised and len(tensors[0]) > 1:
+        return torch.vmap(function)(*tensors)
+    rows = [function(*row) for row in zip(*tensors, strict=True)]
+    if isinstance(rows[0], tuple):
+        return tuple(torch.stack(column) for column in zip(*rows, strict=True))
+    return rows[0][None] if len(rows) == 1 else torch.stack(rows)

@@ -1,0 +1,155 @@
+"""One principal-agent problem, stated as plain PyTorch for a single instance."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from contract_lab.core.domains import Box
+from contract_lab.core.errors import InputError, suggest
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """`function(a, t) >= 0` at the agent's response, or `== 0`. With `(a, t, x)` it holds in expectation."""
+
+    function: Function
+    equality: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Maximise `principal` over the contract t, while the agent maximises `agent` over the action a.
+
+    Every function may also name entries of `params` as arguments.
+
+    principal, agent: `(a, t)`, or `(a, t, x)` for one draw x of the noise. Each returns a scalar.
+    action, contract: a `Box` or `Projected`, or a function of parameters that returns one.
+    noise: a `torch.distributions` object, or `(a, t)` returning one.
+    constraints: by name; a plain function means `>= 0`.
+    reservation_utility: the least expected utility that the agent accepts.
+    target_action: find the best contract among those under which the agent takes this action.
+    kinks: `(a, t)` returning the outcomes x at which a utility has a kink or a jump.
+    settle: `(a, t)` returning the contract to report, to set a transfer on which no choice depends.
+    wage: `(t, x)` returning the pay at an outcome, for figures.
+    free_schedule: t is one wage, chosen separately for every outcome x.
+    """
+
+    principal: Function
+    agent: Function
+    action: Box | Function
+    contract: Box | Function
+    _: dataclasses.KW_ONLY
+    noise: Any = None
+    params: Mapping[str, Any] = field(default_factory=dict)
+    constraints: Mapping[str, Constraint | Function] = field(default_factory=dict)
+    reservation_utility: float | Function | None = None
+    target_action: Any = None
+    kinks: Function | None = None
+    settle: Function | None = None
+    wage: Function | None = None
+    free_schedule: bool = False
+
+    def __post_init__(self) -> None:
+        for key in ("principal", "agent"):
+            if not callable(getattr(self, key)):
+                raise InputError(key, getattr(self, key), "give a function of (a, t).")
+        if not isinstance(self.constraints, Mapping):
+            raise InputError("constraints", self.constraints, "give a dict of names and functions of (a, t).")
+        constraints = {k: c if isinstance(c, Constraint) else Constraint(c) for k, c in self.constraints.items()}
+        object.__setattr__(self, "constraints", constraints)
+        object.__setattr__(self, "params", {name: _as_number(name, value) for name, value in self.params.items()})
+
+    def with_params(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Problem:
+        """The same model at other parameter values."""
+        changes = {**(values or {}), **more}
+        for name, value in changes.items():
+            if name not in self.params:
+                raise InputError(name, value, f"the problem has no such parameter; {suggest(name, self.params)}")
+        if hasattr(self.agent, "rebuild"):  # an environment checks its own fields
+            return self.agent.rebuild(self, changes)
+        return dataclasses.replace(self, params={**self.params, **changes})
+
+    def resolve(self, key: str, params: Mapping[str, Any] | None = None) -> Any:
+        """The value of a field that may be given as a function of the parameters."""
+        value = getattr(self, key)
+        return call(value, (), self.params if params is None else params) if callable(value) else value
+
+    @functools.cached_property
+    def action_box(self) -> Box:
+        return self._box("action")
+
+    @functools.cached_property
+    def contract_box(self) -> Box:
+        return self._box("contract")
+
+    def _box(self, key: str) -> Box:
+        box = self.resolve(key)
+        if not isinstance(box, Box):
+            raise InputError(key, box, "give a Box, such as cl.Box([0.0], [1.0]).")
+        return box
+
+    @property
+    def structure(self) -> Hashable:
+        """Equal for problems that differ in numbers alone, and so can share a batch."""
+        boxes = [(box.shape, getattr(box, "project", None)) for box in (self.action_box, self.contract_box)]
+        return (
+            *(_identity(f) for f in (self.principal, self.agent, self.noise, self.kinks, self.settle)),
+            _identity(self.reservation_utility),
+            self.target_action is None,
+            self.free_schedule,
+            *boxes,
+            *self.constraints.items(),
+            *((name, getattr(value, "shape", ())) for name, value in self.params.items()),
+        )
+
+
+def call(function: Function, args: tuple[Any, ...], params: Mapping[str, Any]) -> Any:
+    """Call a model's function with as many of `args` as it takes, and the parameters that it names."""
+    positional, named = arguments(function, params)
+    return function(*args[:positional], **(params if named is None else {name: params[name] for name in named}))
+
+
+def arguments(function: Function, params: Mapping[str, Any]) -> tuple[int | None, list[str] | None]:
+    """How many positional arguments a function takes and which parameters it names; None for all."""
+    if hasattr(function, "positional"):
+        return function.positional, None
+    listed = _signature(function) if isinstance(function, Hashable) else _signature.__wrapped__(function)
+    kinds = {argument.kind for argument in listed}
+    plain = [x for x in listed if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
+    count = sum(x.name not in params and x.default is x.empty for x in plain)
+    return (
+        None if inspect.Parameter.VAR_POSITIONAL in kinds else count,
+        None if inspect.Parameter.VAR_KEYWORD in kinds else [x.name for x in listed if x.name in params],
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _signature(function: Function) -> tuple[inspect.Parameter, ...]:
+    return tuple(inspect.signature(getattr(function, "forward", function)).parameters.values())
+
+
+def _identity(value: Any) -> Hashable:
+    return value if isinstance(value, Hashable) else id(value)
+
+
+def _as_number(name: str, value: Any) -> float | np.ndarray:
+    if type(value) is float and value == value:
+        return value
+    if "float32" in str(getattr(value, "dtype", "")):
+        raise InputError(f"params.{name}", value, "this is float32, which holds 7 digits; create it as float64.")
+    try:
+        array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if np.isnan(array).any():
+        raise InputError(f"params.{name}", value, "give a number, or a list or array of numbers.")
+    return array if array.ndim else float(array)

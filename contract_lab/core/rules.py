@@ -1,0 +1,272 @@
+"""Rules that turn an expectation over the noise into a weighted sum.
+
+A rule has a table of nodes that depends on no decision, and `place`, which maps one node to outcomes and weights
+for the distribution in hand. Outcomes and weights both carry derivatives, so one sum serves every order.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch import distributions as D
+
+from contract_lab.core.errors import InputError
+from contract_lab.core.families import NORMAL, Standard, family_of
+from contract_lab.core.settings import Integration
+
+SOBOL_DIMENSIONS = 21201
+REPLICATES = 8  # independent blocks of the held-out sample, whose spread gives the standard error
+HELD_OUT_STREAM = 2**40  # far from every training stream
+Placer = Callable[[Tensor], tuple[Tensor, Tensor]]  # node -> outcomes [K, *shape], weights [K]
+
+
+class Rule:
+    """The rule of a model with no noise: a single node."""
+
+    kind = "exact"
+
+    def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
+        """[nodes, columns]. Level 0 is the working rule; each level above is finer and checks the one below."""
+        return torch.ones(1, 1, dtype=torch.float64, device="cpu")
+
+    def placer(self, law: Any, kinks: Tensor | None) -> Placer:
+        raise NotImplementedError("a model with no noise places no outcomes")
+
+
+class Enumeration(Rule):
+    """Every outcome of a finite distribution, or of a few independent ones."""
+
+    def placer(self, law: Any, kinks: Tensor | None) -> Placer:
+        support = law.enumerate_support(expand=False).to(torch.float64)
+        if law.batch_shape:
+            entries = [support.flatten()] * law.batch_shape.numel()
+            support = torch.cartesian_prod(*entries).reshape(-1, *law.batch_shape)
+        if isinstance(law, D.Bernoulli):  # no logarithm, so probabilities of 0 and 1 keep their derivatives
+            mass = support * law.probs + (1 - support) * (1 - law.probs)
+        elif isinstance(law, D.Categorical) and not law.batch_shape:
+            support, mass = support.long(), law.probs
+        else:
+            mass = law.log_prob(support).exp()
+        return lambda node: (support, mass.reshape(len(support), -1).prod(1))
+
+
+@dataclass(frozen=True)
+class CountSum(Rule):
+    """Counts within nine standard deviations of the mean.
+
+    Where they outnumber the nodes, every k-th is taken; finer levels bring k down to 1.
+    """
+
+    count: int
+    kind = "quadrature"
+
+    def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
+        index = torch.arange(self.count * 2**level, dtype=torch.float64, device="cpu")
+        return torch.stack([index, torch.full_like(index, len(index)), torch.full_like(index, 1.5**level)], 1)
+
+    def placer(self, law: Any, kinks: Tensor | None) -> Placer:
+        mean, spread = law.mean.detach().reshape(()), law.stddev.detach().reshape(())
+        most = torch.as_tensor(getattr(law.support, "upper_bound", math.inf)).reshape(())
+
+        def place(node: Tensor) -> tuple[Tensor, Tensor]:
+            reach = (9 * spread + 16) * node[2]
+            first = (mean - reach).floor().clamp_min(0)
+            stride = ((torch.minimum(mean + reach, most) - first + 1) / node[1]).ceil()
+            count = first + stride * node[0]
+            x = torch.minimum(count, most).reshape(1, *law.batch_shape)
+            return x, _count_mass(law, x).reshape(1) * (count <= most)
+
+        return place
+
+
+def _count_mass(law: Any, x: Tensor) -> Tensor:
+    if isinstance(law, D.Binomial):  # torch goes through logits and clamps, which loses derivatives at p = 1/2
+        n, p = law.total_count, law.probs
+        ways = torch.lgamma(n + 1) - torch.lgamma(x + 1) - torch.lgamma(n - x + 1)
+        return torch.exp(ways + x * torch.log(p) + (n - x) * torch.log1p(-p))
+    return law.log_prob(x).exp()
+
+
+@dataclass(frozen=True)
+class FixedQuadrature(Rule):
+    """Smooth utilities of a location-scale outcome: z and its weight are worked out once."""
+
+    standard: Standard
+    count: int
+    kind = "quadrature"
+
+    def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
+        standard = self.standard
+        edges = torch.tensor([standard.lower, *standard.kinks, standard.upper], dtype=torch.float64, device="cpu")
+        edges = torch.asinh(edges * _widening(level) / standard.stretch)
+        unit = _unit_nodes(self.count * 2**level // (len(edges) - 1), gauss=bool(standard.kinks))
+        z, weight = _on_panels(standard, edges[:-1, None], edges[1:, None], unit[:, 0], unit[:, 1])
+        return torch.stack([z.flatten(), (weight / weight.sum()).flatten()], 1)
+
+    def placer(self, law: Any, kinks: Tensor | None) -> Placer:
+        outcome = family_of(law).outcome
+        return lambda node: (outcome(node[0]).reshape(1, *law.batch_shape), node[1:])
+
+
+@dataclass(frozen=True)
+class MovingQuadrature(Rule):
+    """One panel between each pair of kinks. The panels' ends move with a and t, so no derivative misses a kink."""
+
+    count: int  # nodes in each panel
+    gauss: bool
+    kind = "quadrature"
+
+    def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
+        unit = _unit_nodes(self.count * 2**level, self.gauss)
+        return torch.cat([unit, torch.full_like(unit[:, :1], _widening(level))], 1)
+
+    def placer(self, law: Any, kinks: Tensor | None) -> Placer:
+        family = family_of(law)
+        standard = family.standard
+        ends = torch.stack([torch.as_tensor(end).reshape(()) for end in (standard.lower, standard.upper)])
+        breaks = torch.tensor(standard.kinks)
+        if kinks is not None:
+            breaks = torch.cat([breaks, family.standardise(kinks).flatten()])
+        breaks = breaks.sort().values if len(breaks) > 1 else breaks
+
+        def place(node: Tensor) -> tuple[Tensor, Tensor]:
+            lower, upper = ends[:1] * node[2], ends[1:] * node[2]
+            inside = torch.where(breaks < lower, lower, torch.where(breaks > upper, upper, breaks))
+            edges = torch.asinh(torch.cat([lower, inside, upper]) / standard.stretch)
+            z, weight = _on_panels(standard, edges[:-1], edges[1:], node[0], node[1])
+            return family.outcome(z).reshape(-1, *law.batch_shape), weight
+
+        return place
+
+
+@dataclass(frozen=True)
+class Sampling(Rule):
+    """Scrambled Sobol or plain Monte Carlo draws. Level 1 is the held-out sample, the same for every seed."""
+
+    crn: Integration
+    dimension: int
+    quantile: Callable[[Tensor], Tensor] | None  # None: no closed form, so draws are weighted by the density
+    score: bool
+    kind = "sampling"
+
+    def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
+        if level == 0:
+            uniforms = self._uniforms(self.crn.samples, seed, stream)
+        else:
+            size = self.crn.held_out // REPLICATES // 2 * 2
+            uniforms = torch.cat([self._uniforms(size, 0, HELD_OUT_STREAM + block) for block in range(REPLICATES)])
+        return uniforms if self.quantile is None else self.quantile(uniforms)
+
+    def _uniforms(self, count: int, seed: int, stream: int) -> Tensor:
+        count //= 2 if self.crn.antithetic else 1
+        key = mixed_seed(seed, stream)
+        if self.crn.method == "monte_carlo":
+            u = torch.from_numpy(np.random.default_rng(key).random((count, self.dimension))).clamp_min(2.0**-53)
+        else:
+            u = sobol_points(count, self.dimension, key)
+        return torch.cat([u, 1 - u]) if self.crn.antithetic else u
+
+    def placer(self, law: Any, kinks: Tensor | None) -> Placer:
+        shape = law.batch_shape + law.event_shape
+        family = None if is_joint_normal(law) else family_of(law)
+
+        def place(node: Tensor) -> tuple[Tensor, Tensor]:
+            z, weight = node.reshape(shape), torch.ones(())
+            if family is None:
+                x = law.loc + (law.scale_tril @ z[..., None])[..., 0]
+            elif self.quantile is None:  # importance sampling from a Student t with two degrees of freedom
+                z = (2 * z - 1) / torch.sqrt(2 * z * (1 - z))
+                z = torch.clamp(z, torch.as_tensor(family.standard.lower), torch.as_tensor(family.standard.upper))
+                x, weight = family.outcome(z), (family.standard.density(z) * (2 + z * z) ** 1.5).prod()
+            else:
+                x = family.outcome(z)
+            if self.score:  # each call draws anew from the same uniforms, so the ratio is always taken at 1
+                x, log_density = x.detach(), law.log_prob(x.detach()).sum()
+                weight = weight.detach() * torch.exp(log_density - log_density.detach())
+            return x[None], weight[None]
+
+        return place
+
+
+def choose_rule(law: Any, kink_count: int, crn: Integration, prefer_quadrature: bool) -> Rule:
+    """The rule for a distribution like `law`. Discrete noise is always summed."""
+    if law is None:
+        return Rule()
+    dimension = (law.batch_shape + law.event_shape).numel()
+    if law.support.is_discrete:
+        return _discrete_rule(law, dimension, crn)
+    if law.event_shape and not is_joint_normal(law):
+        cure = "vector noise must be jointly normal or have independent entries; transform such noise in the utilities."
+        raise InputError("noise", type(law).__name__, cure)
+    standard = NORMAL if is_joint_normal(law) else family_of(law).standard
+    scalar = dimension == 1 and not is_joint_normal(law)
+    if crn.method == "quadrature" and not scalar:
+        raise InputError("crn.method", crn.method, f"the noise has {dimension} entries; use sobol.")
+    if crn.method == "quadrature" or (crn.method == "auto" and scalar and prefer_quadrature):
+        count = round(crn.nodes * standard.effort)
+        if not kink_count and standard.quantile is not None:
+            return FixedQuadrature(standard, count)
+        panels = kink_count + len(standard.kinks) + 1
+        return MovingQuadrature(8 * math.ceil(count / math.sqrt(panels) / 8), gauss=panels > 1)
+    if dimension > SOBOL_DIMENSIONS and crn.method != "monte_carlo":
+        cure = f"Sobol points have at most {SOBOL_DIMENSIONS} dimensions and the noise has {dimension}; use monte_carlo."
+        raise InputError("crn.method", crn.method, cure)
+    # Pathwise second derivatives miss a kink; the score form does not.
+    return Sampling(crn, dimension, standard.quantile, score=crn.gradient == "score" or kink_count > 0)
+
+
+def _discrete_rule(law: Any, dimension: int, crn: Integration) -> Rule:
+    if dimension == 1 and isinstance(law, D.Binomial):
+        return CountSum(min(8 * math.ceil((float(law.total_count.max()) + 1) / 8), 2 * crn.nodes))
+    if law.has_enumerate_support and len(law.enumerate_support(expand=False)) ** law.batch_shape.numel() <= 4096:
+        return Enumeration()
+    if dimension == 1:
+        return CountSum(2 * crn.nodes)
+    cure = "discrete noise is summed exactly, so it must be one count or have at most 4096 joint outcomes."
+    raise InputError("noise", type(law).__name__, cure)
+
+
+def is_joint_normal(law: Any) -> bool:
+    return isinstance(law, D.MultivariateNormal | D.LowRankMultivariateNormal)
+
+
+def mixed_seed(seed: int, stream: int) -> int:
+    """A seed for one of many independent streams."""
+    return int(np.random.SeedSequence([seed % 2**64, stream]).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+def sobol_points(count: int, dimension: int, seed: int) -> Tensor:
+    """[count, dimension] scrambled Sobol points, strictly inside the unit cube."""
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
+        engine.fast_forward(count)  # the engine rounds its very first point to the default dtype
+        return engine.draw(count, dtype=torch.float64) + 2.0**-31
+
+
+def _widening(level: int) -> float:
+    """Finer rules also reach further, so that a tail that was cut off shows as an error."""
+    return 1 + 0.15 * min(level, 4)
+
+
+@functools.lru_cache(maxsize=64)
+def _unit_nodes(count: int, gauss: bool) -> Tensor:
+    """[count, 2] points and weights on (0, 1). Midpoints are best where the integrand dies out at both ends."""
+    if not gauss:
+        return torch.from_numpy(np.stack([(np.arange(count) + 0.5) / count, np.full(count, 1 / count)], 1))
+    panels = math.ceil(count / 128)
+    x, w = np.polynomial.legendre.leggauss(count // panels)
+    points = (np.arange(panels)[:, None] + (x + 1) / 2) / panels
+    return torch.from_numpy(np.stack([points.ravel(), np.tile(w / 2 / panels, panels)], 1))
+
+
+def _on_panels(standard: Standard, start: Tensor, end: Tensor, point: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    growth = torch.exp(start + (end - start) * point)  # one exponential gives both sinh and cosh
+    z = 0.5 * standard.stretch * (growth - 1 / growth)
+    return z, weight * (end - start) * (growth + 1 / growth) * standard.density(z)

@@ -1,0 +1,133 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.certificate import Certificate, html_table, text_table, vector
+from contract_lab.core.errors import InputError, NotConvergedError, suggest
+from contract_lab.core.problem import Problem
+from contract_lab.core.settings import Integration
+from contract_lab.core.status import Status
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MAX_COLUMNS = 64  # a longer action or contract goes into one cell of a table
+
+
+@dataclass(frozen=True)
+class History:
+    """Iterates at chosen outer steps. The last is the solution."""
+
+    step: Tensor  # [S]
+    a: Tensor  # [S, n], flattened
+    t: Tensor  # [S, m], flattened
+
+
+@dataclass(frozen=True)
+class LocalOptimum:
+    t: Tensor
+    a: Tensor
+    u1: float
+
+
+@dataclass(frozen=True)
+class Statics:
+    """Derivatives of the optimum in one parameter. A vector parameter adds its shape at the end."""
+
+    t: Tensor
+    a: Tensor
+    u1: Tensor
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Solution:
+    """A contract `t`, the action `a` taken under it, both expected utilities, and the evidence."""
+
+    t: Tensor
+    a: Tensor
+    u1: float
+    u2: float
+    status: Status
+    certificate: Certificate
+    problem: Problem
+    history: History
+    steps: int = 0  # outer steps taken
+    seed: int = 0
+    crn: Integration = field(default_factory=Integration)
+    local_optima: tuple[LocalOptimum, ...] = ()  # distinct ones, best first
+    outcomes: Tensor | None = None  # of a free schedule: t[i] is the wage at outcomes[i]
+    notes: tuple[str, ...] = ()
+    sensitivity: Callable[[str], Statics] | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    def statics(self, name: str) -> Statics:
+        """Derivatives of t*, a* and u1* in a named parameter, by implicit differentiation at this solution."""
+        if name not in self.problem.params:
+            raise InputError("statics", name, f"no such parameter; {suggest(name, self.problem.params)}")
+        if not self.converged:
+            raise NotConvergedError(self)
+        if self.sensitivity is None:
+            raise InputError("statics", name, "this needs an exact optimum; solve with the newton solver.")
+        return self.sensitivity(name)
+
+    def to_frame(self) -> DataFrame:
+        """One row: parameters, status, contract, action and utilities."""
+        return Solutions([self]).to_frame()
+
+    def _record(self) -> dict[str, Any]:
+        record = {**self.problem.params, "seed": self.seed, "status": str(self.status)}
+        for symbol, box, values in (("t", self.problem.contract_box, self.t), ("a", self.problem.action_box, self.a)):
+            if values.numel() > MAX_COLUMNS or values.numel() != box.size:
+                record[symbol] = values.cpu().numpy()
+                continue
+            for index, value in enumerate(values.flatten().tolist()):
+                label = box.label(index, symbol)
+                record[f"{symbol}.{label}" if label in record else label] = value
+        return record | {"u1": self.u1, "u2": self.u2}
+
+    def _rows(self) -> list[tuple[str, str]]:
+        names = self.problem.contract_box.names
+        rows = [
+            ("Status", str(self.status) if self.converged else f"{self.status}. {self.status.remedy}"),
+            (f"Contract t ({', '.join(names)})" if names and len(names) < 5 else "Contract t", _shown(self.t)),
+            ("Action a", _shown(self.a)),
+            ("Principal's utility u1", f"{self.u1:.10g}"),
+            ("Agent's utility u2", f"{self.u2:.10g}"),
+        ]
+        others = [("Other local optimum", f"u1 = {x.u1:.7g} at t = {_shown(x.t)}") for x in self.local_optima[1:4]]
+        return rows + others + self.certificate.rows() + [("Note", note) for note in self.notes]
+
+    def __repr__(self) -> str:
+        return text_table(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+
+class Solutions(list[Solution]):
+    """The solutions of a sweep, in its order."""
+
+    def to_frame(self) -> DataFrame:
+        import pandas
+
+        return pandas.DataFrame([solution._record() for solution in self])
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame())
+
+    def _repr_html_(self) -> str:
+        return self.to_frame().to_html(max_rows=60)
+
+
+def _shown(values: Tensor) -> str:
+    return vector(torch.flatten(values).tolist())

@@ -1,0 +1,40 @@
+"""Economics only: the built-in models. Importing them does not import torch."""
+
+from contract_lab.environments.coupled import Banded, CoupledTasks, Dense, LowRank
+from contract_lab.environments.linear import (
+    HolmstromMilgrom,
+    ImperfectMeasurement,
+    Insurance,
+    Multitask,
+    RelativePerformance,
+    TwoSignals,
+)
+from contract_lab.environments.moral_hazard import MoralHazard
+from contract_lab.environments.presets import (
+    LaplaceThreshold,
+    Logistic,
+    LogisticCrra,
+    LogisticSqrt,
+    Poisson,
+    PoissonExact,
+)
+
+__all__ = [
+    "Banded",
+    "CoupledTasks",
+    "Dense",
+    "HolmstromMilgrom",
+    "ImperfectMeasurement",
+    "Insurance",
+    "LaplaceThreshold",
+    "Logistic",
+    "LogisticCrra",
+    "LogisticSqrt",
+    "LowRank",
+    "MoralHazard",
+    "Multitask",
+    "Poisson",
+    "PoissonExact",
+    "RelativePerformance",
+    "TwoSignals",
+]

@@ -1,0 +1,95 @@
+"""The agent's utility of money. Each is taken of wealth + wage."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from contract_lab.core.checked import Checked, setting
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+PENNY = 1e-24  # keeps the slope of a root finite at no money, so that a wage floor of 0 has derivatives
+
+
+@dataclass(frozen=True, kw_only=True)
+class Utility(Checked):
+    wealth: float = 1.0
+
+    strictly_concave: ClassVar[bool] = True
+
+    def of(self, wage: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def allows(self, lowest_wage: float) -> bool:
+        """Whether the utility is finite at every wage from `lowest_wage` up."""
+        return True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Log(Utility):
+    def of(self, wage: Tensor) -> Tensor:
+        return (self.wealth + wage).log()
+
+    def allows(self, lowest_wage: float) -> bool:
+        return self.wealth + lowest_wage > 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sqrt(Utility):
+    def of(self, wage: Tensor) -> Tensor:
+        return (self.wealth + wage + PENNY).sqrt()
+
+    def allows(self, lowest_wage: float) -> bool:
+        return self.wealth + lowest_wage >= 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Crra(Utility):
+    """money^(1 - gamma) / (1 - gamma), and log money at gamma = 1."""
+
+    gamma: float = setting(2.0, at_least=0)
+
+    def of(self, wage: Tensor) -> Tensor:
+        log_money, power = (self.wealth + wage + PENNY).log(), 1 - self.gamma
+        is_log = 1.0 * (power == 0)
+        # At gamma = 1 the second term is 0, and gives the slope in gamma that the neighbouring utilities share.
+        limit = log_money + 0.5 * power * log_money * log_money
+        return is_log * limit + (1 - is_log) / (power + is_log) * (power * log_money).exp()
+
+    def allows(self, lowest_wage: float) -> bool:
+        return self.wealth + lowest_wage > 0 or (self.gamma < 1 and self.wealth + lowest_wage == 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cara(Utility):
+    wealth: float = 0.0
+    rho: float = setting(1.0, above=0)
+
+    def of(self, wage: Tensor) -> Tensor:
+        return -(-self.rho * (self.wealth + wage)).exp()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Threshold(Utility):
+    """sigmoid(rho (money - theta)): convex below the threshold and concave above it."""
+
+    wealth: float = 0.0
+    rho: float = setting(1.25, above=0)
+    theta: float = 0.0
+
+    strictly_concave: ClassVar[bool] = False
+
+    def of(self, wage: Tensor) -> Tensor:
+        return (self.rho * (self.wealth + wage - self.theta)).sigmoid()
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskNeutral(Utility):
+    wealth: float = 0.0
+
+    strictly_concave: ClassVar[bool] = False
+
+    def of(self, wage: Tensor) -> Tensor:
+        return self.wealth + wage

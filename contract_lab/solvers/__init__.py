@@ -1,0 +1,1 @@
+"""Numerics only: nothing here knows a model's name, gradient or optimum."""
