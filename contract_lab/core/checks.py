@@ -105,6 +105,8 @@ def _check_utility(key: str, function: Callable[..., Any], args: tuple[Tensor, .
         raise InputError(key, function, f"it returns shape {tuple(value.shape)}; return one scalar, such as a sum.")
     if value.dtype != torch.float64:
         raise InputError(key, function, f"it returns {value.dtype}; keep every tensor in float64.")
+    if abs(float((call(function, args, params) - value).detach())) > 0:
+        raise InputError(key, function, "two calls with the same input differ; state randomness with noise=.")
     for symbol, position in (("a", 0), ("t", 1), ("x", 2))[: len(args)]:
         if args[position].requires_grad and _loses_derivative(function, args, params, position, value):
             cure = (

@@ -120,28 +120,32 @@ class MovingQuadrature(Rule):
     """One panel between each pair of kinks. The panels' ends move with a and t, so no derivative misses a kink."""
 
     count: int  # nodes in each panel
-    gauss: bool
+    panels: int
     kind = "quadrature"
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
-        unit = _unit_nodes(self.count * 2**level, self.gauss)
-        return torch.cat([unit, torch.full_like(unit[:, :1], _widening(level))], 1)
+        unit = _unit_nodes(self.count * 2**level, gauss=self.panels > 1)
+        panel = torch.arange(self.panels).to(unit).repeat_interleave(len(unit))[:, None]
+        return torch.cat([unit.repeat(self.panels, 1), torch.full_like(panel, math.log(_widening(level))), panel], 1)
 
     def placer(self, law: Any, kinks: Tensor | None) -> Placer:
         family = family_of(law)
         standard = family.standard
         ends = torch.stack([torch.as_tensor(end).reshape(()) for end in (standard.lower, standard.upper)])
+        lower, upper = torch.asinh(ends / standard.stretch)
         breaks = torch.tensor(standard.kinks)
         if kinks is not None:
             breaks = torch.cat([breaks, family.standardise(kinks).flatten()])
-        breaks = breaks.sort().values if len(breaks) > 1 else breaks
+        breaks = torch.asinh(breaks.clamp(-1e12, 1e12).sort().values / standard.stretch)
+        edges = torch.cat([torch.tensor([-1e3]), breaks, torch.tensor([1e3])])
 
         def place(node: Tensor) -> tuple[Tensor, Tensor]:
-            lower, upper = ends[:1] * node[2], ends[1:] * node[2]
-            inside = torch.where(breaks < lower, lower, torch.where(breaks > upper, upper, breaks))
-            edges = torch.asinh(torch.cat([lower, inside, upper]) / standard.stretch)
-            z, weight = _on_panels(standard, edges[:-1], edges[1:], node[0], node[1])
-            return family.outcome(z).reshape(-1, *law.batch_shape), weight
+            chosen = torch.arange(self.panels) == node[3]
+            panel = torch.stack([(chosen * edges[:-1]).sum(), (chosen * edges[1:]).sum()])
+            least, most = lower - node[2], upper + node[2]
+            panel = torch.where(panel < least, least, torch.where(panel > most, most, panel))
+            z, weight = _on_panels(standard, panel[:1], panel[1:], node[0], node[1])
+            return family.outcome(z).reshape(1, *law.batch_shape), weight
 
         return place
 
@@ -214,7 +218,7 @@ def choose_rule(law: Any, kink_count: int, crn: Integration, prefer_quadrature: 
         if not kink_count and standard.quantile is not None:
             return FixedQuadrature(standard, count)
         panels = kink_count + len(standard.kinks) + 1
-        return MovingQuadrature(8 * math.ceil(count / math.sqrt(panels) / 8), gauss=panels > 1)
+        return MovingQuadrature(8 * math.ceil(count / math.sqrt(panels) / 8), panels)
     if dimension > SOBOL_DIMENSIONS and crn.method != "monte_carlo":
         cure = f"Sobol points have at most {SOBOL_DIMENSIONS} dimensions and the noise has {dimension}; use monte_carlo."
         raise InputError("crn.method", crn.method, cure)

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from contract_lab.core.checked import setting
 from contract_lab.core.domains import Box
 from contract_lab.core.environment import Environment
@@ -154,7 +156,7 @@ class MoralHazard(WageContract):
 
 def _choose(condition: Any, if_true: Any, if_false: Any) -> Any:
     """`if`, for numbers and tensors alike."""
-    if isinstance(condition, bool):
+    if isinstance(condition, bool | np.bool_):
         return if_true if condition else if_false
     return torch.where(condition, if_true, if_false)
 

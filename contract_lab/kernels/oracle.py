@@ -1,0 +1,176 @@
+"""Values and dense derivatives of a small model at many points. z is the action followed by the contract."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.checks import typical_point
+from contract_lab.core.model import AGENT, Model
+from contract_lab.kernels.graph import UntraceableError
+from contract_lab.kernels.native import Native, traceable
+
+CHUNK = 2**18  # integrand evaluations held in memory at once, which keeps eager temporaries in cache
+
+
+class Jet(NamedTuple):
+    value: Tensor  # [...]
+    gradient: Tensor  # [..., D]
+    hessian: Tensor  # [..., D, D]
+
+
+class Oracle:
+    """Eager autograd, which runs any model on any device. Point i belongs to lane `lanes[i]`."""
+
+    compiled = False
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.batch = model, model.batch
+        self.level, self.nodes = 0, model.nodes()
+
+    def at_level(self, level: int, nodes: Tensor | None = None) -> Self:
+        """The same model under a finer rule."""
+        other = copy.copy(self)
+        vars(other).pop("columns", None)
+        other.level, other.nodes = level, self.model.nodes(level) if nodes is None else nodes
+        return other
+
+    def values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
+        """[points, outputs]."""
+        with torch.no_grad():
+            return self._chunked(lambda *x: (self.model.evaluate(*x, self.nodes),), lanes, a, t)[0]
+
+    def agent_values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
+        """u2 [rows, group] of the actions [rows, group, n] under the contracts [rows, m]."""
+        rows = torch.arange(len(lanes), device=a.device).repeat_interleave(a.shape[1])
+
+        def evaluate(row: Tensor, action: Tensor) -> tuple[Tensor]:
+            return (self.model.evaluate(lanes[row], action, t[row], self.nodes, AGENT),)
+
+        with torch.no_grad():
+            return self._chunked(evaluate, rows, a.flatten(0, 1))[0].reshape(a.shape[:2])
+
+    def agent_jet(self, lanes: Tensor, a: Tensor, t: Tensor) -> Jet:
+        """u2 [points] and its derivatives in the action."""
+
+        def evaluate(lanes: Tensor, a: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+            return _autograd_jet(lambda a: self.model.evaluate(lanes, a, t, self.nodes, AGENT), a)
+
+        return Jet(*(part[:, 0] for part in self._chunked(evaluate, lanes, a, t)))
+
+    def jet(self, lanes: Tensor, z: Tensor) -> Jet:
+        """Every output [points, outputs] and its derivatives in z."""
+        return self._jet(lanes, z, None)
+
+    def agent_full_jet(self, lanes: Tensor, z: Tensor) -> Jet:
+        """u2 [points] and its derivatives in z."""
+        return Jet(*(part[:, 0] for part in self._jet(lanes, z, AGENT)))
+
+    def _jet(self, lanes: Tensor, z: Tensor, only: int | None) -> Jet:
+        n = self.batch.n
+
+        def evaluate(lanes: Tensor, z: Tensor) -> tuple[Tensor, ...]:
+            return _autograd_jet(lambda z: self.model.evaluate(lanes, z[:, :n], z[:, n:], self.nodes, only), z)
+
+        return Jet(*self._chunked(evaluate, lanes, z))
+
+    def _chunked(self, function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> list[Tensor]:
+        size = max(1, CHUNK // (self.nodes[0].numel() + self.batch.n + self.batch.m))
+        pieces = [function(*piece) for piece in zip(*(x.split(size) for x in tensors), strict=True)]
+        return [torch.cat(column) for column in zip(*pieces, strict=True)]
+
+
+class CompiledOracle(Oracle):
+    """The same numbers from generated C++."""
+
+    compiled = True
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        trace = traceable(model)
+        z, agent = trace.action + trace.contract, trace.outputs[AGENT]
+
+        def jet(output: int, variables: list[int]) -> list[int]:
+            first = [trace.graph.derivative(output, x) for x in variables]
+            pairs = [(min(i, j), max(i, j)) for i in range(len(first)) for j in range(len(first))]
+            return [output, *first, *(trace.graph.derivative(first[i], variables[j]) for i, j in pairs)]
+
+        kernels = {
+            "values": trace.outputs,
+            "agent_value": [agent],
+            "agent_jet": jet(agent, trace.action),
+            "jet": [node for output in trace.outputs for node in jet(output, z)],
+        }
+        self.native = Native(model, trace, kernels)
+        check_against_autograd(model, lambda lanes, a, t: self.jet(lanes, torch.cat([a, t], 1)).gradient[0, :2])
+
+    @functools.cached_property
+    def columns(self) -> Tensor:
+        return self.nodes.transpose(1, 2).contiguous()
+
+    def values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
+        return self.native.evaluate("values", lanes, a, t, self.columns)
+
+    def agent_values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
+        return self.native.evaluate("agent_value", lanes, a, t, self.columns)[..., 0]
+
+    def agent_jet(self, lanes: Tensor, a: Tensor, t: Tensor) -> Jet:
+        return _unpack(self.native.evaluate("agent_jet", lanes, a, t, self.columns), self.batch.n)
+
+    def _jet(self, lanes: Tensor, z: Tensor, only: int | None) -> Jet:
+        n, size = self.batch.n, z.shape[1]
+        packed = self.native.evaluate("jet", lanes, z[:, :n], z[:, n:], self.columns)
+        packed = packed.unflatten(1, (-1, 1 + size + size * size))
+        return _unpack(packed if only is None else packed[:, only : only + 1], size)
+
+
+def make_oracle(model: Model, compile: bool) -> Oracle:
+    """Compiled where that is possible, and otherwise eager, with a note."""
+    if compile and model.maps_lanes:
+        try:
+            return CompiledOracle(model)
+        except UntraceableError as reason:
+            model.notes.append(f"This model runs eagerly, which is slower, because {reason}.")
+    return Oracle(model)
+
+
+def check_against_autograd(model: Model, gradients: Callable[[Tensor, Tensor, Tensor], Tensor]) -> None:
+    """Refuse a compiled model whose gradients of u1 and u2, [2, n + m], differ from torch's away from the trace."""
+    batch = model.batch
+    lanes = batch.lanes[-1:]
+    a, t = typical_point(batch.action[lanes], 0.61), typical_point(batch.contract[lanes], 0.23)
+    with torch.enable_grad():
+        z = torch.cat([a, t], 1).requires_grad_()
+        outputs = model.evaluate(lanes, z[:, : batch.n], z[:, batch.n :], model.nodes())
+        expected = torch.cat([slope(outputs[0, utility], z, retain_graph=True) for utility in range(2)])
+    allowed = 1e-6 * expected.abs().amax(1, keepdim=True) + 1e-11 * outputs[0, :2, None].abs()
+    if ((gradients(lanes, a, t) - expected).abs() > allowed).any():
+        raise UntraceableError("its compiled derivatives differ from torch's")
+
+
+def slope(output: Tensor, point: Tensor, *, create_graph: bool = False, retain_graph: bool = False) -> Tensor:
+    """The gradient of `output.sum()`; lanes are independent, so each row is its own lane's. Zero if unconnected."""
+    if not output.requires_grad:
+        return torch.zeros_like(point)
+    retain_graph = retain_graph or create_graph
+    return torch.autograd.grad(
+        output.sum(), point, create_graph=create_graph, retain_graph=retain_graph, materialize_grads=True
+    )[0]
+
+
+def _autograd_jet(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, ...]:
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        values = function(x)
+        gradients = [slope(value, x, create_graph=True) for value in values.unbind(1)]
+        hessians = [torch.stack([slope(g, x, retain_graph=True) for g in rows.unbind(1)], 1) for rows in gradients]
+    return values.detach(), torch.stack(gradients, 1).detach(), torch.stack(hessians, 1)
+
+
+def _unpack(packed: Tensor, size: int) -> Jet:
+    return Jet(packed[..., 0], packed[..., 1 : 1 + size], packed[..., 1 + size :].unflatten(-1, (size, size)))
