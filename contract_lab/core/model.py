@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from contract_lab.core.batch import Batch
+from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Constraint, Problem, call
 from contract_lab.core.rules import Rule
 
@@ -54,6 +55,11 @@ class Model:
         self.maps_nodes = True  # whether vmap works over the noise
         self.maps_lanes = True  # whether vmap works over (a, t, params)
         self.notes: list[str] = []
+
+    def announce(self, monitor: Monitor) -> None:
+        """Tell the user, before the work starts, of anything that will make it slow."""
+        for note in self.notes:
+            monitor.note(note)
 
     def shaped(self, a: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         return a.reshape(self.problem.action_box.shape), t.reshape(self.problem.contract_box.shape)

@@ -19,6 +19,7 @@ from torch import distributions as D
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.families import NORMAL, Standard, family_of
+from contract_lab.core.limits import check_sample_memory
 from contract_lab.core.settings import Integration
 
 SOBOL_DIMENSIONS = 21201
@@ -222,6 +223,7 @@ def choose_rule(law: Any, kink_count: int, crn: Integration, prefer_quadrature: 
     if dimension > SOBOL_DIMENSIONS and crn.method != "monte_carlo":
         cure = f"Sobol points have at most {SOBOL_DIMENSIONS} dimensions and the noise has {dimension}; use monte_carlo."
         raise InputError("crn.method", crn.method, cure)
+    check_sample_memory(dimension, crn)
     # Pathwise second derivatives miss a kink; the score form does not.
     return Sampling(crn, dimension, standard.quantile, score=crn.gradient == "score" or kink_count > 0)
 

@@ -1,0 +1,55 @@
+"""Refuse at once a request that this machine cannot hold."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from pathlib import Path
+
+import torch
+
+from contract_lab.core.errors import InputError
+from contract_lab.core.problem import Problem
+from contract_lab.core.settings import MAX_DIMENSION, Integration
+
+BYTES_PER_VARIABLE = 800  # working vectors of the matrix-free solver, for one entry of a or t
+BYTES_PER_STORED = 200  # the box, the solution and its history, for one entry in one lane
+BYTES_PER_DRAW = 400  # autograd's temporaries, for one entry of one sample
+
+
+def available_memory() -> int:
+    """Bytes of physical memory, or a container's limit where that is less."""
+    limits = [2**62]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def check_memory(problem: Problem, lanes: int) -> None:
+    size = problem.action_box.size + problem.contract_box.size
+    if size > 2 * MAX_DIMENSION + 1:
+        raise InputError("dimension", size, f"the action and the contract may have {MAX_DIMENSION:,} entries each.")
+    needed = size * (BYTES_PER_VARIABLE + lanes * BYTES_PER_STORED)
+    refuse_beyond_memory("dimension", size, needed, f"use fewer entries, or solve fewer than {lanes} runs at a time.")
+
+
+def check_sample_memory(dimension: int, crn: Integration) -> None:
+    key = "held_out" if crn.held_out > crn.samples else "samples"
+    needed = getattr(crn, key) * dimension * BYTES_PER_DRAW
+    refuse_beyond_memory(f"crn.{key}", getattr(crn, key), needed, f"the noise has {dimension} entries; draw fewer.")
+
+
+def refuse_beyond_memory(key: str, value: int, needed: int, cure: str) -> None:
+    if needed > available_memory():
+        sizes = f"this needs about {needed / 2**30:,.1f} GB and the limit here is {available_memory() / 2**30:.1f} GB"
+        raise InputError(key, value, f"{sizes}; {cure}")
+
+
+def check_device(device: str) -> None:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0][:120]
+        raise InputError("device", device, f"it cannot hold float64 tensors here ({reason}); use cpu.") from None

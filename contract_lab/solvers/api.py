@@ -1,0 +1,144 @@
+"""The library's entry points."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from contract_lab.core.batch import Batch, group_by_structure
+from contract_lab.core.checks import build_model
+from contract_lab.core.environment import Environment
+from contract_lab.core.errors import InputError, NotConvergedError, suggest
+from contract_lab.core.limits import check_device, check_memory
+from contract_lab.core.monitor import Monitor
+from contract_lab.core.problem import Problem
+from contract_lab.core.settings import Integration, Newton, Paper, Solver, check_pairing
+from contract_lab.core.solution import Solution, Solutions
+from contract_lab.solvers.dense import route as dense
+
+_SOLVERS: dict[str, type[Solver]] = {"newton": Newton, "paper": Paper}
+
+
+def solve(
+    problem: Problem | Environment,
+    solver: Solver | str = "newton",
+    *,
+    crn: Integration | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    raise_on_failure: bool = True,
+) -> Solution:
+    """The best contract. Unless asked not to, raises `NotConvergedError`, which carries the solution, on failure."""
+    (solution,) = solve_many([problem], solver, crn=crn, seed=seed, device=device)
+    if raise_on_failure and not solution.converged:
+        raise NotConvergedError(solution)
+    return solution
+
+
+def sweep(
+    problem: Problem | Environment,
+    grid: Mapping[str, Iterable[Any]],
+    solver: Solver | str = "newton",
+    *,
+    crn: Integration | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+) -> Solutions:
+    """Solve every combination of the parameter values in `grid` as one batch. A failure is recorded, not raised."""
+    base = as_problem(problem)
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    return solve_many([base.with_params(point) for point in points], solver, crn=crn, seed=seed, device=device)
+
+
+def solve_many(
+    problems: Sequence[Problem | Environment],
+    solver: Solver | str = "newton",
+    *,
+    crn: Integration | None = None,
+    seed: int | Sequence[int] = 0,
+    device: str = "cpu",
+    monitor: Monitor | None = None,
+) -> Solutions:
+    """Solve each problem, batching those that differ in numbers alone. `seed` is one seed, or one for each."""
+    settings, crn = _as_settings(solver), crn or Integration()
+    check_pairing(settings, crn)
+    check_device(device)
+    stated = [as_problem(problem) for problem in problems]
+    seeds = list(seed) if isinstance(seed, Iterable) else [seed] * len(stated)
+    if len(seeds) != len(stated):
+        raise InputError("seed", seed, f"give one seed, or {len(stated)}.")
+    solved: dict[int, Solution] = {}
+    for group in group_by_structure(stated):
+        check_memory(stated[group[0]], len(group))
+        batch = Batch([stated[i] for i in group], [int(seeds[i]) for i in group], device)
+        solved.update(zip(group, _solve_batch(batch, settings, crn, monitor or Monitor()), strict=True))
+    return Solutions(solved[position] for position in range(len(stated)))
+
+
+def first_best(
+    problem: Problem | Environment, *, crn: Integration | None = None, seed: int = 0, device: str = "cpu"
+) -> Solution:
+    """The optimum when the action can be seen and dictated, so that only participation and the bounds bind."""
+    stated = as_problem(problem)
+    if not has_first_best(stated):
+        cure = "with no participation constraint the principal could dictate any effort for nothing; set one."
+        raise InputError("reservation_utility", None, cure)
+    (solution,) = first_best_batch(Batch([stated], [seed], device), crn or Integration())
+    if not solution.converged:
+        raise NotConvergedError(solution)
+    return solution
+
+
+def agency_cost(solution: Solution) -> float:
+    """What the principal loses because the action is hidden: u1 at the first best less u1 here."""
+    return first_best(solution.problem, crn=solution.crn, seed=solution.seed, device=str(solution.t.device)).u1 - solution.u1
+
+
+def has_first_best(problem: Problem) -> bool:
+    return problem.reservation_utility is not None or problem.settle is not None
+
+
+def first_best_batch(batch: Batch, crn: Integration) -> list[Solution]:
+    return _solve_batch(batch, Newton(starts=4, contract_scan=16), crn, Monitor(), incentives=False)
+
+
+def as_problem(problem: Any) -> Problem:
+    stated = problem.problem() if callable(getattr(problem, "problem", None)) else problem
+    if not isinstance(stated, Problem):
+        raise InputError("problem", problem, "give a cl.Problem, or an object whose problem() returns one.")
+    return stated
+
+
+def _as_settings(solver: Solver | str) -> Solver:
+    if isinstance(solver, Newton | Paper):
+        return solver
+    if solver not in _SOLVERS:
+        raise InputError("solver", solver, suggest(str(solver), _SOLVERS))
+    return _SOLVERS[solver]()
+
+
+@torch.no_grad()
+def _solve_batch(
+    batch: Batch, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool = True
+) -> list[Solution]:
+    model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
+    if isinstance(settings, Paper):
+        from contract_lab.solvers.paper import route as paper
+
+        solutions = paper.solve(model, settings, crn, monitor)
+    elif batch.problem.free_schedule and incentives:
+        from contract_lab.solvers.schedule import route as schedule
+
+        solutions = schedule.solve(model, settings, monitor)
+    elif dense.fits(model):
+        solutions = dense.solve(model, settings, monitor, incentives)
+    else:
+        from contract_lab.solvers.matrix_free import route as matrix_free
+
+        solutions = matrix_free.solve(model, settings, monitor, incentives)
+    for solution, seed in zip(solutions, batch.seeds, strict=True):
+        vars(solution).update(seed=seed, crn=crn, notes=(*model.notes, *solution.notes))
+    return solutions

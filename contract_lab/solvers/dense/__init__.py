@@ -1,0 +1,1 @@
+"""The newton solver for problems small enough to hold their Hessians."""

@@ -1,0 +1,148 @@
+"""The agent's side: Newton ascent to the nearest peak, and a scan for all the peaks."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.batch import Bounds
+from contract_lab.core.model import FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.kernels.oracle import Jet, Oracle
+from contract_lab.solvers import clouds
+from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, eigh, largest, outer, put, take, times, where_true
+
+SAME_PEAK = 1e-5  # relative distance below which two peaks are one
+ACTION_REACH = 1e6  # scales that the scan of an open side takes in
+SCAN_CHUNK = 2**21  # scanned points held in memory at once
+
+
+class Peaks(NamedTuple):
+    """Distinct local maxima of u2, best first. An empty place has the value -inf."""
+
+    a: Tensor  # [rows, places, n]
+    value: Tensor  # [rows, places]
+    runaway: Tensor  # [rows] the best of them is at infinity
+
+
+def free_actions(bounds: Bounds, a: Tensor, gradient: Tensor) -> Tensor:
+    """Coordinates that no bound holds in place."""
+    return ~(((a <= bounds.lower) & (gradient <= 0)) | ((a >= bounds.upper) & (gradient >= 0)))
+
+
+def newton_step(bounds: Bounds, a: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
+    """An uphill Newton step in units of `size`, and that size."""
+    size = bounds.size_at(a)
+    scale = size * free_actions(bounds, a, jet.gradient)
+    gradient, hessian = jet.gradient * scale, jet.hessian * outer(scale)
+    if a.shape[1] == 1:
+        return gradient / (hessian[:, 0].abs() + 1e-13 * gradient.abs() + TINY), size
+    values, vectors = eigh(hessian)
+    floor = 1e-13 * (largest(values) + largest(gradient))[:, None] + TINY
+    return times(vectors, times(vectors.mT, gradient) / (values.abs() + floor)), size
+
+
+def measured_gain(oracle: Oracle, change: Tensor, by_gradients: Tensor, rounding: Tensor) -> Tensor:
+    """A step's gain. Gradients give it where values cannot: below rounding, and under the score estimator."""
+    if getattr(oracle.model.rule, "score", False):
+        return by_gradients + 0 * change
+    return torch.where((change - by_gradients).abs() <= rounding, by_gradients, change)
+
+
+def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """The peak uphill of each action, and u2 there (-inf where it is NaN)."""
+    a = a.clone()
+    jet = oracle.agent_jet(lanes, a, t)
+    radius = torch.full_like(jet.value, 0.25)
+    live = torch.arange(len(a), device=a.device)
+    for _ in range(steps):
+        bounds, here, now = oracle.batch.action[lanes[live]], a[live], take(jet, live)
+        step, size = newton_step(bounds, here, now)
+        length = largest(step)
+        taken = torch.minimum(length, radius[live])
+        trial = bounds.clamp(here + step * size * (taken / (length + TINY))[:, None])
+        # Newton's next error is the square of this one, so a step this short needs no check.
+        arrived = length < 1e-8
+        a[live] = torch.where(arrived[:, None], trial, here)
+        going = where_true(~arrived & (taken > 1e-13) & (largest(here / bounds.scale) < 10 * FAR))
+        if not len(going):
+            break
+        live, here, trial, taken, now = live[going], here[going], trial[going], taken[going], take(now, going)
+        then = oracle.agent_jet(lanes[live], trial, t[live])
+        by_gradients = ((now.gradient + then.gradient) * (trial - here)).sum(1) / 2
+        gain = measured_gain(oracle, then.value - now.value, by_gradients, ROUNDING * now.value.abs())
+        better = (gain > 0) & then.hessian.sum((1, 2)).isfinite()
+        radius[live] = torch.where(better, torch.maximum(radius[live], 2 * taken).clamp_max(8), taken / 4)
+        moved = where_true(better)
+        a[live[moved]] = trial[moved]
+        put(jet, live[moved], take(then, moved))
+    return a, jet.value.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+
+
+def distance(bounds: Bounds, a: Tensor, others: Tensor) -> Tensor:
+    """[rows, places] relative distance from a [rows, n] to others [rows, places, n]."""
+    return largest((others - a[:, None]) / bounds.size_at(a)[:, None])
+
+
+def find_peaks(
+    oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int, steps: int, seeds: Tensor | None = None
+) -> Peaks:
+    """Scan `points` actions under each contract, then climb from the best local maxima and from `seeds`."""
+    rows = max(1, SCAN_CHUNK // (points * oracle.batch.n))
+    scans = [_scan(oracle, *piece, points, places) for piece in zip(lanes.split(rows), t.split(rows), strict=True)]
+    a, present = (torch.cat(column) for column in zip(*scans, strict=True))
+    if seeds is not None:
+        a, present = torch.cat([a, seeds], 1), torch.cat([present, seeds.isfinite().all(2)], 1)
+    row, place = present.nonzero().unbind(1)
+    value = a.new_full(present.shape, -torch.inf)
+    a[row, place], value[row, place] = ascend(oracle, lanes[row], a[row, place], t[row], steps)
+    bounds = oracle.batch.action[lanes]
+    a, value = _best_first(a, value)
+    for place in range(int(present.sum(1).max()) - 1):
+        twin = distance(bounds, a[:, place], a[:, place + 1 :]) < SAME_PEAK
+        value[:, place + 1 :].masked_fill_(twin & (value[:, place, None] > -torch.inf), -torch.inf)
+    a, value = _best_first(a, value)
+    runaway = (largest(a[:, 0] / bounds.scale) > FAR) | (value[:, 0] == torch.inf)
+    return Peaks(a[:, :places], value[:, :places], runaway)
+
+
+def _scan(oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int) -> tuple[Tensor, Tensor]:
+    """The best local maxima of two covers of the actions, [rows, 2 places, n], and which places hold one."""
+    unit, neighbours = (x.to(t.device) for x in clouds.mesh(points // 2, oracle.batch.n))
+    distinct, row = lanes.unique(return_inverse=True)
+    bounds = oracle.batch.action[distinct]
+    covers = torch.cat([clouds.evenly(bounds, unit), clouds.by_magnitude(bounds, unit, ACTION_REACH)], 1)
+    if oracle.batch.n == 1:  # on a line the two make one finer grid
+        covers = covers.sort(1).values
+        neighbours = clouds.mesh(covers.shape[1], 1)[1].to(t.device)
+    else:
+        neighbours = torch.cat([neighbours, neighbours + len(unit)])
+    a = covers[row]
+    value = oracle.agent_values(lanes, a, t).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    highest = value
+    for neighbour in neighbours.T:
+        highest = torch.maximum(highest, value[:, neighbour])
+    best, index = torch.where(value >= highest, value, -torch.inf).topk(min(2 * places, value.shape[1]))
+    return a.take_along_dim(index[..., None], 1), best > -torch.inf
+
+
+def _best_first(a: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+    value, order = value.sort(dim=1, descending=True, stable=True)
+    return a.take_along_dim(order[..., None], 1), value
+
+
+def respond(oracle: Oracle, lanes: Tensor, t: Tensor, peaks: Peaks, slack: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+    """The best response [rows, n] and the model's outputs there. Peaks within `slack` are tied, and go to the principal."""
+    best = peaks.value[:, 0]
+    tied = (peaks.value >= (best - ROUNDING * best.abs() - slack)[:, None]) & peaks.value.isfinite()
+    tied[:, 0] = True
+    row, place = tied.nonzero().unbind(1)
+    found = oracle.values(lanes[row], peaks.a[row, place], t[row])
+    outputs = t.new_full((*tied.shape, found.shape[1]), -torch.inf)
+    outputs[row, place] = found
+    allowed = (outputs[..., FIRST_CONSTRAINT:] >= 0).all(2) & tied
+    allowed |= tied & ~allowed.any(1, keepdim=True)
+    worth = torch.where(allowed, outputs[..., PRINCIPAL].nan_to_num(-torch.inf), -torch.inf)
+    row, place = torch.arange(len(t), device=t.device), worth.argmax(1)
+    return peaks.a[row, place], outputs[row, place]

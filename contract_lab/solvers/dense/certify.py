@@ -1,0 +1,264 @@
+"""The checks made after a solve, which alone can set `converged`."""
+
+from __future__ import annotations
+
+import dataclasses
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.certificate import Certificate
+from contract_lab.core.model import FIRST_CONSTRAINT
+from contract_lab.core.rules import REPLICATES
+from contract_lab.core.status import Status
+from contract_lab.kernels.oracle import Jet, Oracle
+from contract_lab.solvers.active import active_bounds
+from contract_lab.solvers.cg import conjugate_gradient
+from contract_lab.solvers.dense.agent import distance, free_actions, newton_step
+from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Expansion, Task, expand, joint_bounds
+from contract_lab.solvers.dense.local import End, Runs
+from contract_lab.solvers.dense.search import deviation_slack, fine_peaks, gain_slack, scan_points
+from contract_lab.solvers.dense.step import Step, plan_step, u1_rounding, violation
+from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, eigh, largest, outer, times
+
+FLAT = 1e-8  # curvature, relative to the terms that make it up, below which a direction is flat
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdicts:
+    statuses: list[Status]
+    certificates: list[Certificate]
+    at: Expansion
+    step: Step
+
+
+def certify(task: Task, runs: Runs, tried: Tensor) -> Verdicts:
+    """Judge one run for each lane. `tried` is the best u1 that any other contract gave."""
+    at, tolerance = expand(task, runs.point), task.settings.tolerance
+    step, distance_left = _stationarity(task, at, runs.multipliers, tolerance)
+    measures = {
+        "end": runs.end,
+        "z": at.point.z,
+        "finite": at.u1.value.isfinite() & at.u2.value.isfinite() & step.worth.isfinite(),
+        "stationarity": distance_left,
+        "allowed": _allowed_distance(at, step, tolerance),
+        "violation": violation(at, step.row_scale).amax(1),
+        "contract_gain": (tried - at.u1.value).clamp_min(0),
+        "gain_slack": gain_slack(at.u1.value, step.worth),
+        **_agent_measures(task, at),
+        **_deviation_measures(task, at),
+        **_shape_measures(task, at, step),
+        **_integration_measures(task, at, step),
+        **_multipliers(task, at, step),
+    }
+    columns = {name: values.tolist() for name, values in measures.items()}
+    statuses, certificates = [], []
+    for lane, *row in zip(at.point.lanes.tolist(), *columns.values(), strict=True):
+        measured = SimpleNamespace(**dict(zip(columns, row, strict=True)))
+        statuses.append(_status(task, measured))
+        certificates.append(_certificate(task, lane, measured))
+    return Verdicts(statuses, certificates, at, step)
+
+
+def _stationarity(task: Task, at: Expansion, guess: Tensor, tolerance: float) -> tuple[Step, Tensor]:
+    """One more Newton step and its length. A direction along which float64 can show no gain does not count."""
+    bounds, radius = joint_bounds(task, at.point), torch.ones_like(at.u1.value)
+    step = plan_step(at, bounds, guess, radius)
+    if ((step.multipliers.sign() != guess.sign()) & (largest(step.move) > 1e-3 * tolerance)[:, None]).any():
+        step = plan_step(at, bounds, step.multipliers, radius)
+    length = largest(step.move)
+    flat = (length > tolerance) & (step.gain.abs() <= 4 * u1_rounding(at) / step.worth + ROUNDING)
+    if flat.any():
+        damped = plan_step(at, bounds, step.multipliers * (step.move.abs() < 1).all(1, keepdim=True), radius, floor=1e-5)
+        length = torch.where(flat, largest(damped.move), length)
+        step = step._replace(multipliers=torch.where(flat[:, None], damped.multipliers, step.multipliers))
+    return step, length
+
+
+def _allowed_distance(at: Expansion, step: Step, tolerance: float) -> Tensor:
+    """The tolerance, widened where a large constant in a utility leaves float64 fewer digits."""
+    n = at.point.piece.shape[1]
+    lost = ROUNDING * at.u1.value.abs() / step.worth
+    lost = lost + ROUNDING * at.u2.value.abs() / (step.row_scale[:, :n] * at.size[:, :n]).amax(1)
+    return lost.nan_to_num(0.0).clamp(tolerance, max(tolerance, 1e-5))
+
+
+def _agent_measures(task: Task, at: Expansion) -> dict[str, Tensor]:
+    n = task.oracle.batch.n
+    a, bounds = at.point.z[:, :n], task.oracle.batch.action[at.point.lanes]
+    jet = Jet(at.u2.value, at.u2.gradient[:, :n], at.u2.hessian[:, :n, :n])
+    step, size = newton_step(bounds, a, jet)
+    free = free_actions(bounds, a, jet.gradient)
+    stakes = largest(largest(at.u2.hessian[:, :n] * at.size[:, None] * size[..., None]))
+    scaled = jet.hessian * outer(size * free)
+    flattest = eigh(scaled - torch.diag_embed(~free * (stakes[:, None] + scaled.abs().sum((1, 2))[:, None] + TINY)))[0]
+    raw = jet.hessian * outer(free)
+    curvature = eigh(raw - torch.diag_embed(~free * (2 * raw.abs().sum((1, 2))[:, None] + TINY)))[0][:, -1]
+    singular = free.any(1) & (flattest[:, -1].abs() <= 1e-9 * stakes)
+    # Where the agent is indifferent a Newton step means nothing, so measure the slope against the stakes.
+    length = torch.where(singular, largest(jet.gradient * size * free) / (stakes + TINY), largest(step))
+    rhs = at.u1.gradient[:, :n] * size * free
+    adjoint = conjugate_gradient(lambda v: -times(scaled, v), rhs, 4 * n + 4, relative=1e-13)
+    open_side = torch.where(a > bounds.centre, bounds.upper, bounds.lower).isinf()
+    remote = largest(((a - bounds.centre) / bounds.scale) * open_side)
+    return {
+        "agent_stationarity": length,
+        "curvature": curvature.masked_fill(~free.any(1), torch.nan),
+        "singular": singular,
+        "indefinite": free.any(1) & (flattest[:, -1] > 1e-9 * stakes),
+        "cg_residual": (times(scaled, adjoint.x) + rhs).norm(dim=1) / (rhs.norm(dim=1) + TINY),
+        # Far out on a plateau, the utility has only rounded to its supremum.
+        "agent_escapes": (remote > 30) & (stakes <= ROUNDING * at.u2.value.abs() + TINY),
+    }
+
+
+def _deviation_measures(task: Task, at: Expansion) -> dict[str, Tensor]:
+    point, n = at.point, task.oracle.batch.n
+    slack = deviation_slack(task, point.lanes, point.z)
+    if not (task.settings.global_search and task.incentives):
+        never = torch.zeros_like(at.concave)
+        return {"peaks": point.rivals, "gains": point.rivals[..., 0], "deviation_slack": slack, "agent_runs": never}
+    peaks = fine_peaks(task, point.lanes, point.z, point.rivals)
+    # A neighbouring peak is the action's own; how far off it is shows in the agent's stationarity.
+    apart = distance(task.oracle.batch.action[point.lanes], point.z[:, :n], peaks.a)
+    gains = peaks.value - at.u2.value[:, None]
+    others = (apart > 10 * task.settings.tolerance) & ((apart > NEAR_RIVAL) | (gains > slack[:, None]))
+    gains = gains.masked_fill(~others, -torch.inf)
+    return {"peaks": peaks.a, "gains": gains, "deviation_slack": slack, "agent_runs": peaks.runaway}
+
+
+def _shape_measures(task: Task, at: Expansion, step: Step) -> dict[str, Tensor]:
+    """Curvature of the principal's objective along the directions that keep the binding limits."""
+    n, count = task.oracle.batch.n, at.size.shape[1]
+    across = torch.eye(count).to(at.size) - step.tangent
+    values, vectors = eigh(step.tangent @ step.hessian @ step.tangent - 1e4 * across)
+    directions = vectors.mT
+    pull = (directions.abs() * (at.u1.gradient * at.size).abs()[:, None]).sum(2) / step.worth[:, None]
+    terms = (times(step.hessian_terms[:, None], directions.abs()) * directions.abs()).sum(2) + pull
+    flat = values.abs() <= FLAT * terms + 1e-11
+    moves = (directions * at.size[:, None])[..., n:]
+    bounds = task.oracle.batch.contract[at.point.lanes]
+    t = at.point.z[:, n:]
+    open_side = torch.where(t > bounds.centre, bounds.upper, bounds.lower).isinf()
+    remote = largest((t - bounds.centre) / bounds.scale * open_side)
+    return {
+        "flat": flat & (largest(directions[..., n:]) > 1e-3),
+        "directions": moves / (moves.norm(dim=2, keepdim=True) + TINY),
+        "principal_escapes": (remote > FAR) | ((remote > 30) & (step.worth <= ROUNDING * at.u1.value.abs() + 2 * TINY)),
+    }
+
+
+def standard_error(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
+    """[points] of u1 or u2 on the held-out sample, from the spread between its independent blocks."""
+    blocks = oracle.model.nodes(1).chunk(REPLICATES, 1)
+    values = torch.stack([oracle.at_level(1, block).values(lanes, a, t)[:, :FIRST_CONSTRAINT] for block in blocks])
+    return largest(values.std(0)) / REPLICATES**0.5
+
+
+def _integration_measures(task: Task, at: Expansion, step: Step) -> dict[str, Tensor]:
+    oracle, n, zero = task.oracle, task.oracle.batch.n, torch.zeros_like(at.u1.value)
+    if oracle.model.rule.kind == "exact":
+        return {"integration_error": zero, "shift": zero, "drift": zero}
+    finer_task = dataclasses.replace(task, oracle=oracle.at_level(oracle.level + 1))
+    finer = expand(finer_task, at.point)
+    error = torch.maximum((finer.u1.value - at.u1.value).abs(), (finer.u2.value - at.u2.value).abs())
+    if oracle.model.rule.kind == "sampling":
+        error = standard_error(oracle, at.point.lanes, at.point.z[:, :n], at.point.z[:, n:])
+    again = plan_step(finer, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-5)
+    before = plan_step(at, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-5)
+    shift = largest(again.move - before.move) + again.leftover
+    drift = (finer.u1.value - at.u1.value).abs() / (step.worth + at.u1.value.abs())
+    return {"integration_error": error, "shift": shift, "drift": drift}
+
+
+def _multipliers(task: Task, at: Expansion, step: Step) -> dict[str, Tensor]:
+    """In the problem's own units: what u1 gains for each unit by which a limit is relaxed."""
+    n, count = task.oracle.batch.n, at.size.shape[1]
+    of_bounds = step.multipliers[:, :count].abs() * step.worth[:, None] / at.size
+    of_rows = step.multipliers[:, count:] * step.worth[:, None] / step.row_scale
+    tight = (at.rows.value.abs() <= 1e-7 * step.row_scale + at.rounding) & (at.lower == 0)
+    # A held action is fixed in the step, so its bound's value comes from the Lagrangian's slope.
+    pressure = (at.u1.gradient + times(at.rows.gradient.mT, of_rows))[:, :n].abs()
+    of_bounds = torch.cat([torch.where(at.point.piece != 0, pressure, of_bounds[:, :n]), of_bounds[:, n:]], 1)
+    return {
+        "of_bounds": of_bounds,
+        "of_rows": of_rows[:, n + 1 :],
+        "tight": tight[:, n + 1 :],
+        "presses": step.multipliers[:, count + n + 1 :].abs() > 1e-9,
+        "rivals": at.point.rivals,
+    }
+
+
+def _status(task: Task, m: Any) -> Status:
+    if m.agent_runs or (m.agent_escapes and task.incentives):
+        return Status.UNBOUNDED_AGENT
+    if not m.finite or m.end == End.NON_FINITE:
+        return Status.NON_FINITE
+    if m.end == End.RUNAWAY or m.principal_escapes:
+        return Status.UNBOUNDED_PRINCIPAL
+    if not m.violation <= m.allowed and m.end != End.BUDGET:
+        return Status.INFEASIBLE
+    if max(m.gains, default=0.0) > m.deviation_slack and m.end != End.BUDGET:
+        return Status.AGENT_DEVIATES
+    if task.incentives and m.indefinite:
+        return Status.INDEFINITE_HESSIAN
+    agent_settled = m.agent_stationarity <= m.allowed or not task.incentives
+    if not (m.stationarity <= m.allowed and m.violation <= m.allowed and agent_settled):
+        if m.end == End.BUDGET:
+            return Status.BUDGET_SPENT
+        return Status.SINGULAR_HESSIAN if m.singular and task.incentives else Status.STALLED
+    if max(m.gains, default=0.0) > m.deviation_slack:
+        return Status.AGENT_DEVIATES
+    if task.oracle.model.rule.kind == "quadrature" and not max(m.shift, m.drift) <= m.allowed:
+        return Status.INTEGRATION_ERROR
+    return Status.LOCAL_OPTIMUM if m.contract_gain > m.gain_slack else Status.CONVERGED
+
+
+def _certificate(task: Task, lane: int, m: Any) -> Certificate:
+    model, n = task.oracle.model, task.oracle.batch.n
+    problem = model.batch.problems[lane]
+    active, edges = active_bounds(problem.contract_box, "t", m.z[n:], m.of_bounds[n:])
+    if problem.target_action is None:
+        action_active, action_edges = active_bounds(problem.action_box, "a", m.z[:n], m.of_bounds[:n])
+        active, edges = active | action_active, edges + action_edges
+    names = [f"no deviation to a = {', '.join(f'{x:.6g}' for x in rival)}" for rival in m.rivals]
+    for name, tight, value in zip(names + model.constraint_names, m.tight, m.of_rows, strict=True):
+        if tight:
+            active[name] = active.get(name, 0.0) + value
+    searched = task.settings.global_search and task.incentives
+    others = [(gain, peak) for gain, peak in zip(m.gains, m.peaks, strict=True) if gain > -torch.inf]
+    gain, action = others[0] if others else (0.0 if searched else torch.nan, None)
+    tie_binds = any(tight and presses for tight, presses, _ in zip(m.tight, m.presses, names, strict=False))
+    flat = [direction for direction, is_flat in zip(m.directions, m.flat, strict=True) if is_flat]
+    return Certificate(
+        principal_stationarity=m.stationarity,
+        agent_stationarity=m.agent_stationarity,
+        agent_curvature=m.curvature,
+        cg_residual=m.cg_residual,
+        deviation_gain=gain,
+        deviation_action=action,
+        tied_actions=[peak for gain, peak in others if abs(gain) <= 10 * m.deviation_slack],
+        first_order_approach_holds=not (tie_binds or gain > m.deviation_slack) if searched else None,
+        contract_gain=m.contract_gain,
+        active=active,
+        constraint_violation=m.violation,
+        integration=model.rule.kind,
+        integration_error=m.integration_error,
+        integration_shift=m.shift,
+        identified=not flat,
+        flat_directions=flat,
+        on_search_edge=edges,
+        searched=_searched(task),
+    )
+
+
+def _searched(task: Task) -> str:
+    settings = task.settings
+    if not settings.global_search:
+        return "one start only: distant actions and contracts were not looked at"
+    return (
+        f"{scan_points(task, True)} actions over the whole domain (an open side to 1e6 scales), the best peaks "
+        f"polished; {settings.contract_scan} contracts, {settings.starts} local solves, and probes around the best"
+    )

@@ -1,0 +1,171 @@
+"""The principal's problem to second order at one point z = (a, t).
+
+The agent enters as constraint rows, in this order:
+
+- n incentive rows, du2/da: zero for a free action, and of one sign for an action held at a bound;
+- one curvature row, which keeps the action at a peak rather than a trough;
+- one row for each rival, a distant peak that the agent must not prefer;
+- the problem's own constraints.
+
+Eliminating the action through the incentive rows gives the implicit hypergradient.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.batch import Bounds
+from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.core.settings import Newton
+from contract_lab.kernels.oracle import Jet, Oracle
+from contract_lab.solvers.dense.agent import distance, free_actions
+from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, largest, outer, solve, take, times
+
+NEAR_RIVAL = 1e-3  # relative distance inside which the curvature row does a rival's job
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is being solved. Without `incentives` the principal dictates the action: the first best."""
+
+    oracle: Oracle
+    settings: Newton
+    incentives: bool = True
+
+    @property
+    def agent_responds(self) -> bool:
+        """Whether the action follows the contract, as opposed to being dictated or targeted."""
+        return self.incentives and self.oracle.batch.target is None
+
+
+class Point(NamedTuple):
+    lanes: Tensor  # [runs]
+    z: Tensor  # [runs, n + m]
+    piece: Tensor  # [runs, n]: -1 or 1 for an action held at its lower or upper bound, 0 for a free one
+    rivals: Tensor  # [runs, J, n], NaN in an empty place
+    tracked: Tensor  # [runs, J] the rival is a peak that follows the contract, not a fixed deviation
+
+
+class Expansion(NamedTuple):
+    point: Point
+    u1: Jet
+    u2: Jet
+    rows: Jet  # [runs, p, ...]
+    lower: Tensor  # [runs, p] each 0 or -inf
+    upper: Tensor  # [runs, p] each 0 or inf
+    rounding: Tensor  # [runs, p] error to expect in each row's value
+    size: Tensor  # [runs, n + m] the length against which a step is measured
+    concave: Tensor  # [runs] u2 is strictly concave in the action here
+
+
+def joint_bounds(task: Task, point: Point) -> Bounds:
+    """The box of z, with a target or a held action fixed."""
+    batch = task.oracle.batch
+    action, contract = batch.action[point.lanes], batch.contract[point.lanes]
+    lower = torch.where(point.piece > 0, action.upper, action.lower)
+    upper = torch.where(point.piece < 0, action.lower, action.upper)
+    if batch.target is not None:
+        lower = upper = batch.target[point.lanes]
+    pairs = zip((lower, upper, action.scale, action.centre), vars(contract).values(), strict=True)
+    return Bounds(*(torch.cat(pair, 1) for pair in pairs))
+
+
+def expand(task: Task, point: Point) -> Expansion:
+    oracle, n = task.oracle, task.oracle.batch.n
+    action = oracle.batch.action[point.lanes]
+    a, t = point.z[:, :n], point.z[:, n:]
+    size = torch.cat([action.size_at(a), oracle.batch.contract[point.lanes].size_at(t)], 1)
+    jet = oracle.jet(point.lanes, point.z)
+    u1, u2, own = (take(jet, (slice(None), part)) for part in (PRINCIPAL, AGENT, slice(FIRST_CONSTRAINT, None)))
+    if task.incentives:
+        point = point._replace(piece=_piece(task, point, action, u2, size))
+    third = _third_derivatives(oracle, point, action, size[:, :n])
+    incentive = Jet(u2.gradient[:, :n], u2.hessian[:, :n], third)
+    curvature, concave = _curvature_row(u2, third, size[:, :n], point.piece == 0)
+    present = distance(action, a, point.rivals) > NEAR_RIVAL
+    blocks = (incentive, curvature, _rival_rows(oracle, point, u2, present), own)
+    rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
+
+    movable = (action.lower < action.upper) & task.incentives
+    any_free = ((point.piece == 0) & movable).any(1, keepdim=True)
+    always = torch.ones_like(own.value, dtype=torch.bool)
+    equalities = always.new_tensor(oracle.model.equalities) & always
+    has_lower = torch.cat([(point.piece >= 0) & movable, torch.zeros_like(any_free), present, always], 1)
+    has_upper = torch.cat([(point.piece <= 0) & movable, any_free, torch.zeros_like(present), equalities], 1)
+    endless = torch.full_like(rows.value, torch.inf)
+
+    rounding = ROUNDING * (rows.gradient * point.z[:, None]).abs().sum(2)
+    rounding[:, n] += 1e-10 * largest(largest(incentive.gradient * size[:, None]) / size[:, :n])
+    rounding[:, n + 1 : n + 1 + present.shape[1]] += ROUNDING * u2.value.abs()[:, None]
+    if oracle.model.problem.reservation_utility is not None:
+        rounding[:, -1] += ROUNDING * u2.value.abs()
+    lower, upper = (-endless).masked_fill(has_lower, 0.0), endless.masked_fill(has_upper, 0.0)
+    return Expansion(point, u1, u2, rows, lower, upper, rounding, size, concave)
+
+
+def _piece(task: Task, point: Point, action: Bounds, u2: Jet, size: Tensor) -> Tensor:
+    """An action at a bound is held there if the agent presses against it. At a kink the piece stays as it was."""
+    n = task.oracle.batch.n
+    a = point.z[:, :n]
+    side = (a >= action.upper).to(a) - (a <= action.lower).to(a)
+    if task.oracle.batch.target is not None:
+        return side
+    pressing = side * u2.gradient[:, :n] > 1e-9 * largest(u2.hessian[:, :n] * size[:, None])
+    return torch.where(pressing, side, point.piece * side.abs())
+
+
+def _third_derivatives(oracle: Oracle, point: Point, action: Bounds, size: Tensor) -> Tensor:
+    """[runs, n, D, D] the slope in each action of u2's Hessian, by central differences. It only shapes the steps."""
+    runs, n = size.shape
+    a = point.z[:, :n]
+    ends = torch.stack([action.clamp(a + 1e-5 * size), action.clamp(a - 1e-5 * size)], 1)  # [runs, 2, n]
+    z = point.z[:, None, None].repeat(1, 2, n, 1)
+    z[..., :n].diagonal(dim1=2, dim2=3).copy_(ends)
+    hessians = oracle.agent_full_jet(point.lanes.repeat_interleave(2 * n), z.flatten(0, 2)).hessian
+    ahead, behind = hessians.unflatten(0, (runs, 2, n)).unbind(1)
+    return finite((ahead - behind) / (ends[:, 0] - ends[:, 1])[..., None, None])
+
+
+def flattest_direction(hessian: Tensor, size: Tensor, free: Tensor) -> Tensor:
+    """[runs, n] the unit direction, among the free actions, in which u2 curves down least."""
+    if size.shape[1] == 1:
+        return free.to(size)
+    scaled = hessian * outer(size * free)
+    out_of_play = (scaled.abs().sum((1, 2))[:, None] * 2 + TINY) * ~free
+    direction = eigh(scaled - torch.diag_embed(out_of_play))[1][..., -1] * size * free
+    return direction / (direction.norm(dim=1, keepdim=True) + TINY)
+
+
+def _curvature_row(u2: Jet, third: Tensor, size: Tensor, free: Tensor) -> tuple[Jet, Tensor]:
+    n = size.shape[1]
+    hessian = u2.hessian[:, :n, :n]
+    direction = flattest_direction(hessian, size, free)
+    value = (times(hessian, direction) * direction).sum(1)
+    gradient = (times(third[..., :n], direction[:, None]) * direction[..., None]).sum(1)
+    flattest = eigh(hessian * outer(size))[0][:, -1]
+    concave = flattest < -1e-9 * largest(largest(u2.hessian[:, :n, :n] * outer(size)))
+    return Jet(value[:, None], gradient[:, None], torch.zeros_like(third[:, :1])), concave
+
+
+def _rival_rows(oracle: Oracle, point: Point, u2: Jet, present: Tensor) -> Jet:
+    """u2 at the action less u2 at each rival. A tracked rival moves with the contract, by its own implicit derivative."""
+    n = oracle.batch.n
+    rows = Jet(*(part.new_zeros(*present.shape, *part.shape[1:]) for part in u2))
+    run, place = present.nonzero().unbind(1)
+    if not len(run):
+        return rows
+    rival, lanes = point.rivals[run, place], point.lanes[run]
+    there = oracle.agent_full_jet(lanes, torch.cat([rival, point.z[run, n:]], 1))
+    moves = free_actions(oracle.batch.action[lanes], rival, there.gradient[:, :n]) & point.tracked[run, place, None]
+    mixed = there.hessian[:, :n, n:] * moves[..., None]
+    response = solve(there.hessian[:, :n, :n] * outer(moves) + torch.diag_embed(~moves), mixed)
+    here = take(u2, run)
+    here.gradient[:, n:] -= there.gradient[:, n:]  # the envelope theorem: the rival's move is of second order
+    here.hessian[:, n:, n:] -= there.hessian[:, n:, n:] - mixed.mT @ response
+    rows.value[run, place] = here.value - there.value
+    rows.gradient[run, place], rows.hessian[run, place] = here.gradient, here.hessian
+    return rows

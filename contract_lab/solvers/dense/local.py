@@ -1,0 +1,181 @@
+"""Sequential quadratic programming from many starts at once, each run with its own stopping state."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.batch import Bounds
+from contract_lab.solvers.dense.agent import SAME_PEAK, ascend, distance, measured_gain
+from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand, joint_bounds
+from contract_lab.solvers.dense.step import Step, plan_step, u1_rounding, violation
+from contract_lab.solvers.tensors import FAR, choose, largest, put, take, times, where_true
+
+TRAIL = 64  # iterates kept for each run; a longer run keeps its first ones and its last
+FIRST_RADIUS, LAST_RADIUS = 0.5, 1e-11
+
+
+class End(IntEnum):
+    BUDGET = 0
+    STATIONARY = 1
+    STALLED = 2
+    RUNAWAY = 3
+    NON_FINITE = 4
+
+
+class Runs(NamedTuple):
+    point: Point
+    multipliers: Tensor  # [runs, D + p]
+    steps: Tensor  # [runs]
+    trail: Tensor  # [runs, TRAIL, D]
+    end: Tensor  # [runs] an `End`
+    u1: Tensor  # [runs]
+    violation: Tensor  # [runs] relative distance from feasibility
+    worth: Tensor  # [runs] how much u1 changes over a step of one size
+
+
+class _Search(NamedTuple):
+    run: Tensor  # position in `Runs`
+    at: Expansion
+    multipliers: Tensor
+    radius: Tensor
+    shift: Tensor  # [runs, p] second-order correction of the rows; zero unless the last step is being retried
+    retrying: Tensor
+    flips: Tensor  # changes of piece since the last real step
+
+
+def start_runs(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Runs:
+    n = task.oracle.batch.n
+    point = Point(lanes, z, torch.zeros_like(z[:, :n]), rivals, rivals.isfinite().all(2))
+    limits = z.shape[1] + n + 1 + rivals.shape[1] + len(task.oracle.model.equalities)
+    counts = [torch.zeros_like(lanes) for _ in range(2)]
+    numbers = [torch.zeros_like(z[:, 0]) for _ in range(3)]
+    return Runs(point, z.new_zeros(len(z), limits), counts[0], z[:, None].repeat(1, TRAIL, 1), counts[1], *numbers)
+
+
+def improve(task: Task, runs: Runs) -> Runs:
+    """Take every run to a stationary point of the principal's problem under its known rivals. Updates in place."""
+    at = expand(task, runs.point)
+    index = torch.arange(len(runs.steps), device=runs.steps.device)
+    radius = torch.full_like(runs.u1, FIRST_RADIUS)
+    zeros = torch.zeros_like(index)
+    search = _Search(index, at, runs.multipliers.clone(), radius, torch.zeros_like(at.lower), zeros.bool(), zeros)
+    while True:
+        bounds = joint_bounds(task, search.at.point)
+        step = plan_step(search.at, bounds, search.multipliers, search.radius, search.shift)
+        end = _terminate(task, search, step, bounds)
+        flip = _pieces_to_flip(task, search, step) & ((end == End.STATIONARY) | (end == End.STALLED))[:, None]
+        done = ((end != End.BUDGET) & ~flip.any(1)) | (runs.steps[search.run] >= task.settings.outer_steps)
+        if done.any():
+            _record(runs, take(search, done), take(step, done), end[done])
+            going = where_true(~done)
+            if not len(going):
+                return runs
+            search, step, bounds, flip = take(search, going), take(step, going), bounds[going], flip[going]
+        search = _advance(task, search, step, bounds, flip)
+        runs.steps[search.run] += 1
+        runs.trail[search.run, runs.steps[search.run].clamp_max(TRAIL - 1)] = search.at.point.z
+
+
+def _is_finite(at: Expansion) -> Tensor:
+    total = at.u1.value + at.u2.value + at.rows.value.sum(1) + at.u1.gradient.sum(1) + at.rows.gradient.sum((1, 2))
+    return total.isfinite()
+
+
+def _terminate(task: Task, search: _Search, step: Step, bounds: Bounds) -> Tensor:
+    length = largest(step.move)
+    short = (length <= task.settings.tolerance * 1e-3) & (length < search.radius) & ~search.retrying
+    end = torch.where(short & ~step.blocked, End.STATIONARY, End.BUDGET)
+    stuck = step.blocked & (step.leftover >= (1 - 1e-9) * violation(search.at, step.row_scale).sum(1)) & ~search.retrying
+    end = torch.where((search.radius < LAST_RADIUS) | stuck, End.STALLED, end)
+    end = torch.where(largest((search.at.point.z - bounds.centre) / bounds.scale) > FAR, End.RUNAWAY, end)
+    return torch.where(_is_finite(search.at), end, End.NON_FINITE)
+
+
+def _record(runs: Runs, search: _Search, step: Step, end: Tensor) -> None:
+    run = search.run
+    put(runs.point, run, search.at.point)
+    runs.multipliers[run], runs.end[run], runs.worth[run] = step.multipliers, end, step.worth
+    runs.u1[run], runs.violation[run] = search.at.u1.value, violation(search.at, step.row_scale).amax(1)
+
+
+def _pieces_to_flip(task: Task, search: _Search, step: Step) -> Tensor:
+    """[runs, n] actions at a kink, on a bound with no pressure from the agent, whose other side may do better."""
+    point, n = search.at.point, task.oracle.batch.n
+    action, a = task.oracle.batch.action[point.lanes], point.z[:, :n]
+    count = point.z.shape[1]
+    pushes_out = (point.piece == 0) & ((a <= action.lower) | (a >= action.upper)) & (step.multipliers[:, :n] != 0)
+    pulls_in = (point.piece != 0) & (step.multipliers[:, count : count + n] != 0)
+    pulls_in &= search.at.u2.hessian.diagonal(dim1=1, dim2=2)[:, :n] <= search.at.rounding[:, n, None]
+    return (pushes_out | pulls_in) & (search.flips < 2)[:, None] & (action.lower < action.upper) & task.agent_responds
+
+
+def _advance(task: Task, search: _Search, step: Step, bounds: Bounds, flip: Tensor) -> _Search:
+    at = search.at
+    flipping = flip.any(1)
+    trial = expand(task, _trial_point(task, at, step.move * ~flipping[:, None], bounds, flip))
+    before, after = (violation(x, step.row_scale).sum(1) for x in (at, trial))
+    moved = trial.point.z - at.point.z
+    rounding = u1_rounding(at)
+    by_gradients = ((at.u1.gradient + trial.u1.gradient) * moved).sum(1) / 2
+    gain = measured_gain(task.oracle, trial.u1.value - at.u1.value, by_gradients, rounding) / step.worth
+
+    # An exact penalty judges the step; a blocked step is judged on feasibility alone.
+    penalty = torch.where(step.blocked, 1.0, 2 * largest(step.multipliers[:, moved.shape[1] :]) + 1e-3)
+    expected = step.gain * ~step.blocked + penalty * (before - step.leftover)
+    actual = gain * ~step.blocked + penalty * (before - after)
+    length = largest(step.move)
+    unseen = 4 * rounding / step.worth + penalty * (2e-12 + 2 * _row_rounding(at, step))
+    faint = expected <= unseen
+    ratio = torch.where(faint, (actual >= -unseen).to(actual), actual / expected)
+    near_feasible = after <= torch.maximum(before, 0.3 * length) + 1e-10
+    accept = ((ratio > 0.05) & near_feasible & _is_finite(trial)) | flipping
+
+    # A step lost to the rows' curvature is tried once more, bent to follow them.
+    retry = ~accept & ~search.retrying & ~step.blocked & (after > step.leftover + 1e-12) & _is_finite(trial)
+    bend = trial.rows.value - at.rows.value - times(at.rows.gradient, moved)
+    at_edge = length >= 0.99 * search.radius
+    grown = torch.where(ratio > 0.6, (3 * length).clamp_max(8), length / 2)
+    radius = torch.where(ratio > 0.2, torch.maximum(search.radius, grown), grown)
+    # Below what float64 can show, only a Newton step that keeps shrinking is progress.
+    radius = torch.where(faint & (expected <= 4 * rounding / step.worth), length * torch.where(at_edge, 0.1, 0.75), radius)
+    radius = torch.where(accept, radius, torch.where(retry, search.radius, length / 4))
+    return _Search(
+        search.run,
+        choose(accept, trial, at),
+        step.multipliers,
+        torch.where(flipping, FIRST_RADIUS, radius),
+        torch.where(retry[:, None], bend, 0.0),
+        retry,
+        torch.where(flipping, search.flips + 1, search.flips * ~(accept & ~faint & (length > 1e-6))),
+    )
+
+
+def _row_rounding(at: Expansion, step: Step) -> Tensor:
+    """[runs] the error to expect in the binding rows' violation."""
+    return (at.rounding / step.row_scale * (step.multipliers[:, step.move.shape[1] :] != 0)).sum(1)
+
+
+def _trial_point(task: Task, at: Expansion, move: Tensor, bounds: Bounds, flip: Tensor) -> Point:
+    """The step, after which the agent and every rival climb back to their peaks."""
+    point, batch = at.point, task.oracle.batch
+    z = bounds.clamp(point.z + move * at.size)
+    z = torch.where(z - bounds.lower < 1e-14 * at.size, bounds.lower, z)
+    z = torch.where(bounds.upper - z < 1e-14 * at.size, bounds.upper, z)
+    action, t = batch.action[point.lanes], z[:, batch.n :]
+    actions = torch.cat([z[:, None, : batch.n], point.rivals], 1)
+    climbing = torch.cat([(at.concave & ~flip.any(1) & task.agent_responds)[:, None], point.tracked], 1)
+    run, place = climbing.nonzero().unbind(1)
+    if len(run):
+        actions[run, place] = ascend(task.oracle, point.lanes[run], actions[run, place], t[run], task.settings.inner_steps)[0]
+    a = actions[:, 0]
+    # A rival whose peak has gone stays behind as a fixed deviation, which is still a valid constraint.
+    tracked = point.tracked & (distance(action, a, actions[:, 1:]) > 10 * SAME_PEAK)
+    tracked &= largest(actions[:, 1:] / action.scale[:, None]) < FAR
+    rivals = torch.where(tracked[..., None], actions[:, 1:], point.rivals)
+    side = (a >= action.upper).to(a) - (a <= action.lower).to(a)
+    piece = torch.where(flip, side - point.piece, point.piece)
+    return Point(point.lanes, torch.cat([a, t], 1), piece, rivals, tracked)

@@ -1,0 +1,128 @@
+"""From a small model to certified solutions."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.model import AGENT, PRINCIPAL, Model
+from contract_lab.core.monitor import Monitor
+from contract_lab.core.settings import Newton
+from contract_lab.core.solution import History, LocalOptimum, Solution
+from contract_lab.core.status import Status
+from contract_lab.kernels.oracle import Oracle, make_oracle
+from contract_lab.solvers.dense.certify import certify
+from contract_lab.solvers.dense.expansion import Task
+from contract_lab.solvers.dense.local import TRAIL, End, Runs
+from contract_lab.solvers.dense.search import Field, best_runs, by_lane, gain_slack, is_valid, search
+from contract_lab.solvers.dense.statics import Sensitivity
+from contract_lab.solvers.tensors import take, where_true
+
+MAX_ACTION, MAX_VARIABLES = 8, 72  # beyond these no Hessian is formed
+FINEST_LEVEL = 5
+WORKING_ENTRIES = 2**23  # Hessian and trail entries in memory at once
+
+
+def fits(model: Model) -> bool:
+    boxes = (model.problem.action_box, model.problem.contract_box)
+    small = model.batch.n <= MAX_ACTION and model.batch.n + model.batch.m <= MAX_VARIABLES
+    return small and not any(hasattr(box, "project") for box in boxes)
+
+
+def solve(model: Model, settings: Newton, monitor: Monitor, incentives: bool = True) -> list[Solution]:
+    task = Task(make_oracle(model, settings.compile), settings, incentives)
+    model.announce(monitor)
+    solutions: list[Solution] = []
+    for lanes in chunks(task):
+        solutions += _solve_lanes(task, lanes)
+        monitor.progress(len(solutions) / len(model.batch))
+    return solutions
+
+
+def chunks(task: Task) -> Iterator[Tensor]:
+    batch, settings = task.oracle.batch, task.settings
+    count = batch.n + batch.m
+    entries = count * (count * (batch.n + 8) + TRAIL)
+    if settings.global_search:
+        entries = entries * settings.starts + 64 * settings.contract_scan * batch.n + min(settings.contract_scan, 1024) ** 2
+    yield from batch.lanes.split(max(1, WORKING_ENTRIES // entries))
+
+
+def _solve_lanes(task: Task, lanes: Tensor) -> list[Solution]:
+    """Search, certify, and go round again under a finer rule for the lanes whose quadrature was too coarse."""
+    solved: dict[int, Solution] = {}
+    open_lanes = lanes
+    while True:
+        field, tried, agent_runs = search(task, open_lanes)
+        best = take(field.runs, best_runs(field))
+        verdicts = certify(task, best, tried)
+        optima = _local_optima(task.oracle, field)
+        for row, (lane, parts) in enumerate(zip(open_lanes.tolist(), _reported(task.oracle, best), strict=True)):
+            solved[lane] = Solution(
+                **parts,
+                status=Status.UNBOUNDED_AGENT if agent_runs[row] else verdicts.statuses[row],
+                certificate=verdicts.certificates[row],
+                problem=task.oracle.batch.problems[lane],
+                local_optima=optima[row],
+                sensitivity=Sensitivity(task, verdicts, row) if task.incentives else None,
+            )
+        # A coarse rule can also ripple the utilities enough to stall a run.
+        coarse = [
+            status == Status.INTEGRATION_ERROR
+            or (status != Status.CONVERGED and certificate.integration_shift > task.settings.tolerance)
+            for status, certificate in zip(verdicts.statuses, verdicts.certificates, strict=True)
+        ]
+        again = where_true(lanes.new_tensor(coarse))
+        if task.oracle.model.rule.kind != "quadrature" or task.oracle.level == FINEST_LEVEL or not len(again):
+            return [solved[lane] for lane in lanes.tolist()]
+        task = dataclasses.replace(task, oracle=task.oracle.at_level(task.oracle.level + 1))
+        open_lanes = open_lanes[again]
+
+
+def _reported(oracle: Oracle, runs: Runs) -> Iterator[dict]:
+    """The contract, action, utilities and history of each run."""
+    model, n, lanes = oracle.model, oracle.batch.n, runs.point.lanes
+    a = runs.point.z[:, :n].clone()
+    t = model.settle(lanes, a, runs.point.z[:, n:].clone())
+    outputs = (oracle.at_level(1) if model.rule.kind == "sampling" else oracle).values(lanes, a, t).tolist()
+    a_shape, t_shape = model.problem.action_box.shape, model.problem.contract_box.shape
+    count = torch.arange(TRAIL, device=a.device)
+    trail = runs.trail[:, : int(runs.steps.max()) + 1].clone()
+    for row, steps in enumerate(runs.steps.tolist()):
+        step = count[: steps + 1] if steps < TRAIL else torch.cat([count[:-1], runs.steps[row, None]])
+        path = trail[row, : steps + 1]
+        yield {
+            "t": t[row].view(t_shape),
+            "a": a[row].view(a_shape),
+            "u1": outputs[row][PRINCIPAL],
+            "u2": outputs[row][AGENT],
+            "steps": steps,
+            "history": History(step, path[:, :n], path[:, n:]),
+        }
+
+
+def _local_optima(oracle: Oracle, field: Field) -> list[tuple[LocalOptimum, ...]]:
+    """Each lane's stationary points that differ in u1 or lie apart, best first."""
+    runs, n = field.runs, oracle.batch.n
+    usable = (is_valid(field) & (runs.end == End.STATIONARY)).tolist()
+    a = runs.point.z[:, :n].reshape(-1, *oracle.model.problem.action_box.shape)
+    t = oracle.model.settle(runs.point.lanes, runs.point.z[:, :n], runs.point.z[:, n:])
+    t = t.reshape(-1, *oracle.model.problem.contract_box.shape)
+    u1, slack, z = runs.u1.tolist(), gain_slack(runs.u1, runs.worth).tolist(), runs.point.z.tolist()
+
+    def same(one: int, other: int) -> bool:
+        """Equal worth and the same action make one optimum, however many contracts reach it."""
+        close = all(abs(x - y) <= 1e-4 * (1 + abs(x)) for x, y in zip(z[one][:n], z[other][:n], strict=True))
+        return close and abs(u1[one] - u1[other]) <= 10 * slack[one]
+
+    optima = []
+    for positions in by_lane(runs.point.lanes).tolist():
+        kept: list[int] = []
+        for run in sorted((i for i in positions if i >= 0 and usable[i]), key=lambda i: -u1[i]):
+            if not any(same(other, run) for other in kept):
+                kept.append(run)
+        optima.append(tuple(LocalOptimum(t[run], a[run], u1[run]) for run in kept))
+    return optima

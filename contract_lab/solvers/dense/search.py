@@ -1,0 +1,260 @@
+"""The global search: choose starts, solve from each, carry the agent's distant peaks, and probe around the best."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.checks import typical_point
+from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.core.rules import mixed_seed, sobol_points
+from contract_lab.solvers import clouds
+from contract_lab.solvers.dense.agent import SAME_PEAK, Peaks, ascend, distance, find_peaks, respond
+from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task
+from contract_lab.solvers.dense.local import End, Runs, improve, start_runs
+from contract_lab.solvers.tensors import ROUNDING, TINY, join, largest, put, take, where_true
+
+RIVALS = 4  # carried by each run
+PLACES = 16  # peaks kept from a fine scan
+ROUNDS = 8  # of adding rivals, and of restarting from a better probe
+CONTRACT_REACH = 1e4  # scales that the scan of an open side takes in
+FEASIBLE = 1e-7  # relative distance from feasibility within which a run competes
+_PROBE_LENGTHS = (1e-3, 1e-2, 0.05, 0.15, 0.4, 1.0, 2.5, 8.0, 100.0)
+
+
+class Field(NamedTuple):
+    """The runs of a search, with what the fine scan made of each."""
+
+    runs: Runs
+    obeyed: Tensor  # [runs] the agent has no better action
+
+
+class Trials(NamedTuple):
+    """Contracts judged under the agent's global response, [lanes, points, ...]."""
+
+    z: Tensor
+    rivals: Tensor
+    u1: Tensor  # -inf where it is undefined
+    shortfall: Tensor  # 0 where every constraint holds
+    runaway: Tensor  # the agent's utility is unbounded
+
+
+def scan_points(task: Task, fine: bool) -> int:
+    """Actions scanned under one contract. Cheap models and wider actions get more."""
+    oracle = task.oracle
+    cheap = oracle.compiled and oracle.nodes.shape[1] == 1
+    points = task.settings.action_scan * (8 if cheap else 1) * min(oracle.batch.n, 4)
+    if not oracle.model.maps_lanes:
+        points //= 2 if oracle.nodes.shape[1] == 1 else 8
+    return max(32, points if fine else points // 32)
+
+
+def fine_peaks(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Peaks:
+    n = task.oracle.batch.n
+    seeds = torch.cat([z[:, None, :n], rivals], 1)
+    return find_peaks(task.oracle, lanes, z[:, n:], scan_points(task, True), PLACES, task.settings.inner_steps, seeds)
+
+
+def judge(task: Task, lanes: Tensor, contracts: Tensor, seeds: Tensor | None = None, fine: bool = False) -> Trials:
+    """Score contracts [lanes, points, m]. `seeds` [lanes, k, n] are actions worth climbing from."""
+    oracle, batch = task.oracle, task.oracle.batch
+    shape = contracts.shape[:2]
+    rows, t = lanes.repeat_interleave(shape[1]), contracts.flatten(0, 1)
+    seeds = None if seeds is None else seeds.repeat_interleave(shape[1], 0)
+    places = PLACES if fine else RIVALS * min(batch.n, 2)
+    peaks = find_peaks(oracle, rows, t, scan_points(task, fine), places, task.settings.inner_steps, seeds)
+    if batch.target is None:
+        a, outputs = respond(oracle, rows, t, peaks)
+        slack = outputs[:, FIRST_CONSTRAINT:]
+    else:
+        a = batch.target[rows]
+        outputs = oracle.values(rows, a, t)
+        slack = torch.cat([outputs[:, FIRST_CONSTRAINT:], outputs[:, AGENT, None] - peaks.value[:, :1]], 1)
+    equalities = oracle.model.equalities + [False] * (batch.target is not None)
+    missed = torch.where(slack.new_tensor(equalities).bool(), slack.abs(), (-slack).clamp_min(0)).unflatten(0, shape)
+    shortfall = (missed / (slack.abs().unflatten(0, shape).nanmedian(1, keepdim=True).values + TINY)).sum(2)
+    usable = outputs.isfinite().all(1) & peaks.value[:, 0].isfinite() & ~peaks.runaway
+    u1 = outputs[:, PRINCIPAL].masked_fill(~usable, -torch.inf).view(shape)
+    rivals = _rivals_among(task, rows, a, peaks.a.masked_fill(~peaks.value.isfinite()[..., None], torch.nan))
+    if not task.agent_responds:  # a target starts from the relaxed problem, in which the agent's peak comes to it
+        rivals = torch.full_like(rivals, torch.nan)
+    z = torch.cat([a, t], 1).unflatten(0, shape)
+    return Trials(z, rivals.unflatten(0, shape), u1, shortfall.nan_to_num(torch.inf), peaks.runaway.view(shape))
+
+
+def _rivals_among(task: Task, lanes: Tensor, a: Tensor, candidates: Tensor) -> Tensor:
+    """[rows, RIVALS, n] the first candidates that are distant from `a`."""
+    distant = distance(task.oracle.batch.action[lanes], a, candidates) > NEAR_RIVAL
+    order = (~distant).to(torch.int8).argsort(dim=1, stable=True)[:, :RIVALS, None]
+    return candidates.masked_fill(~distant[..., None], torch.nan).take_along_dim(order, 1)
+
+
+def scan_contracts(task: Task, lanes: Tensor) -> Trials:
+    """A seeded cover of the contracts, judged."""
+    batch = task.oracle.batch
+    count = task.settings.contract_scan
+    unit = batch.per_seed(lambda seed: sobol_points(count, batch.m, mixed_seed(seed, 1)))[batch.seed_index[lanes]]
+    bounds = batch.contract[lanes]
+    on_face = clouds.with_faces(unit, 0.15)
+    unit = torch.where(torch.where(unit < 0.5, bounds.lower[:, None], bounds.upper[:, None]).isfinite(), on_face, unit)
+    even, wide = unit.split([count - count // 2, count // 2], 1)
+    contracts = torch.cat([clouds.evenly(bounds, even), clouds.by_magnitude(bounds, wide, CONTRACT_REACH)], 1)
+    contracts[:, 0] = bounds.clamp(bounds.centre)
+    return judge(task, lanes, contracts)
+
+
+def choose_starts(task: Task, lanes: Tensor, trials: Trials) -> Runs:
+    """The best trials, and the good ones furthest from any better one, which lie in other basins."""
+    shortfall = trials.shortfall.masked_fill(trials.u1 == -torch.inf, torch.inf)
+    order = trials.u1.argsort(dim=1, descending=True, stable=True)
+    order = order.gather(1, shortfall.gather(1, order).argsort(dim=1, stable=True))
+    starts = min(task.settings.starts, order.shape[1])
+    order = order[:, : max(starts, min(order.shape[1] // 2, 512))]
+    row = torch.arange(len(lanes), device=lanes.device)[:, None]
+    # Ranks in each coordinate give a distance that no scale or outlier distorts.
+    z = trials.z[row, order].mT.contiguous()
+    place = torch.searchsorted(z.sort(2).values, z).to(z).mT
+    apart = torch.cdist(place, place, p=1.0)
+    isolation = apart.masked_fill(torch.ones_like(apart[0], dtype=torch.bool).triu(), torch.inf).amin(2)
+    isolation[:, : (starts + 3) // 4] = torch.inf
+    isolation = isolation.masked_fill(trials.u1[row, order] == -torch.inf, -1.0)
+    chosen = order.gather(1, isolation.argsort(dim=1, descending=True, stable=True)[:, :starts])
+    z, rivals = trials.z[row, chosen].flatten(0, 1), trials.rivals[row, chosen].flatten(0, 1)
+    return start_runs(task, lanes.repeat_interleave(starts), z, rivals)
+
+
+def single_start(task: Task, lanes: Tensor) -> Runs:
+    batch = task.oracle.batch
+    t, a = typical_point(batch.contract[lanes]), typical_point(batch.action[lanes])
+    a = ascend(task.oracle, lanes, a, t, task.settings.inner_steps)[0] if batch.target is None else batch.target[lanes]
+    return start_runs(task, lanes, torch.cat([a, t], 1), a.new_zeros(len(a), 0, batch.n))
+
+
+def deviation_slack(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
+    """[runs] a gain too small to count: what moving (a, t) by a tenth of the tolerance does to the agent's choice."""
+    batch = task.oracle.batch
+    size = torch.cat([batch.action[lanes].size_at(z[:, : batch.n]), batch.contract[lanes].size_at(z[:, batch.n :])], 1)
+    u2 = task.oracle.agent_full_jet(lanes, z)
+    stakes = largest(largest(u2.hessian[:, : batch.n] * size[:, None] * size[:, : batch.n, None]))
+    stakes = stakes + largest((u2.gradient * size)[:, : batch.n])
+    # A slope that is nearly infinite, as of a root at zero, must not excuse a real gain.
+    stakes = torch.minimum(stakes, 10 * (u2.value.abs() + (u2.gradient * z).abs().sum(1)) + 1e-3 * stakes.clamp_max(1))
+    return 1e-9 * stakes + 4 * ROUNDING * u2.value.abs()
+
+
+def solve_runs(task: Task, runs: Runs) -> Field:
+    """Improve the runs; wherever the agent would then deviate, add its peaks as rivals and go on."""
+    runs = improve(task, runs)
+    obeyed = torch.ones_like(runs.end, dtype=torch.bool)
+    if not (task.incentives and task.settings.global_search):
+        return Field(runs, obeyed)
+    runs = take(runs, _distinct(task, runs))
+    obeyed = obeyed[: len(runs.end)]
+    open_runs, n = torch.arange(len(obeyed), device=obeyed.device), task.oracle.batch.n
+    for attempt in range(ROUNDS):
+        point = take(runs.point, open_runs)
+        peaks = fine_peaks(task, point.lanes, point.z, point.rivals)
+        here = task.oracle.agent_values(point.lanes, point.z[:, None, :n], point.z[:, n:])[:, 0]
+        tempted = ~(peaks.value[:, 0] - here <= deviation_slack(task, point.lanes, point.z))
+        obeyed[open_runs] = ~tempted
+        action = task.oracle.batch.action[point.lanes]
+        distant = distance(action, point.z[:, :n], peaks.a[:, :1])[:, 0] > NEAR_RIVAL
+        known = ((distance(action, peaks.a[:, 0], point.rivals) < SAME_PEAK) & point.tracked).any(1)
+        again = where_true(tempted & distant & ~known & (runs.end[open_runs] != End.NON_FINITE))
+        if not len(again) or attempt == ROUNDS - 1:
+            break
+        point, peaks, open_runs = take(point, again), take(peaks, again), open_runs[again]
+        # Keep the rivals of old, after the peaks that tempt now, so that two peaks cannot take turns.
+        tempting = peaks.a.masked_fill(~(peaks.value >= here[again, None])[..., None], torch.nan)[:, : RIVALS // 2]
+        rivals = _rivals_among(task, point.lanes, point.z[:, :n], torch.cat([tempting, point.rivals], 1))
+        put(runs.point, open_runs, point._replace(rivals=rivals, tracked=rivals.isfinite().all(2)))
+        put(runs, open_runs, improve(task, take(runs, open_runs)))
+    return Field(runs, obeyed)
+
+
+def _distinct(task: Task, runs: Runs, apart: float = 1e-6) -> Tensor:
+    """Positions of the runs that did not end where an earlier run of their lane did."""
+    table = by_lane(runs.point.lanes)
+    z = runs.point.z[table]
+    scale = torch.cat([task.oracle.batch.action.scale, task.oracle.batch.contract.scale], 1)[runs.point.lanes[table]]
+    twin = torch.zeros_like(table, dtype=torch.bool)
+    for place in range(table.shape[1] - 1):
+        close = largest((z[:, place + 1 :] - z[:, place, None]) / (z.abs() + scale)[:, place, None]) < apart
+        twin[:, place + 1 :] |= close & (runs.end[table[:, place, None]] == End.STATIONARY)
+    return table[(table >= 0) & ~twin]
+
+
+def by_lane(lanes: Tensor) -> Tensor:
+    """[distinct lanes, most runs] positions of each lane's runs in order, padded with -1."""
+    _, row, counts = lanes.unique(return_inverse=True, return_counts=True)
+    order = row.argsort(stable=True)
+    table = lanes.new_full((len(counts), int(counts.max())), -1)
+    table[row[order], torch.arange(len(order), device=lanes.device) - (counts.cumsum(0) - counts)[row[order]]] = order
+    return table
+
+
+def is_valid(field: Field) -> Tensor:
+    return field.obeyed & (field.runs.violation <= FEASIBLE) & (field.runs.end != End.NON_FINITE)
+
+
+def gain_slack(u1: Tensor, worth: Tensor) -> Tensor:
+    """A gain to the principal that is too small to count."""
+    return 1e-9 * torch.minimum(worth, 1e3 * u1.abs() + 1e-3 * worth) + 8 * ROUNDING * u1.abs()
+
+
+def best_runs(field: Field) -> Tensor:
+    """[lanes] each lane's best valid run; among equals a stationary one, and then the smallest."""
+    runs = field.runs
+    table = by_lane(runs.point.lanes)
+    valid = is_valid(field)[table] & (table >= 0)
+    u1 = (runs.u1 - 100 * runs.violation * runs.worth)[table].masked_fill(~valid, -torch.inf)
+    top, first = u1.max(1, keepdim=True)
+    equal = valid & (u1 >= top - gain_slack(top, runs.worth[table.gather(1, first)]) / 2)
+    doubt = 1e3 * (runs.end != End.STATIONARY) + torch.log1p(largest(runs.point.z)).mul(4).round()
+    # With no valid run, show the one nearest to feasibility.
+    miss = torch.log(runs.violation + TINY).nan_to_num(1e3) + 1e4 * (runs.end == End.NON_FINITE)
+    rank = torch.where(equal, doubt[table], 1e6 + miss[table]).masked_fill(table < 0, torch.inf)
+    return table.gather(1, rank.argmin(1, keepdim=True))[:, 0]
+
+
+def probe(task: Task, runs: Runs, scanned: Trials) -> Trials:
+    """The best feasible contract among the scan and steps of many lengths from each run, under a fine scan."""
+    batch, point = task.oracle.batch, runs.point
+    t, bounds = point.z[:, batch.n :], batch.contract[point.lanes]
+    slanted = 2 * sobol_points(min(2 * batch.m - 2, 6), batch.m, 0) - 1 if batch.m > 1 else torch.zeros(0, 1)
+    directions = torch.cat([torch.eye(batch.m).to(t), slanted.to(t)])
+    lengths = t.new_tensor(_PROBE_LENGTHS)
+    moves = (torch.cat([lengths, -lengths])[:, None, None] * directions).flatten(0, 1)
+    contracts = t[:, None] + torch.cat([moves[:1] * 0, moves]) * bounds.size_at(t)[:, None]
+    seeds = torch.cat([point.z[:, None, : batch.n], point.rivals], 1)
+    near = judge(task, point.lanes, contracts.clamp(bounds.lower[:, None], bounds.upper[:, None]), seeds)
+    trials = Trials(*(torch.cat(pair, 1) for pair in zip(near, scanned, strict=True)))
+    row = torch.arange(len(t), device=t.device)
+    place = trials.u1.masked_fill(trials.shortfall > 0, -torch.inf).topk(2).indices
+    checked = judge(task, point.lanes, trials.z[row[:, None], place, batch.n :], seeds, fine=True)
+    checked = checked._replace(u1=checked.u1.masked_fill(checked.shortfall > 0, -torch.inf))
+    return take(checked, (row, checked.u1.argmax(1)))
+
+
+def search(task: Task, lanes: Tensor) -> tuple[Field, Tensor, Tensor]:
+    """Every run made, the best u1 that any tried contract gave [lanes], and where the agent was always unbounded."""
+    if not task.settings.global_search:
+        field = solve_runs(task, single_start(task, lanes))
+        return field, torch.full_like(field.runs.u1, torch.nan), torch.zeros_like(field.obeyed)
+    scanned = scan_contracts(task, lanes)
+    field = solve_runs(task, choose_starts(task, lanes, scanned))
+    tried = torch.full_like(scanned.u1[:, 0], -torch.inf)
+    rows = torch.arange(len(lanes), device=lanes.device)
+    for attempt in range(ROUNDS if task.incentives else 0):
+        best = take(field, best_runs(field)[rows])
+        found = probe(task, best.runs, take(scanned, rows))
+        reached = (best.runs.u1 + gain_slack(best.runs.u1, best.runs.worth)).masked_fill(~is_valid(best), -torch.inf)
+        again = (found.u1 > torch.maximum(reached, tried[rows])) & (best.runs.end != End.RUNAWAY)
+        tried[rows] = torch.maximum(tried[rows], found.u1)
+        rows, found = rows[again], take(found, again)
+        if not len(rows) or attempt == ROUNDS - 1:
+            break
+        field = join(field, solve_runs(task, start_runs(task, lanes[rows], found.z, found.rivals)))
+    return field, tried, scanned.runaway.any(1) & (scanned.u1 == -torch.inf).all(1)

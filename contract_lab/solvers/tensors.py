@@ -1,0 +1,82 @@
+"""Small helpers for named tuples of batched tensors, and for batches of small matrices."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+EPS = torch.finfo(torch.float64).eps
+TINY = 1e-290
+ROUNDING = 16 * EPS  # relative error allowed in a computed utility
+FAR = 1e12  # scales from the centre at which a variable counts as having run away
+Rows = TypeVar("Rows", bound=tuple[Any, ...])
+
+
+def take(rows: Rows, index: Any) -> Rows:
+    """The same tuple with every tensor indexed along its first dimension."""
+    return type(rows)(*(take(x, index) if isinstance(x, tuple) else x[index] for x in rows))
+
+
+def put(rows: Rows, index: Tensor, values: Rows) -> None:
+    for target, value in zip(rows, values, strict=True):
+        if isinstance(target, tuple):
+            put(target, index, value)
+        else:
+            target[index] = value
+
+
+def choose(mask: Tensor, if_true: Rows, if_false: Rows) -> Rows:
+    """Row by row, one tuple or the other."""
+    return type(if_true)(
+        *(
+            choose(mask, x, y) if isinstance(x, tuple) else torch.where(mask.view(-1, *[1] * (x.dim() - 1)), x, y)
+            for x, y in zip(if_true, if_false, strict=True)
+        )
+    )
+
+
+def join(first: Rows, second: Rows) -> Rows:
+    pairs = zip(first, second, strict=True)
+    return type(first)(*(join(x, y) if isinstance(x, tuple) else torch.cat([x, y]) for x, y in pairs))
+
+
+def where_true(mask: Tensor) -> Tensor:
+    return mask.nonzero()[:, 0]
+
+
+def largest(x: Tensor) -> Tensor:
+    """The largest magnitude along the last dimension."""
+    return x.abs().amax(-1)
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def outer(x: Tensor) -> Tensor:
+    return x[..., :, None] * x[..., None, :]
+
+
+def finite(x: Tensor) -> Tensor:
+    """`x` with 0 for NaN and infinity."""
+    return x.nan_to_num(0.0, 0.0, 0.0)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascending eigenvalues and eigenvectors. A NaN in one lane must not raise for the others."""
+    if matrix.shape[-1] == 1:
+        return finite(matrix[..., 0]), torch.ones_like(matrix)
+    values, vectors = torch.linalg.eigh(finite(matrix))
+    return values, vectors
+
+
+def solve(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """matrix^-1 rhs, with 0 for a lane whose matrix is singular."""
+    return finite(rhs / matrix if matrix.shape[-1] == 1 else torch.linalg.solve_ex(matrix, rhs).result)
+
+
+def spectral(vectors: Tensor, values: Tensor) -> Tensor:
+    """The symmetric matrix with these eigenvectors and eigenvalues."""
+    return (vectors * values[..., None, :]) @ vectors.mT
