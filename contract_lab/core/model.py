@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -55,6 +56,12 @@ class Model:
         self.maps_nodes = True  # whether vmap works over the noise
         self.maps_lanes = True  # whether vmap works over (a, t, params)
         self.notes: list[str] = []
+
+    def for_batch(self, batch: Batch) -> Model:
+        """The same model for other lanes of the same structure."""
+        other = copy.copy(self)
+        other.batch = batch
+        return other
 
     def announce(self, monitor: Monitor) -> None:
         """Tell the user, before the work starts, of anything that will make it slow."""

@@ -24,7 +24,7 @@ from contract_lab.core.settings import Integration
 
 SOBOL_DIMENSIONS = 21201
 REPLICATES = 8  # independent blocks of the held-out sample, whose spread gives the standard error
-HELD_OUT_STREAM = 2**40  # far from every training stream
+HELD_OUT_SEED = 2**63  # far from any seed that a run is given
 Placer = Callable[[Tensor], tuple[Tensor, Tensor]]  # node -> outcomes [K, *shape], weights [K]
 
 
@@ -32,6 +32,7 @@ class Rule:
     """The rule of a model with no noise: a single node."""
 
     kind = "exact"
+    score = False  # whether derivatives come from the score function, and so are not those of the values
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
         """[nodes, columns]. Level 0 is the working rule; each level above is finer and checks the one below."""
@@ -158,25 +159,31 @@ class Sampling(Rule):
     crn: Integration
     dimension: int
     quantile: Callable[[Tensor], Tensor] | None  # None: no closed form, so draws are weighted by the density
-    score: bool
+    score: bool = False
     kind = "sampling"
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
         if level == 0:
-            uniforms = self._uniforms(self.crn.samples, seed, stream)
-        else:
-            size = self.crn.held_out // REPLICATES // 2 * 2
-            uniforms = torch.cat([self._uniforms(size, 0, HELD_OUT_STREAM + block) for block in range(REPLICATES)])
-        return uniforms if self.quantile is None else self.quantile(uniforms)
+            return self.payloads(seed, range(stream, stream + 1))[0]
+        size = self.crn.held_out // REPLICATES // 2 * 2
+        return torch.cat([self._draw(size, HELD_OUT_SEED + block, range(1))[0] for block in range(REPLICATES)])
 
-    def _uniforms(self, count: int, seed: int, stream: int) -> Tensor:
-        count //= 2 if self.crn.antithetic else 1
-        key = mixed_seed(seed, stream)
+    def payloads(self, seed: int, streams: range) -> Tensor:
+        """[streams, samples, dimension]. A stream is the same whichever others are drawn with it."""
+        return self._draw(self.crn.samples, seed, streams)
+
+    def _draw(self, count: int, seed: int, streams: range) -> Tensor:
+        shape = (count // 2 if self.crn.antithetic else count, self.dimension)
         if self.crn.method == "monte_carlo":
-            u = torch.from_numpy(np.random.default_rng(key).random((count, self.dimension))).clamp_min(2.0**-53)
-        else:
-            u = sobol_points(count, self.dimension, key)
-        return torch.cat([u, 1 - u]) if self.crn.antithetic else u
+            bits = np.stack([np.random.default_rng([seed % 2**64, k]).integers(2**52, size=shape) for k in streams])
+            u = (torch.from_numpy(bits).double() + 0.5) / 2**52
+        else:  # one scrambled net, given a fresh digital shift for each stream
+            net = (sobol_points(*shape, mixed_seed(seed, 0)) * 2**30).long()
+            shifts = np.random.Generator(np.random.PCG64(seed % 2**64).advance(streams.start * self.dimension))
+            shift = torch.from_numpy(shifts.random((len(streams), 1, self.dimension)) * 2**30).long()
+            u = ((net ^ shift).double() + 0.5) / 2**30
+        u = torch.cat([u, 1 - u], 1) if self.crn.antithetic else u
+        return u if self.quantile is None else self.quantile(u)
 
     def placer(self, law: Any, kinks: Tensor | None) -> Placer:
         shape = law.batch_shape + law.event_shape

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from contract_lab.core.checks import typical_point
 from contract_lab.core.model import AGENT, Model
+from contract_lab.core.rules import REPLICATES
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.native import Native, traceable
 
@@ -44,6 +45,16 @@ class Oracle:
         """[points, outputs]."""
         with torch.no_grad():
             return self._chunked(lambda *x: (self.model.evaluate(*x, self.nodes),), lanes, a, t)[0]
+
+    def reported_values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
+        """The same, on the held-out sample where the noise is sampled."""
+        return (self.at_level(1) if self.model.rule.kind == "sampling" else self).values(lanes, a, t)
+
+    def standard_error(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
+        """[points] of u1 or u2 on the held-out sample, from the spread between its independent blocks."""
+        blocks = self.model.nodes(1).chunk(REPLICATES, 1)
+        values = torch.stack([self.at_level(1, block).values(lanes, a, t)[:, :2] for block in blocks])
+        return values.std(0).amax(1) / REPLICATES**0.5
 
     def agent_values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
         """u2 [rows, group] of the actions [rows, group, n] under the contracts [rows, m]."""

@@ -80,3 +80,8 @@ def solve(matrix: Tensor, rhs: Tensor) -> Tensor:
 def spectral(vectors: Tensor, values: Tensor) -> Tensor:
     """The symmetric matrix with these eigenvectors and eigenvalues."""
     return (vectors * values[..., None, :]) @ vectors.mT
+
+
+def measured_gain(score: bool, change: Tensor, by_gradients: Tensor, rounding: Tensor) -> Tensor:
+    """A step's gain. Gradients give it where values cannot: below rounding, and under the score estimator."""
+    return torch.where(((change - by_gradients).abs() <= rounding) | (score & change.isfinite()), by_gradients, change)

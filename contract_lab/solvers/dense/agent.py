@@ -11,7 +11,7 @@ from contract_lab.core.batch import Bounds
 from contract_lab.core.model import FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.solvers import clouds
-from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, eigh, largest, outer, put, take, times, where_true
+from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, eigh, largest, measured_gain, outer, put, take, times, where_true
 
 SAME_PEAK = 1e-5  # relative distance below which two peaks are one
 ACTION_REACH = 1e6  # scales that the scan of an open side takes in
@@ -43,13 +43,6 @@ def newton_step(bounds: Bounds, a: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
     return times(vectors, times(vectors.mT, gradient) / (values.abs() + floor)), size
 
 
-def measured_gain(oracle: Oracle, change: Tensor, by_gradients: Tensor, rounding: Tensor) -> Tensor:
-    """A step's gain. Gradients give it where values cannot: below rounding, and under the score estimator."""
-    if getattr(oracle.model.rule, "score", False):
-        return by_gradients + 0 * change
-    return torch.where((change - by_gradients).abs() <= rounding, by_gradients, change)
-
-
 def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """The peak uphill of each action, and u2 there (-inf where it is NaN)."""
     a = a.clone()
@@ -71,7 +64,7 @@ def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> t
         live, here, trial, taken, now = live[going], here[going], trial[going], taken[going], take(now, going)
         then = oracle.agent_jet(lanes[live], trial, t[live])
         by_gradients = ((now.gradient + then.gradient) * (trial - here)).sum(1) / 2
-        gain = measured_gain(oracle, then.value - now.value, by_gradients, ROUNDING * now.value.abs())
+        gain = measured_gain(oracle.model.rule.score, then.value - now.value, by_gradients, ROUNDING * now.value.abs())
         better = (gain > 0) & then.hessian.sum((1, 2)).isfinite()
         radius[live] = torch.where(better, torch.maximum(radius[live], 2 * taken).clamp_max(8), taken / 4)
         moved = where_true(better)

@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
-from contract_lab.core.model import FIRST_CONSTRAINT
-from contract_lab.core.rules import REPLICATES
 from contract_lab.core.status import Status
-from contract_lab.kernels.oracle import Jet, Oracle
+from contract_lab.kernels.oracle import Jet
 from contract_lab.solvers.active import active_bounds
 from contract_lab.solvers.cg import conjugate_gradient
 from contract_lab.solvers.dense.agent import distance, free_actions, newton_step
@@ -150,13 +148,6 @@ def _shape_measures(task: Task, at: Expansion, step: Step) -> dict[str, Tensor]:
     }
 
 
-def standard_error(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
-    """[points] of u1 or u2 on the held-out sample, from the spread between its independent blocks."""
-    blocks = oracle.model.nodes(1).chunk(REPLICATES, 1)
-    values = torch.stack([oracle.at_level(1, block).values(lanes, a, t)[:, :FIRST_CONSTRAINT] for block in blocks])
-    return largest(values.std(0)) / REPLICATES**0.5
-
-
 def _integration_measures(task: Task, at: Expansion, step: Step) -> dict[str, Tensor]:
     oracle, n, zero = task.oracle, task.oracle.batch.n, torch.zeros_like(at.u1.value)
     if oracle.model.rule.kind == "exact":
@@ -165,7 +156,7 @@ def _integration_measures(task: Task, at: Expansion, step: Step) -> dict[str, Te
     finer = expand(finer_task, at.point)
     error = torch.maximum((finer.u1.value - at.u1.value).abs(), (finer.u2.value - at.u2.value).abs())
     if oracle.model.rule.kind == "sampling":
-        error = standard_error(oracle, at.point.lanes, at.point.z[:, :n], at.point.z[:, n:])
+        error = oracle.standard_error(at.point.lanes, at.point.z[:, :n], at.point.z[:, n:])
     again = plan_step(finer, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-5)
     before = plan_step(at, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-5)
     shift = largest(again.move - before.move) + again.leftover
@@ -200,17 +191,15 @@ def _status(task: Task, m: Any) -> Status:
         return Status.UNBOUNDED_PRINCIPAL
     if not m.violation <= m.allowed and m.end != End.BUDGET:
         return Status.INFEASIBLE
-    if max(m.gains, default=0.0) > m.deviation_slack and m.end != End.BUDGET:
-        return Status.AGENT_DEVIATES
-    if task.incentives and m.indefinite:
-        return Status.INDEFINITE_HESSIAN
     agent_settled = m.agent_stationarity <= m.allowed or not task.incentives
+    if max(m.gains, default=0.0) > m.deviation_slack and (agent_settled or m.end != End.BUDGET):
+        return Status.AGENT_DEVIATES
+    if task.incentives and m.indefinite and agent_settled:
+        return Status.INDEFINITE_HESSIAN
     if not (m.stationarity <= m.allowed and m.violation <= m.allowed and agent_settled):
         if m.end == End.BUDGET:
             return Status.BUDGET_SPENT
         return Status.SINGULAR_HESSIAN if m.singular and task.incentives else Status.STALLED
-    if max(m.gains, default=0.0) > m.deviation_slack:
-        return Status.AGENT_DEVIATES
     if task.oracle.model.rule.kind == "quadrature" and not max(m.shift, m.drift) <= m.allowed:
         return Status.INTEGRATION_ERROR
     return Status.LOCAL_OPTIMUM if m.contract_gain > m.gain_slack else Status.CONVERGED

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.batch import Bounds
-from contract_lab.solvers.dense.agent import SAME_PEAK, ascend, distance, measured_gain
+from contract_lab.solvers.dense.agent import SAME_PEAK, ascend, distance
 from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand, joint_bounds
 from contract_lab.solvers.dense.step import Step, plan_step, u1_rounding, violation
-from contract_lab.solvers.tensors import FAR, choose, largest, put, take, times, where_true
+from contract_lab.solvers.tensors import FAR, choose, largest, measured_gain, put, take, times, where_true
 
 TRAIL = 64  # iterates kept for each run; a longer run keeps its first ones and its last
 FIRST_RADIUS, LAST_RADIUS = 0.5, 1e-11
@@ -121,7 +121,7 @@ def _advance(task: Task, search: _Search, step: Step, bounds: Bounds, flip: Tens
     moved = trial.point.z - at.point.z
     rounding = u1_rounding(at)
     by_gradients = ((at.u1.gradient + trial.u1.gradient) * moved).sum(1) / 2
-    gain = measured_gain(task.oracle, trial.u1.value - at.u1.value, by_gradients, rounding) / step.worth
+    gain = measured_gain(task.oracle.model.rule.score, trial.u1.value - at.u1.value, by_gradients, rounding) / step.worth
 
     # An exact penalty judges the step; a blocked step is judged on feasibility alone.
     penalty = torch.where(step.blocked, 1.0, 2 * largest(step.multipliers[:, moved.shape[1] :]) + 1e-3)

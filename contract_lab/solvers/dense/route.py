@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from contract_lab.core.certificate import Certificate
 from contract_lab.core.model import AGENT, PRINCIPAL, Model
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Newton
@@ -16,19 +17,22 @@ from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.solvers.dense.certify import certify
 from contract_lab.solvers.dense.expansion import Task
-from contract_lab.solvers.dense.local import TRAIL, End, Runs
+from contract_lab.solvers.dense.local import TRAIL, End, Runs, improve, start_runs
 from contract_lab.solvers.dense.search import Field, best_runs, by_lane, gain_slack, is_valid, search
 from contract_lab.solvers.dense.statics import Sensitivity
 from contract_lab.solvers.tensors import take, where_true
 
-MAX_ACTION, MAX_VARIABLES = 8, 72  # beyond these no Hessian is formed
+MAX_VARIABLES = 72  # of the action and the contract together; beyond this no Hessian is formed
+MAX_ACTION, MAX_BOUNDED_ACTION = 8, 32  # bounds make kinks, which only this route can follow
 FINEST_LEVEL = 5
 WORKING_ENTRIES = 2**23  # Hessian and trail entries in memory at once
 
 
 def fits(model: Model) -> bool:
     boxes = (model.problem.action_box, model.problem.contract_box)
-    small = model.batch.n <= MAX_ACTION and model.batch.n + model.batch.m <= MAX_VARIABLES
+    batch = model.batch
+    bounded = bool(batch.action.lower.isfinite().any() or batch.action.upper.isfinite().any())
+    small = batch.n <= (MAX_BOUNDED_ACTION if bounded else MAX_ACTION) and batch.n + batch.m <= MAX_VARIABLES
     return small and not any(hasattr(box, "project") for box in boxes)
 
 
@@ -87,7 +91,7 @@ def _reported(oracle: Oracle, runs: Runs) -> Iterator[dict]:
     model, n, lanes = oracle.model, oracle.batch.n, runs.point.lanes
     a = runs.point.z[:, :n].clone()
     t = model.settle(lanes, a, runs.point.z[:, n:].clone())
-    outputs = (oracle.at_level(1) if model.rule.kind == "sampling" else oracle).values(lanes, a, t).tolist()
+    outputs = oracle.reported_values(lanes, a, t).tolist()
     a_shape, t_shape = model.problem.action_box.shape, model.problem.contract_box.shape
     count = torch.arange(TRAIL, device=a.device)
     trail = runs.trail[:, : int(runs.steps.max()) + 1].clone()
@@ -126,3 +130,21 @@ def _local_optima(oracle: Oracle, field: Field) -> list[tuple[LocalOptimum, ...]
                 kept.append(run)
         optima.append(tuple(LocalOptimum(t[run], a[run], u1[run]) for run in kept))
     return optima
+
+
+def examine(model: Model, settings: Newton, a: Tensor, t: Tensor) -> list[tuple[Status, Certificate]]:
+    """Certify, to `settings.tolerance`, a point in each lane that another solver reached."""
+    task = Task(make_oracle(model, settings.compile), settings)
+    exact = dataclasses.replace(task, settings=dataclasses.replace(settings, tolerance=Newton().tolerance))
+    verdicts: list[tuple[Status, Certificate]] = []
+    for lanes in chunks(task):
+        field = search(exact, lanes)[0]
+        best = take(field, best_runs(field))
+        z, rivals = torch.cat([a[lanes], t[lanes]], 1), a.new_zeros(len(lanes), 0, a.shape[1])
+        # Compare peaks with peaks: the point's own distance from its peak is judged by its stationarity.
+        own = improve(exact, start_runs(exact, lanes, z.clone(), rivals)).u1
+        lead = (best.runs.u1 - own).masked_fill(~is_valid(best), torch.nan)
+        tried = task.oracle.values(lanes, a[lanes], t[lanes])[:, PRINCIPAL] + lead
+        judged = certify(task, start_runs(task, lanes, z, rivals), tried)
+        verdicts += zip(judged.statuses, judged.certificates, strict=True)
+    return verdicts

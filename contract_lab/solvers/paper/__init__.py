@@ -1,0 +1,1 @@
+"""The paper's protocol: gradient ascent at both levels, with a damped CG hypergradient."""

@@ -1,0 +1,61 @@
+"""The paper's loop in C++, around the model's generated derivatives."""
+
+from __future__ import annotations
+
+import functools
+import math
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.model import AGENT, PRINCIPAL, Model
+from contract_lab.core.settings import Paper
+from contract_lab.kernels.graph import UntraceableError
+from contract_lab.kernels.native import Native, in_threads, traceable
+from contract_lab.kernels.oracle import check_against_autograd
+from contract_lab.solvers.paper.payloads import Payloads
+
+MAX_SECOND_DERIVATIVES = 6000
+_SETTINGS = ("inner_steps", "inner_step_size", "inner_tolerance", "cg_steps", "cg_tolerance", "damping")
+
+
+class CompiledLoop:
+    def __init__(self, model: Model, settings: Paper) -> None:
+        batch, problem = model.batch, model.problem
+        if any(hasattr(box, "project") for box in (problem.action_box, problem.contract_box)):
+            raise UntraceableError("it has a custom projection")
+        if batch.n * (batch.n + batch.m) > MAX_SECOND_DERIVATIVES:
+            raise UntraceableError("it is too large")
+        trace = traceable(model)
+        derivative, z = trace.graph.derivative, trace.action + trace.contract
+        gradients = [[derivative(trace.outputs[utility], x) for x in z] for utility in (PRINCIPAL, AGENT)]
+        incentive = gradients[AGENT][: batch.n]
+        second = [derivative(entry, x) for part in (trace.action, trace.contract) for entry in incentive for x in part]
+        kernels = {
+            "incentive": incentive,
+            "slopes": incentive + gradients[PRINCIPAL] + second,
+            "gradients": gradients[PRINCIPAL] + gradients[AGENT],
+        }
+        self.native = Native(model, trace, kernels, Path(__file__).with_name("loop.h").read_text())
+        columns = model.nodes().mT.contiguous()
+        check_against_autograd(model, lambda *point: self.native.evaluate("gradients", *point, columns).view(2, -1))
+        self.payloads = Payloads(model, settings)
+        values = [getattr(settings, name) for name in _SETTINGS]
+        self.settings = batch.tensor([*values, settings.clip or math.inf, settings.outer_step_size])
+        self.lower = torch.cat([batch.action.lower, batch.contract.lower], 1)
+        self.upper = torch.cat([batch.action.upper, batch.contract.upper], 1)
+
+    def advance(self, a: Tensor, t: Tensor, begin: int, end: int) -> tuple[Tensor, Tensor]:
+        native, state = self.native, torch.cat([a, t], 1)
+        draws = self.payloads.between(begin, end).mT.contiguous()
+        table = native.shared if len(draws) == 1 else native.seed_index
+        run = functools.partial(
+            native.call,
+            "run_lanes",
+            *(torch.zeros(1, dtype=torch.int64), len(state), self.settings, begin, end, state, self.lower, self.upper),
+            *(native.params, draws, table, draws[0].numel(), draws.shape[-1]),
+            *(self.payloads.refresh, self.payloads.slots, native.constants),
+        )
+        in_threads([run] * min(torch.get_num_threads(), len(state)))
+        return state[:, : a.shape[1]], state[:, a.shape[1] :]
