@@ -83,7 +83,7 @@ class Model:
 
         def at_node(node: Tensor) -> tuple[Tensor, Tensor]:
             outcomes, weights = place(node)
-            outputs = _map(lambda x: self._outputs((a, t, x), params, only), self.maps_nodes, outcomes)
+            outputs = map_rows(lambda x: self._outputs((a, t, x), params, only), self.maps_nodes, outcomes)
             return (weights[:, None] * outputs).sum(0), weights.sum()
 
         return at_node
@@ -104,7 +104,7 @@ class Model:
             at_node = self.integrand(a, t, params, only)
             if self.problem.noise is None:
                 return at_node(nodes[0])[0]
-            weighted, weights = _map(at_node, self.maps_nodes, nodes)
+            weighted, weights = map_rows(at_node, self.maps_nodes, nodes)
             return weighted.sum(0) / weights.sum()
 
     def evaluate(self, lanes: Tensor, a: Tensor, t: Tensor, nodes: Tensor, only: int | None = None) -> Tensor:
@@ -137,7 +137,7 @@ class Model:
         def one(*row: Tensor) -> Tensor:
             return function(*row[:count], dict(zip(names, row[count:], strict=True)))
 
-        return _map(one, self.maps_lanes, *tensors, *columns)
+        return map_rows(one, self.maps_lanes, *tensors, *columns)
 
 
 def as_vector(values: Any) -> Tensor:
@@ -147,7 +147,7 @@ def as_vector(values: Any) -> Tensor:
     return torch.as_tensor(values, dtype=torch.float64).reshape(-1)
 
 
-def _map(function: Callable[..., Any], vectorised: bool, *tensors: Tensor) -> Any:
+def map_rows(function: Callable[..., Any], vectorised: bool, *tensors: Tensor) -> Any:
     """`function` over the leading dimension."""
     if vectorised and len(tensors[0]) > 1:
         return torch.vmap(function)(*tensors)

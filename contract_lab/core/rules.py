@@ -83,17 +83,17 @@ class CountSum(Rule):
             stride = ((torch.minimum(mean + reach, most) - first + 1) / node[1]).ceil()
             count = first + stride * node[0]
             x = torch.minimum(count, most).reshape(1, *law.batch_shape)
-            return x, _count_mass(law, x).reshape(1) * (count <= most)
+            return x, log_density(law, x).exp().reshape(1) * (count <= most)
 
         return place
 
 
-def _count_mass(law: Any, x: Tensor) -> Tensor:
+def log_density(law: Any, x: Tensor) -> Tensor:
     if isinstance(law, D.Binomial):  # torch goes through logits and clamps, which loses derivatives at p = 1/2
         n, p = law.total_count, law.probs
         ways = torch.lgamma(n + 1) - torch.lgamma(x + 1) - torch.lgamma(n - x + 1)
-        return torch.exp(ways + x * torch.log(p) + (n - x) * torch.log1p(-p))
-    return law.log_prob(x).exp()
+        return ways + x * torch.log(p) + (n - x) * torch.log1p(-p)
+    return law.log_prob(x)
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class FixedQuadrature(Rule):
         standard = self.standard
         edges = torch.tensor([standard.lower, *standard.kinks, standard.upper], dtype=torch.float64, device="cpu")
         edges = torch.asinh(edges * _widening(level) / standard.stretch)
-        unit = _unit_nodes(self.count * 2**level // (len(edges) - 1), gauss=bool(standard.kinks))
+        unit = unit_nodes(self.count * 2**level // (len(edges) - 1), gauss=bool(standard.kinks))
         z, weight = _on_panels(standard, edges[:-1, None], edges[1:, None], unit[:, 0], unit[:, 1])
         return torch.stack([z.flatten(), (weight / weight.sum()).flatten()], 1)
 
@@ -126,7 +126,7 @@ class MovingQuadrature(Rule):
     kind = "quadrature"
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
-        unit = _unit_nodes(self.count * 2**level, gauss=self.panels > 1)
+        unit = unit_nodes(self.count * 2**level, gauss=self.panels > 1)
         panel = torch.arange(self.panels).to(unit).repeat_interleave(len(unit))[:, None]
         return torch.cat([unit.repeat(self.panels, 1), torch.full_like(panel, math.log(_widening(level))), panel], 1)
 
@@ -200,8 +200,8 @@ class Sampling(Rule):
             else:
                 x = family.outcome(z)
             if self.score:  # each call draws anew from the same uniforms, so the ratio is always taken at 1
-                x, log_density = x.detach(), law.log_prob(x.detach()).sum()
-                weight = weight.detach() * torch.exp(log_density - log_density.detach())
+                x, log_mass = x.detach(), law.log_prob(x.detach()).sum()
+                weight = weight.detach() * torch.exp(log_mass - log_mass.detach())
             return x[None], weight[None]
 
         return place
@@ -269,7 +269,7 @@ def _widening(level: int) -> float:
 
 
 @functools.lru_cache(maxsize=64)
-def _unit_nodes(count: int, gauss: bool) -> Tensor:
+def unit_nodes(count: int, gauss: bool) -> Tensor:
     """[count, 2] points and weights on (0, 1). Midpoints are best where the integrand dies out at both ends."""
     if not gauss:
         return torch.from_numpy(np.stack([(np.arange(count) + 0.5) / count, np.full(count, 1 / count)], 1))

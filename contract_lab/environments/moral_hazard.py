@@ -123,7 +123,7 @@ class MoralHazard(WageContract):
         return wages.Frame(self.w_min, self.w_max, mean(middle), spread(middle), first, last)
 
     def pay(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.wage.pay(t, x, self.frame)
+        return t[0] if self.free_schedule else self.wage.pay(t, x, self.frame)
 
     def cost(self, a: Tensor) -> Tensor:
         # abs() has no curvature at 0, and the offset keeps a power's derivatives finite there.

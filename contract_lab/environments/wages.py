@@ -184,8 +184,5 @@ class PiecewiseLinear(Wage):
 class Free(Wage):
     """Any schedule: t[0] is the wage at the outcome in hand."""
 
-    def pay(self, t: Tensor, x: Tensor, frame: Frame) -> Tensor:
-        return t[0]
-
     def box(self, frame: Frame) -> Box:
         return Box([frame.lowest], [frame.highest], scale=frame.reach, names=("wage",))

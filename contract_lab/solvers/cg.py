@@ -29,17 +29,15 @@ def conjugate_gradient(
     relative: float | Tensor = 0.0,
     absolute: float = 0.0,
     stop_if_indefinite: bool = True,
-    preconditioner: Tensor | None = None,
 ) -> CgResult:
-    """Solve operator(x) = rhs from x = 0 (Algorithm 5). `preconditioner` is a positive inverse diagonal."""
+    """Solve operator(x) = rhs from x = 0 (Algorithm 5)."""
     x, residual = torch.zeros_like(rhs), rhs.clone()
-    direction = residual.clone() if preconditioner is None else residual * preconditioner
-    rho = dot(residual, direction)
-    start = norm = dot(rhs, rhs).sqrt()
+    direction, rho = rhs.clone(), dot(rhs, rhs)
+    start = rho.sqrt()
     goal = (relative * start).clamp_min(absolute)
     indefinite = torch.zeros_like(rho, dtype=torch.bool)
     for _ in range(steps):
-        live = (norm > goal) & ~indefinite
+        live = (rho.sqrt() > goal) & ~indefinite
         if not live.any():
             break
         product = operator(direction)
@@ -50,8 +48,62 @@ def conjugate_gradient(
         alpha = torch.where(live, rho / curvature, 0.0)
         x.addcmul_(alpha, direction)
         residual.addcmul_(alpha, product, value=-1)
-        scaled = residual if preconditioner is None else residual * preconditioner
-        previous, rho = rho, dot(residual, scaled)
-        norm = (rho if preconditioner is None else dot(residual, residual)).sqrt()
-        direction.mul_(torch.where(live, rho / previous, 1.0)).addcmul_(live.to(rhs), scaled)
-    return CgResult(x, torch.where(start == 0, 0.0, norm / start)[:, 0], indefinite[:, 0], direction)
+        previous, rho = rho, dot(residual, residual)
+        if live.all():
+            torch.addcmul(residual, rho / previous, direction, out=direction)
+        else:
+            direction = torch.where(live, residual + rho / previous * direction, direction)
+    return CgResult(x, torch.where(start == 0, 0.0, rho.sqrt() / start)[:, 0], indefinite[:, 0], direction)
+
+
+class RecyclingCg:
+    """Preconditioned CG for many solves with one ill-conditioned operator.
+
+    It keeps a bounded number of its conjugate directions and deflates later solves with them, so the hard
+    eigenvalues are paid for once, and rounding cannot bring them back.
+    """
+
+    MAX_DIRECTIONS, MAX_ENTRIES = 400, 2**21  # in each lane
+
+    def __init__(self, operator: Callable[[Tensor], Tensor], preconditioner: Tensor) -> None:
+        lanes, size = preconditioner.shape
+        self.operator, self.preconditioner = operator, preconditioner
+        capacity = min(size + 8, self.MAX_DIRECTIONS, self.MAX_ENTRIES // size)
+        self.directions = preconditioner.new_zeros(lanes, capacity, size)  # of unit curvature
+        self.products = torch.zeros_like(self.directions)
+        self.counts = torch.zeros_like(preconditioner[:, 0], dtype=torch.int64)
+
+    def _combine(self, basis: Tensor, against: Tensor, vector: Tensor) -> Tensor:
+        used = int(self.counts.max())
+        return ((vector[:, None] @ against[:, :used].mT) @ basis[:, :used])[:, 0]
+
+    def solve(self, rhs: Tensor, steps: int, relative: float | Tensor) -> CgResult:
+        x, residual = torch.zeros_like(rhs), rhs
+        start = dot(rhs, rhs).sqrt()
+        indefinite = torch.zeros_like(start, dtype=torch.bool)
+        direction = last = last_product = torch.zeros_like(rhs)
+        for _ in range(steps + 1):
+            x = x + self._combine(self.directions, self.directions, residual)
+            residual = residual - self._combine(self.products, self.directions, residual)
+            live = (dot(residual, residual).sqrt() > relative * start) & ~indefinite
+            if not live.any() or steps == 0:
+                break
+            steps -= 1
+            fresh = residual * self.preconditioner
+            fresh = fresh - dot(last_product, fresh) * last
+            for _ in range(2):  # twice, as one pass leaves rounding of the size of what it removes
+                fresh = fresh - self._combine(self.directions, self.products, fresh)
+            direction = torch.where(live, fresh, direction)
+            product = self.operator(direction)
+            curvature = dot(direction, product)
+            indefinite |= live & ~(curvature > 0)
+            live &= ~indefinite
+            unit = torch.where(live, curvature.rsqrt(), 0.0)
+            last, last_product = direction * unit, product * unit
+            alpha = dot(last, residual)
+            x, residual = x + alpha * last, residual - alpha * last_product
+            room = (live[:, 0] & (self.counts < self.directions.shape[1])).nonzero()[:, 0]
+            self.directions[room, self.counts[room]], self.products[room, self.counts[room]] = last[room], last_product[room]
+            self.counts[room] += 1
+        left = torch.where(start == 0, 0.0, dot(residual, residual).sqrt() / start)
+        return CgResult(x, left[:, 0], indefinite[:, 0], direction)

@@ -14,10 +14,10 @@ from contract_lab.core.batch import Bounds
 from contract_lab.core.domains import Box
 from contract_lab.core.model import AGENT, Model, model_context
 from contract_lab.kernels.oracle import slope
-from contract_lab.solvers.cg import CgResult, conjugate_gradient, dot
+from contract_lab.solvers.cg import CgResult, RecyclingCg, conjugate_gradient, dot
 from contract_lab.solvers.tensors import TINY, largest
 
-PLAIN_CG_STEPS = 60  # after these a diagonal preconditioner is worth the products that it costs
+PLAIN_CG_STEPS = 60  # after these, preconditioning and recycling are worth what they cost
 
 
 def pull_back(output: Tensor, point: Tensor, vector: Tensor) -> Tensor:
@@ -39,6 +39,7 @@ class Quadratic(Protocol):
 
     value: Tensor  # [lanes]
     gradient: Tensor  # [lanes, size]
+    finest_residual: float  # to which its Hessian products let CG solve an ill-conditioned system
 
     def curve(self, direction: Tensor) -> Tensor:
         """The Hessian times `direction`."""
@@ -46,6 +47,8 @@ class Quadratic(Protocol):
 
 class AgentAt:
     """u2 at (a, t), with its graph kept for products with its second derivatives."""
+
+    finest_residual = 1e-10
 
     @torch.enable_grad()
     def __init__(self, model: Model, lanes: Tensor, a: Tensor, t: Tensor, nodes: Tensor) -> None:
@@ -116,7 +119,8 @@ class Face:
         self.region, self.at, self.steps, self.damping = region, at, steps, damping
         self.mask, self.weak = region.movable, None
         self.tau, self.drift = x.new_zeros(len(x), 1), None  # drift = project(x + tau gradient) - x
-        self.preconditioner: Tensor | None = None
+        self.recycler: RecyclingCg | None = None
+        self.hard = torch.zeros_like(self.tau, dtype=torch.bool)
         if not region.has_edges:
             return
         size, probe = region.bounds.size_at(x), probe_vector(x)
@@ -148,31 +152,32 @@ class Face:
         return along / self.tau - self.tangent(along / self.tau + self.at.curve(along) - self.damping * along)
 
     def solve(self, rhs: Tensor, relative: float | Tensor) -> CgResult:
-        """Lanes that plain CG does not finish start again, scaled by their rows' norms."""
-        rhs = self.tangent(rhs)
-        if self.region.custom is not None:  # rounding in the projection leaves a part that no step can remove
-            relative = torch.as_tensor(relative).clamp_min(1e-13)
-        first = conjugate_gradient(self.operator, rhs, min(self.steps, PLAIN_CG_STEPS), relative=relative)
-        unfinished = (first.residual[:, None] > relative) & ~first.indefinite[:, None]
-        if self.steps > PLAIN_CG_STEPS and unfinished.any():
-            second = conjugate_gradient(
-                self.operator, rhs * unfinished, self.steps, relative=relative, preconditioner=self._row_scaling(rhs)
-            )
-            masks = (unfinished, unfinished[:, 0], unfinished[:, 0], unfinished)
-            first = CgResult(*map(torch.where, masks, second, first))
+        """Plain CG. Once that has been too slow in a lane, the lane's solves are preconditioned and recycled."""
+        rhs, relative = self.tangent(rhs), torch.as_tensor(relative).to(rhs).clamp_min(1e-14)
+        steps = min(self.steps, PLAIN_CG_STEPS)
+        result = conjugate_gradient(self.operator, rhs, steps, relative=torch.where(self.hard, 2.0, relative))
+        self.hard = self.hard | ((result.residual[:, None] > relative) & ~result.indefinite[:, None])
+        if self.steps > steps and self.hard.any():
+            self.recycler = self.recycler or RecyclingCg(self.operator, self._row_scaling(rhs))
+            # In such a system a loose residual hides a large error, and a tight one soon costs nothing.
+            relative = torch.where(relative < 1, relative.clamp_max(self.at.finest_residual), relative)
+            second = self.recycler.solve(rhs * self.hard, self.steps, relative)
+            masks = (self.hard, self.hard[:, 0], self.hard[:, 0], self.hard)
+            result = CgResult(*map(torch.where, masks, second, result))
+        else:
+            self.hard = torch.zeros_like(self.hard)
         if self.region.custom is None:
-            return first
-        return first._replace(x=self.tangent(first.x), direction=self.tangent(first.direction))
+            return result
+        return result._replace(x=self.tangent(result.x), direction=self.tangent(result.direction))
 
     def _row_scaling(self, like: Tensor) -> Tensor:
-        if self.preconditioner is None:
-            probes = [self.tangent(probe_vector(like, index).sign()) for index in range(4)]
-            norms = sum(self.operator(probe).square() for probe in probes).sqrt()  # type: ignore[union-attr]
-            top = norms.amax(1, keepdim=True)
-            norms = torch.where(norms > 1e-14 * top, norms, top) + TINY
-            # A few probes are noisy, so use them only on rows that differ by far more than that noise.
-            self.preconditioner = torch.where(top > 100 * norms.amin(1, keepdim=True), top / norms, 1.0)
-        return self.preconditioner
+        """An inverse diagonal from the rows' norms, which random sign vectors estimate."""
+        products = torch.stack([self.operator(self.tangent(probe_vector(like, k).sign())) for k in range(4)])
+        norms = products.norm(dim=0)
+        top = norms.amax(1, keepdim=True) + TINY
+        norms = torch.where(norms > 1e-14 * top, norms, top)
+        # A few probes are noisy, so use them only on rows that differ by far more than that noise.
+        return torch.where(top > 100 * norms.amin(1, keepdim=True), top / norms, 1.0)
 
     def newton_step(self, relative: float | Tensor) -> CgResult:
         """The semi-smooth Newton step towards the fixed point."""

@@ -87,6 +87,8 @@ class State:
 class PrincipalAt:
     """Value, hypergradient and Hessian products at one choice in each run."""
 
+    finest_residual = 1e-5
+
     def __init__(self, stage: Stage, state: State, x: Tensor) -> None:
         self.stage, n = stage, stage.model.batch.n
         a, t = (state.a, x) if stage.incentives else (x[:, :n], x[:, n:])
@@ -146,6 +148,7 @@ class PrincipalAt:
         if face.weak is not None and (face.weak * self.adjoint < 0).any():
             # At a kink an action counts as free only if the principal wants it to leave its bound.
             face.mask = face.mask & ~(face.weak * self.adjoint < 0)  # type: ignore[operator]
+            face.recycler = None
             self.adjoint = self._solve_adjoint(None)
         self.gradient = self.gradient + self.agent.to_contract(self.adjoint)
 

@@ -15,7 +15,7 @@ from contract_lab.solvers.matrix_free.ascent import Effort, maximise
 from contract_lab.solvers.matrix_free.objective import SAME_PEAK, PrincipalAt, Stage, State
 from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, largest
 
-SEARCH_ENTRIES = 200_000  # of all starts together; a larger problem gets fewer starts
+SEARCH_ENTRIES = 2**14  # of all starts together; a larger problem gets fewer starts
 HISTORY_ENTRIES = 2**21
 RIVALS = 3
 MULTIPLIER_ROUNDS = 40

@@ -1,0 +1,238 @@
+"""Find the best free schedule: bound the value of many actions, then polish the promising ones."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.settings import Newton
+from contract_lab.solvers.schedule import conditions
+from contract_lab.solvers.schedule.conditions import Design
+from contract_lab.solvers.schedule.dual import Dual, Rows, first_guess, index_of, own_rows, solve_dual, with_deviations
+from contract_lab.solvers.schedule.economy import Economy
+from contract_lab.solvers.schedule.grids import Outcomes, halved, split_at_kinks
+from contract_lab.solvers.schedule.wage_curve import WageCurve
+from contract_lab.solvers.tensors import ROUNDING, TINY, solve
+
+CANDIDATES = 25  # actions whose value is bounded before any is polished
+MAX_RIVALS = 24
+DUAL_STEPS = 100
+
+
+class Setting(NamedTuple):
+    economy: Economy
+    curve: WageCurve
+    actions: Tensor  # the deviations scanned
+    outcomes: Outcomes
+    settings: Newton
+
+
+class Fit(NamedTuple):
+    """A design whose multipliers have been solved for."""
+
+    design: Design
+    rows: Rows
+    dual: Dual
+    solved: bool
+    u1: float
+    u2: float
+    slack: float  # a gain to the agent too small to count
+
+
+class Polished(NamedTuple):
+    fit: Fit
+    peaks: Tensor  # the agent's other peaks, best first
+    gains: Tensor
+    hessian: Tensor | None
+    distance: float  # of the action from stationarity
+    steps: int
+
+
+def promising_designs(setting: Setting) -> list[Design]:
+    """Local maxima of the principal's value over a grid of actions, against deviations on a grid."""
+    economy, curve, grid, outcomes, _ = setting
+    target = economy.model.batch.target
+    a = torch.linspace(economy.lowest, economy.highest, CANDIDATES).to(grid).double() if target is None else target[economy.lane]
+    a = a.clamp(economy.lowest, economy.highest)
+    if target is None:
+        a[0], a[-1] = economy.lowest, economy.highest
+    rows, log_mass, base = own_rows(economy, outcomes, a)
+    log_grid, base_grid = outcomes.log_mass(economy, grid), economy.at_floor(grid)
+    revenue = (rows.mass * economy.principal(a[:, None], economy.wages.lower, outcomes.x)).sum(1) + curve.price * economy.floor
+    margin = 0.02 * float(revenue.max() - revenue.min())
+    y, chosen = first_guess(rows, curve, base_grid.max() - base), grid.new_zeros(len(a), 0).long()
+    # No action is worth more than its revenue less the floor, nor is one worth pursuing far below the worst of those.
+    best = float(revenue.min()) - 1e6 * (margin + curve.price * float(economy.wages.scale[0])) - abs(curve.price * economy.floor)
+    for attempt in range(MAX_RIVALS):
+        dual, solved = solve_dual(rows, curve, y, revenue - best + margin, 1e-4, 6 if attempt < 3 else 25)
+        u2 = dual.pay.utility @ log_grid.exp().T + base_grid
+        here = (rows.mass * dual.pay.utility).sum(1)
+        gain, place = (u2 - (here + base)[:, None]).max(1)
+        tempted = (gain > 1e-3 * (base_grid.max() - base + TINY)) & (gain > ROUNDING * base.abs()) & setting.settings.global_search
+        value, y = revenue - dual.cost, dual.y
+        best = max(best, float(value.masked_fill(~solved | tempted, -torch.inf).max()))
+        if not ((tempted | ~solved) & (value >= best - margin)).any():
+            break
+        if (tempted & (value >= best - margin)).any():
+            rows = with_deviations(rows, log_mass, base, log_grid[place, None], base_grid[place, None])
+            rows.most[:, -1].masked_fill_(~tempted, 0.0)
+            y, chosen = torch.cat([y, 0 * y[:, :1]], 1), torch.cat([chosen, place[:, None]], 1)
+    value = value.masked_fill(~solved, -torch.inf) if solved.any() else value
+    around = torch.nn.functional.pad(value, (1, 1), value=-torch.inf)
+    peak = (value >= around[:-2]) & (value > around[2:]) & (value >= value.max() - margin)
+    order = value.masked_fill(~peak, -torch.inf).argsort(descending=True)[: max(1, min(int(peak.sum()), setting.settings.starts))]
+    return [_merged(setting, Design(torch.cat([a[i, None], grid[chosen[i]]]), y[i], outcomes), 1.5) for i in order]
+
+
+def spacing_at(setting: Setting, a: float) -> float:
+    """The gap between scanned actions near `a`: a fraction of the noise's spread."""
+    grid = setting.actions
+    return float(grid.diff()[(torch.bucketize(grid.new_tensor(a), grid) - 1).clamp(0, len(grid) - 2)])
+
+
+def _merged(setting: Setting, design: Design, within: float) -> Design:
+    """Without the rivals that do not bind, and with those less than `within` spacings apart joined into one."""
+    joined: list[list[float]] = []
+    for position, weight in sorted(zip(design.actions[1:].tolist(), design.y[2:].tolist(), strict=True)):
+        if weight > 0 and joined and position - joined[-1][0] <= within * spacing_at(setting, position):
+            joined[-1][1] += weight
+            joined[-1][0] += (position - joined[-1][0]) * weight / joined[-1][1]
+        elif weight > 0:
+            joined.append([position, weight])
+    rivals = design.y.new_tensor(joined).reshape(-1, 2)
+    return Design(torch.cat([design.actions[:1], rivals[:, 0]]), torch.cat([design.y[:2], rivals[:, 1]]), design.outcomes)
+
+
+def fit_design(setting: Setting, design: Design) -> Fit:
+    economy, outcomes, a = setting.economy, design.outcomes, design.actions[:1]
+    rows, log_mass, base = own_rows(economy, outcomes, a)
+    if len(design.actions) > 1:
+        rivals = design.actions[1:]
+        rows = with_deviations(rows, log_mass, base, outcomes.log_mass(economy, rivals)[None], economy.at_floor(rivals)[None])
+    y = design.y[None].clamp(rows.least, rows.most)
+    dual, solved = solve_dual(rows, setting.curve, y, a.new_tensor([torch.inf]), 1e-12, DUAL_STEPS)
+    u1 = rows.mass[0] @ economy.principal(a, dual.pay.wage[0], outcomes.x)
+    paid = float(rows.mass[0] @ dual.pay.utility[0])
+    stakes = float(rows.needed[0, 1].abs()) * float(economy.actions.size_at(a)) + 1e-3 * paid
+    slack = setting.settings.tolerance * stakes / 10 + 4 * ROUNDING * abs(float(base))
+    return Fit(design._replace(y=dual.y[0]), rows, dual, bool(solved), float(u1), paid + float(base), slack)
+
+
+def agent_peaks(setting: Setting, fit: Fit) -> tuple[Tensor, Tensor]:
+    """The agent's other peaks under the schedule and what each gains, best first."""
+    economy, outcomes, utility = setting.economy, fit.design.outcomes, fit.dual.pay.utility[0]
+
+    def gain(actions: Tensor) -> Tensor:
+        pieces = [outcomes.log_mass(economy, piece).exp() @ utility for piece in actions.split(256)]
+        return torch.cat(pieces) + economy.at_floor(actions) - fit.u2
+
+    if not setting.settings.global_search:
+        return utility[:0], utility[:0]
+    a = fit.design.actions[:1]
+    close = a + spacing_at(setting, float(a)) * a.new_tensor([-0.25, -0.1, -0.03, 0, 0.03, 0.1, 0.25])
+    scan = torch.cat([halved(setting.actions), close.clamp(economy.lowest, economy.highest)]).unique()
+    values = gain(scan)
+    around = torch.nn.functional.pad(values, (1, 1), value=-torch.inf)
+    peak = ((values >= around[:-2]) & (values > around[2:]) & ((scan - a).abs() > 0.01 * spacing_at(setting, float(a)))).nonzero()[:, 0]
+    peak = peak[values[peak].argsort(descending=True)[:8]]
+    if not len(peak):
+        return utility[:0], utility[:0]
+    left, right = scan[(peak - 1).clamp_min(0)], scan[(peak + 1).clamp_max(len(scan) - 1)]
+    row = torch.arange(len(peak), device=peak.device)
+    for _ in range(4):  # each round narrows every bracket twelvefold
+        points = torch.lerp(left[:, None], right[:, None], torch.arange(25).to(left) / 24)
+        values, place = gain(points.flatten()).view_as(points).max(1)
+        left, right = points[row, (place - 1).clamp_min(0)], points[row, (place + 1).clamp_max(24)]
+    order = values.argsort(descending=True)
+    return points[row, place][order], values[order]
+
+
+def free_unknowns(setting: Setting, design: Design, gradient: Tensor) -> Tensor:
+    """The principal raises the Lagrangian with the action, and each rival lowers it."""
+    economy, actions = setting.economy, design.actions
+    push = -gradient[: len(actions)]
+    push[0] = -push[0]
+    held = ((actions <= economy.lowest) & (push <= 0)) | ((actions >= economy.highest) & (push >= 0))
+    held[0] |= economy.problem.target_action is not None or bool(design.y[1] == 0)
+    return torch.cat([~held, design.y != 0])
+
+
+def newton_move(gradient: Tensor, hessian: Tensor, free: Tensor) -> Tensor:
+    scale = torch.where(hessian.diagonal() != 0, hessian.diagonal().abs().rsqrt(), 1.0) * free
+    matrix = hessian * scale * scale[:, None] + torch.diag(~free + 1e-14)
+    return -scale * solve(matrix, (scale * gradient)[:, None])[:, 0]
+
+
+def polish(setting: Setting, design: Design) -> Polished:
+    """Newton's method on the action and the rivals, with the multipliers solved for at each step."""
+    economy, tolerance = setting.economy, setting.settings.tolerance
+    bracket, last_good = [-math.inf, math.inf], None
+    reach = (economy.highest - economy.lowest) / (CANDIDATES - 1)
+    peaks = gains = design.y[:0]
+    hessian, left, exchanges = None, math.nan, 0
+    for step in range(min(setting.settings.outer_steps, 80)):
+        fit = fit_design(setting, design)
+        if not fit.solved:
+            if last_good is None:
+                break
+            # This action cannot be implemented, so the best one lies back towards the last.
+            bracket[int(design.actions[0] > last_good.actions[0])] = float(design.actions[0])
+            design = last_good._replace(actions=(last_good.actions + design.actions[: len(last_good.actions)]) / 2)
+            continue
+        design = last_good = _merged(setting, fit.design, 1e-3)
+        gradient, hessian = conditions.expand(economy, setting.curve, design)
+        assert hessian is not None
+        moved, left = _next_design(setting, design, gradient, hessian, bracket, reach)
+        outcomes = split_at_kinks(setting.outcomes, design.outcomes, index_of(fit.rows, fit.dual.y)[0], setting.curve.ends)
+        regridded = outcomes.x.shape != design.outcomes.x.shape or not torch.allclose(
+            outcomes.x, design.outcomes.x, rtol=1e-9, atol=1e-4 * spacing_at(setting, float(design.actions[0]))
+        )
+        rivals_moved = any(abs(x - y) > 1e-5 * spacing_at(setting, x) for x, y in zip(moved.actions[1:].tolist(), design.actions[1:].tolist(), strict=True))
+        settled = left <= tolerance / 10 and not regridded and not rivals_moved
+        if settled or step == 0:
+            peaks, gains = agent_peaks(setting, fit)
+            new = [x for x, gain in zip(peaks.tolist(), gains.tolist(), strict=True) if gain > fit.slack]
+            if not settled:
+                new = [x for x in new if all(abs(x - y) > 2 * spacing_at(setting, x) for y in moved.actions.tolist())]
+            if settled and (not new or exchanges == MAX_RIVALS):
+                return Polished(fit._replace(design=design), peaks, gains, hessian, left, step + 1)
+            if new:
+                exchanges, bracket[:] = exchanges + 1, [-math.inf, math.inf]
+                added = design.y.new_tensor(new)
+                moved = Design(torch.cat([moved.actions, added]), torch.cat([moved.y, 0 * added]), outcomes)
+        design = moved._replace(outcomes=outcomes)
+    return Polished(fit, *agent_peaks(setting, fit), None, left, step + 1)
+
+
+def _next_design(
+    setting: Setting, design: Design, gradient: Tensor, hessian: Tensor, bracket: list[float], reach: float
+) -> tuple[Design, float]:
+    """A safeguarded Newton step, and the action's relative distance from stationarity. Narrows `bracket` in place."""
+    economy, count, a = setting.economy, len(design.actions), float(design.actions[0])
+    free = free_unknowns(setting, design, gradient)
+    others = free.clone()
+    others[0] = False
+    follow, carried = newton_move(gradient, hessian, others), newton_move(hessian[0], hessian, others)
+    change, left = 0.0, 0.0
+    if free[0]:
+        rise, bend = float(gradient[0] + hessian[0] @ follow), float(hessian[0, 0] + hessian[0] @ carried)
+        change = max(-reach, min(reach, rise / (abs(bend) + TINY)))
+        left = min(abs(change), bracket[1] - bracket[0]) / float(economy.actions.size_at(design.actions[:1]))
+        if left > 1e-4 or abs(change) > bracket[1] - bracket[0]:  # a smaller slope may still change sign as the grid settles
+            bracket[int(rise < 0)] = a
+        if not bracket[0] <= a + change <= bracket[1]:
+            change = (bracket[int(change > 0)] - a) / 2
+        # Stop short of the lowest action, where pay drops to a flat wage that has a candidate of its own.
+        change = max(0.8 * (economy.lowest - a), min(change, economy.highest - a))
+    move = follow + change * carried
+    move[0] = change
+    limits = move.new_tensor([2 * spacing_at(setting, x) for x in design.actions[1:].tolist()])
+    # A rival goes where the agent's utility rises, whatever the curvature.
+    wrong_way = (follow[1:count] * gradient[1:count] > 0) & (follow[1:count].abs() > 1e-3 * limits)
+    move[1:count] = torch.where(wrong_way, -gradient[1:count].sign() * limits / 4, move[1:count].clamp(-limits, limits))
+    actions = (design.actions + move[:count]).clamp(economy.lowest, economy.highest)
+    trusted = bool((move[count:].abs() <= 0.5 * design.y.abs()).all())
+    return Design(actions, design.y + move[count:] * trusted, design.outcomes), left
