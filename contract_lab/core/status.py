@@ -28,7 +28,10 @@ class Status(StrEnum):
 
 _REMEDIES = {
     Status.CONVERGED: "Every check passed.",
-    Status.BUDGET_SPENT: "The steps ran out short of an optimum. Raise outer_steps, or use the newton solver.",
+    Status.BUDGET_SPENT: (
+        "The steps ran out short of an optimum. Raise outer_steps, or use the newton solver. "
+        "If the contract keeps growing there may be no optimum: bound it, for example with a wage cap."
+    ),
     Status.STALLED: (
         "No step improves the contract, yet it is not stationary. Smooth any jump or kink in the utilities, "
         "or give the boxes a scale near the size of the answer."

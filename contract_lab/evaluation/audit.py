@@ -15,7 +15,7 @@ from contract_lab.core.checks import build_model
 from contract_lab.core.model import AGENT, PRINCIPAL
 from contract_lab.core.settings import Integration
 from contract_lab.core.solution import Solution
-from contract_lab.evaluation.brute_force import refined_search
+from contract_lab.evaluation.references import searched_optima
 from contract_lab.kernels.oracle import make_oracle
 from contract_lab.solvers.api import solve_many
 
@@ -46,10 +46,11 @@ def findings(solutions: list[Solution]) -> list[str]:
     batch = Batch([solution.problem for solution in solutions], [0] * len(solutions))
     oracle = make_oracle(build_model(batch, Integration()), compile=True)
     a, t = (torch.stack([getattr(solution, name) for solution in solutions]) for name in "at")
-    rival_a, rival_t = refined_search(oracle.at_level(1), batch.lanes)
-    fine = oracle.at_level(3)
+    found = searched_optima(oracle, batch.lanes)
+    rival_a, rival_t = (torch.stack([getattr(found[lane], name) for lane in range(len(batch))]) for name in "at")
+    fine = oracle.at_level(4)
     own, rival = fine.values(batch.lanes, a, t), fine.values(batch.lanes, rival_a, rival_t)
-    scan = torch.linspace(-10, 40, 10_001, dtype=torch.float64)[:, None].expand(len(a), -1, -1)
+    scan = torch.linspace(-10, 40, 5001, dtype=torch.float64)[:, None].expand(len(a), -1, -1)
     gain = fine.agent_values(batch.lanes, scan, t).nan_to_num(-torch.inf).amax(1) - own[:, AGENT]
     margin = MARGIN * own.abs().clamp_min(1)
     beaten = (rival[:, PRINCIPAL] - own[:, PRINCIPAL] > margin[:, PRINCIPAL]).tolist()

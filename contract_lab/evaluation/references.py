@@ -15,7 +15,7 @@ from contract_lab.evaluation.settings import Reference
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.solvers.api import solve_many
 
-FINEST_LEVEL = 4
+FINEST_LEVEL = 5
 
 
 class Optimum(NamedTuple):
@@ -38,12 +38,12 @@ def find_references(
             found[lane] = Optimum("paper_grid", *paper_grid(oracle, lane, environment.grid_window(), settings))
     rest = [lane for lane in range(len(batch)) if lane not in found]
     if rest and settings.method != "none" and searchable and oracle.compiled:
-        found |= _searched(oracle, batch.lanes[rest])
+        found |= searched_optima(oracle, batch.lanes[rest])
     certified = certified_optima(oracle, solutions, [lane for lane in rest if lane not in found], settings)
     return [found.get(lane) or certified.get(lane) for lane in range(len(batch))]
 
 
-def _searched(oracle: Oracle, lanes: Tensor) -> dict[int, Optimum]:
+def searched_optima(oracle: Oracle, lanes: Tensor) -> dict[int, Optimum]:
     """The refined search, again under a finer rule wherever that changes the utilities."""
     found = {}
     while len(lanes):
@@ -51,8 +51,13 @@ def _searched(oracle: Oracle, lanes: Tensor) -> dict[int, Optimum]:
         found |= {lane: Optimum("search", a[row], t[row]) for row, lane in enumerate(lanes.tolist())}
         if oracle.model.rule.kind != "quadrature" or oracle.level == FINEST_LEVEL:
             break
-        values, oracle = oracle.values(lanes, a, t), oracle.at_level(oracle.level + 1)
-        lanes = lanes[((oracle.values(lanes, a, t) - values).abs() > 1e-9 * (values.abs() + 1e-3)).any(1)]
+        # A tie sits where two peaks are level, so the rule must be right at the shirking action too.
+        box = oracle.batch.action[lanes]
+        actions = torch.lerp(box.clamp(box.centre)[:, None], a[:, None], torch.linspace(0, 1, 5).to(a)[:, None])
+        u1, u2 = oracle.values(lanes, a, t)[:, :1], oracle.agent_values(lanes, actions, t)
+        oracle = oracle.at_level(oracle.level + 1)
+        finer = torch.cat([oracle.values(lanes, a, t)[:, :1], oracle.agent_values(lanes, actions, t)], 1)
+        lanes = lanes[((finer - torch.cat([u1, u2], 1)).abs() > 1e-10 * (finer.abs() + 1e-2)).any(1)]
     return found
 
 

@@ -70,8 +70,19 @@ def _function(graph: Graph, name: str, outputs: list[int], slots: dict[int, int]
             *(f"v{node} += v{graph.nodes[node][1][0]};" for node in totals),
             "}",
         ]
-    stores = [f"out[{position}] = v{node};" for position, node in enumerate(outputs)]
-    return "\n".join([f"KERNEL({name}) {{", *before, *loop, *after, *stores, "}"])
+    return "\n".join([f"KERNEL({name}) {{", *before, *loop, *after, *_stores(outputs), "}"])
+
+
+def _stores(outputs: list[int]) -> list[str]:
+    if len(outputs) <= 64:
+        return [f"out[{position}] = v{node};" for position, node in enumerate(outputs)]
+    # A Hessian repeats few values many times, and the compiler's time grows with the square of the stores.
+    distinct = {node: place for place, node in enumerate(dict.fromkeys(outputs))}
+    return [
+        f"const volatile double distinct[] = {{{','.join(f'v{node}' for node in distinct)}}};",
+        f"static const int places[] = {{{','.join(str(distinct[node]) for node in outputs)}}};",
+        f"for (int j = 0; j < {len(outputs)}; ++j) out[j] = distinct[places[j]];",
+    ]
 
 
 def _expression(graph: Graph, node: int, slots: dict[int, int]) -> str:

@@ -85,3 +85,8 @@ def spectral(vectors: Tensor, values: Tensor) -> Tensor:
 def measured_gain(score: bool, change: Tensor, by_gradients: Tensor, rounding: Tensor) -> Tensor:
     """A step's gain. Gradients give it where values cannot: below rounding, and under the score estimator."""
     return torch.where(((change - by_gradients).abs() <= rounding) | (score & change.isfinite()), by_gradients, change)
+
+
+def gain_slack(u1: Tensor, worth: Tensor) -> Tensor:
+    """A gain to the principal too small to count. `worth` is how much u1 changes over a step of one size."""
+    return 1e-9 * torch.minimum(worth, 1e3 * u1.abs() + 1e-3 * worth) + 8 * ROUNDING * u1.abs()

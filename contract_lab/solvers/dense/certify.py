@@ -16,11 +16,12 @@ from contract_lab.solvers.active import active_bounds
 from contract_lab.solvers.cg import conjugate_gradient
 from contract_lab.solvers.dense.agent import distance, free_actions, newton_step
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Expansion, Task, expand, joint_bounds
-from contract_lab.solvers.dense.local import End, Runs
-from contract_lab.solvers.dense.search import deviation_slack, fine_peaks, gain_slack, scan_points
+from contract_lab.solvers.dense.local import WALLS, End, Runs
+from contract_lab.solvers.dense.search import deviation_slack, fine_peaks
 from contract_lab.solvers.dense.step import Step, plan_step, u1_rounding, violation
-from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, eigh, largest, outer, times
+from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, eigh, gain_slack, largest, outer, times
 
+REMOTE = 3.0  # scales along an open side
 FLAT = 1e-8  # curvature, relative to the terms that make it up, below which a direction is flat
 
 
@@ -51,6 +52,11 @@ def certify(task: Task, runs: Runs, tried: Tensor) -> Verdicts:
         **_integration_measures(task, at, step),
         **_multipliers(task, at, step),
     }
+    if task.oracle.model.rule.score:
+        # This estimator's root is not the top of the sampled values, and it jumps wherever a draw crosses a kink.
+        # Neither is evidence of anything while it stays inside the sampling error.
+        measures["gain_slack"] = measures["gain_slack"] + measures["integration_error"]
+        measures["allowed"] = torch.maximum(measures["allowed"], measures["shift"].clamp_max(1e-2))
     columns = {name: values.tolist() for name, values in measures.items()}
     statuses, certificates = [], []
     for lane, *row in zip(at.point.lanes.tolist(), *columns.values(), strict=True):
@@ -108,17 +114,17 @@ def _agent_measures(task: Task, at: Expansion) -> dict[str, Tensor]:
         "indefinite": free.any(1) & (flattest[:, -1] > 1e-9 * stakes),
         "cg_residual": (times(scaled, adjoint.x) + rhs).norm(dim=1) / (rhs.norm(dim=1) + TINY),
         # Far out on a plateau, the utility has only rounded to its supremum.
-        "agent_escapes": (remote > 30) & (stakes <= ROUNDING * at.u2.value.abs() + TINY),
+        "agent_escapes": (remote > REMOTE) & (stakes <= ROUNDING * at.u2.value.abs() + TINY),
     }
 
 
 def _deviation_measures(task: Task, at: Expansion) -> dict[str, Tensor]:
     point, n = at.point, task.oracle.batch.n
-    slack = deviation_slack(task, point.lanes, point.z)
     if not (task.settings.global_search and task.incentives):
-        never = torch.zeros_like(at.concave)
+        never, slack = torch.zeros_like(at.concave), torch.zeros_like(at.u2.value)
         return {"peaks": point.rivals, "gains": point.rivals[..., 0], "deviation_slack": slack, "agent_runs": never}
     peaks = fine_peaks(task, point.lanes, point.z, point.rivals)
+    slack = deviation_slack(task, point, peaks.a[:, 0])
     # A neighbouring peak is the action's own; how far off it is shows in the agent's stationarity.
     apart = distance(task.oracle.batch.action[point.lanes], point.z[:, :n], peaks.a)
     gains = peaks.value - at.u2.value[:, None]
@@ -144,7 +150,8 @@ def _shape_measures(task: Task, at: Expansion, step: Step) -> dict[str, Tensor]:
     return {
         "flat": flat & (largest(directions[..., n:]) > 1e-3),
         "directions": moves / (moves.norm(dim=2, keepdim=True) + TINY),
-        "principal_escapes": (remote > FAR) | ((remote > 30) & (step.worth <= ROUNDING * at.u1.value.abs() + 2 * TINY)),
+        "contract_is_huge": remote > FAR**0.5,
+        "principal_escapes": (remote > FAR) | ((remote > REMOTE) & (step.worth <= ROUNDING * at.u1.value.abs() + 2 * TINY)),
     }
 
 
@@ -183,11 +190,11 @@ def _multipliers(task: Task, at: Expansion, step: Step) -> dict[str, Tensor]:
 
 
 def _status(task: Task, m: Any) -> Status:
-    if m.agent_runs or (m.agent_escapes and task.incentives):
+    if (m.agent_runs or (m.agent_escapes and task.incentives)) and not m.contract_is_huge:
         return Status.UNBOUNDED_AGENT
     if not m.finite or m.end == End.NON_FINITE:
         return Status.NON_FINITE
-    if m.end == End.RUNAWAY or m.principal_escapes:
+    if m.end == End.RUNAWAY or m.principal_escapes or m.agent_runs:
         return Status.UNBOUNDED_PRINCIPAL
     if not m.violation <= m.allowed and m.end != End.BUDGET:
         return Status.INFEASIBLE
@@ -213,7 +220,8 @@ def _certificate(task: Task, lane: int, m: Any) -> Certificate:
         action_active, action_edges = active_bounds(problem.action_box, "a", m.z[:n], m.of_bounds[:n])
         active, edges = active | action_active, edges + action_edges
     names = [f"no deviation to a = {', '.join(f'{x:.6g}' for x in rival)}" for rival in m.rivals]
-    for name, tight, value in zip(names + model.constraint_names, m.tight, m.of_rows, strict=True):
+    limits = [*names, *model.constraint_names, *["a kink in the utilities"] * WALLS][: len(m.tight)]
+    for name, tight, value in zip(limits, m.tight, m.of_rows, strict=True):
         if tight:
             active[name] = active.get(name, 0.0) + value
     searched = task.settings.global_search and task.incentives
@@ -248,6 +256,6 @@ def _searched(task: Task) -> str:
     if not settings.global_search:
         return "one start only: distant actions and contracts were not looked at"
     return (
-        f"{scan_points(task, True)} actions over the whole domain (an open side to 1e6 scales), the best peaks "
+        f"{task.scan_points(True)} actions over the whole domain (an open side to 1e6 scales), the best peaks "
         f"polished; {settings.contract_scan} contracts, {settings.starts} local solves, and probes around the best"
     )

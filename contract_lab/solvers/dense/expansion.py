@@ -5,7 +5,8 @@ The agent enters as constraint rows, in this order:
 - n incentive rows, du2/da: zero for a free action, and of one sign for an action held at a bound;
 - one curvature row, which keeps the action at a peak rather than a trough;
 - one row for each rival, a distant peak that the agent must not prefer;
-- the problem's own constraints.
+- the problem's own constraints;
+- one row for each wall, a kink in the utilities that the contract is following.
 
 Eliminating the action through the incentive rows gives the implicit hypergradient.
 """
@@ -41,6 +42,15 @@ class Task:
         """Whether the action follows the contract, as opposed to being dictated or targeted."""
         return self.incentives and self.oracle.batch.target is None
 
+    def scan_points(self, fine: bool) -> int:
+        """Actions scanned under one contract. Cheap models and wider actions get more."""
+        oracle = self.oracle
+        cheap = oracle.compiled and oracle.nodes.shape[1] == 1
+        points = self.settings.action_scan * (8 if cheap else 1) * min(oracle.batch.n, 4)
+        if not oracle.model.maps_lanes:
+            points //= 2 if oracle.nodes.shape[1] == 1 else 8
+        return max(32, points if fine else points // 32)
+
 
 class Point(NamedTuple):
     lanes: Tensor  # [runs]
@@ -48,6 +58,7 @@ class Point(NamedTuple):
     piece: Tensor  # [runs, n]: -1 or 1 for an action held at its lower or upper bound, 0 for a free one
     rivals: Tensor  # [runs, J, n], NaN in an empty place
     tracked: Tensor  # [runs, J] the rival is a peak that follows the contract, not a fixed deviation
+    walls: Tensor  # [runs, W, n + m + 1] each (w, w0) keeps w'z + w0 >= 0, on one side of a kink; NaN if empty
 
 
 class Expansion(NamedTuple):
@@ -87,22 +98,25 @@ def expand(task: Task, point: Point) -> Expansion:
     incentive = Jet(u2.gradient[:, :n], u2.hessian[:, :n], third)
     curvature, concave = _curvature_row(u2, third, size[:, :n], point.piece == 0)
     present = distance(action, a, point.rivals) > NEAR_RIVAL
-    blocks = (incentive, curvature, _rival_rows(oracle, point, u2, present), own)
+    walls, standing = finite(point.walls), point.walls[..., 0].isfinite()
+    flat = u2.hessian.new_zeros(*standing.shape, *u2.hessian.shape[1:])
+    wall_rows = Jet(times(walls[..., :-1], point.z) + walls[..., -1], walls[..., :-1], flat)
+    blocks = (incentive, curvature, _rival_rows(oracle, point, u2, present), own, wall_rows)
     rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
 
     movable = (action.lower < action.upper) & task.incentives
     any_free = ((point.piece == 0) & movable).any(1, keepdim=True)
     always = torch.ones_like(own.value, dtype=torch.bool)
     equalities = always.new_tensor(oracle.model.equalities) & always
-    has_lower = torch.cat([(point.piece >= 0) & movable, torch.zeros_like(any_free), present, always], 1)
-    has_upper = torch.cat([(point.piece <= 0) & movable, any_free, torch.zeros_like(present), equalities], 1)
+    has_lower = torch.cat([(point.piece >= 0) & movable, torch.zeros_like(any_free), present, always, standing], 1)
+    has_upper = torch.cat([(point.piece <= 0) & movable, any_free, present & False, equalities, standing & False], 1)
     endless = torch.full_like(rows.value, torch.inf)
 
     rounding = ROUNDING * (rows.gradient * point.z[:, None]).abs().sum(2)
     rounding[:, n] += 1e-10 * largest(largest(incentive.gradient * size[:, None]) / size[:, :n])
     rounding[:, n + 1 : n + 1 + present.shape[1]] += ROUNDING * u2.value.abs()[:, None]
     if oracle.model.problem.reservation_utility is not None:
-        rounding[:, -1] += ROUNDING * u2.value.abs()
+        rounding[:, -1 - standing.shape[1]] += ROUNDING * u2.value.abs()
     lower, upper = (-endless).masked_fill(has_lower, 0.0), endless.masked_fill(has_upper, 0.0)
     return Expansion(point, u1, u2, rows, lower, upper, rounding, size, concave)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -9,12 +10,14 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.batch import Bounds
-from contract_lab.solvers.dense.agent import SAME_PEAK, ascend, distance
-from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand, joint_bounds
+from contract_lab.solvers.dense.agent import SAME_PEAK, ascend, distance, find_peaks
+from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Expansion, Point, Task, expand, joint_bounds
 from contract_lab.solvers.dense.step import Step, plan_step, u1_rounding, violation
 from contract_lab.solvers.tensors import FAR, choose, largest, measured_gain, put, take, times, where_true
 
 TRAIL = 64  # iterates kept for each run; a longer run keeps its first ones and its last
+WALLS = 2
+STEPS_PER_LOOK = 5  # between scans for peaks that have appeared since
 FIRST_RADIUS, LAST_RADIUS = 0.5, 1e-11
 
 
@@ -49,8 +52,9 @@ class _Search(NamedTuple):
 
 def start_runs(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Runs:
     n = task.oracle.batch.n
-    point = Point(lanes, z, torch.zeros_like(z[:, :n]), rivals, rivals.isfinite().all(2))
-    limits = z.shape[1] + n + 1 + rivals.shape[1] + len(task.oracle.model.equalities)
+    walls = z.new_full((len(z), WALLS if rivals.shape[1] else 0, z.shape[1] + 1), torch.nan)
+    point = Point(lanes, z, torch.zeros_like(z[:, :n]), rivals, rivals.isfinite().all(2), walls)
+    limits = z.shape[1] + n + 1 + rivals.shape[1] + len(task.oracle.model.equalities) + walls.shape[1]
     counts = [torch.zeros_like(lanes) for _ in range(2)]
     numbers = [torch.zeros_like(z[:, 0]) for _ in range(3)]
     return Runs(point, z.new_zeros(len(z), limits), counts[0], z[:, None].repeat(1, TRAIL, 1), counts[1], *numbers)
@@ -63,7 +67,7 @@ def improve(task: Task, runs: Runs) -> Runs:
     radius = torch.full_like(runs.u1, FIRST_RADIUS)
     zeros = torch.zeros_like(index)
     search = _Search(index, at, runs.multipliers.clone(), radius, torch.zeros_like(at.lower), zeros.bool(), zeros)
-    while True:
+    for taken in itertools.count(1):
         bounds = joint_bounds(task, search.at.point)
         step = plan_step(search.at, bounds, search.multipliers, search.radius, search.shift)
         end = _terminate(task, search, step, bounds)
@@ -73,11 +77,32 @@ def improve(task: Task, runs: Runs) -> Runs:
             _record(runs, take(search, done), take(step, done), end[done])
             going = where_true(~done)
             if not len(going):
-                return runs
+                break
             search, step, bounds, flip = take(search, going), take(step, going), bounds[going], flip[going]
         search = _advance(task, search, step, bounds, flip)
         runs.steps[search.run] += 1
         runs.trail[search.run, runs.steps[search.run].clamp_max(TRAIL - 1)] = search.at.point.z
+        if taken % STEPS_PER_LOOK == 0 and task.incentives and search.at.point.rivals.shape[1]:
+            _look_for_rivals(task, search)
+    return runs
+
+
+def _look_for_rivals(task: Task, search: _Search) -> None:
+    """Take on the best peak that is not yet tracked, so that no run crawls on to where its own peak vanishes."""
+    point, n = search.at.point, task.oracle.batch.n
+    action, places = task.oracle.batch.action[point.lanes], point.rivals.shape[1]
+    peaks = find_peaks(task.oracle, point.lanes, point.z[:, n:], task.scan_points(False), places, task.settings.inner_steps)
+    known = torch.cat([point.z[:, None, :n], point.rivals.masked_fill(~point.tracked[..., None], torch.nan)], 1)
+    new = peaks.value.isfinite() & ~peaks.runaway[:, None]
+    for other in known.unbind(1):
+        new &= ~(distance(action, other, peaks.a) <= NEAR_RIVAL)
+    run = where_true(new.any(1) & ~point.tracked.all(1))
+    if len(run):
+        point, row = take(point, run), torch.arange(len(run), device=run.device)
+        place = (2 * point.tracked + point.rivals[..., 0].isfinite()).argmin(1)
+        point.rivals[row, place], point.tracked[row, place] = peaks.a[run, new[run].to(torch.int8).argmax(1)], True
+        put(search.at, run, expand(task, point))
+        search.shift[run], search.retrying[run], search.radius[run] = 0.0, False, search.radius[run].clamp_min(0.05)
 
 
 def _is_finite(at: Expansion) -> Tensor:
@@ -178,4 +203,4 @@ def _trial_point(task: Task, at: Expansion, move: Tensor, bounds: Bounds, flip: 
     rivals = torch.where(tracked[..., None], actions[:, 1:], point.rivals)
     side = (a >= action.upper).to(a) - (a <= action.lower).to(a)
     piece = torch.where(flip, side - point.piece, point.piece)
-    return Point(point.lanes, torch.cat([a, t], 1), piece, rivals, tracked)
+    return Point(point.lanes, torch.cat([a, t], 1), piece, rivals, tracked, point.walls)

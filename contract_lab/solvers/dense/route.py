@@ -18,9 +18,9 @@ from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.solvers.dense.certify import certify
 from contract_lab.solvers.dense.expansion import Task
 from contract_lab.solvers.dense.local import TRAIL, End, Runs, improve, start_runs
-from contract_lab.solvers.dense.search import Field, best_runs, by_lane, gain_slack, is_valid, search
+from contract_lab.solvers.dense.search import Field, best_runs, by_lane, is_valid, search
 from contract_lab.solvers.dense.statics import Sensitivity
-from contract_lab.solvers.tensors import take, where_true
+from contract_lab.solvers.tensors import gain_slack, take, where_true
 
 MAX_VARIABLES = 72  # of the action and the contract together; beyond this no Hessian is formed
 MAX_ACTION, MAX_BOUNDED_ACTION = 8, 32  # bounds make kinks, which only this route can follow

@@ -12,9 +12,10 @@ from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.core.rules import mixed_seed, sobol_points
 from contract_lab.solvers import clouds
 from contract_lab.solvers.dense.agent import SAME_PEAK, Peaks, ascend, distance, find_peaks, respond
-from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task
-from contract_lab.solvers.dense.local import End, Runs, improve, start_runs
-from contract_lab.solvers.tensors import ROUNDING, TINY, join, largest, put, take, where_true
+from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Point, Task
+from contract_lab.solvers.dense.kinks import improve_along_kinks
+from contract_lab.solvers.dense.local import End, Runs, start_runs
+from contract_lab.solvers.tensors import ROUNDING, TINY, finite, gain_slack, join, largest, outer, put, take, where_true
 
 RIVALS = 4  # carried by each run
 PLACES = 16  # peaks kept from a fine scan
@@ -41,20 +42,10 @@ class Trials(NamedTuple):
     runaway: Tensor  # the agent's utility is unbounded
 
 
-def scan_points(task: Task, fine: bool) -> int:
-    """Actions scanned under one contract. Cheap models and wider actions get more."""
-    oracle = task.oracle
-    cheap = oracle.compiled and oracle.nodes.shape[1] == 1
-    points = task.settings.action_scan * (8 if cheap else 1) * min(oracle.batch.n, 4)
-    if not oracle.model.maps_lanes:
-        points //= 2 if oracle.nodes.shape[1] == 1 else 8
-    return max(32, points if fine else points // 32)
-
-
 def fine_peaks(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Peaks:
     n = task.oracle.batch.n
     seeds = torch.cat([z[:, None, :n], rivals], 1)
-    return find_peaks(task.oracle, lanes, z[:, n:], scan_points(task, True), PLACES, task.settings.inner_steps, seeds)
+    return find_peaks(task.oracle, lanes, z[:, n:], task.scan_points(True), PLACES, task.settings.inner_steps, seeds)
 
 
 def judge(task: Task, lanes: Tensor, contracts: Tensor, seeds: Tensor | None = None, fine: bool = False) -> Trials:
@@ -64,7 +55,7 @@ def judge(task: Task, lanes: Tensor, contracts: Tensor, seeds: Tensor | None = N
     rows, t = lanes.repeat_interleave(shape[1]), contracts.flatten(0, 1)
     seeds = None if seeds is None else seeds.repeat_interleave(shape[1], 0)
     places = PLACES if fine else RIVALS * min(batch.n, 2)
-    peaks = find_peaks(oracle, rows, t, scan_points(task, fine), places, task.settings.inner_steps, seeds)
+    peaks = find_peaks(oracle, rows, t, task.scan_points(fine), places, task.settings.inner_steps, seeds)
     if batch.target is None:
         a, outputs = respond(oracle, rows, t, peaks)
         slack = outputs[:, FIRST_CONSTRAINT:]
@@ -132,21 +123,23 @@ def single_start(task: Task, lanes: Tensor) -> Runs:
     return start_runs(task, lanes, torch.cat([a, t], 1), a.new_zeros(len(a), 0, batch.n))
 
 
-def deviation_slack(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
-    """[runs] a gain too small to count: what moving (a, t) by a tenth of the tolerance does to the agent's choice."""
-    batch = task.oracle.batch
-    size = torch.cat([batch.action[lanes].size_at(z[:, : batch.n]), batch.contract[lanes].size_at(z[:, batch.n :])], 1)
+def deviation_slack(task: Task, point: Point, other: Tensor) -> Tensor:
+    """[runs] a gain from the action `other` that is too small to count: what a move of 1e-9 in (a, t) does to it."""
+    batch, lanes, z, n = task.oracle.batch, point.lanes, point.z, task.oracle.batch.n
+    size = batch.action[lanes].size_at(z[:, :n])
     u2 = task.oracle.agent_full_jet(lanes, z)
-    stakes = largest(largest(u2.hessian[:, : batch.n] * size[:, None] * size[:, : batch.n, None]))
-    stakes = stakes + largest((u2.gradient * size)[:, : batch.n])
-    # A slope that is nearly infinite, as of a root at zero, must not excuse a real gain.
-    stakes = torch.minimum(stakes, 10 * (u2.value.abs() + (u2.gradient * z).abs().sum(1)) + 1e-3 * stakes.clamp_max(1))
-    return 1e-9 * stakes + 4 * ROUNDING * u2.value.abs()
+    there = task.oracle.agent_full_jet(lanes, torch.cat([other, z[:, n:]], 1))
+    in_action = largest(largest(u2.hessian[:, :n, :n] * outer(size))) + largest(u2.gradient[:, :n] * size)
+    # An entry on its bound does not move, and its slope may be infinite, as of a root at zero.
+    contract, t = batch.contract[lanes], z[:, n:]
+    moves = contract.size_at(t) * ((t > contract.lower) & (t < contract.upper))
+    in_contract = largest(finite((u2.gradient - there.gradient)[:, n:] * moves))
+    return 1e-9 * (in_action + in_contract) + 4 * ROUNDING * u2.value.abs()
 
 
 def solve_runs(task: Task, runs: Runs) -> Field:
     """Improve the runs; wherever the agent would then deviate, add its peaks as rivals and go on."""
-    runs = improve(task, runs)
+    runs = improve_along_kinks(task, runs)
     obeyed = torch.ones_like(runs.end, dtype=torch.bool)
     if not (task.incentives and task.settings.global_search):
         return Field(runs, obeyed)
@@ -157,7 +150,7 @@ def solve_runs(task: Task, runs: Runs) -> Field:
         point = take(runs.point, open_runs)
         peaks = fine_peaks(task, point.lanes, point.z, point.rivals)
         here = task.oracle.agent_values(point.lanes, point.z[:, None, :n], point.z[:, n:])[:, 0]
-        tempted = ~(peaks.value[:, 0] - here <= deviation_slack(task, point.lanes, point.z))
+        tempted = ~(peaks.value[:, 0] - here <= deviation_slack(task, point, peaks.a[:, 0]))
         obeyed[open_runs] = ~tempted
         action = task.oracle.batch.action[point.lanes]
         distant = distance(action, point.z[:, :n], peaks.a[:, :1])[:, 0] > NEAR_RIVAL
@@ -170,7 +163,7 @@ def solve_runs(task: Task, runs: Runs) -> Field:
         tempting = peaks.a.masked_fill(~(peaks.value >= here[again, None])[..., None], torch.nan)[:, : RIVALS // 2]
         rivals = _rivals_among(task, point.lanes, point.z[:, :n], torch.cat([tempting, point.rivals], 1))
         put(runs.point, open_runs, point._replace(rivals=rivals, tracked=rivals.isfinite().all(2)))
-        put(runs, open_runs, improve(task, take(runs, open_runs)))
+        put(runs, open_runs, improve_along_kinks(task, take(runs, open_runs)))
     return Field(runs, obeyed)
 
 
@@ -197,11 +190,6 @@ def by_lane(lanes: Tensor) -> Tensor:
 
 def is_valid(field: Field) -> Tensor:
     return field.obeyed & (field.runs.violation <= FEASIBLE) & (field.runs.end != End.NON_FINITE)
-
-
-def gain_slack(u1: Tensor, worth: Tensor) -> Tensor:
-    """A gain to the principal that is too small to count."""
-    return 1e-9 * torch.minimum(worth, 1e3 * u1.abs() + 1e-3 * worth) + 8 * ROUNDING * u1.abs()
 
 
 def best_runs(field: Field) -> Tensor:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from contract_lab.core.errors import InputError
 from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.core.solution import Statics
 from contract_lab.kernels.oracle import slope
@@ -34,6 +35,10 @@ class Sensitivity:
         nodes = oracle.nodes[batch.seed_index[lane] if len(oracle.nodes) > 1 else 0]
         weights = step.multipliers[count:] * step.worth / step.row_scale
         binding = (at.lower == at.upper) | (step.multipliers[count:].abs() > 1e-10)
+        own = slice(n + 1 + len(point.rivals), len(binding) - len(point.walls))
+        if binding[own.stop :].any():
+            cure = "the optimum sits on a kink in the utilities, whose own move is unknown; re-solve at nearby values."
+            raise InputError("statics", name, cure)
         rivals = point.rivals[binding[n + 1 : n + 1 + len(point.rivals)]]
         shape = batch.params[name][lane].shape
         theta = batch.params[name][lane].flatten().clone().requires_grad_()
@@ -49,7 +54,7 @@ class Sensitivity:
             hessian = torch.stack([slope(entry, a, create_graph=True) for entry in incentive])
             rows.append(torch.linalg.eigvalsh(hessian[point.piece == 0][:, point.piece == 0])[-1:])
         rows += [outputs[AGENT] - model.expectations(x, t, params, nodes, AGENT) for x in others.reshape(-1, n)]
-        rows.append(outputs[FIRST_CONSTRAINT:][binding[n + 1 + len(point.rivals) :]])
+        rows.append(outputs[FIRST_CONSTRAINT:][binding[own]])
         lagrangian = outputs[PRINCIPAL] + multipliers @ torch.cat(rows)
 
         # A variable on a binding bound moves with that bound.

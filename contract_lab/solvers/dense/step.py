@@ -9,7 +9,7 @@ from torch import Tensor
 
 from contract_lab.core.batch import Bounds
 from contract_lab.solvers.dense.expansion import Expansion
-from contract_lab.solvers.dense.qp import Program, solve_program
+from contract_lab.solvers.dense.qp import SOFTNESS, Program, solve_program
 from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, largest, outer, solve, spectral, times
 
 
@@ -80,5 +80,6 @@ def plan_step(
     leftover = torch.maximum(lower[:, count:] - reached, reached - upper[:, count:]).clamp_min(0).sum(1)
     blocked = largest(multipliers[:, count:]) > 1e5
     gain = ((gradient - times(curvature, move) / 2) * move).sum(1)
+    gain = gain - SOFTNESS * multipliers[:, count:].square().sum(1)  # what the rows' give is worth is no gain
     scaled_terms = hessian_terms / worth[:, None, None]
     return Step(move, multipliers, blocked, gain, leftover, worth, row_scale, tangent, hessian, scaled_terms)

@@ -30,6 +30,7 @@ class Climb(NamedTuple, Generic[At]):
     at: At
     steps: Tensor  # [lanes]
     spent: Tensor  # [lanes] still climbing when the steps ran out
+    stalled: Tensor  # [lanes] stopped though Newton's step was still long
 
 
 def maximise(
@@ -43,6 +44,7 @@ def maximise(
     at = objective(x)
     live = at.value.isfinite() & at.gradient.sum(1).isfinite()
     steps = torch.zeros_like(live, dtype=torch.int64)
+    stalled = torch.zeros_like(live)
     for _ in range(effort.steps):
         if on_step is not None:
             on_step(x, at)
@@ -52,7 +54,7 @@ def maximise(
         live &= length > 1e-3 * effort.goal
         if not live.any():
             break
-        value, gradient = at.value, at.gradient
+        value, gradient, climbing = at.value, at.gradient, live.clone()
         del at  # frees its graph before the next is built
         direction = newton * (LONGEST_STEP / length).clamp_max(1)[:, None]
         searching, trial = live.clone(), x
@@ -72,13 +74,14 @@ def maximise(
             if not searching.any():
                 break
         moved = largest((trial - x) / size)
+        stalled |= climbing & (moved <= effort.goal) & (length > 100 * effort.goal)
         x, steps = trial, steps + live
         live &= (moved > effort.goal) & (largest(x / region.bounds.scale) < FAR)
         if not live.any():
             break
     if on_step is not None:
         on_step(x, at)
-    return Climb(x, at, steps, live)
+    return Climb(x, at, steps, live, stalled)
 
 
 def _directions(face: Face, size: Tensor, live: Tensor, forcing: float) -> tuple[Tensor, Tensor]:

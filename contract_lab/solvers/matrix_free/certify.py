@@ -51,17 +51,18 @@ def certify(
     tolerance, watched = settings.tolerance, stage.incentives
     gain_slack = 1e-8 * worth + 8 * ROUNDING * at.value.abs() * x.shape[1] ** 0.25
     settled = (agent_left <= tolerance) | (not watched)
+    ran_off = largest(x / stage.choice.bounds.scale)
     failures = {
-        Status.UNBOUNDED_AGENT: watched & (deviation.runaway | (largest(at.a.detach() / stage.action.bounds.scale) >= FAR)),
+        Status.UNBOUNDED_AGENT: watched & (ran_off < FAR**0.5) & (deviation.runaway | (largest(at.a.detach() / stage.action.bounds.scale) >= FAR)),
         Status.NON_FINITE: ~(finite & at.merit.isfinite()),
-        Status.UNBOUNDED_PRINCIPAL: largest(x / stage.choice.bounds.scale) >= FAR,
+        Status.UNBOUNDED_PRINCIPAL: (ran_off >= FAR) | ((ran_off >= FAR**0.5) & (left > 0.1)),
         Status.INFEASIBLE: (missed > tolerance) & ~spent,
         Status.AGENT_DEVIATES: (deviation.gain > deviation.slack) & settled,
         Status.INDEFINITE_HESSIAN: watched & indefinite & settled,
         Status.CG_BREAKDOWN: watched & ~definite & (curvature < 0) & (residual > 1e-7) & (settings.cg_steps < 4 * model.batch.n),
         Status.SINGULAR_HESSIAN: watched & ~definite & settled,
         Status.BUDGET_SPENT: spent & ~((left <= tolerance) & (missed <= tolerance) & settled),
-        Status.STALLED: ~((left <= tolerance) & settled & (residual <= 1e-7)) | saddle,
+        Status.STALLED: ~((left <= tolerance) & settled & (residual <= 1e-7)) | saddle | at.wants_pressure().any(1),
         Status.INTEGRATION_ERROR: (shift > tolerance) & (model.rule.kind == "quadrature"),
         Status.LOCAL_OPTIMUM: lead > gain_slack,
     }
@@ -112,7 +113,7 @@ def _integration(stage: Stage, state: State, x: Tensor, at: PrincipalAt, step: T
 
 def _active(stage: Stage, at: PrincipalAt, run: int) -> tuple[dict[str, float], list[str]]:
     problem = stage.model.batch.problems[int(stage.lanes[run])]
-    t, a = at.t.detach()[run].cpu(), at.a.detach()[run].cpu()
+    t, a = at.t.detach()[run].cpu(), stage.action.bounds.clamp(at.a.detach())[run].cpu()
     active, edges = active_bounds(problem.contract_box, "t", t, at.gradient[run, -len(t) :].abs().cpu())
     if problem.target_action is None:
         pressure = at.in_a.detach() if at.adjoint is None else at.in_a.detach() + at.agent.curve(at.adjoint)

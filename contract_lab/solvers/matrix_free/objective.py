@@ -15,7 +15,7 @@ from contract_lab.core.settings import Newton
 from contract_lab.kernels.oracle import slope
 from contract_lab.solvers.implicit import AgentAt, Face, Region, pull_back
 from contract_lab.solvers.matrix_free.ascent import Climb, Effort, maximise
-from contract_lab.solvers.tensors import FAR, largest
+from contract_lab.solvers.tensors import FAR, finite, largest
 
 ADJOINT_RESIDUAL = 1e-11
 PRODUCT_RESIDUAL = 1e-4  # of the solves inside a Hessian product, which only shape a step
@@ -32,10 +32,15 @@ class Stage:
     nodes: Tensor
     incentives: bool = True
     product_residual: float = PRODUCT_RESIDUAL
+    relaxed: Tensor | None = None  # [runs, n] actions whose bounds the agent ignores; see `State`
 
     @functools.cached_property
     def action(self) -> Region:
-        return Region.of(self.model.problem.action_box, self._own(self.model.batch.action))
+        bounds = self._own(self.model.batch.action)
+        if self.relaxed is not None:
+            lower, upper = bounds.lower.masked_fill(self.relaxed, -torch.inf), bounds.upper.masked_fill(self.relaxed, torch.inf)
+            bounds = dataclasses.replace(bounds, lower=lower, upper=upper)
+        return Region.of(self.model.problem.action_box, bounds)
 
     @functools.cached_property
     def contract(self) -> Region:
@@ -74,7 +79,11 @@ class Stage:
 
 @dataclass
 class State:
-    """What carries over from one evaluation to the next. The rows are the constraints, a target's, then the rivals'."""
+    """What carries over from one evaluation to the next.
+
+    The rows are the constraints, a target's, the relaxed bounds, then the rivals'. Where an action just meets its
+    bound the objective has a kink; relaxing hands that bound from the agent to the principal, which is smooth.
+    """
 
     a: Tensor  # [runs, n]
     rivals: list[Tensor]  # each [runs, n]
@@ -82,6 +91,7 @@ class State:
     multipliers: Tensor | None = None  # [runs, rows]
     penalties: Tensor | None = None  # [runs, rows]
     adjoint: Tensor | None = None  # [runs, n] a warm start
+    relaxed: Tensor | None = None  # [runs, n]
 
 
 class PrincipalAt:
@@ -92,7 +102,8 @@ class PrincipalAt:
     def __init__(self, stage: Stage, state: State, x: Tensor) -> None:
         self.stage, n = stage, stage.model.batch.n
         a, t = (state.a, x) if stage.incentives else (x[:, :n], x[:, n:])
-        climb = stage.climb(a, t) if stage.agent_responds else None
+        self.loose = stage if state.relaxed is None else dataclasses.replace(stage, relaxed=state.relaxed)
+        climb = self.loose.climb(a, t) if stage.agent_responds else None
         self.agent = stage.agent_at(a, t) if climb is None else climb.at
         self.a, self.t = self.agent.a, self.agent.t
         self.rivals = [self._track(rival) for rival in state.rivals]
@@ -129,6 +140,10 @@ class PrincipalAt:
             side = (self.a >= bounds.upper).to(self.a) - (self.a <= bounds.lower).to(self.a)
             rows.append(self.agent.incentive * torch.where(side == 0, 1.0, side))
             equal.append(side == 0)
+        if state.relaxed is not None:
+            for bound, sign in ((stage.action.bounds.lower, 1), (stage.action.bounds.upper, -1)):
+                rows.append(sign * (self.a - finite(bound)) * (state.relaxed & bound.isfinite()))
+                equal.append(torch.zeros_like(state.relaxed))
         for place, (rival, _) in enumerate(self.rivals):
             there = model.evaluate(stage.lanes, rival.a.detach(), self.t, stage.nodes, AGENT)
             rows.append((self.agent.utility[:, None] - there) * self.present[:, place, None])
@@ -143,7 +158,7 @@ class PrincipalAt:
 
     def _add_response(self, warm: Tensor | None) -> None:
         """The implicit part of the hypergradient, H_ta (-H_aa)^-1 du1/da, on the actions that are free to move."""
-        self.face = face = Face(self.stage.action, self.a.detach(), self.agent, self.stage.settings.cg_steps)
+        self.face = face = Face(self.loose.action, self.a.detach(), self.agent, self.stage.settings.cg_steps)
         self.adjoint = self._solve_adjoint(warm)
         if face.weak is not None and (face.weak * self.adjoint < 0).any():
             # At a kink an action counts as free only if the principal wants it to leave its bound.
@@ -201,6 +216,15 @@ class PrincipalAt:
             move = face.solve(rival.from_contract(direction) * tracked[:, None], stage.product_residual).x
             product = product - self.multipliers[:, place, None] * rival.to_contract(move)
         return product
+
+    def wants_pressure(self) -> Tensor:
+        """[runs, n] relaxed actions on a bound, where u1 would rise if the agent pressed against it."""
+        bounds, a = self.stage.action.bounds, self.a.detach()
+        if self.loose.relaxed is None or self.adjoint is None:
+            return torch.zeros_like(a, dtype=torch.bool)
+        near = 1e-7 * bounds.size_at(a)
+        side = (a >= bounds.upper - near).to(a) - (a <= bounds.lower + near).to(a)
+        return self.loose.relaxed & (side * self.adjoint < -1e-6 * largest(self.adjoint)[:, None])
 
     @torch.enable_grad()
     def row_changes(self, move_a: Tensor, move_t: Tensor) -> Tensor:

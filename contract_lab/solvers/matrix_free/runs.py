@@ -11,13 +11,14 @@ from torch import Tensor
 
 from contract_lab.core.rules import mixed_seed
 from contract_lab.solvers.implicit import Region, probe_vector
-from contract_lab.solvers.matrix_free.ascent import Effort, maximise
+from contract_lab.solvers.matrix_free.ascent import Climb, Effort, maximise
 from contract_lab.solvers.matrix_free.objective import SAME_PEAK, PrincipalAt, Stage, State
 from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, largest
 
 SEARCH_ENTRIES = 2**14  # of all starts together; a larger problem gets fewer starts
 HISTORY_ENTRIES = 2**21
 RIVALS = 3
+PIECES = 6
 MULTIPLIER_ROUNDS = 40
 _SPREADS = (1.0, 4.0, 0.25)
 
@@ -120,8 +121,14 @@ def solve_runs(stage: Stage, a: Tensor, x: Tensor) -> Outcome:
             trail.append((state.a, at.t.detach()))
 
     for attempt in range(RIVALS + 1):
-        x, taken, spent = _meet_constraints(stage, state, x, keep)
-        steps += taken
+        for _ in range(PIECES):
+            climb = _meet_constraints(stage, state, x, keep)
+            x, steps, spent = climb.x, steps + climb.steps, climb.spent
+            again = _change_piece(stage, state, climb)
+            del climb
+            if not again:
+                break
+        state.a = stage.action.bounds.clamp(state.a)
         t = x if stage.incentives else x[:, n:]
         deviation = find_deviation(stage, state.a, t, state.rivals, 100)
         tempted = (deviation.gain > deviation.slack) & ~deviation.runaway
@@ -132,13 +139,12 @@ def solve_runs(stage: Stage, a: Tensor, x: Tensor) -> Outcome:
     return Outcome(state, x, steps, spent, deviation, trail)
 
 
-def _meet_constraints(stage: Stage, state: State, x: Tensor, keep: Callable[[Tensor, PrincipalAt], None]) -> tuple[Tensor, Tensor, Tensor]:
+def _meet_constraints(stage: Stage, state: State, x: Tensor, keep: Callable[[Tensor, PrincipalAt], None]) -> Climb[PrincipalAt]:
     """The method of multipliers. With no rows it is a single climb."""
     settings, objective = stage.settings, functools.partial(PrincipalAt, stage, state)
     effort = Effort(settings.outer_steps, settings.cg_steps, settings.tolerance / 10, 1e-3, stage.model.rule.score)
-    if not (stage.model.equalities or state.rivals or stage.model.batch.target is not None):
-        climb = maximise(objective, stage.choice, x, effort, keep)
-        return climb.x, climb.steps, climb.spent
+    if not (stage.model.equalities or state.rivals or stage.model.batch.target is not None or state.relaxed is not None):
+        return maximise(objective, stage.choice, x, effort, keep)
     known, state.multipliers = state.multipliers, None
     scales, worth = row_scales(objective(x))
     state.multipliers = torch.zeros_like(scales)
@@ -156,4 +162,20 @@ def _meet_constraints(stage: Stage, state: State, x: Tensor, keep: Callable[[Ten
             break
         state.multipliers = torch.where(going[:, None], climb.at.multipliers, state.multipliers)
         stiffness, before = torch.where(slow & going, stiffness * 10, stiffness), missed
-    return x, steps, climb.spent
+    return climb._replace(steps=steps)
+
+
+def _change_piece(stage: Stage, state: State, climb: Climb[PrincipalAt]) -> bool:
+    """Relax the bounds that a stalled run's agent does not press against, and restore those better pressed."""
+    at = climb.at
+    if at.adjoint is None or at.face.weak is None and state.relaxed is None:  # noqa: RUF021
+        return False
+    bounds, a = stage.action.bounds, at.a.detach()
+    stiffness = at.agent.curve(probe_vector(a)).norm(dim=1, keepdim=True) / a.shape[1] ** 0.5
+    unpressed = at.agent.gradient.abs() <= 1e-5 * stiffness * bounds.size_at(a)
+    before = torch.zeros_like(unpressed) if state.relaxed is None else state.relaxed
+    relaxed = (before | (unpressed & (climb.stalled | climb.spent)[:, None])) & ~at.wants_pressure() & (bounds.lower < bounds.upper)
+    if torch.equal(relaxed, before):
+        return False
+    state.relaxed, state.multipliers = relaxed, None
+    return True

@@ -1,0 +1,85 @@
+"""Follow a kink in the utilities, such as a strike that sits on one of a count's outcomes.
+
+A run that stalls on a kink gets a wall there, whose normal is the jump in the gradients. It climbs along the wall,
+then tries the other side; it is at an optimum once neither side gains.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from contract_lab.solvers.dense.expansion import Task, expand, joint_bounds
+from contract_lab.solvers.dense.local import End, Runs, improve
+from contract_lab.solvers.dense.step import plan_step
+from contract_lab.solvers.tensors import TINY, finite, gain_slack, largest, put, take, where_true
+
+GAP = 3e-10  # relative distance from a wall to its kink: beyond where a run stalls, and within every tolerance
+ROUNDS = 12
+
+
+def improve_along_kinks(task: Task, runs: Runs) -> Runs:
+    """`improve`, carried on past the kinks at which it stalls. Updates in place."""
+    runs = improve(task, runs)
+    walls = runs.point.walls
+    if not walls.shape[1] or task.oracle.model.rule.score:
+        return runs
+    untried = walls[..., 0].isfinite()  # whose other side may be better
+    stalled = runs.end == End.STALLED
+    for _ in range(ROUNDS):
+        walls[(runs.multipliers[:, -walls.shape[1] :] == 0) & ~stalled[:, None]] = torch.nan
+        untried &= walls[..., 0].isfinite()
+        raised = _raise_walls(task, runs, where_true(stalled))
+        crossing = where_true(untried.any(1) & ~stalled)
+        if not len(raised) + len(crossing):
+            return runs
+        place = untried[crossing].to(torch.int8).argmax(1)
+        untried[crossing, place] = False
+        _cross(task, runs, crossing, place)
+        moving, before = torch.cat([raised, crossing]), runs.u1 + 4 * gain_slack(runs.u1, runs.worth)
+        put(runs, moving, improve(task, take(runs, moving)))
+        untried[raised] = True
+        untried |= (before < runs.u1)[:, None]
+        stalled = torch.zeros_like(stalled).index_put((moving,), runs.end[moving] == End.STALLED)
+    walls[untried] = torch.nan  # a wall with an untried side proves nothing
+    return runs
+
+
+def _raise_walls(task: Task, runs: Runs, stalled: Tensor) -> Tensor:
+    """Put a wall where a stalled run's next step meets a jump in a gradient. Returns the runs that got one."""
+    if not len(stalled):
+        return stalled
+    point = take(runs.point, stalled)
+    at, bounds = expand(task, point), joint_bounds(task, point)
+    step = plan_step(at, bounds, runs.multipliers[stalled], torch.full_like(at.u1.value, 1e-6))
+    ahead = step.move / (largest(step.move)[:, None] + TINY)
+    slopes = []
+    for sign in (1, -1):
+        side = expand(task, point._replace(z=bounds.clamp(point.z + sign * GAP * ahead * at.size)))
+        slopes.append(torch.cat([side.u1.gradient[:, None], side.rows.gradient], 1) * at.size[:, None])
+    jumps = finite((slopes[0] - slopes[1]) / torch.cat([step.worth[:, None], step.row_scale], 1)[..., None])
+    jumps[:, 1 + task.oracle.batch.n] = 0  # the curvature row's gradient is a finite difference
+    strength, row = largest(jumps).max(1)
+    index = torch.arange(len(stalled), device=stalled.device)
+    normal = jumps[index, row]
+    normal = normal / (normal.norm(dim=1, keepdim=True) + TINY) * -(normal * ahead).sum(1, keepdim=True).sign()
+    weights = normal / at.size
+    # It replaces a wall on the same kink, or else takes an empty place.
+    overlap = (point.walls[..., :-1] * (at.size * normal)[:, None]).sum(2).abs()
+    fitness, place = torch.where(overlap > 0.999, 2.0, overlap.isnan().to(overlap)).max(1)
+    point.walls[index, place] = torch.cat([weights, -(weights * point.z).sum(1, keepdim=True) - GAP], 1)
+    point.z.copy_(bounds.clamp(point.z + GAP * normal * at.size))
+    found = (strength > 1e-5) & (fitness > 0)
+    put(runs.point, stalled[found], take(point, found))
+    return stalled[found]
+
+
+def _cross(task: Task, runs: Runs, crossing: Tensor, place: Tensor) -> None:
+    """Step over the kink and turn its wall round."""
+    point = take(runs.point, crossing)
+    bounds, wall = joint_bounds(task, point), runs.point.walls[crossing, place]
+    along = wall[:, :-1] * bounds.size_at(point.z) ** 2 * (bounds.lower < bounds.upper)
+    along = along / ((along * wall[:, :-1]).sum(1, keepdim=True) + TINY)
+    runs.point.z[crossing] = bounds.clamp(point.z - 2 * GAP * along)
+    wall[:, -1] += 2 * GAP
+    runs.point.walls[crossing, place] = -wall
