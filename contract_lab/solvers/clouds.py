@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from contract_lab.core.batch import Bounds
 from contract_lab.core.rules import sobol_points
 
+GRID_DIMENSIONS = 3
 WINDOW = 8.0  # scales on each side of the centre that an even cover of an open box takes in
 
 
@@ -45,12 +47,13 @@ def with_faces(unit: Tensor, share: float) -> Tensor:
 
 @functools.lru_cache(maxsize=32)
 def mesh(count: int, size: int) -> tuple[Tensor, Tensor]:
-    """Unit points [count, size] and the nearest neighbours of each, [count, k]. A grid in one dimension."""
-    if size == 1:
-        index = torch.arange(count, device="cpu")
-        neighbours = torch.stack([index - 1, index + 1], 1).clamp(0, count - 1)
-        return torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")[:, None], neighbours
-    from scipy.spatial import KDTree
-
-    unit = with_faces(sobol_points(count, size, 0), 0.5 / count ** (1 / size) / 2)
-    return unit, torch.from_numpy(KDTree(unit.numpy()).query(unit.numpy(), k=min(2 * size + 5, count))[1][:, 1:])
+    """About `count` unit points and the neighbours of each. A grid in low dimension, and fewer Sobol points above."""
+    with torch.device("cpu"):
+        if size > GRID_DIMENSIONS:
+            unit = with_faces(sobol_points(min(count, 2048), size, 0), 0.05)
+            return unit, torch.cdist(unit, unit).topk(min(9, len(unit)), largest=False).indices[:, 1:]
+        side = max(3, round(count ** (1 / size)))
+        cells = torch.cartesian_prod(*[torch.arange(side)] * size).reshape(-1, size)
+        shifts = torch.tensor([shift for shift in itertools.product((-1, 0, 1), repeat=size) if any(shift)])
+        strides = side ** torch.arange(size).flip(0)
+        return cells.double() / (side - 1), ((cells[:, None] + shifts).clamp(0, side - 1) * strides).sum(2)

@@ -36,7 +36,7 @@ class Verdicts:
 def certify(task: Task, runs: Runs, tried: Tensor) -> Verdicts:
     """Judge one run for each lane. `tried` is the best u1 that any other contract gave."""
     at, tolerance = expand(task, runs.point), task.settings.tolerance
-    step, distance_left = _stationarity(task, at, runs.multipliers, tolerance)
+    step, distance_left, adrift = _stationarity(task, at, runs.multipliers, tolerance)
     measures = {
         "end": runs.end,
         "z": at.point.z,
@@ -48,14 +48,14 @@ def certify(task: Task, runs: Runs, tried: Tensor) -> Verdicts:
         "gain_slack": gain_slack(at.u1.value, step.worth),
         **_agent_measures(task, at),
         **_deviation_measures(task, at),
-        **_shape_measures(task, at, step),
+        **_shape_measures(task, at, step, adrift),
         **_integration_measures(task, at, step),
         **_multipliers(task, at, step),
     }
     if task.oracle.model.rule.score:
         # This estimator's root is not the top of the sampled values, and it jumps wherever a draw crosses a kink.
         # Neither is evidence of anything while it stays inside the sampling error.
-        measures["gain_slack"] = measures["gain_slack"] + measures["integration_error"]
+        measures["gain_slack"] = measures["integration_error"] + step.worth * measures["shift"].clamp(1e-4, 1e-2) / 10
         measures["allowed"] = torch.maximum(measures["allowed"], measures["shift"].clamp_max(1e-2))
     columns = {name: values.tolist() for name, values in measures.items()}
     statuses, certificates = [], []
@@ -66,19 +66,22 @@ def certify(task: Task, runs: Runs, tried: Tensor) -> Verdicts:
     return Verdicts(statuses, certificates, at, step)
 
 
-def _stationarity(task: Task, at: Expansion, guess: Tensor, tolerance: float) -> tuple[Step, Tensor]:
-    """One more Newton step and its length. A direction along which float64 can show no gain does not count."""
+def _stationarity(task: Task, at: Expansion, guess: Tensor, tolerance: float) -> tuple[Step, Tensor, Tensor]:
+    """One more Newton step, its length, and whether it is adrift: long, yet gaining under 1e-12 of u1's scale.
+
+    Such a step runs along a flat direction, so it is measured again with that direction damped.
+    """
     bounds, radius = joint_bounds(task, at.point), torch.ones_like(at.u1.value)
     step = plan_step(at, bounds, guess, radius)
     if ((step.multipliers.sign() != guess.sign()) & (largest(step.move) > 1e-3 * tolerance)[:, None]).any():
         step = plan_step(at, bounds, step.multipliers, radius)
     length = largest(step.move)
-    flat = (length > tolerance) & (step.gain.abs() <= 4 * u1_rounding(at) / step.worth + ROUNDING)
+    flat = (length > tolerance) & (step.gain.abs() * step.worth <= 4 * u1_rounding(at) + gain_slack(at.u1.value, step.worth) / 1e3)
     if flat.any():
-        damped = plan_step(at, bounds, step.multipliers * (step.move.abs() < 1).all(1, keepdim=True), radius, floor=1e-5)
+        damped = plan_step(at, bounds, step.multipliers * (step.move.abs() < 1).all(1, keepdim=True), radius, floor=0.1)
         length = torch.where(flat, largest(damped.move), length)
         step = step._replace(multipliers=torch.where(flat[:, None], damped.multipliers, step.multipliers))
-    return step, length
+    return step, length, flat
 
 
 def _allowed_distance(at: Expansion, step: Step, tolerance: float) -> Tensor:
@@ -133,7 +136,7 @@ def _deviation_measures(task: Task, at: Expansion) -> dict[str, Tensor]:
     return {"peaks": peaks.a, "gains": gains, "deviation_slack": slack, "agent_runs": peaks.runaway}
 
 
-def _shape_measures(task: Task, at: Expansion, step: Step) -> dict[str, Tensor]:
+def _shape_measures(task: Task, at: Expansion, step: Step, adrift: Tensor) -> dict[str, Tensor]:
     """Curvature of the principal's objective along the directions that keep the binding limits."""
     n, count = task.oracle.batch.n, at.size.shape[1]
     across = torch.eye(count).to(at.size) - step.tangent
@@ -142,6 +145,7 @@ def _shape_measures(task: Task, at: Expansion, step: Step) -> dict[str, Tensor]:
     pull = (directions.abs() * (at.u1.gradient * at.size).abs()[:, None]).sum(2) / step.worth[:, None]
     terms = (times(step.hessian_terms[:, None], directions.abs()) * directions.abs()).sum(2) + pull
     flat = values.abs() <= FLAT * terms + 1e-11
+    flat |= adrift[:, None] & (values.abs() <= values.abs().amin(1, keepdim=True))
     moves = (directions * at.size[:, None])[..., n:]
     bounds = task.oracle.batch.contract[at.point.lanes]
     t = at.point.z[:, n:]
@@ -164,8 +168,8 @@ def _integration_measures(task: Task, at: Expansion, step: Step) -> dict[str, Te
     error = torch.maximum((finer.u1.value - at.u1.value).abs(), (finer.u2.value - at.u2.value).abs())
     if oracle.model.rule.kind == "sampling":
         error = oracle.standard_error(at.point.lanes, at.point.z[:, :n], at.point.z[:, n:])
-    again = plan_step(finer, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-5)
-    before = plan_step(at, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-5)
+    again = plan_step(finer, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-4)
+    before = plan_step(at, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-4)
     shift = largest(again.move - before.move) + again.leftover
     drift = (finer.u1.value - at.u1.value).abs() / (step.worth + at.u1.value.abs())
     return {"integration_error": error, "shift": shift, "drift": drift}

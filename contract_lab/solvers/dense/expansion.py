@@ -23,6 +23,7 @@ from contract_lab.core.batch import Bounds
 from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.core.settings import Newton
 from contract_lab.kernels.oracle import Jet, Oracle
+from contract_lab.solvers.clouds import GRID_DIMENSIONS
 from contract_lab.solvers.dense.agent import distance, free_actions
 from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, largest, outer, solve, take, times
 
@@ -49,6 +50,8 @@ class Task:
         points = self.settings.action_scan * (8 if cheap else 1) * min(oracle.batch.n, 4)
         if not oracle.model.maps_lanes:
             points //= 2 if oracle.nodes.shape[1] == 1 else 8
+        if oracle.batch.n > GRID_DIMENSIONS:
+            points = min(points, 4096)
         return max(32, points if fine else points // 32)
 
 
