@@ -27,6 +27,9 @@ _HOMES = {
     "Status": "core.status",
     "agency_cost": "solvers.api",
     "first_best": "solvers.api",
+    "plot_agent": "plots",
+    "plot_optimum": "plots",
+    "plot_wage": "plots",
     "setting": "core.checked",
     "solve": "solvers.api",
     "solve_many": "solvers.api",
@@ -52,6 +55,9 @@ if TYPE_CHECKING:
     from contract_lab.core.solution import Solutions as Solutions
     from contract_lab.core.solution import Statics as Statics
     from contract_lab.core.status import Status as Status
+    from contract_lab.plots import plot_agent as plot_agent
+    from contract_lab.plots import plot_optimum as plot_optimum
+    from contract_lab.plots import plot_wage as plot_wage
     from contract_lab.solvers.api import agency_cost as agency_cost
     from contract_lab.solvers.api import first_best as first_best
     from contract_lab.solvers.api import solve as solve

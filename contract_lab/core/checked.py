@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 import numbers
+import re
 import types
 import typing
 from typing import Any
@@ -58,6 +59,8 @@ def _schema(cls: type) -> list[tuple[str, tuple[Any, ...], Any]]:
 
 def _convert(name: str, value: Any, kinds: tuple[Any, ...]) -> Any:
     wanted = []
+    if isinstance(value, str) and str not in kinds and Any not in kinds:
+        value = _from_text(name, value, kinds)
     for kind in kinds:
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if kind is float:
@@ -71,7 +74,7 @@ def _convert(name: str, value: Any, kinds: tuple[Any, ...]) -> Any:
         elif typing.get_origin(kind) is tuple:
             if getattr(value, "ndim", 0) > 0:  # arrays stay arrays: they may have millions of entries
                 return value
-            if isinstance(value, list | tuple) and value:
+            if isinstance(value, list | tuple) and (value or typing.get_args(kind)[0] is str):
                 return tuple(_convert(name, entry, typing.get_args(kind)[:1]) for entry in value)
             wanted.append("a list")
         elif kind is Any or not isinstance(kind, type) or isinstance(value, kind):
@@ -79,6 +82,18 @@ def _convert(name: str, value: Any, kinds: tuple[Any, ...]) -> Any:
         else:
             wanted.append({bool: "true or false", str: "text", type(None): "null"}.get(kind, f"a {kind.__name__}"))
     raise InputError(name, value, f"give {' or '.join(wanted)}.")
+
+
+def _from_text(name: str, text: str, kinds: tuple[Any, ...]) -> Any:
+    """A quoted number, or yes or no, where the field leaves no doubt about what is meant."""
+    if bool in kinds:
+        return {"yes": True, "on": True, "true": True, "no": False, "off": False, "false": False}.get(text.lower(), text)
+    if re.fullmatch(r"[-+]?[\d.]*\d,\d[\d,.]*([eE][-+]?\d+)?", text.strip()):
+        raise InputError(name, text, "write a decimal point and no comma, as in 0.5; a list goes in brackets.")
+    try:
+        return float(text.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        return text
 
 
 def _check_limits(name: str, value: Any, limits: Any) -> None:

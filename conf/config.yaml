@@ -1,0 +1,67 @@
+defaults:
+  - _self_
+  - environment: holmstrom_milgrom
+  - solver: newton
+  - crn: auto
+  - sweep: null
+  - launcher: null
+  - override hydra/job_logging: none
+
+seed: 0
+device: cpu
+first_best: true  # also solve with the action observed, where that is defined
+statics: []  # parameters in which to differentiate the optimum
+shards: 1  # with -m: split the sweep into this many jobs
+shard: null
+
+sweep:
+  name: null  # null: the name of the sweep's file
+  grid: {}  # axes, each a list, {linear: [from, to, count]} or {log: [from, to, count]}
+  paired: {}  # one more axis, along which several parameters move together
+  seeds: null  # null: the one above
+  include: []  # other sweeps to run in this job
+
+reference:
+  method: auto  # or paper_grid, or none
+  contract_points: 100  # of the paper's grid
+  action_points: 200
+
+figures:
+  enabled: true
+  economics: null  # wages, the agent's utility and the optimum; null: unless the job includes other sweeps
+
+wandb:
+  mode: auto  # online when logged in, else offline; or online, offline, disabled
+  project: ${oc.env:WANDB_PROJECT,contract-lab}
+  entity: null
+  timeout: 30  # seconds without progress after which logging goes on offline
+  max_runs: 1000  # a larger sweep logs only its summary
+
+hydra:
+  output_subdir: null  # the job writes its own config.yaml, once it knows that the folder is its own
+  job:
+    name: contract-lab
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique_suffix:}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique_suffix:}
+    subdir: ${hydra.job.num}
+  help:
+    template: |
+      Contract Lab finds the best incentive contract when the agent's action is hidden.
+
+        contract-lab environment=logistic environment.c=0.1      one model
+        contract-lab sweep=logistic/c solver=paper               one figure of the paper
+        contract-lab sweep=paper                                 all 42
+        contract-lab -m environment.r=0.1,1,10 seed=0,1          a multirun
+        contract-lab --config-dir my_conf environment=mine       your own files
+        contract-lab hydra.run.dir=FOLDER ...                    resume what FOLDER holds
+
+      == Groups (group=option) ==
+
+      $APP_CONFIG_GROUPS
+      == Config (key=value) ==
+
+      $CONFIG
+      Hydra's own flags: --hydra-help

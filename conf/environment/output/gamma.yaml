@@ -1,0 +1,2 @@
+_target_: contract_lab.environments.outputs.Gamma
+shape: 4.0

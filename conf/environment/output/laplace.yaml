@@ -1,0 +1,2 @@
+_target_: contract_lab.environments.outputs.Laplace
+scale: 1.0

@@ -1,0 +1,2 @@
+_target_: contract_lab.environments.outputs.Logistic
+scale: 1.0

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /environment: logistic_crra
+
+sweep:
+  grid:
+    a0: [0.01, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0]

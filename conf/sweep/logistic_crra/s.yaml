@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /environment: logistic_crra
+
+sweep:
+  grid:
+    s: [0.5, 0.75, 1.0, 1.25, 1.5, 2.0]

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /environment: poisson
+
+sweep:
+  grid:
+    w_min: [0.1, 0.15, 0.2, 0.3, 0.4]

@@ -1,0 +1,42 @@
+"""Solutions and their scores as plain values."""
+
+from __future__ import annotations
+
+import torch
+
+from contract_lab.core.records import Record
+from contract_lab.core.solution import Solution
+from contract_lab.evaluation.metrics import Score
+
+SMALL = 1000  # entries of a and t up to which references and other optima are stored in full
+
+
+def solution_fields(solution: Solution) -> Record:
+    box, small = solution.problem.contract_box, solution.t.numel() + solution.a.numel() <= SMALL
+    fields = {
+        "status": str(solution.status),
+        "t": listed(solution.t),
+        "a": listed(solution.a),
+        "u1": solution.u1,
+        "u2": solution.u2,
+        "t_names": None if solution.outcomes is not None or box.names is None else list(box.names),
+        "steps": solution.steps,
+        "certificate": solution.certificate.to_dict(),
+        "local_optima": [
+            {"t": listed(x.t), "a": listed(x.a), "u1": x.u1} if small else {"u1": x.u1} for x in solution.local_optima
+        ],
+        "notes": list(solution.notes),
+    }
+    return fields if solution.outcomes is None else fields | {"outcomes": listed(solution.outcomes)}
+
+
+def score_fields(found: Score) -> Record:
+    reference = found.reference
+    if reference is not None and len(reference["t"]) + len(reference["a"]) > SMALL:
+        reference = {key: value for key, value in reference.items() if key not in ("t", "a")}
+    final = {name: values[-1] for name, values in found.history.items() if name != "step"}
+    return final | {"zero_reference": found.zero_reference, "reference": reference}
+
+
+def listed(values: torch.Tensor) -> list[float]:
+    return values.flatten().tolist()

@@ -1,0 +1,1 @@
+"""Figures, tables and reports. They read stored results and nothing else."""

@@ -1,0 +1,108 @@
+"""The figures that economists read: the wage, the agent's choice, and the optimum against a parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from contract_lab.reporting.grouping import Study
+from contract_lab.reporting.heat_maps import Quantity
+from contract_lab.reporting.style import COLOURS, Palette, axis_title, footnote, panel_row, position_label, symbol
+from contract_lab.reporting.tables import contract_names
+
+Line = tuple[dict[str, Any], dict[str, Any]]  # a style, and one stored curve
+_WIDTH = 5.2
+
+
+def wage_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figure:
+    """Each wage schedule over the density of the outcome under the action that it induces."""
+    figure, (panel,) = panel_row(title, 1, width=_WIDTH, legend=legend)
+    behind = panel.twinx()
+    for style, curve in lines:
+        x, wage, density = (np.array(curve[key], dtype=float) for key in ("x", "wage", "density"))
+        shade = {"color": style["color"], "alpha": 0.22 / len(lines) ** 0.5, "linewidth": 0}
+        behind.fill_between(x, density, step="mid" if curve["discrete"] else None, **shade)
+        panel.plot(x, wage, **style, marker="o" if curve["discrete"] and len(x) < 60 else None, markersize=2.5)
+    behind.set(yticks=[], ylim=(0, behind.get_ylim()[1] * 1.6))
+    behind.grid(False)
+    panel.set(xlabel="outcome $x$", ylabel="wage $w(x)$", zorder=1, facecolor="none")
+    footnote(figure, ["Shaded: the distribution of the outcome under the agent's action."])
+    return figure
+
+
+def agent_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figure:
+    """The agent's expected utility of each action under the contract."""
+    figure, (panel,) = panel_row(title, 1, width=_WIDTH, legend=legend)
+    notes = ["Dot: the action taken."]
+    for style, curve in lines:
+        a, u2 = np.array(curve["a"]), np.array(curve["u2"], dtype=float)
+        level = np.interp(curve["chosen"], a, u2)
+        panel.plot(a, u2, **style)
+        panel.plot(curve["chosen"], level, "o", color=style["color"], clip_on=False, zorder=3)
+        for tied in curve["tied"]:
+            panel.plot([tied, curve["chosen"]], [level, level], ":", color=style["color"], linewidth=0.8)
+            panel.plot(tied, level, "o", color=style["color"], markerfacecolor="white", clip_on=False, zorder=3)
+            notes.append("Ring: a peak that is tied with it.")
+    panel.set(xlabel="action $a$", ylabel="agent's utility $u_2$")
+    footnote(figure, notes)
+    return figure
+
+
+def curve_figure(study: Study, kind: str) -> Figure | None:
+    """The `wage` or `agent` figure of a study, from each position's first seed."""
+    palette = Palette(study)
+    lines = [(style, curve) for style, runs in palette.lines if (curve := runs[0].history.get("curves", {}).get(kind))]
+    if not lines:
+        return None
+    figure = (wage_figure if kind == "wage" else agent_figure)(study.name, lines, bool(study.axes))
+    palette.add_legend(figure)
+    return figure
+
+
+def optimum_quantities(study: Study) -> list[Quantity]:
+    """The entries of a short contract, the action and u1. A long vector is shown by its mean."""
+    record = next((run.record for run in study.runs if run.record["t"]), study.runs[0].record)
+    same_length = all(len(run.record["t"]) in (0, len(record["t"])) for run in study.runs)
+
+    def entry(key: str, index: int) -> Any:
+        return lambda run: run.record[key][index]
+
+    quantities: list[Quantity] = []
+    if len(record["t"]) <= 4 and same_length:
+        quantities += [(symbol(name), entry("t", index)) for index, name in enumerate(contract_names(record))]
+    elif "outcomes" not in record:
+        quantities.append(("mean of $t$", lambda run: np.mean(run.record["t"])))
+    label = "action $a$" if all(len(run.record["a"]) <= 1 for run in study.runs) else "mean action"
+    return [*quantities, (label, lambda run: np.mean(run.record["a"])), ("principal's utility $u_1$", lambda run: run.record["u1"])]
+
+
+def optimum_figure(study: Study) -> Figure:
+    """The optimum along a study's one axis. Runs that did not converge are left out, and counted."""
+    quantities, palette, cells = optimum_quantities(study), Palette(study), study.cells()
+    figure, panels = panel_row(study.name, len(quantities), legend=False)
+    positions = list(dict.fromkeys(position for _, position in cells))
+    numeric = len(study.axes[0]) == 1 and all(isinstance(x[0][0], int | float) for x in positions)
+    place = {position: position[0][0] if numeric else index for index, position in enumerate(positions)}
+    for panel, (label, value_of) in zip(panels, quantities, strict=True):
+        for variant, dash in palette.dashes.items():
+            own = {place[x]: [value_of(run) for run in runs if run.record["status"] == "converged"] or [np.nan] for (name, x), runs in cells.items() if name == variant}
+            low, middle, high = np.array([(min(seeds), np.median(seeds), max(seeds)) for seeds in own.values()]).T
+            panel.plot(list(own), middle, color=COLOURS(0.3), linestyle=dash, marker="o" if len(own) <= 40 else None, markersize=3)
+            panel.fill_between(list(own), low, high, color=COLOURS(0.3), alpha=0.2, linewidth=0)
+        bottom, top = panel.get_ylim()
+        if top - bottom < 1e-6 * max(abs(top), 1e-3):  # do not magnify rounding into a trend
+            panel.set_ylim(top - 0.1 * (abs(top) if abs(top) > 1e-9 else 1), top + 0.1 * (abs(top) if abs(top) > 1e-9 else 1))
+        if not numeric:
+            ticks = sorted({round(k * (len(positions) - 1) / 3) for k in range(4)})
+            panel.set_xticks(ticks, [position_label(positions[k]) for k in ticks], fontsize=9)
+        elif min(place.values()) > 0 and np.median(list(place.values())) < max(place.values()) / 5:
+            panel.set_xscale("log")
+        panel.set(xlabel=axis_title(study.axes[0]), ylabel=label)
+    palette.add_variants(figure)
+    failed = sum(run.record["status"] != "converged" for run in study.runs)
+    notes = [f"{failed} run(s) that did not converge are left out."] * bool(failed)
+    footnote(figure, notes + ["Line: median over seeds; band: their range."] * any(len(runs) > 1 for runs in cells.values()))
+    return figure

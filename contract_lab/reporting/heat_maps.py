@@ -1,0 +1,69 @@
+"""Two axes of a sweep, as heat maps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from contract_lab.core.records import METRICS
+from contract_lab.reporting.convergence import ABSOLUTE, RELATIVE, RESOLUTION, is_absolute
+from contract_lab.reporting.grouping import Position, Study, order_key
+from contract_lab.reporting.stored import Run
+from contract_lab.reporting.style import axis_title, footnote, panel_row, position_label
+from contract_lab.reporting.tables import shown
+
+Quantity = tuple[str, Callable[[Run], Any]]
+Slice = dict[tuple[Position, ...], list[Run]]
+MAX_SLICES = 12
+
+
+def slices(study: Study) -> Iterator[tuple[str, Slice]]:
+    """The first two axes, for each variant and each position along any further axes."""
+    found: dict[str, Slice] = {}
+    for (variant, position), runs in study.cells().items():
+        rest = [f"{name}={shown(x)}" for axis, along in zip(study.axes[2:], position[2:], strict=True) for name, x in zip(axis, along, strict=True)]
+        found.setdefault(" ".join(filter(None, [study.name, variant, *rest])), {})[position[:2]] = runs
+    yield from list(found.items())[:MAX_SLICES]
+
+
+def final_errors(study: Study) -> list[Quantity]:
+    """A panel is absolute throughout if any of its references is zero."""
+
+    def quantity(metric: str) -> Quantity:
+        absolute = any(is_absolute(run, metric) for run in study.runs)
+        return (ABSOLUTE if absolute else RELATIVE)[metric], lambda run: run.record[f"abs_{metric}" if absolute else metric]
+
+    return [quantity(metric) for metric in METRICS]
+
+
+def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Quantity], errors: bool) -> Figure:
+    along = [sorted({position[k] for position in cells}, key=order_key) for k in range(2)]
+    places = [{position: index for index, position in enumerate(axis)} for axis in along]
+    figure, panels = panel_row(title, len(quantities), width=3.4, legend=False, gap=1.05)
+    failed = [key for key, runs in cells.items() if any(run.record["status"] != "converged" for run in runs)]
+    for panel, (label, value_of) in zip(panels, quantities, strict=True):
+        grid = np.full((len(along[1]), len(along[0])), np.nan)
+        for (x, y), runs in cells.items():
+            values = [value_of(run) for run in runs if errors or run.record["status"] == "converged"]
+            if values := [value for value in values if value is not None]:
+                grid[places[1][y], places[0][x]] = np.median(values)
+        norm = None
+        if errors:
+            grid = np.maximum(grid, RESOLUTION)
+            norm = LogNorm(np.nanmin(grid, initial=1.0) / 2, np.nanmax(grid, initial=RESOLUTION) * 2) if np.isfinite(grid).any() else None
+        image = panel.imshow(grid, origin="lower", aspect="auto", norm=norm, interpolation="nearest")
+        figure.colorbar(image, ax=panel, fraction=0.05, pad=0.03).ax.tick_params(labelsize=9)
+        panel.plot([places[0][x] for x, _ in failed], [places[1][y] for _, y in failed], "x", color="crimson")
+        for axis, positions in zip((panel.xaxis, panel.yaxis), along, strict=True):
+            ticks = sorted({round(k * (len(positions) - 1) / 3) for k in range(4)})
+            axis.set_ticks(ticks, [position_label([positions[k]]) for k in ticks], fontsize=9)
+        panel.set(xlabel=axis_title(study.axes[0]), ylabel=axis_title(study.axes[1]))
+        panel.set_title(label, pad=2, loc="right")
+        panel.grid(False)
+    notes = [r"Final errors; those below $10^{-16}$ are drawn at it."] * errors + ["×: did not converge."] * bool(failed)
+    footnote(figure, notes + ["Median over seeds."] * any(len(runs) > 1 for runs in cells.values()))
+    return figure

@@ -1,0 +1,1 @@
+"""The command line: Hydra, sweeps, the result store and W&B. No other layer knows Hydra or W&B."""

@@ -1,0 +1,89 @@
+"""What the terminal shows: a progress bar and a closing table. Users' text is never read as markup."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from rich import progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from contract_lab.core.certificate import vector
+from contract_lab.reporting.stored import Stored
+from contract_lab.reporting.tables import describe, failure_reason, result_rows
+
+LISTED_RUNS = 12
+
+
+def _text(value: Any, style: str = "") -> Text:
+    return Text(re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", str(value)), style)
+
+
+class Progress:
+    def __init__(self, folder: Path, total: int, done: int) -> None:
+        console = Console(stderr=True)
+        console.print(_text(f"{'Resuming' if done else 'Writing to'} {folder}: {total - done} of {total} run(s) to solve."), soft_wrap=True)
+        columns = (progress.TextColumn("{task.description}"), progress.BarColumn(), progress.MofNCompleteColumn())
+        self.bar = progress.Progress(*columns, progress.TimeRemainingColumn(elapsed_when_finished=True), console=console, speed_estimate_period=300)
+        self.solving = self.bar.add_task("Solving", total=total, completed=done)
+        self.drawing = self.bar.add_task("Drawing", visible=False)
+        self.noted: set[str] = set()
+
+    def __enter__(self) -> Progress:
+        self.bar.start()
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.bar.stop()
+
+    def solved(self, runs: float) -> None:
+        self.bar.update(self.solving, completed=runs)
+
+    def drawn(self, done: int, total: int) -> None:
+        self.bar.update(self.drawing, completed=done, total=total, visible=True)
+
+    def logging(self) -> None:
+        if self.bar.console.is_terminal:
+            self.bar.add_task("Finishing W&B", total=None)
+
+    def note(self, text: str) -> None:
+        if text not in self.noted:
+            self.noted.add(text)
+            self.bar.console.print(_text(f"Note: {text}", "yellow"), soft_wrap=True)
+
+
+def closing_table(stored: Stored, folder: Path, tracked: str | None) -> None:
+    console = Console()
+    console = console if console.is_terminal else Console(width=160)
+    records = [run.record for run in stored.runs]
+    if len(records) == 1:
+        console.print(_table(None, result_rows(records[0])))
+    elif len(records) <= LISTED_RUNS:
+        rows = [(describe(x), x["status"], vector(x["t"]), vector(x["a"]), vector([x["u1"]])[1:-1]) for x in records]
+        console.print(_table(("Run", "Status", "Contract t", "Action a", "u1"), rows))
+    failures = [run for run in stored.failures if len(records) > 1]
+    if failures:
+        rows = [(describe(run.record), run.record["status"], run.record.get("traceback", "")) for run in failures]
+        console.print(_table(("Failed run", "Status", "Traceback"), rows))
+        for reason in dict.fromkeys(f"{run.record['status']}: {failure_reason(run.record)}" for run in failures):
+            console.print(_text(reason, "red"), soft_wrap=True)
+    edges = sum(bool((record.get("certificate") or {}).get("on_search_edge")) for record in records)
+    counts = ", ".join(f"{count} {status}" for status, count in Counter(x["status"] for x in records).most_common())
+    places = [("Runs", counts + (f"; {edges} on the edge of a search box" if edges else "")), ("Folder", folder)]
+    files = (("Results", "results.jsonl"), ("Table", "summary.csv"), ("Figures", "figures"), ("Report", "report.html"))
+    places += [(label, folder / name) for label, name in files if (folder / name).exists()]
+    for label, place in places + ([("W&B", tracked)] if tracked else []):
+        console.print(_text(f"{label:<8} ", "bold") + _text(place), soft_wrap=True)  # unbroken, so that paths can be copied
+
+
+def _table(header: tuple[str, ...] | None, rows: list[Any]) -> Table:
+    table = Table(show_header=header is not None)
+    for title in header or ("", ""):
+        table.add_column(title, overflow="fold")
+    for row in rows:
+        table.add_row(*map(_text, row))
+    return table

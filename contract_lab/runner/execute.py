@@ -1,0 +1,174 @@
+"""Solve a job's runs in batches, and turn each solution into a stored record."""
+
+from __future__ import annotations
+
+import dataclasses
+import traceback
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from contract_lab.core.batch import Batch, group_by_structure
+from contract_lab.core.errors import InputError
+from contract_lab.core.limits import check_device
+from contract_lab.core.monitor import Monitor
+from contract_lab.core.problem import Problem
+from contract_lab.core.records import FORMAT_VERSION, METRICS, Record
+from contract_lab.core.solution import Solution
+from contract_lab.core.status import Status
+from contract_lab.evaluation.curves import curves
+from contract_lab.evaluation.metrics import score
+from contract_lab.evaluation.records import SMALL, listed, score_fields, solution_fields
+from contract_lab.runner.plan import Plan, Point
+from contract_lab.runner.problems import RefusalError
+from contract_lab.runner.store import Store, batch_name
+from contract_lab.solvers.api import as_problem, first_best_batch, has_first_best, solve_many
+
+BATCH_RUNS, BATCH_ENTRIES = 128, 2**17  # a batch is the unit that is saved, so it should take seconds
+CURVES_FOR = 64  # runs of one sweep up to which wage and utility curves are stored
+
+
+class _Watcher(Monitor):
+    def __init__(self, store: Store, name: str, on_progress: Callable[[float], None], on_note: Callable[[str], None]):
+        self.store, self.name, self.on_progress, self.on_note = store, name, on_progress, on_note
+
+    def progress(self, fraction: float) -> None:
+        self.on_progress(fraction)
+
+    def note(self, text: str) -> None:
+        self.on_note(text)
+
+    def save(self, state: dict[str, np.ndarray]) -> None:
+        self.store.save_checkpoint(self.name, state)
+
+    def load(self) -> dict[str, np.ndarray] | None:
+        return self.store.load_checkpoint(self.name)
+
+
+class Executor:
+    """`on_progress` gets the number of runs done so far, and `on_note` anything that the user should read."""
+
+    def __init__(self, plan: Plan, store: Store, on_progress: Callable[[float], None], on_note: Callable[[str], None]):
+        self.plan, self.config, self.store = plan, plan.config, store
+        self.on_progress, self.on_note = on_progress, on_note
+        self.problems: dict[int, Problem] = {}
+        self.method, self.done = plan.method, 0
+        self.sweep_sizes = Counter(point.sweep for point in plan.points)
+
+    def run(self, pending: set[int]) -> None:
+        """Batches are cut from the whole job, so a resumed job solves the very same ones."""
+        check_device(self.config.device)
+        points = self.plan.own_points
+        self.done = len(points) - len(pending)
+        broken = [record for point in points if (record := self._state(point)) and point.run in pending]
+        if broken:
+            self._save(broken, {})
+        stated = [point for point in points if point.run in self.problems]
+        for group in group_by_structure([self.problems[point.run] for point in stated]):
+            first = self.problems[stated[group[0]].run]
+            entries = first.action_box.size + first.contract_box.size
+            size = max(1, min(max(BATCH_RUNS, len(points) // 32), BATCH_ENTRIES // entries))
+            size = min(size, 8) if first.free_schedule else size
+            for start in range(0, len(group), size):
+                batch = [stated[i] for i in group[start : start + size] if stated[i].run in pending]
+                if batch:
+                    self._solve(batch)
+
+    def _state(self, point: Point) -> Record | None:
+        """Build the point's problem. Returns its record if that fails."""
+        if point.failure is not None:
+            return self._failed(point, point.failure.strip().splitlines()[-1], point.failure)
+        try:
+            problem = as_problem(point.model)
+            hash(problem.structure)
+        except Exception as error:
+            return self._failed(point, _message(error), traceback.format_exc())
+        self.problems[point.run] = problem
+        return None
+
+    def _solve(self, points: list[Point]) -> None:
+        """If the batch raises, halve it until the runs at fault stand alone."""
+        config, name = self.config, batch_name([point.run for point in points])
+        watcher = _Watcher(self.store, name, lambda share: self.on_progress(self.done + share * len(points)), self.on_note)
+        problems, seeds = [self.problems[point.run] for point in points], [point.seed for point in points]
+        try:
+            solutions = solve_many(problems, config.solver, crn=config.crn, seed=seeds, device=config.device, monitor=watcher)
+        except RefusalError:
+            raise
+        except Exception as error:
+            if len(points) == 1:
+                self._save([self._failed(points[0], _message(error), traceback.format_exc())], {})
+            else:
+                self._solve(points[: len(points) // 2])
+                self._solve(points[len(points) // 2 :])
+        else:
+            self._save(*self._describe(points, solutions))
+        self.store.drop_checkpoint(name)
+
+    def _save(self, records: list[Record], histories: dict[int, Any]) -> None:
+        self.store.add(records, histories)
+        self.done += len(records)
+        self.on_progress(self.done)
+
+    def _base(self, point: Point) -> Record:
+        blank = dict.fromkeys(("status", "t", "a", "u1", "u2", *METRICS, *(f"abs_{name}" for name in METRICS)))
+        return {"format_version": FORMAT_VERSION, **point.described(), "solver": self.method["solver"]["name"], **blank}
+
+    def _failed(self, point: Point, message: str, trace: str) -> Record:
+        name = f"tracebacks/{point.run:06d}.txt"
+        self.store.write(name, trace)
+        return self._base(point) | {"status": str(Status.ERROR), "t": [], "a": [], "error": message, "traceback": name}
+
+    def _describe(self, points: list[Point], solutions: list[Solution]) -> tuple[list[Record], dict[int, Any]]:
+        records = [self._base(point) | solution_fields(x) for point, x in zip(points, solutions, strict=True)]
+        histories: dict[int, Any] = {point.run: {} for point in points}
+        for what, add in (("metrics", self._add_scores), ("first best", self._add_first_best), ("statics", self._add_statics), ("curves", self._add_curves)):
+            try:
+                add(points, solutions, records, histories)
+            except Exception as error:  # a solution is never lost to what is worked out from it
+                note = f"The {what} could not be worked out: {_message(error)}"
+                self.on_note(note)
+                for record in records:
+                    record["notes"].append(note)
+        return records, histories
+
+    def _add_scores(self, points: list[Point], solutions: list[Solution], records: list[Record], histories: dict) -> None:
+        sampled = solutions[0].certificate.integration == "sampling"
+        scores = score([x.model for x in points], solutions, self.config.reference, sampled=sampled, compile=self.config.solver.compile)
+        for record, found in zip(records, scores, strict=True):
+            record |= score_fields(found)
+            histories[record["run"]]["metrics"] = found.history
+            if found.beaten and record["status"] == Status.CONVERGED:
+                record["status"] = str(Status.LOCAL_OPTIMUM)
+                record["notes"].append("The independent reference found a better contract.")
+
+    def _add_first_best(self, points: list[Point], solutions: list[Solution], records: list[Record], _: dict) -> None:
+        problem = solutions[0].problem
+        if self.config.first_best and has_first_best(problem) and problem.action_box.size + problem.contract_box.size <= SMALL:
+            batch = Batch([x.problem for x in solutions], [point.seed for point in points], self.config.device)
+            crn = dataclasses.replace(self.config.crn, reuse=True)
+            for record, best in zip(records, first_best_batch(batch, crn), strict=True):
+                if best.converged and record["status"] == Status.CONVERGED:
+                    record["first_best"] = {"t": listed(best.t), "a": listed(best.a), "u1": best.u1}
+                    record["agency_cost"] = best.u1 - record["u1"]
+
+    def _add_statics(self, points: list[Point], solutions: list[Solution], records: list[Record], _: dict) -> None:
+        for record, solution in zip(records, solutions, strict=True):
+            for name in self.config.statics if solution.converged else ():
+                try:
+                    slopes = vars(solution.statics(name))
+                except InputError as error:
+                    record["notes"].append(str(error))
+                else:
+                    record.setdefault("statics", {})[name] = {key: value.tolist() for key, value in slopes.items()}
+
+    def _add_curves(self, points: list[Point], solutions: list[Solution], _: list[Record], histories: dict) -> None:
+        for point, solution in zip(points, solutions, strict=True):
+            if self.sweep_sizes[point.sweep] <= CURVES_FOR and self.plan.wants_economics:
+                histories[point.run]["curves"] = curves(solution)
+
+
+def _message(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"[:500]

@@ -1,0 +1,62 @@
+"""Hydra's file source, made to read users' files as they are saved."""
+
+from __future__ import annotations
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.core_plugins import file_config_source
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from contract_lab.runner.problems import RefusalError
+from contract_lab.runner.yaml_files import read_yaml
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+BUILT_IN = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
+
+
+@functools.lru_cache(maxsize=512)
+def _read(path: Path, modified: int) -> tuple[Any, str | None]:
+    return read_yaml(path)
+
+
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Hydra accepts a second class for a scheme only under the first one's name."""
+
+    def __init__(self, provider: str, path: str) -> None:
+        super().__init__(provider, path)
+        self.loaded: set[str] = set()
+
+    def files_for(self, config_path: str) -> list[Path]:
+        stem = config_path.removesuffix(".yaml").removesuffix(".yml")
+        return [path for suffix in (".yaml", ".yml") if (path := Path(self.path, stem + suffix)).is_file()]
+
+    def is_config(self, config_path: str) -> bool:
+        return bool(self.files_for(config_path))
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path, *others = self.files_for(config_path)
+        if others:
+            raise RefusalError(f"{others[0]} is hidden by {path}; remove or rename one.")
+        self.loaded.add(config_path)
+        try:
+            content, package = _read(path, path.stat().st_mtime_ns)
+            config = OmegaConf.create(content)
+        except (OSError, OmegaConfBaseException) as error:
+            raise RefusalError(f"{path}: {str(error).splitlines()[0]}") from None
+        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, {"package": package})
+
+
+def refuse_hidden_files(sources: list[Any]) -> None:
+    """Hydra takes the first file of a name, and says nothing of a user's own further down the path."""
+    folders = [source for source in sources if isinstance(source, FileConfigSource)]
+    for position, source in enumerate(folders):
+        for name in sorted(source.loaded):
+            for later in folders[position + 1 :]:
+                for hidden in later.files_for(name):
+                    if not hidden.samefile(source.files_for(name)[0]):
+                        first = "the built-in file" if Path(source.path) == BUILT_IN else source.files_for(name)[0]
+                        raise RefusalError(f"{hidden} is hidden by {first} of the same name; rename it.")
