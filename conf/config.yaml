@@ -6,6 +6,7 @@ defaults:
   - sweep: null
   - launcher: null
   - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
 
 seed: 0
 device: cpu

@@ -55,7 +55,7 @@ _REMEDIES = {
     ),
     Status.SINGULAR_HESSIAN: (
         "The agent's utility is flat in some direction, so the response is not unique. "
-        "Add a strictly convex cost, or remove the redundant action."
+        "Steepen the cost, remove a redundant action, or choose a target that is easier to implement."
     ),
     Status.INDEFINITE_HESSIAN: (
         "The action is not a peak of the agent's utility. Use the newton solver, or raise inner_steps."

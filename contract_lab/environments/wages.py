@@ -112,13 +112,13 @@ class CallOption(Wage):
 
 @dataclass(frozen=True, kw_only=True)
 class Sigmoid(Step):
-    """lambda + mu sigmoid((x - centre) / width). Null takes the typical outcome and its spread."""
+    """lambda + mu sigmoid((x - centre) / width). Null takes a low outcome and the outcome's spread."""
 
     centre: float | None = None
     width: float | None = setting(None, above=0)
 
     def pay(self, t: Tensor, x: Tensor, frame: Frame) -> Tensor:
-        centre = frame.centre if self.centre is None else self.centre
+        centre = (frame.first + frame.centre) / 2 if self.centre is None else self.centre
         return t[0] + t[1] * ((x - centre) / (frame.spread if self.width is None else self.width)).sigmoid()
 
     def box(self, frame: Frame) -> Box:

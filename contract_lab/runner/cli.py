@@ -111,6 +111,7 @@ def _run(hydra: Hydra, name: str, overrides: list[str], multirun: bool) -> int:
     from contract_lab.runner import job, multirun as many
 
     if multirun:
+        print(f"Launching {len(jobs) * count} job(s) with the {first.hydra.runtime.choices['hydra/launcher']} launcher.", file=sys.stderr)
         returns = hydra.multirun(name, job.run_job, overrides)
         return many.conclude([result.return_value for batch in returns for result in batch])
     return job.exit_code([hydra.run(name, job.run_job, overrides).return_value])

@@ -87,6 +87,6 @@ def measured_gain(score: bool, change: Tensor, by_gradients: Tensor, rounding: T
     return torch.where(((change - by_gradients).abs() <= rounding) | (score & change.isfinite()), by_gradients, change)
 
 
-def gain_slack(u1: Tensor, worth: Tensor) -> Tensor:
-    """A gain to the principal too small to count. `worth` is how much u1 changes over a step of one size."""
-    return 1e-9 * torch.minimum(worth, 1e3 * u1.abs() + 1e-3 * worth) + 8 * ROUNDING * u1.abs()
+def gain_slack(u1: Tensor, stakes: Tensor) -> Tensor:
+    """A gain to the principal too small to count. `stakes` is how much u1 changes over a step of one size."""
+    return 1e-9 * torch.minimum(stakes, 1e3 * u1.abs() + 1e-3 * stakes) + 8 * ROUNDING * u1.abs()

@@ -45,7 +45,7 @@ def certify(task: Task, runs: Runs, tried: Tensor) -> Verdicts:
         "allowed": _allowed_distance(at, step, tolerance),
         "violation": violation(at, step.row_scale).amax(1),
         "contract_gain": (tried - at.u1.value).clamp_min(0),
-        "gain_slack": gain_slack(at.u1.value, step.worth),
+        "gain_slack": gain_slack(at.u1.value, step.stakes),
         **_agent_measures(task, at),
         **_deviation_measures(task, at),
         **_shape_measures(task, at, step, adrift),
@@ -55,7 +55,7 @@ def certify(task: Task, runs: Runs, tried: Tensor) -> Verdicts:
     if task.oracle.model.rule.score:
         # This estimator's root is not the top of the sampled values, and it jumps wherever a draw crosses a kink.
         # Neither is evidence of anything while it stays inside the sampling error.
-        measures["gain_slack"] = measures["integration_error"] + step.worth * measures["shift"].clamp(1e-4, 1e-2) / 10
+        measures["gain_slack"] = measures["integration_error"] + step.stakes * measures["shift"].clamp(1e-4, 1e-2) / 10
         measures["allowed"] = torch.maximum(measures["allowed"], measures["shift"].clamp_max(1e-2))
     columns = {name: values.tolist() for name, values in measures.items()}
     statuses, certificates = [], []
@@ -76,7 +76,7 @@ def _stationarity(task: Task, at: Expansion, guess: Tensor, tolerance: float) ->
     if ((step.multipliers.sign() != guess.sign()) & (largest(step.move) > 1e-3 * tolerance)[:, None]).any():
         step = plan_step(at, bounds, step.multipliers, radius)
     length = largest(step.move)
-    flat = (length > tolerance) & (step.gain.abs() * step.worth <= 4 * u1_rounding(at) + gain_slack(at.u1.value, step.worth) / 1e3)
+    flat = (length > tolerance) & (step.gain.abs() * step.worth <= 4 * u1_rounding(at) + gain_slack(at.u1.value, step.stakes) / 1e3)
     if flat.any():
         damped = plan_step(at, bounds, step.multipliers * (step.move.abs() < 1).all(1, keepdim=True), radius, floor=0.1)
         length = torch.where(flat, largest(damped.move), length)
@@ -113,7 +113,7 @@ def _agent_measures(task: Task, at: Expansion) -> dict[str, Tensor]:
     return {
         "agent_stationarity": length,
         "curvature": curvature.masked_fill(~free.any(1), torch.nan),
-        "singular": singular,
+        "nearly_singular": free.any(1) & (flattest[:, -1].abs() <= 1e-3 * stakes),
         "indefinite": free.any(1) & (flattest[:, -1] > 1e-9 * stakes),
         "cg_residual": (times(scaled, adjoint.x) + rhs).norm(dim=1) / (rhs.norm(dim=1) + TINY),
         # Far out on a plateau, the utility has only rounded to its supremum.
@@ -170,8 +170,8 @@ def _integration_measures(task: Task, at: Expansion, step: Step) -> dict[str, Te
         error = oracle.standard_error(at.point.lanes, at.point.z[:, :n], at.point.z[:, n:])
     again = plan_step(finer, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-4)
     before = plan_step(at, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-4)
-    shift = largest(again.move - before.move) + again.leftover
-    drift = (finer.u1.value - at.u1.value).abs() / (step.worth + at.u1.value.abs())
+    shift = largest(again.move - before.move) + (again.leftover - before.leftover).abs()
+    drift = (finer.u1.value - at.u1.value).abs() / (step.stakes + at.u1.value.abs())
     return {"integration_error": error, "shift": shift, "drift": drift}
 
 
@@ -210,7 +210,7 @@ def _status(task: Task, m: Any) -> Status:
     if not (m.stationarity <= m.allowed and m.violation <= m.allowed and agent_settled):
         if m.end == End.BUDGET:
             return Status.BUDGET_SPENT
-        return Status.SINGULAR_HESSIAN if m.singular and task.incentives else Status.STALLED
+        return Status.SINGULAR_HESSIAN if m.nearly_singular and task.incentives else Status.STALLED
     if task.oracle.model.rule.kind == "quadrature" and not max(m.shift, m.drift) <= m.allowed:
         return Status.INTEGRATION_ERROR
     return Status.LOCAL_OPTIMUM if m.contract_gain > m.gain_slack else Status.CONVERGED

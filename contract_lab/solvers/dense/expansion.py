@@ -104,7 +104,9 @@ def expand(task: Task, point: Point) -> Expansion:
     walls, standing = finite(point.walls), point.walls[..., 0].isfinite()
     flat = u2.hessian.new_zeros(*standing.shape, *u2.hessian.shape[1:])
     wall_rows = Jet(times(walls[..., :-1], point.z) + walls[..., -1], walls[..., :-1], flat)
-    blocks = (incentive, curvature, _rival_rows(oracle, point, u2, present), own, wall_rows)
+    rivals = _rival_rows(oracle, point, u2, present)
+    size = _near_singularities(size, u2, rivals, n)
+    blocks = (incentive, curvature, rivals, own, wall_rows)
     rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
 
     movable = (action.lower < action.upper) & task.incentives
@@ -122,6 +124,19 @@ def expand(task: Task, point: Point) -> Expansion:
         rounding[:, -1 - standing.shape[1]] += ROUNDING * u2.value.abs()
     lower, upper = (-endless).masked_fill(has_lower, 0.0), endless.masked_fill(has_upper, 0.0)
     return Expansion(point, u1, u2, rows, lower, upper, rounding, size, concave)
+
+
+def _near_singularities(size: Tensor, u2: Jet, rivals: Jet, n: int) -> Tensor:
+    """Shorten the size of a contract entry whose slope blows up, as a root's does at a wage of zero."""
+    stakes = largest(largest(u2.hessian[:, :n, :n] * outer(size[:, :n])) + (u2.gradient * size)[:, :n].abs())
+    slopes = torch.cat([u2.gradient[:, None], rivals.gradient], 1).abs()
+    bends = torch.cat([u2.hessian[:, None], rivals.hessian], 1).diagonal(dim1=2, dim2=3).abs()
+    reach = 10 * slopes / bends
+    steep = (slopes * size[:, None] > 10 * stakes[:, None, None]) & (reach < 1e-2 * size[:, None])
+    steep[..., :n] = False
+    # Long enough to move the utility by a visible amount, so that a run can climb away from the singularity.
+    reach = torch.maximum(reach, 1e-2 * stakes[:, None, None] / slopes)
+    return torch.where(steep, reach, size[:, None]).amin(1)
 
 
 def _piece(task: Task, point: Point, action: Bounds, u2: Jet, size: Tensor) -> Tensor:

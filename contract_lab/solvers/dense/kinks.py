@@ -36,7 +36,7 @@ def improve_along_kinks(task: Task, runs: Runs) -> Runs:
         place = untried[crossing].to(torch.int8).argmax(1)
         untried[crossing, place] = False
         _cross(task, runs, crossing, place)
-        moving, before = torch.cat([raised, crossing]), runs.u1 + 4 * gain_slack(runs.u1, runs.worth)
+        moving, before = torch.cat([raised, crossing]), runs.u1 + 4 * gain_slack(runs.u1, runs.stakes)
         put(runs, moving, improve(task, take(runs, moving)))
         untried[raised] = True
         untried |= (before < runs.u1)[:, None]

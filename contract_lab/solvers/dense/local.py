@@ -37,7 +37,7 @@ class Runs(NamedTuple):
     end: Tensor  # [runs] an `End`
     u1: Tensor  # [runs]
     violation: Tensor  # [runs] relative distance from feasibility
-    worth: Tensor  # [runs] how much u1 changes over a step of one size
+    stakes: Tensor  # [runs] how much u1 changes over a step of one size
 
 
 class _Search(NamedTuple):
@@ -47,6 +47,7 @@ class _Search(NamedTuple):
     radius: Tensor
     shift: Tensor  # [runs, p] second-order correction of the rows; zero unless the last step is being retried
     retrying: Tensor
+    promised: Tensor  # the gain in u1 that the step being retried was predicted to make
     flips: Tensor  # changes of piece since the last real step
 
 
@@ -66,7 +67,7 @@ def improve(task: Task, runs: Runs) -> Runs:
     index = torch.arange(len(runs.steps), device=runs.steps.device)
     radius = torch.full_like(runs.u1, FIRST_RADIUS)
     zeros = torch.zeros_like(index)
-    search = _Search(index, at, runs.multipliers.clone(), radius, torch.zeros_like(at.lower), zeros.bool(), zeros)
+    search = _Search(index, at, runs.multipliers.clone(), radius, torch.zeros_like(at.lower), zeros.bool(), 0 * radius, zeros)
     for taken in itertools.count(1):
         bounds = joint_bounds(task, search.at.point)
         step = plan_step(search.at, bounds, search.multipliers, search.radius, search.shift)
@@ -102,7 +103,7 @@ def _look_for_rivals(task: Task, search: _Search) -> None:
         place = (2 * point.tracked + point.rivals[..., 0].isfinite()).argmin(1)
         point.rivals[row, place], point.tracked[row, place] = peaks.a[run, new[run].to(torch.int8).argmax(1)], True
         put(search.at, run, expand(task, point))
-        search.shift[run], search.retrying[run], search.radius[run] = 0.0, False, search.radius[run].clamp_min(0.05)
+        search.shift[run], search.retrying[run], search.radius[run] = 0.0, False, search.radius[run].clamp(0.05, 0.25)
 
 
 def _is_finite(at: Expansion) -> Tensor:
@@ -123,7 +124,7 @@ def _terminate(task: Task, search: _Search, step: Step, bounds: Bounds) -> Tenso
 def _record(runs: Runs, search: _Search, step: Step, end: Tensor) -> None:
     run = search.run
     put(runs.point, run, search.at.point)
-    runs.multipliers[run], runs.end[run], runs.worth[run] = step.multipliers, end, step.worth
+    runs.multipliers[run], runs.end[run], runs.stakes[run] = step.multipliers, end, step.stakes
     runs.u1[run], runs.violation[run] = search.at.u1.value, violation(search.at, step.row_scale).amax(1)
 
 
@@ -150,14 +151,15 @@ def _advance(task: Task, search: _Search, step: Step, bounds: Bounds, flip: Tens
 
     # An exact penalty judges the step; a blocked step is judged on feasibility alone.
     penalty = torch.where(step.blocked, 1.0, 2 * largest(step.multipliers[:, moved.shape[1] :]) + 1e-3)
-    expected = step.gain * ~step.blocked + penalty * (before - step.leftover)
+    promised = torch.where(search.retrying, search.promised, step.gain)
+    expected = promised * ~step.blocked + penalty * (before - step.leftover)
     actual = gain * ~step.blocked + penalty * (before - after)
     length = largest(step.move)
     unseen = 4 * rounding / step.worth + penalty * (2e-12 + 2 * _row_rounding(at, step))
     faint = expected <= unseen
     ratio = torch.where(faint, (actual >= -unseen).to(actual), actual / expected)
     near_feasible = after <= torch.maximum(before, 0.3 * length) + 1e-10
-    accept = ((ratio > 0.05) & near_feasible & _is_finite(trial)) | flipping
+    accept = ((ratio > 0.05) & near_feasible & ~(search.retrying & step.blocked) & _is_finite(trial)) | flipping
 
     # A step lost to the rows' curvature is tried once more, bent to follow them.
     retry = ~accept & ~search.retrying & ~step.blocked & (after > step.leftover + 1e-12) & _is_finite(trial)
@@ -175,6 +177,7 @@ def _advance(task: Task, search: _Search, step: Step, bounds: Bounds, flip: Tens
         torch.where(flipping, FIRST_RADIUS, radius),
         torch.where(retry[:, None], bend, 0.0),
         retry,
+        promised,
         torch.where(flipping, search.flips + 1, search.flips * ~(accept & ~faint & (length > 1e-6))),
     )
 

@@ -74,10 +74,10 @@ def _solve_lanes(task: Task, lanes: Tensor) -> list[Solution]:
                 sensitivity=Sensitivity(task, verdicts, row) if task.incentives else None,
             )
         # A coarse rule can also ripple the utilities enough to stall a run.
+        rippled = (Status.STALLED, Status.BUDGET_SPENT, Status.AGENT_DEVIATES, Status.LOCAL_OPTIMUM)
         coarse = [
-            status == Status.INTEGRATION_ERROR
-            or (status != Status.CONVERGED and certificate.integration_shift > task.settings.tolerance)
-            for status, certificate in zip(verdicts.statuses, verdicts.certificates, strict=True)
+            status == Status.INTEGRATION_ERROR or (status in rippled and found.integration_shift > task.settings.tolerance)
+            for status, found in zip(verdicts.statuses, verdicts.certificates, strict=True)
         ]
         again = where_true(lanes.new_tensor(coarse))
         if task.oracle.model.rule.kind != "quadrature" or task.oracle.level == FINEST_LEVEL or not len(again):
@@ -115,7 +115,7 @@ def _local_optima(oracle: Oracle, field: Field) -> list[tuple[LocalOptimum, ...]
     a = runs.point.z[:, :n].reshape(-1, *oracle.model.problem.action_box.shape)
     t = oracle.model.settle(runs.point.lanes, runs.point.z[:, :n], runs.point.z[:, n:])
     t = t.reshape(-1, *oracle.model.problem.contract_box.shape)
-    u1, slack, z = runs.u1.tolist(), gain_slack(runs.u1, runs.worth).tolist(), runs.point.z.tolist()
+    u1, slack, z = runs.u1.tolist(), gain_slack(runs.u1, runs.stakes).tolist(), runs.point.z.tolist()
 
     def same(one: int, other: int) -> bool:
         """Equal worth and the same action make one optimum, however many contracts reach it."""

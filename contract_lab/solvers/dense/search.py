@@ -197,9 +197,9 @@ def best_runs(field: Field) -> Tensor:
     runs = field.runs
     table = by_lane(runs.point.lanes)
     valid = is_valid(field)[table] & (table >= 0)
-    u1 = (runs.u1 - 100 * runs.violation * runs.worth)[table].masked_fill(~valid, -torch.inf)
+    u1 = (runs.u1 - 100 * runs.violation * runs.stakes)[table].masked_fill(~valid, -torch.inf)
     top, first = u1.max(1, keepdim=True)
-    equal = valid & (u1 >= top - gain_slack(top, runs.worth[table.gather(1, first)]) / 2)
+    equal = valid & (u1 >= top - gain_slack(top, runs.stakes[table.gather(1, first)]) / 2)
     doubt = 1e3 * (runs.end != End.STATIONARY) + torch.log1p(largest(runs.point.z)).mul(4).round()
     # With no valid run, show the one nearest to feasibility.
     miss = torch.log(runs.violation + TINY).nan_to_num(1e3) + 1e4 * (runs.end == End.NON_FINITE)
@@ -238,7 +238,7 @@ def search(task: Task, lanes: Tensor) -> tuple[Field, Tensor, Tensor]:
     for attempt in range(ROUNDS if task.incentives else 0):
         best = take(field, best_runs(field)[rows])
         found = probe(task, best.runs, take(scanned, rows))
-        reached = (best.runs.u1 + gain_slack(best.runs.u1, best.runs.worth)).masked_fill(~is_valid(best), -torch.inf)
+        reached = (best.runs.u1 + gain_slack(best.runs.u1, best.runs.stakes)).masked_fill(~is_valid(best), -torch.inf)
         again = (found.u1 > torch.maximum(reached, tried[rows])) & (best.runs.end != End.RUNAWAY)
         tried[rows] = torch.maximum(tried[rows], found.u1)
         rows, found = rows[again], take(found, again)

@@ -19,7 +19,8 @@ class Step(NamedTuple):
     blocked: Tensor  # [runs] the linearised rows cannot all be met, so the step only seeks feasibility
     gain: Tensor  # [runs] predicted rise of u1, in units of `worth`
     leftover: Tensor  # [runs] predicted violation after the step
-    worth: Tensor  # [runs] how much u1 changes over a step of one size
+    stakes: Tensor  # [runs] how much u1 changes over a step of one size
+    worth: Tensor  # [runs] the same for the Lagrangian
     row_scale: Tensor  # [runs, p] the same for each row, so that a violation reads as a distance
     tangent: Tensor  # [runs, D, D] projector onto the directions that keep the binding limits
     hessian: Tensor  # [runs, D, D] of the Lagrangian
@@ -62,6 +63,7 @@ def plan_step(
     terms = finite((weights / row_scale)[..., None, None] * at.rows.hessian)
     hessian = (at.u1.hessian + terms.sum(1)) * outer(scale)
     hessian_terms = (at.u1.hessian.abs() + terms.abs().sum(1)) * outer(scale)
+    stakes = torch.maximum(largest(at.u1.gradient * size), largest(largest(at.u1.hessian * outer(scale * free)))) + TINY
     worth = torch.maximum(largest(gradient), largest(largest(hessian_terms * outer(free)))) + TINY
     gradient, hessian = gradient / worth[:, None], finite(hessian / worth[:, None, None]).clamp(-1e3, 1e3)
 
@@ -82,4 +84,4 @@ def plan_step(
     gain = ((gradient - times(curvature, move) / 2) * move).sum(1)
     gain = gain - SOFTNESS * multipliers[:, count:].square().sum(1)  # what the rows' give is worth is no gain
     scaled_terms = hessian_terms / worth[:, None, None]
-    return Step(move, multipliers, blocked, gain, leftover, worth, row_scale, tangent, hessian, scaled_terms)
+    return Step(move, multipliers, blocked, gain, leftover, stakes, worth, row_scale, tangent, hessian, scaled_terms)

@@ -20,6 +20,7 @@ from contract_lab.solvers.tensors import ROUNDING, TINY, solve
 CANDIDATES = 25  # actions whose value is bounded before any is polished
 MAX_RIVALS = 24
 DUAL_STEPS = 100
+BOLD_STEPS, MAX_STEPS = 6, 60  # after the bold ones, each step first looks for new deviations
 
 
 class Setting(NamedTuple):
@@ -137,7 +138,7 @@ def agent_peaks(setting: Setting, fit: Fit) -> tuple[Tensor, Tensor]:
     values = gain(scan)
     around = torch.nn.functional.pad(values, (1, 1), value=-torch.inf)
     peak = ((values >= around[:-2]) & (values > around[2:]) & ((scan - a).abs() > 0.01 * spacing_at(setting, float(a)))).nonzero()[:, 0]
-    peak = peak[values[peak].argsort(descending=True)[:8]]
+    peak = peak[values[peak].argsort(descending=True)[:MAX_RIVALS]]
     if not len(peak):
         return utility[:0], utility[:0]
     left, right = scan[(peak - 1).clamp_min(0)], scan[(peak + 1).clamp_max(len(scan) - 1)]
@@ -169,42 +170,62 @@ def newton_move(gradient: Tensor, hessian: Tensor, free: Tensor) -> Tensor:
 def polish(setting: Setting, design: Design) -> Polished:
     """Newton's method on the action and the rivals, with the multipliers solved for at each step."""
     economy, tolerance = setting.economy, setting.settings.tolerance
-    bracket, last_good = [-math.inf, math.inf], None
+    bracket, last_good, left = [-math.inf, math.inf], None, math.nan
     reach = (economy.highest - economy.lowest) / (CANDIDATES - 1)
-    peaks = gains = design.y[:0]
-    hessian, left, exchanges = None, math.nan, 0
-    for step in range(min(setting.settings.outer_steps, 80)):
+    for step in range(min(setting.settings.outer_steps, MAX_STEPS)):
         fit = fit_design(setting, design)
+        if step >= BOLD_STEPS:
+            fit = _exchange(setting, fit)
         if not fit.solved:
             if last_good is None:
                 break
             # This action cannot be implemented, so the best one lies back towards the last.
             bracket[int(design.actions[0] > last_good.actions[0])] = float(design.actions[0])
-            design = last_good._replace(actions=(last_good.actions + design.actions[: len(last_good.actions)]) / 2)
+            action = (last_good.actions[:1] + design.actions[:1]) / 2
+            design = last_good._replace(actions=torch.cat([action, last_good.actions[1:]]))
             continue
-        design = last_good = _merged(setting, fit.design, 1e-3)
+        design = last_good = _merged(setting, fit.design, 0.1)
         gradient, hessian = conditions.expand(economy, setting.curve, design)
         assert hessian is not None
+        if step == BOLD_STEPS:  # slopes taken while deviations were still missing bracket nothing
+            bracket = [-math.inf, math.inf]
         moved, left = _next_design(setting, design, gradient, hessian, bracket, reach)
         outcomes = split_at_kinks(setting.outcomes, design.outcomes, index_of(fit.rows, fit.dual.y)[0], setting.curve.ends)
-        regridded = outcomes.x.shape != design.outcomes.x.shape or not torch.allclose(
-            outcomes.x, design.outcomes.x, rtol=1e-9, atol=1e-4 * spacing_at(setting, float(design.actions[0]))
-        )
-        rivals_moved = any(abs(x - y) > 1e-5 * spacing_at(setting, x) for x, y in zip(moved.actions[1:].tolist(), design.actions[1:].tolist(), strict=True))
-        settled = left <= tolerance / 10 and not regridded and not rivals_moved
-        if settled or step == 0:
+        if left <= tolerance / 10 and _is_still(setting, fit.design, moved._replace(outcomes=outcomes)):
             peaks, gains = agent_peaks(setting, fit)
-            new = [x for x, gain in zip(peaks.tolist(), gains.tolist(), strict=True) if gain > fit.slack]
-            if not settled:
-                new = [x for x in new if all(abs(x - y) > 2 * spacing_at(setting, x) for y in moved.actions.tolist())]
-            if settled and (not new or exchanges == MAX_RIVALS):
+            if not (gains > fit.slack).any():
                 return Polished(fit._replace(design=design), peaks, gains, hessian, left, step + 1)
-            if new:
-                exchanges, bracket[:] = exchanges + 1, [-math.inf, math.inf]
-                added = design.y.new_tensor(new)
-                moved = Design(torch.cat([moved.actions, added]), torch.cat([moved.y, 0 * added]), outcomes)
+            moved, bracket = _with_rivals(moved, peaks[gains > fit.slack]), [-math.inf, math.inf]
         design = moved._replace(outcomes=outcomes)
     return Polished(fit, *agent_peaks(setting, fit), None, left, step + 1)
+
+
+def _with_rivals(design: Design, rivals: Tensor) -> Design:
+    return Design(torch.cat([design.actions, rivals]), torch.cat([design.y, 0 * rivals]), design.outcomes)
+
+
+def _exchange(setting: Setting, fit: Fit) -> Fit:
+    """Add the agent's better peaks as cuts until each is next to one. Slow and sure, for when many peaks bind."""
+    for _ in range(MAX_RIVALS if fit.solved else 0):
+        peaks, gains = agent_peaks(setting, fit)
+        design, tempting = _merged(setting, fit.design, 0.0), peaks[gains > fit.slack]
+        known = design.actions[1:].tolist()
+        if all(any(abs(x - y) < 0.02 * spacing_at(setting, x) for y in known) for x in tempting.tolist()):
+            break
+        fit = fit_design(setting, _with_rivals(design, tempting))
+        if not fit.solved:
+            break
+    return fit
+
+
+def _is_still(setting: Setting, before: Design, after: Design) -> bool:
+    """Whether the rivals and the kinks in the wage have stopped moving."""
+    rivals = sorted(before.actions[1:][before.y[2:] > 0].tolist())
+    if len(rivals) != len(after.actions) - 1 or before.outcomes.x.shape != after.outcomes.x.shape:
+        return False
+    near = 1e-4 * spacing_at(setting, float(before.actions[0]))
+    moved = any(abs(x - y) > 1e-5 * spacing_at(setting, x) for x, y in zip(rivals, after.actions[1:].tolist(), strict=True))
+    return not moved and torch.allclose(before.outcomes.x, after.outcomes.x, rtol=1e-9, atol=near)
 
 
 def _next_design(
