@@ -132,7 +132,8 @@ class Model:
 
     def _over_lanes(self, function: Callable[..., Tensor], lanes: Tensor, *tensors: Tensor) -> Tensor:
         names, count = list(self.batch.params), len(tensors)
-        columns = [value[lanes] for value in self.batch.params.values()]
+        alone = len(lanes) == len(self.batch) == 1
+        columns = [value if alone else value[lanes] for value in self.batch.params.values()]
 
         def one(*row: Tensor) -> Tensor:
             return function(*row[:count], dict(zip(names, row[count:], strict=True)))
@@ -151,7 +152,10 @@ def map_rows(function: Callable[..., Any], vectorised: bool, *tensors: Tensor) -
     """`function` over the leading dimension."""
     if vectorised and len(tensors[0]) > 1:
         return torch.vmap(function)(*tensors)
-    rows = [function(*row) for row in zip(*tensors, strict=True)]
+    if len(tensors[0]) == 1:  # a view, whose backward pass copies nothing
+        rows = [function(*(x.squeeze(0) for x in tensors))]
+    else:
+        rows = [function(*row) for row in zip(*tensors, strict=True)]
     if isinstance(rows[0], tuple):
         return tuple(torch.stack(column) for column in zip(*rows, strict=True))
     return rows[0][None] if len(rows) == 1 else torch.stack(rows)

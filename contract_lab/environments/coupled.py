@@ -41,7 +41,7 @@ class Banded(Matrix):
     bands: tuple[float, ...] = (0.4,)
 
     def form(self, x: Tensor) -> Tensor:
-        total = (self.diagonal * x * x).sum()
+        total = _weighted_square(self.diagonal, x)
         for distance in range(1, min(len(self.bands) + 1, len(x))):
             total = total + 2 * self.bands[distance - 1] * (x[distance:] @ x[:-distance])
         return total
@@ -75,7 +75,7 @@ class LowRank(Matrix):
     factors: Rows = ((0.5,),)
 
     def form(self, x: Tensor) -> Tensor:
-        return (self.diagonal * x * x).sum() + (self.factors * x).sum(1).square().sum()  # type: ignore[operator]
+        return _weighted_square(self.diagonal, x) + (self.factors * x).sum(1).square().sum()
 
     def factored(self, size: int) -> tuple[Any, np.ndarray]:
         from scipy import sparse
@@ -154,6 +154,10 @@ class CoupledTasks(LinearContract):
             np.broadcast_to(self.v, self.tasks),
         )
         return _solve(cost, cost_factors, cost_factors, b), b
+
+
+def _weighted_square(weights: Any, x: Tensor) -> Tensor:
+    return (weights * x) @ x if weights.ndim else weights * (x @ x)
 
 
 def _solve(banded: Any, left: np.ndarray, right: np.ndarray, rhs: np.ndarray) -> np.ndarray:

@@ -146,7 +146,7 @@ class Face:
 
     def operator(self, vector: Tensor) -> Tensor:
         if self.region.custom is None:  # CG's vectors never leave the mask
-            product = -self.tangent(self.at.curve(vector))
+            product = self.tangent(self.at.curve(vector)).neg()
             return product + self.damping * vector if self.damping else product
         along = self.tangent(vector)
         return along / self.tau - self.tangent(along / self.tau + self.at.curve(along) - self.damping * along)

@@ -99,11 +99,12 @@ class PrincipalAt:
 
     finest_residual = 1e-5
 
-    def __init__(self, stage: Stage, state: State, x: Tensor) -> None:
+    def __init__(self, stage: Stage, state: State, x: Tensor, settled: bool = False) -> None:
+        """`settled` takes the action in `state` for the agent's response, with no climb."""
         self.stage, n = stage, stage.model.batch.n
         a, t = (state.a, x) if stage.incentives else (x[:, :n], x[:, n:])
         self.loose = stage if state.relaxed is None else dataclasses.replace(stage, relaxed=state.relaxed)
-        climb = self.loose.climb(a, t) if stage.agent_responds else None
+        climb = self.loose.climb(a, t) if stage.agent_responds and not settled else None
         self.agent = stage.agent_at(a, t) if climb is None else climb.at
         self.a, self.t = self.agent.a, self.agent.t
         self.rivals = [self._track(rival) for rival in state.rivals]
@@ -116,6 +117,7 @@ class PrincipalAt:
         if climb is not None:
             escaped = largest(self.a.detach() / stage.action.bounds.scale) >= FAR
             self.value = self.value.masked_fill(climb.spent | escaped, torch.nan)
+        if stage.agent_responds:
             self._add_response(state.adjoint)
         elif not stage.incentives:
             self.gradient = torch.cat([self.in_a.detach(), self.gradient], 1)
