@@ -48,21 +48,3 @@ hydra:
   sweep:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique_suffix:}
     subdir: ${hydra.job.num}
-  help:
-    template: |
-      Contract Lab finds the best incentive contract when the agent's action is hidden.
-
-        contract-lab environment=logistic environment.c=0.1      one model
-        contract-lab sweep=logistic/c solver=paper               one figure of the paper
-        contract-lab sweep=paper                                 all 42
-        contract-lab -m environment.r=0.1,1,10 seed=0,1          a multirun
-        contract-lab --config-dir my_conf environment=mine       your own files
-        contract-lab hydra.run.dir=FOLDER ...                    resume what FOLDER holds
-
-      == Groups (group=option) ==
-
-      $APP_CONFIG_GROUPS
-      == Config (key=value) ==
-
-      $CONFIG
-      Hydra's own flags: --hydra-help

@@ -58,6 +58,8 @@ def _schema(cls: type) -> list[tuple[str, tuple[Any, ...], Any]]:
 
 
 def _convert(name: str, value: Any, kinds: tuple[Any, ...]) -> Any:
+    if type(value) in kinds and type(value) is not tuple:
+        return value
     wanted = []
     if isinstance(value, str) and str not in kinds and Any not in kinds:
         value = _from_text(name, value, kinds)

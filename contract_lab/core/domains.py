@@ -13,6 +13,22 @@ from contract_lab.core.errors import InputError
 if TYPE_CHECKING:
     from torch import Tensor
 
+_KNOWN: dict[Any, dict[str, Any]] = {}
+_SCALARS = {float, int, bool, str, type(None)}
+
+
+def _plain(*values: Any) -> tuple[Any, ...] | None:
+    """The values as a key, if they are all numbers, text or flat lists of them."""
+    key = []
+    for value in values:
+        if type(value) in (list, tuple) and set(map(type, value)) <= _SCALARS:
+            key.append(tuple(value))
+        elif type(value) in _SCALARS:
+            key.append(value)
+        else:
+            return None
+    return tuple(key)
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Box:
@@ -45,6 +61,11 @@ class Box:
     ) -> None:
         given = {"lower": lower, "upper": upper, "scale": scale, "centre": centre}
         given |= {"search_lower": search_lower, "search_upper": search_upper}
+        # A sweep states the same small box at thousands of points.
+        plain = _plain(*given.values(), shape, names)
+        if plain in _KNOWN:
+            vars(self).update(_KNOWN[plain])
+            return
         for key, value in given.items():
             try:
                 given[key] = np.asarray(value, dtype=bool if key.startswith("search") else float)
@@ -56,8 +77,11 @@ class Box:
             if array.ndim and array.shape != tuple(shape):
                 raise InputError(f"Box.{key}", array.tolist(), f"give one number, or an array of shape {tuple(shape)}.")
             object.__setattr__(self, key, np.full(shape, array))
+            getattr(self, key).flags.writeable = False
         object.__setattr__(self, "names", None if names is None else tuple(names))
         self._check()
+        if plain is not None and self.size <= 16 and len(_KNOWN) < 1024:
+            _KNOWN[plain] = dict(vars(self))
 
     def _check(self) -> None:
         if not (self.size and ((self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)).all()):

@@ -72,7 +72,7 @@ class Method:
         self.positional = _count_arguments(type(owner), name)  # type: ignore[arg-type]
 
     def __call__(self, /, *args: Any, **params: Any) -> Any:
-        changed = {name: value for name, value in params.items() if value is not self.params[name]}
+        changed = {name: value for name, value in params.items() if value is not self.params.get(name)}
         member = getattr(with_numbers(self.owner, changed) if changed else self.owner, self.name)
         return member(*args) if callable(member) else member
 
@@ -80,7 +80,7 @@ class Method:
         return isinstance(other, Method) and self.key == other.key
 
     def __hash__(self) -> int:
-        return hash(self.key)
+        return hash((type(self.owner), self.name))
 
     def rebuild(self, problem: Problem, changes: Mapping[str, Any]) -> Problem:
         """`problem` at other parameter values, which pass through the environment's own checks."""

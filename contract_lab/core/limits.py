@@ -1,9 +1,11 @@
-"""Refuse at once a request that this machine cannot hold."""
+"""Memory and devices: refuse at once a request that this machine cannot hold."""
 
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
@@ -53,3 +55,15 @@ def check_device(device: str) -> None:
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0][:120]
         raise InputError("device", device, f"it cannot hold float64 tensors here ({reason}); use cpu.") from None
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """For code that makes many small objects and no garbage, where the cycle collector would take half the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from contract_lab.core.checks import typical_point
 from contract_lab.core.model import Model, model_context
@@ -71,8 +71,9 @@ class _Recorder(TorchDispatchMode):
         return nodes
 
     def is_constant(self, values: Any) -> bool:
-        tensors = [value for value in tree_leaves(values) if isinstance(value, Tensor)]
-        return all(node in self.graph.constants for x in tensors for node in self.shadow(x).flatten().tolist())
+        if isinstance(values, Tensor):
+            return all(node in self.graph.constants for node in self.shadow(values).numpy().ravel().tolist())
+        return not isinstance(values, list | tuple) or all(map(self.is_constant, values))
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = func.overloadpacket.__name__, kwargs or {}
@@ -86,7 +87,7 @@ class _Recorder(TorchDispatchMode):
         elif name.endswith("_"):
             nodes = self._lower(name[:-1], args, kwargs)
             self.shadow(args[0]).copy_(torch.from_numpy(np.array(nodes, dtype=np.int64)))
-        elif name not in _FILLS and not self.is_constant((args, kwargs)):
+        elif name not in _FILLS and not self.is_constant((*args, *kwargs.values())):
             nodes = self._lower(name, args, kwargs)
             self.bind(outputs[0], nodes)
             for indices in outputs[1:]:

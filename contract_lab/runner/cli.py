@@ -7,6 +7,7 @@ import re
 import secrets
 import signal
 import sys
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +27,22 @@ from omegaconf.errors import OmegaConfBaseException
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.runner.plan import make_plan
 from contract_lab.runner.problems import RefusalError, Terminated, stop_on_sigterm
-from contract_lab.runner.sources import BUILT_IN, FileConfigSource, refuse_hidden_files
+from contract_lab.runner.sources import BUILT_IN, FileConfigSource, group_options, refuse_hidden_files
 
 REFUSED = 2
 MAX_JOBS = 10_000
+USAGE = """Contract Lab finds the best incentive contract when the agent's action is hidden.
+
+  contract-lab environment=logistic environment.c=0.1      one model
+  contract-lab sweep=logistic/c solver=paper               one figure of the paper
+  contract-lab sweep=paper                                 all 42
+  contract-lab -m environment.r=0.1,1,10 seed=0,1          a multirun
+  contract-lab --config-dir my_conf environment=mine       your own files
+  contract-lab hydra.run.dir=FOLDER ...                    resume what FOLDER holds
+  contract-lab --hydra-help                                Hydra's own flags
+
+Groups (group=option):
+"""
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -74,7 +87,7 @@ def _create_hydra(args: argparse.Namespace) -> Hydra:
 def _dispatch(hydra: Hydra, args: argparse.Namespace, parser: argparse.ArgumentParser) -> int:
     name, overrides = args.config_name or "config", list(args.overrides)
     if args.help:
-        hydra.app_help(name, parser, args)
+        _help(hydra, name, overrides)
     elif args.hydra_help:
         hydra.hydra_help(name, parser, args)
     elif args.cfg:
@@ -86,6 +99,14 @@ def _dispatch(hydra: Hydra, args: argparse.Namespace, parser: argparse.ArgumentP
     else:
         return _run(hydra, name, overrides, args.multirun)
     return 0
+
+
+def _help(hydra: Hydra, name: str, overrides: list[str]) -> None:
+    print(USAGE)
+    for group, options in group_options(hydra.config_loader.get_sources()).items():
+        print(textwrap.fill(f"{group}: {', '.join(options)}", 110, subsequent_indent="    "))
+    print("\nConfig (key=value):\n")
+    hydra.show_cfg(name, overrides, "job", None)
 
 
 def _run(hydra: Hydra, name: str, overrides: list[str], multirun: bool) -> int:
@@ -157,7 +178,7 @@ def _explain(error: Exception, hydra: Hydra | None, args: argparse.Namespace) ->
             return f"hydra/launcher={option} is not installed; in the clone, run pip install '.[{option.split('_')[0]}]'."
         if group.startswith("sweep"):
             group, option = "sweep", error.missing_cfg_file.removeprefix("sweep/")
-        options = _options(hydra, group)
+        options = group_options(hydra.config_loader.get_sources()).get(group) or hydra.config_loader.get_group_options(group)
         return f"{group or 'config'}={option}: there is no such file; {suggest(option, options)}"
     if hydra is not None and (unknown := re.search(r"Could not override '([^']+)'", lines[0])):
         return _unknown_key(unknown[1], hydra, args)
@@ -168,16 +189,9 @@ def _explain(error: Exception, hydra: Hydra | None, args: argparse.Namespace) ->
     return " ".join(lines[:2])
 
 
-def _options(hydra: Hydra, group: str) -> list[str]:
-    loader = hydra.config_loader
-    nested = loader.list_groups(group) if group == "sweep" else []
-    inner = [f"{name}/{option}" for name in nested for option in loader.get_group_options(f"{group}/{name}")]
-    return loader.get_group_options(group) + inner
-
-
 def _unknown_key(key: str, hydra: Hydra, args: argparse.Namespace) -> str:
     given = next((text for text in args.overrides if text.partition("=")[0] == key), key)
-    groups = hydra.list_all_config_groups()
+    groups = list(group_options(hydra.config_loader.get_sources()))
     if key in groups:
         return f"{given}: the chosen environment has no such part; it belongs to moral_hazard or coupled_tasks."
     if key.startswith(("sweep.grid.", "sweep.paired.")):

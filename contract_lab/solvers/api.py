@@ -12,7 +12,7 @@ from contract_lab.core.batch import Batch, group_by_structure
 from contract_lab.core.checks import build_model
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError, NotConvergedError, suggest
-from contract_lab.core.limits import check_device, check_memory
+from contract_lab.core.limits import check_device, check_memory, collector_paused
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
 from contract_lab.core.settings import Integration, Newton, Paper, Solver, check_pairing
@@ -66,12 +66,14 @@ def solve_many(
     settings, crn = _as_settings(solver), crn or Integration()
     check_pairing(settings, crn)
     check_device(device)
-    stated = [as_problem(problem) for problem in problems]
+    with collector_paused():
+        stated = [as_problem(problem) for problem in problems]
+        groups = group_by_structure(stated)
     seeds = list(seed) if isinstance(seed, Iterable) else [seed] * len(stated)
     if len(seeds) != len(stated):
         raise InputError("seed", seed, f"give one seed, or {len(stated)}.")
     solved: dict[int, Solution] = {}
-    for group in group_by_structure(stated):
+    for group in groups:
         check_memory(stated[group[0]], len(group))
         batch = Batch([stated[i] for i in group], [int(seeds[i]) for i in group], device)
         solved.update(zip(group, _solve_batch(batch, settings, crn, monitor or Monitor()), strict=True))

@@ -18,7 +18,7 @@ class CgResult(NamedTuple):
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
     """[lanes, 1]."""
-    return torch.dot(x[0], y[0]).reshape(1, 1) if len(x) == 1 else (x * y).sum(1, keepdim=True)
+    return torch.dot(x.reshape(-1), y.reshape(-1)).view(1, 1) if len(x) == 1 else (x * y).sum(1, keepdim=True)
 
 
 def conjugate_gradient(
@@ -34,25 +34,26 @@ def conjugate_gradient(
     x, residual = torch.zeros_like(rhs), rhs.clone()
     direction, rho = rhs.clone(), dot(rhs, rhs)
     start = rho.sqrt()
-    goal = (relative * start).clamp_min(absolute)
+    goal = (relative * start).clamp_min(absolute).square()
     indefinite = torch.zeros_like(rho, dtype=torch.bool)
     for _ in range(steps):
-        live = (rho.sqrt() > goal) & ~indefinite
-        if not live.any():
+        live = rho > goal
+        all_live = bool(live.all())  # the usual case, which needs no masks
+        if not (all_live or live.any()):
             break
         product = operator(direction)
         curvature = dot(direction, product)
-        if stop_if_indefinite:
+        if stop_if_indefinite and not float(curvature.min()) > 0:
             indefinite |= live & ~(curvature > 0)
-            live &= ~indefinite
-        alpha = torch.where(live, rho / curvature, 0.0)
+            goal, live, all_live = goal.masked_fill(indefinite, torch.inf), live & ~indefinite, False
+        alpha = rho / curvature if all_live else torch.where(live, rho / curvature, 0.0)
         x.addcmul_(alpha, direction)
         residual.addcmul_(alpha, product, value=-1)
         previous, rho = rho, dot(residual, residual)
-        if live.all():
+        if all_live:
             torch.addcmul(residual, rho / previous, direction, out=direction)
         else:
-            direction = torch.where(live, residual + rho / previous * direction, direction)
+            direction = torch.where(live, torch.addcmul(residual, rho / previous, direction), direction)
     return CgResult(x, torch.where(start == 0, 0.0, rho.sqrt() / start)[:, 0], indefinite[:, 0], direction)
 
 

@@ -24,7 +24,8 @@ def pull_back(output: Tensor, point: Tensor, vector: Tensor) -> Tensor:
     """vector' d output / d point, keeping the graph for the next product."""
     if not output.requires_grad:
         return torch.zeros_like(point)
-    return torch.autograd.grad(output, point, vector, retain_graph=True, materialize_grads=True)[0]
+    (product,) = torch.autograd.grad(output, point, vector, retain_graph=True, allow_unused=True)
+    return torch.zeros_like(point) if product is None else product
 
 
 def probe_vector(like: Tensor, index: int = 0) -> Tensor:

@@ -19,7 +19,7 @@ from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Expansion, Task, ex
 from contract_lab.solvers.dense.local import WALLS, End, Runs
 from contract_lab.solvers.dense.search import deviation_slack, fine_peaks
 from contract_lab.solvers.dense.step import Step, plan_step, u1_rounding, violation
-from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, eigh, gain_slack, largest, outer, times
+from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, choose, eigh, gain_slack, largest, outer, times
 
 REMOTE = 3.0  # scales along an open side
 FLAT = 1e-8  # curvature, relative to the terms that make it up, below which a direction is flat
@@ -168,8 +168,11 @@ def _integration_measures(task: Task, at: Expansion, step: Step) -> dict[str, Te
     error = torch.maximum((finer.u1.value - at.u1.value).abs(), (finer.u2.value - at.u2.value).abs())
     if oracle.model.rule.kind == "sampling":
         error = oracle.standard_error(at.point.lanes, at.point.z[:, :n], at.point.z[:, n:])
-    again = plan_step(finer, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-4)
-    before = plan_step(at, joint_bounds(task, at.point), step.multipliers, torch.ones_like(zero), floor=1e-4)
+    bounds = joint_bounds(task, at.point)
+    again = plan_step(finer, bounds, step.multipliers, torch.ones_like(zero), floor=1e-4)
+    before, arrived = step, largest(step.move) + step.leftover <= 1e-9
+    if not arrived.all():
+        before = choose(arrived, step, plan_step(at, bounds, step.multipliers, torch.ones_like(zero), floor=1e-4))
     shift = largest(again.move - before.move) + (again.leftover - before.leftover).abs()
     drift = (finer.u1.value - at.u1.value).abs() / (step.stakes + at.u1.value.abs())
     return {"integration_error": error, "shift": shift, "drift": drift}

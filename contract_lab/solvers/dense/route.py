@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
+from contract_lab.core.limits import collector_paused
 from contract_lab.core.model import AGENT, PRINCIPAL, Model
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Newton
@@ -41,7 +42,8 @@ def solve(model: Model, settings: Newton, monitor: Monitor, incentives: bool = T
     model.announce(monitor)
     solutions: list[Solution] = []
     for lanes in chunks(task):
-        solutions += _solve_lanes(task, lanes)
+        with collector_paused():
+            solutions += _solve_lanes(task, lanes)
         monitor.progress(len(solutions) / len(model.batch))
     return solutions
 
@@ -60,7 +62,8 @@ def _solve_lanes(task: Task, lanes: Tensor) -> list[Solution]:
     solved: dict[int, Solution] = {}
     open_lanes = lanes
     while True:
-        field, tried, agent_runs = search(task, open_lanes)
+        with torch.inference_mode() if task.oracle.compiled else torch.no_grad():  # trims every small operation's overhead
+            field, tried, agent_runs = search(task, open_lanes)
         best = take(field.runs, best_runs(field))
         verdicts = certify(task, best, tried)
         optima = _local_optima(task.oracle, field)
@@ -112,8 +115,9 @@ def _local_optima(oracle: Oracle, field: Field) -> list[tuple[LocalOptimum, ...]
     """Each lane's stationary points that differ in u1 or lie apart, best first."""
     runs, n = field.runs, oracle.batch.n
     usable = (is_valid(field) & (runs.end == End.STATIONARY)).tolist()
-    a = runs.point.z[:, :n].reshape(-1, *oracle.model.problem.action_box.shape)
-    t = oracle.model.settle(runs.point.lanes, runs.point.z[:, :n], runs.point.z[:, n:])
+    a = runs.point.z[:, :n].clone()
+    t = oracle.model.settle(runs.point.lanes, a, runs.point.z[:, n:].clone())
+    a = a.reshape(-1, *oracle.model.problem.action_box.shape)
     t = t.reshape(-1, *oracle.model.problem.contract_box.shape)
     u1, slack, z = runs.u1.tolist(), gain_slack(runs.u1, runs.stakes).tolist(), runs.point.z.tolist()
 

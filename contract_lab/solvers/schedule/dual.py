@@ -85,12 +85,18 @@ def evaluate(rows: Rows, curve: WageCurve, y: Tensor) -> Dual:
 
 def solve_dual(rows: Rows, curve: WageCurve, y: Tensor, ceiling: Tensor, goal: float, steps: int) -> tuple[Dual, Tensor]:
     """The dual's maximum, and which actions reached it. An action stops once its cost is known to pass `ceiling`."""
+    with torch.inference_mode():  # trims every small operation's overhead
+        dual, solved = _maximise(rows, curve, y, ceiling, goal, steps)
+    return take(dual, torch.arange(len(y), device=y.device)), solved
+
+
+def _maximise(rows: Rows, curve: WageCurve, y: Tensor, ceiling: Tensor, goal: float, steps: int) -> tuple[Dual, Tensor]:
     dual = evaluate(rows, curve, y.clone())
     solved = torch.zeros_like(dual.cost, dtype=torch.bool)
     live = torch.arange(len(y), device=y.device)
     for _ in range(steps):
         own, now = take(rows, live), take(dual, live)
-        move, stakes = _newton_move(own, now, curve)
+        stakes = (own.weights.abs() @ now.pay.utility[..., None])[..., 0] + own.needed.abs() + TINY  # of each row's terms
         pressed = (now.y - own.least > 0) | (now.missing > 0), (own.most - now.y > 0) | (now.missing < 0)
         met = (now.missing.abs() <= goal * stakes) | ~(pressed[0] & pressed[1])
         solved[live] = met.all(1)
@@ -98,13 +104,11 @@ def solve_dual(rows: Rows, curve: WageCurve, y: Tensor, ceiling: Tensor, goal: f
         if not len(going):
             break
         live = live[going]
-        _line_search(rows, curve, dual, live, move[going])
+        _line_search(rows, curve, dual, live, _newton_move(own, now, curve, stakes)[going])
     return dual, solved
 
 
-def _newton_move(rows: Rows, dual: Dual, curve: WageCurve) -> tuple[Tensor, Tensor]:
-    """The step in y, and the size of the terms that make up each row."""
-    stakes = (rows.weights.abs() @ dual.pay.utility[..., None])[..., 0] + rows.needed.abs() + TINY
+def _newton_move(rows: Rows, dual: Dual, curve: WageCurve, stakes: Tensor) -> Tensor:
     hessian = (rows.weights * dual.pay.give[:, None]) @ rows.ratios.mT
     # With every wage on its floor the dual is linear; the ridge then gives a long step for the search to cut back.
     typical = (rows.mass * index_of(rows, dual.y).abs().clamp_min(curve.ends[0])).sum(1, keepdim=True)
@@ -117,7 +121,7 @@ def _newton_move(rows: Rows, dual: Dual, curve: WageCurve) -> tuple[Tensor, Tens
     gradient = (dual.missing * scale / unit).clamp(-1e12, 1e12)
     at_limit = (dual.y <= rows.least).to(scale) * (gradient < 0) - (dual.y >= rows.most).to(scale) * (gradient > 0)
     move, multipliers = solve_program(Program(gradient, curvature, curvature[:, :0], *limits), at_limit)
-    return torch.where(multipliers != 0, -dual.y, move * scale * unit), stakes
+    return torch.where(multipliers != 0, -dual.y, move * scale * unit)
 
 
 def _line_search(rows: Rows, curve: WageCurve, dual: Dual, live: Tensor, move: Tensor) -> None:

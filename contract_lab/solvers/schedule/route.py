@@ -148,9 +148,9 @@ def _agent_measures(setting: Setting, polished: Polished) -> dict:
 def _integration_measures(setting: Setting, polished: Polished) -> dict:
     """One more Newton step, on the working outcomes and on twice as many."""
     economy, design = setting.economy, polished.fit.design
-    if polished.hessian is None:
+    if polished.gradient is None or polished.hessian is None:
         return {"principal_stationarity": polished.distance, "pressure": math.nan}
-    gradient = finer = conditions.expand(economy, setting.curve, design, hessian=False)[0]
+    gradient = finer = polished.gradient
     if design.outcomes.edges is not None:
         finer_design = design._replace(outcomes=on_panels(halved(design.outcomes.edges)))
         finer = conditions.expand(economy, setting.curve, finer_design, hessian=False)[0]

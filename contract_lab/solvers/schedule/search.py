@@ -47,6 +47,7 @@ class Polished(NamedTuple):
     fit: Fit
     peaks: Tensor  # the agent's other peaks, best first
     gains: Tensor
+    gradient: Tensor | None  # of the Lagrangian; None if the polish did not settle
     hessian: Tensor | None
     distance: float  # of the action from stationarity
     steps: int
@@ -68,7 +69,7 @@ def promising_designs(setting: Setting) -> list[Design]:
     # No action is worth more than its revenue less the floor, nor is one worth pursuing far below the worst of those.
     best = float(revenue.min()) - 1e6 * (margin + curve.price * float(economy.wages.scale[0])) - abs(curve.price * economy.floor)
     for attempt in range(MAX_RIVALS):
-        dual, solved = solve_dual(rows, curve, y, revenue - best + margin, 1e-4, 6 if attempt < 3 else 25)
+        dual, solved = solve_dual(rows, curve, y, revenue - best + margin, 1e-3, 3 if attempt < 4 else 25)
         u2 = dual.pay.utility @ log_grid.exp().T + base_grid
         here = (rows.mass * dual.pay.utility).sum(1)
         gain, place = (u2 - (here + base)[:, None]).max(1)
@@ -194,10 +195,10 @@ def polish(setting: Setting, design: Design) -> Polished:
         if left <= tolerance / 10 and _is_still(setting, fit.design, moved._replace(outcomes=outcomes)):
             peaks, gains = agent_peaks(setting, fit)
             if not (gains > fit.slack).any():
-                return Polished(fit._replace(design=design), peaks, gains, hessian, left, step + 1)
+                return Polished(fit._replace(design=design), peaks, gains, gradient, hessian, left, step + 1)
             moved, bracket = _with_rivals(moved, peaks[gains > fit.slack]), [-math.inf, math.inf]
         design = moved._replace(outcomes=outcomes)
-    return Polished(fit, *agent_peaks(setting, fit), None, left, step + 1)
+    return Polished(fit, *agent_peaks(setting, fit), None, None, left, step + 1)
 
 
 def _with_rivals(design: Design, rivals: Tensor) -> Design:
