@@ -35,7 +35,7 @@ _HOMES = {
     "solve_many": "solvers.api",
     "sweep": "solvers.api",
 }
-__all__ = sorted(_HOMES)  # noqa: PLE0605
+__all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
     from contract_lab.core.certificate import Certificate as Certificate

@@ -34,8 +34,12 @@ def plot_optimum(solutions: Sequence[Solution], title: str = "") -> Figure:
     job = Job(Path(), {"method": {}})
     runs = []
     for solution in solutions:
-        params = {name: getattr(value, "tolist", lambda x=value: x)() for name, value in solution.problem.params.items()}
-        runs.append(Run({"sweep": None, "environment": title, "params": params, "axes": []} | solution_fields(solution), job))
+        params = {
+            name: getattr(value, "tolist", lambda x=value: x)() for name, value in solution.problem.params.items()
+        }
+        runs.append(
+            Run({"sweep": None, "environment": title, "params": params, "axes": []} | solution_fields(solution), job)
+        )
     found = studies(Stored(runs))
     if not found or len(found[0].axes) not in (1, 2):
         raise InputError("solutions", len(solutions), "give solutions that differ in one or two parameters.")

@@ -34,7 +34,10 @@ def built(module: Any, name: str, params: dict[str, Any]) -> Any:
 
 def free_wage_model(row: dict[str, Any], wage: wages.Wage) -> environments.MoralHazard:
     output, utility = (dict(row[key]) for key in ("output", "utility"))
-    parts = {"output": built(outputs, output.pop("name"), output), "utility": built(utilities, utility.pop("name"), utility)}
+    parts = {
+        "output": built(outputs, output.pop("name"), output),
+        "utility": built(utilities, utility.pop("name"), utility),
+    }
     rest = {key: row[key] for key in ("c", "u_res", "w_min", "action_bounds", "target_action")}
     return environments.MoralHazard(**parts, wage=wage, **rest)
 
@@ -42,7 +45,9 @@ def free_wage_model(row: dict[str, Any], wage: wages.Wage) -> environments.Moral
 def _rows(data: str, which: str, share: float) -> Rows:
     if which == "sweep":
         values = np.geomspace(0.1, 1, round(10_000 * share))
-        return [{"environment": "logistic", "params": {"c": float(c), "s": 1.0, "a0": 0.0, "w_min": 0.25}} for c in values]
+        return [
+            {"environment": "logistic", "params": {"c": float(c), "s": 1.0, "a0": 0.0, "w_min": 0.25}} for c in values
+        ]
     rows = json.loads(Path(data, "paper_optima.json").read_text())
     return [row for row in rows if which == "all" or FORMULAS[row["environment"]].noise]
 
@@ -62,20 +67,25 @@ def _solved(rows: Rows, solver: Newton | Paper) -> Any:
 
 
 def _answers(rows: Rows, solutions: Any) -> list[Any]:
-    return [[s.a.tolist(), s.t[-FORMULAS[row["environment"]].m :].tolist()] for row, s in zip(rows, solutions, strict=True)]
+    return [
+        [s.a.tolist(), s.t[-FORMULAS[row["environment"]].m :].tolist()] for row, s in zip(rows, solutions, strict=True)
+    ]
 
 
 def newton(data: str, which: str, share: float, global_search: bool, repeats: int) -> Result:
     rows = _rows(data, which, share)
     result = _timed(lambda: _solved(rows, Newton(global_search=global_search)), repeats)
-    return result | {"answers": _answers(rows, result["answers"]), "converged": sum(s.converged for s in result["answers"])}
+    return result | {
+        "answers": _answers(rows, result["answers"]),
+        "converged": sum(s.converged for s in result["answers"]),
+    }
 
 
-def ipopt(data: str, which: str, share: float, repeats: int) -> Result:
+def ipopt(data: str, which: str, share: float, repeats: int, nodes: int | None = None) -> Result:
     from contract_lab.benchmark.peer_casadi import solve_rows
 
     rows = _rows(data, which, share)
-    return _timed(lambda: solve_rows(rows), repeats)
+    return _timed(lambda: solve_rows(rows, nodes), repeats)
 
 
 def paper(data: str, share: float) -> Result:
@@ -84,7 +94,10 @@ def paper(data: str, share: float) -> Result:
 
     rows = _rows(data, "all", share)
     noisy = sum(FORMULAS[row["environment"]].noise is None for row in rows)
-    parts = [(rows[:noisy], Paper(outer_steps=round(share * 10**6))), (rows[noisy:], Paper(outer_steps=round(share * 10**5)))]
+    parts = [
+        (rows[:noisy], Paper(outer_steps=round(share * 10**6))),
+        (rows[noisy:], Paper(outer_steps=round(share * 10**5))),
+    ]
     result = _timed(lambda: [solution for part in parts for solution in _solved(*part)], 1)
     torch.set_num_threads(1)
     eager = 0.0
@@ -93,7 +106,9 @@ def paper(data: str, share: float) -> Result:
         marks = np.linspace(0, len(history.step) - 1, SLICES + 1).round().astype(int)
         for start, end in zip(marks[:-1], marks[1:], strict=True):  # noqa: RUF007
             point = history.a[end].tolist(), history.t[end, -m:].tolist()  # the cheaper end of the stretch
-            eager += seconds_per_step(row["environment"], row["params"], *point, SLICE_STEPS) * int(history.step[end] - history.step[start])
+            eager += seconds_per_step(row["environment"], row["params"], *point, SLICE_STEPS) * int(
+                history.step[end] - history.step[start]
+            )
     return result | {"answers": _answers(rows, result["answers"]), "eager": eager}
 
 
@@ -127,9 +142,13 @@ def dense_hessian(tasks: int) -> Result:
     model = _coupled(tasks)
 
     def work() -> float:
-        cost, noise = (torch.from_numpy(matrix.factored(tasks)[0].toarray()) for matrix in (model.cost_matrix, model.covariance))
+        cost, noise = (
+            torch.from_numpy(matrix.factored(tasks)[0].toarray()) for matrix in (model.cost_matrix, model.covariance)
+        )
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(cost))
-        slopes = torch.cholesky_solve(inverse @ torch.as_tensor(model.v)[:, None], torch.linalg.cholesky(inverse + noise))
+        slopes = torch.cholesky_solve(
+            inverse @ torch.as_tensor(model.v)[:, None], torch.linalg.cholesky(inverse + noise)
+        )
         return float(np.abs(slopes.numpy()[:, 0] - model.closed_form()[1]).max())
 
     return _timed(work, int(tasks < 5000)) | {"bytes": _peak_bytes()}

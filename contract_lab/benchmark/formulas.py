@@ -46,11 +46,17 @@ def _relative(a: Any, b: Any, p: Any) -> tuple[Any, Any, Any]:
 
 FORMULAS = {
     "holmstrom_milgrom": _linear(1, 1, lambda a, b, p: (a[0], b[0] * a[0], (b[0] * p["sigma"]) ** 2)),
-    "insurance": _linear(1, 1, lambda a, b, p: (a[0] - p["ell"], (1 - b[0]) * (a[0] - p["ell"]), ((1 - b[0]) * p["sigma"]) ** 2)),
-    "imperfect_measurement": _linear(1, 1, lambda a, b, p: (p["v"] * a[0], b[0] * p["alpha"] * a[0], (b[0] * p["sigma"]) ** 2)),
+    "insurance": _linear(
+        1, 1, lambda a, b, p: (a[0] - p["ell"], (1 - b[0]) * (a[0] - p["ell"]), ((1 - b[0]) * p["sigma"]) ** 2)
+    ),
+    "imperfect_measurement": _linear(
+        1, 1, lambda a, b, p: (p["v"] * a[0], b[0] * p["alpha"] * a[0], (b[0] * p["sigma"]) ** 2)
+    ),
     "relative_performance": _linear(1, 2, _relative),
     "multitask": _linear(3, 3, lambda a, b, p: (p["v"] * a.sum(), (b * a).sum(), (b * b).sum() * p["sigma"] ** 2)),
-    "two_signals": _linear(1, 2, lambda a, b, p: (p["v"] * a[0], b.sum() * a[0], (b[0] * p["sigma1"]) ** 2 + (b[1] * p["sigma2"]) ** 2)),
+    "two_signals": _linear(
+        1, 2, lambda a, b, p: (p["v"] * a[0], b.sum() * a[0], (b[0] * p["sigma1"]) ** 2 + (b[1] * p["sigma2"]) ** 2)
+    ),
     "logistic": _nonlinear("logistic", lambda xp, w, p: xp.log(w)),
     "logistic_sqrt": _nonlinear("logistic", lambda xp, w, p: xp.sqrt(w)),
     "logistic_crra": _nonlinear("logistic", lambda xp, w, p: w ** (1 - p["gamma"]) / (1 - p["gamma"])),

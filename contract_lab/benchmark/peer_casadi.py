@@ -16,13 +16,13 @@ _STANDARDS = {"logistic": LOGISTIC, "laplace": LAPLACE, "normal": NORMAL}
 _OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0.0, "mu_strategy": "adaptive"}
 
 
-def solve_rows(rows: list[dict[str, Any]]) -> list[Any]:
-    """With Contract Lab's own quadrature nodes and starting point."""
+def solve_rows(rows: list[dict[str, Any]], nodes: int | None) -> list[Any]:
+    """From Contract Lab's starting point, and with its quadrature nodes unless a number is given."""
     answers: dict[int, Any] = {}
     for name, indices in by_model(rows).items():
         formula, keys = FORMULAS[name], list(rows[indices[0]]["params"])
         standard = _STANDARDS[str(formula.noise)]
-        z, weights = FixedQuadrature(standard, round(Integration().nodes * standard.effort)).nodes().numpy().T
+        z, weights = FixedQuadrature(standard, nodes or round(Integration().nodes * standard.effort)).nodes().numpy().T
         x, p = casadi.SX.sym("x", 3), casadi.SX.sym("p", len(keys))
         draws = formula.utilities(casadi, x[:1], x[1:], {key: p[i] for i, key in enumerate(keys)}, casadi.DM(z))
         u1, u2 = (casadi.dot(casadi.DM(weights), utility) for utility in draws)
@@ -31,7 +31,10 @@ def solve_rows(rows: list[dict[str, Any]]) -> list[Any]:
         for index in indices:
             params = rows[index]["params"]
             lower, upper = contract_box(name, params)
-            start, limits = [0.37, *(lower + np.array([0.37, 0.51]))], {"lbx": [-np.inf, *lower], "ubx": [np.inf, *upper]}
+            start, limits = (
+                [0.37, *(lower + np.array([0.37, 0.51]))],
+                {"lbx": [-np.inf, *lower], "ubx": [np.inf, *upper]},
+            )
             found = solver(x0=start, p=list(params.values()), lbg=0, ubg=0, **limits)["x"].full().ravel()
             answers[index] = [found[:1].tolist(), found[1:].tolist()]
     return [answers[index] for index in range(len(rows))]

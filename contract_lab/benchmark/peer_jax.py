@@ -43,7 +43,11 @@ def _protocol(formula: Formula, steps: int) -> Callable[..., Any]:
             in_a, in_t = jax.grad(utility(0), (0, 1))(a, t)
             products = jax.vjp(incentive, a, t)[1]
             v, _ = jax.scipy.sparse.linalg.cg(
-                lambda v: paper.damping * v - products(v)[0], -in_a, tol=0, atol=paper.cg_tolerance, maxiter=paper.cg_steps
+                lambda v: paper.damping * v - products(v)[0],
+                -in_a,
+                tol=0,
+                atol=paper.cg_tolerance,
+                maxiter=paper.cg_steps,
             )
             return a, jnp.clip(t + paper.outer_step_size * (in_t - products(v)[1]), lower, upper)
 
@@ -64,7 +68,9 @@ def paper_protocol(rows: list[dict[str, Any]], share: float) -> dict[str, Any]:
             params = [rows[i]["params"] for i in part]
             lower, upper = (np.array(bound) for bound in zip(*(contract_box(name, p) for p in params), strict=True))
             a, t = np.split(np.tile(start, (len(part), 1)), [formula.n], 1)
-            tasks.append((part, run, (a, t, {key: np.array([p[key] for p in params]) for key in params[0]}, lower, upper, draws)))
+            tasks.append(
+                (part, run, (a, t, {key: np.array([p[key] for p in params]) for key in params[0]}, lower, upper, draws))
+            )
     tasks.reverse()  # the long ones first
     placed = [jax.device_put(args, jax.devices()[k % CORES]) for k, (_, _, args) in enumerate(tasks)]
     with ThreadPoolExecutor(CORES) as pool:
@@ -72,8 +78,16 @@ def paper_protocol(rows: list[dict[str, Any]], share: float) -> dict[str, Any]:
         ready = time.perf_counter()
         ends = list(pool.map(lambda run, args: jax.block_until_ready(run(*args)), compiled, placed))
     done = time.perf_counter()
-    found = {int(i): (a, t) for (part, _, _), end in zip(tasks, ends, strict=True) for i, a, t in zip(part, *map(np.asarray, end), strict=True)}
-    return {"cold": done - started, "warm": done - ready, "answers": [[x.tolist() for x in found[i]] for i in range(len(rows))]}
+    found = {
+        int(i): (a, t)
+        for (part, _, _), end in zip(tasks, ends, strict=True)
+        for i, a, t in zip(part, *map(np.asarray, end), strict=True)
+    }
+    return {
+        "cold": done - started,
+        "warm": done - ready,
+        "answers": [[x.tolist() for x in found[i]] for i in range(len(rows))],
+    }
 
 
 def jaxopt_hypergradient(value: np.ndarray, a: np.ndarray, b: np.ndarray, tolerance: float) -> Callable[[], np.ndarray]:

@@ -47,7 +47,9 @@ def seconds_per_step(name: str, params: dict[str, float], a: Any, t: Any, steps:
     return (time.perf_counter() - started) / steps
 
 
-def torchopt_hypergradient(value: np.ndarray, a: np.ndarray, b: np.ndarray, tolerance: float) -> Callable[[], np.ndarray]:
+def torchopt_hypergradient(
+    value: np.ndarray, a: np.ndarray, b: np.ndarray, tolerance: float
+) -> Callable[[], np.ndarray]:
     import torchopt
 
     worth, start = torch.from_numpy(value), torch.from_numpy(a)
@@ -65,6 +67,8 @@ def torchopt_hypergradient(value: np.ndarray, a: np.ndarray, b: np.ndarray, tole
     def hypergradient() -> np.ndarray:
         slopes = torch.from_numpy(b).requires_grad_()
         action = response(start, slopes)
-        return torch.autograd.grad(worth @ action - 0.5 * form(slopes, 0.2) - 0.5 * form(action, 0.4), slopes)[0].numpy()
+        return torch.autograd.grad(worth @ action - 0.5 * form(slopes, 0.2) - 0.5 * form(action, 0.4), slopes)[
+            0
+        ].numpy()
 
     return hypergradient

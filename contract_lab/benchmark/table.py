@@ -65,50 +65,88 @@ class Bench:
         for state, limit in (("warm", 0.5), ("cold", 1.0)):
             ratio = ours[state] / jax[state]
             times = f"{_seconds(ours[state])}; {near[0]}", f"JAX {_seconds(jax[state])}; {near[1]}"
-            yield Row(f"paper's protocol, {state}", *times, f"{ratio:.2f} of its time", f"at most {limit}", ratio <= limit)
+            yield Row(
+                f"paper's protocol, {state}", *times, f"{ratio:.2f} of its time", f"at most {limit}", ratio <= limit
+            )
         gain = ours["eager"] / ours["warm"]
         beside = f"eager PyTorch {ours['eager'] / 3600:.1f} h, extrapolated"
-        yield Row("paper's protocol, warm", _seconds(ours["warm"]), beside, f"{gain:.0f} times faster", "at least 300", gain >= 300)
+        yield Row(
+            "paper's protocol, warm",
+            _seconds(ours["warm"]),
+            beside,
+            f"{gain:.0f} times faster",
+            "at least 300",
+            gain >= 300,
+        )
 
     def local(self) -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as cache:
             cold, cached = (self.measure("newton", self.data, "nonlinear", 1, False, 7, cache=cache) for _ in range(2))
-        ipopt = self.measure("ipopt", self.data, "nonlinear", 1, 7)
-        errors = [f"error {self.errors(side['answers']).max():.0e}" for side in (cached, ipopt)]
-        accurate = self.errors(cached["answers"]).max() <= 1e-7
-        states = (("warm", cached["warm"], "warm"), ("new process", cached["cold"], "cold"), ("empty cache", cold["cold"], "cold"))
-        for state, seconds, theirs in states:
-            ratio = seconds / ipopt[theirs]
-            times = f"{_seconds(seconds)}; {errors[0]}", f"IPOPT {_seconds(ipopt[theirs])}; {errors[1]}"
-            yield Row(f"114 local optima, {state}", *times, f"{ratio:.2f} of its time", "at most 0.5", accurate and ratio <= 0.5)
+        error = self.errors(cached["answers"]).max()
+        states = (
+            ("warm", cached["warm"], "warm"),
+            ("new process", cached["cold"], "cold"),
+            ("empty cache", cold["cold"], "cold"),
+        )
+        for nodes, rule in ((432, "432 nodes"), (None, "our nodes")):
+            ipopt = self.measure("ipopt", self.data, "nonlinear", 1, 5, nodes)
+            for state, seconds, theirs in states:
+                ratio, ours = seconds / ipopt[theirs], f"{_seconds(seconds)}; error {error:.0e}"
+                beside = f"IPOPT, {rule}: {_seconds(ipopt[theirs])}; error {self.errors(ipopt['answers']).max():.0e}"
+                yield Row(
+                    f"114 local optima, {state}",
+                    ours,
+                    beside,
+                    f"{ratio:.2f} of its time",
+                    "at most 0.5",
+                    error <= 1e-7 and ratio <= 0.5,
+                )
 
     def sweep(self) -> Iterator[Row]:
-        ours, ipopt = self.measure("newton", self.data, "sweep", self.share, False, 3), self.measure("ipopt", self.data, "sweep", self.share, 0)
+        ours, ipopt = (
+            self.measure("newton", self.data, "sweep", self.share, False, 3),
+            self.measure("ipopt", self.data, "sweep", self.share, 0),
+        )
         apart = self.errors(ours["answers"], ipopt["answers"]).max()
         for state in ("warm", "cold"):
             gain = ipopt["cold"] / ours[state]
             beside = f"IPOPT {_seconds(ipopt['cold'])}; {apart:.0e} apart"
             work = f"{len(ours['answers']):,}-point sweep, {state}"
-            yield Row(work, _seconds(ours[state]), beside, f"{gain:.1f} times faster", "at least 10", gain >= 10 and apart <= 1e-7)
+            yield Row(
+                work,
+                _seconds(ours[state]),
+                beside,
+                f"{gain:.1f} times faster",
+                "at least 10",
+                gain >= 10 and apart <= 1e-7,
+            )
 
     def certified(self) -> Iterator[Row]:
         ours = self.measure("newton", self.data, "all", 1, True, 3)
         error = self.errors(ours["answers"]).max()
         for state in ("warm", "cold"):
             met = ours[state] <= 10 and error <= 1e-6 and ours["converged"] == len(self.optima)
-            yield Row(f"258 global optima, {state}", _seconds(ours[state]), "", f"error {error:.0e}", "at most 10 s", met)
+            yield Row(
+                f"258 global optima, {state}", _seconds(ours[state]), "", f"error {error:.0e}", "at most 10 s", met
+            )
 
     def scaling(self) -> Iterator[Row]:
         sizes = [10**power for power in range(3, 7 if self.share == 1 else 6)]
         ours = {size: self.measure("coupled", size, 3 if size < 10**6 else 1) for size in sizes}
-        fits = [size for size in (1000, 3000, 10_000) if 6 * 8 * size**2 < available_memory() / 2 and size <= sizes[-1] / 30]
+        fits = [
+            size for size in (1000, 3000, 10_000) if 6 * 8 * size**2 < available_memory() / 2 and size <= sizes[-1] / 30
+        ]
         dense = {size: self.measure("dense_hessian", size) for size in fits}
         for smaller, size in itertools.pairwise([sizes[0], *sizes]):
             now = ours[size]
             growth = [now[key] / ours[smaller][key] for key in ("warm", "bytes")]
             beside = f"SciPy {_seconds(now['scipy'])}"
-            beside += f"; dense {_seconds(dense[size]['warm'])}, {dense[size]['bytes'] / 1e9:.1f} GB" if size in dense else ""
-            outcome = f"error {now['error']:.0e}" + (f"; time x{growth[0]:.1f}, memory x{growth[1]:.1f}" if size > smaller else "")
+            beside += (
+                f"; dense {_seconds(dense[size]['warm'])}, {dense[size]['bytes'] / 1e9:.1f} GB" if size in dense else ""
+            )
+            outcome = f"error {now['error']:.0e}" + (
+                f"; time x{growth[0]:.1f}, memory x{growth[1]:.1f}" if size > smaller else ""
+            )
             met = now["error"] <= 1e-6 and max(growth) <= 13 and now["cold"] <= 60 and now["bytes"] <= 2e9
             usage = f"{_seconds(now['warm'])}, {now['bytes'] / 1e9:.2f} GB"
             yield Row(f"coupled tasks, K = {size:,}", usage, beside, outcome, "1e-6; x13; 60 s, 2 GB", met)
@@ -121,23 +159,48 @@ class Bench:
             for state in ("warm", "cold"):
                 times = (f"{_seconds(side[state])}; error {side['answers']:.0e}" for side in (ours, theirs))
                 ratio = ours[state] / theirs[state]
-                yield Row(f"one hypergradient, {state}", next(times), f"{name} {next(times)}", f"{ratio:.2f} of its time", "at most 1", ratio <= 1)
+                yield Row(
+                    f"one hypergradient, {state}",
+                    next(times),
+                    f"{name} {next(times)}",
+                    f"{ratio:.2f} of its time",
+                    "at most 1",
+                    ratio <= 1,
+                )
 
     def free_wage(self) -> Iterator[Row]:
         for name, ours in self.measure("free_wage", self.data).items():
             beside, outcome = f"moralhazard {_seconds(ours['peer'])}, as published", f"error {ours['error']:.0e}"
-            yield Row(f"free wage, {name}", _seconds(ours["warm"]), beside, outcome, "at most 0.2 s", ours["warm"] <= 0.2 and ours["error"] <= 1e-3)
+            yield Row(
+                f"free wage, {name}",
+                _seconds(ours["warm"]),
+                beside,
+                outcome,
+                "at most 0.2 s",
+                ours["warm"] <= 0.2 and ours["error"] <= 1e-3,
+            )
 
     def start_up(self) -> Iterator[Row]:
-        script = "import sys; from contract_lab.runner.cli import main; main(sys.argv[1:]); print('torch' in sys.modules)"
+        script = (
+            "import sys; from contract_lab.runner.cli import main; main(sys.argv[1:]); print('torch' in sys.modules)"
+        )
         for work, argument in (("--help", "--help"), ("a refused config", "environment.sigma=-1")):
             seconds = []
             for _ in range(5):
                 started = time.perf_counter()
-                done = subprocess.run([sys.executable, "-c", script, argument], capture_output=True, text=True, check=True)
+                done = subprocess.run(
+                    [sys.executable, "-c", script, argument], capture_output=True, text=True, check=True
+                )
                 seconds.append(time.perf_counter() - started)
             light, typical = done.stdout.split()[-1] == "False", statistics.median(seconds)
-            yield Row(work, _seconds(typical), "", "no torch import" if light else "imports torch", "under 1 s", light and typical < 1)
+            yield Row(
+                work,
+                _seconds(typical),
+                "",
+                "no torch import" if light else "imports torch",
+                "under 1 s",
+                light and typical < 1,
+            )
 
 
 def _seconds(value: float) -> str:

@@ -89,7 +89,9 @@ def _convert(name: str, value: Any, kinds: tuple[Any, ...]) -> Any:
 def _from_text(name: str, text: str, kinds: tuple[Any, ...]) -> Any:
     """A quoted number, or yes or no, where the field leaves no doubt about what is meant."""
     if bool in kinds:
-        return {"yes": True, "on": True, "true": True, "no": False, "off": False, "false": False}.get(text.lower(), text)
+        return {"yes": True, "on": True, "true": True, "no": False, "off": False, "false": False}.get(
+            text.lower(), text
+        )
     if re.fullmatch(r"[-+]?[\d.]*\d,\d[\d,.]*([eE][-+]?\d+)?", text.strip()):
         raise InputError(name, text, "write a decimal point and no comma, as in 0.5; a list goes in brackets.")
     try:

@@ -67,7 +67,9 @@ def _run(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], param
                 shapes = f"a of shape {tuple(args[0].shape)} and t of shape {tuple(args[1].shape)}"
                 raise InputError(key, function, f"it fails on {shapes}; use torch operations only. {error}") from error
     if watch.found is not None:
-        raise InputError(key, function, f"it uses a {watch.found} tensor; create every tensor with dtype=torch.float64.")
+        raise InputError(
+            key, function, f"it uses a {watch.found} tensor; create every tensor with dtype=torch.float64."
+        )
     return value
 
 
@@ -99,7 +101,9 @@ def _typical_outcome(law: Any) -> Tensor:
 def _check_utility(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], params: Params) -> None:
     value = _run(key, function, args, params)
     if not isinstance(value, Tensor):
-        cure = f"it returns a {type(value).__name__}; return a tensor computed from a and t with torch, not math or NumPy."
+        cure = (
+            f"it returns a {type(value).__name__}; return a tensor computed from a and t with torch, not math or NumPy."
+        )
         raise InputError(key, function, cure)
     if value.numel() != 1:
         raise InputError(key, function, f"it returns shape {tuple(value.shape)}; return one scalar, such as a sum.")

@@ -228,7 +228,9 @@ def choose_rule(law: Any, kink_count: int, crn: Integration, prefer_quadrature: 
         panels = kink_count + len(standard.kinks) + 1
         return MovingQuadrature(8 * math.ceil(count / math.sqrt(panels) / 8), panels)
     if dimension > SOBOL_DIMENSIONS and crn.method != "monte_carlo":
-        cure = f"Sobol points have at most {SOBOL_DIMENSIONS} dimensions and the noise has {dimension}; use monte_carlo."
+        cure = (
+            f"Sobol points have at most {SOBOL_DIMENSIONS} dimensions and the noise has {dimension}; use monte_carlo."
+        )
         raise InputError("crn.method", crn.method, cure)
     check_sample_memory(dimension, crn)
     # Pathwise second derivatives miss a kink; the score form does not.

@@ -115,8 +115,8 @@ class CoupledTasks(LinearContract):
 
     tasks: int = setting(3, at_least=1, at_most=MAX_DIMENSION)
     v: PerTask = 1.0
-    cost_matrix: Matrix = Banded()  # noqa: RUF009
-    covariance: Matrix = Banded(bands=(0.2,))  # noqa: RUF009
+    cost_matrix: Matrix = Banded()
+    covariance: Matrix = Banded(bands=(0.2,))
 
     slope_names: ClassVar[tuple[str, ...] | None] = None
 

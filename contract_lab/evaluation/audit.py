@@ -56,7 +56,13 @@ def findings(solutions: list[Solution]) -> list[str]:
     beaten = (rival[:, PRINCIPAL] - own[:, PRINCIPAL] > margin[:, PRINCIPAL]).tolist()
     deviates = (gain > margin[:, AGENT] / 100).tolist()
     return [
-        str(s.status) if not s.converged else "WRONG: beaten" if lost else "WRONG: deviation" if tempted else "converged"
+        str(s.status)
+        if not s.converged
+        else "WRONG: beaten"
+        if lost
+        else "WRONG: deviation"
+        if tempted
+        else "converged"
         for s, lost, tempted in zip(solutions, beaten, deviates, strict=True)
     ]
 

@@ -77,7 +77,9 @@ def _worth(oracle: Oracle, lanes: Tensor, t: Tensor) -> Tensor:
     return _number(torch.cat(values)).view(t.shape[:2])
 
 
-def _pattern_search(oracle: Oracle, lanes: Tensor, t: Tensor, step: Tensor, rounds: int) -> tuple[Tensor, Tensor, Tensor]:
+def _pattern_search(
+    oracle: Oracle, lanes: Tensor, t: Tensor, step: Tensor, rounds: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """Move to the best neighbour, and shorten the step where none is better."""
     box, row = oracle.batch.contract[lanes], torch.arange(len(t), device=t.device)
     stencil = t.new_tensor(list(itertools.product((0, -1, 1), repeat=t.shape[1])))

@@ -13,9 +13,9 @@ from torch import Tensor
 from contract_lab.core.batch import Batch
 from contract_lab.core.checks import build_model
 from contract_lab.core.model import AGENT, PRINCIPAL
+from contract_lab.core.records import METRICS
 from contract_lab.core.settings import Integration, Newton
 from contract_lab.core.solution import Solution
-from contract_lab.core.records import METRICS
 from contract_lab.evaluation.references import Optimum, certified_optima, find_references
 from contract_lab.evaluation.settings import Reference
 from contract_lab.kernels.oracle import Oracle, make_oracle
@@ -49,7 +49,11 @@ def score(
     if first.problem.free_schedule:
         return [_score_free_schedule(solution) for solution in solutions]
     batch = Batch([s.problem for s in solutions], [0] * len(solutions), first.t.device)
-    crn = first.crn if first.crn.method == "monte_carlo" and first.certificate.integration == "sampling" else Integration()
+    crn = (
+        first.crn
+        if first.crn.method == "monte_carlo" and first.certificate.integration == "sampling"
+        else Integration()
+    )
     model = build_model(batch, dataclasses.replace(crn, gradient="pathwise", nodes=first.crn.nodes))
     small = dense.fits(model)
     exact = judge = make_oracle(model, compile and small)
@@ -91,10 +95,18 @@ def score(
         described, beaten = None, False
         if reference is not None:
             u1, u2 = star[lane, :2].tolist()
-            described = {"kind": reference.kind, "t": t_star[lane].tolist(), "a": a_star[lane].tolist(), "u1": u1, "u2": u2}
+            described = {
+                "kind": reference.kind,
+                "t": t_star[lane].tolist(),
+                "a": a_star[lane].tolist(),
+                "u1": u1,
+                "u2": u2,
+            }
             exact_solve = solution.sensitivity is not None and not sampled and reference.kind != "paper_grid"
             beaten = exact_solve and u1 - solution.u1 > _margin(solution)
-        scores.append(Score(described, history, [name for name, zero in zip(METRICS, zeros, strict=True) if zero], beaten))
+        scores.append(
+            Score(described, history, [name for name, zero in zip(METRICS, zeros, strict=True) if zero], beaten)
+        )
     return scores
 
 

@@ -18,7 +18,17 @@ from contract_lab.kernels.graph import UntraceableError
 
 # -O1 compiles in half the time, and the loops are vectorised all the same.
 # No fast-math: NaN and infinity must behave as they do in torch.
-_FLAGS = ["-O1", "-pipe", "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-fno-builtin", "-w"]
+_FLAGS = [
+    "-O1",
+    "-pipe",
+    "-shared",
+    "-fPIC",
+    "-fopenmp-simd",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fno-builtin",
+    "-w",
+]
 _GLIBC = ["-DVECTOR_MATH", "-nostdlib", "-lmvec", "-lc", "-lgcc", "-Wl,-z,defs"]
 _TUNINGS = (  # tried in order
     ["-march=native", "-mprefer-vector-width=512", *_GLIBC],

@@ -131,7 +131,9 @@ def _sort(g: Graph, array: np.ndarray, dim: int = -1, descending: bool = False) 
     for end in range(1, len(rows)):
         for i in range(end, 0, -1):
             swap = elementwise(g, ELEMENTWISE["lt"], rows[i], rows[i - 1])
-            low, high = (elementwise(g, ELEMENTWISE["where"], swap, rows[j], rows[k]) for j, k in ((i, i - 1), (i - 1, i)))
+            low, high = (
+                elementwise(g, ELEMENTWISE["where"], swap, rows[j], rows[k]) for j, k in ((i, i - 1), (i - 1, i))
+            )
             rows[i - 1 : i + 1] = low, high
     return np.stack(rows[::-1] if descending else rows, dim)
 

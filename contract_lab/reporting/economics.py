@@ -76,7 +76,11 @@ def optimum_quantities(study: Study) -> list[Quantity]:
     elif "outcomes" not in record:
         quantities.append(("mean of $t$", lambda run: np.mean(run.record["t"])))
     label = "action $a$" if all(len(run.record["a"]) <= 1 for run in study.runs) else "mean action"
-    return [*quantities, (label, lambda run: np.mean(run.record["a"])), ("principal's utility $u_1$", lambda run: run.record["u1"])]
+    return [
+        *quantities,
+        (label, lambda run: np.mean(run.record["a"])),
+        ("principal's utility $u_1$", lambda run: run.record["u1"]),
+    ]
 
 
 def optimum_figure(study: Study) -> Figure:
@@ -88,13 +92,26 @@ def optimum_figure(study: Study) -> Figure:
     place = {position: position[0][0] if numeric else index for index, position in enumerate(positions)}
     for panel, (label, value_of) in zip(panels, quantities, strict=True):
         for variant, dash in palette.dashes.items():
-            own = {place[x]: [value_of(run) for run in runs if run.record["status"] == "converged"] or [np.nan] for (name, x), runs in cells.items() if name == variant}
+            own = {
+                place[x]: [value_of(run) for run in runs if run.record["status"] == "converged"] or [np.nan]
+                for (name, x), runs in cells.items()
+                if name == variant
+            }
             low, middle, high = np.array([(min(seeds), np.median(seeds), max(seeds)) for seeds in own.values()]).T
-            panel.plot(list(own), middle, color=COLOURS(0.3), linestyle=dash, marker="o" if len(own) <= 40 else None, markersize=3)
+            panel.plot(
+                list(own),
+                middle,
+                color=COLOURS(0.3),
+                linestyle=dash,
+                marker="o" if len(own) <= 40 else None,
+                markersize=3,
+            )
             panel.fill_between(list(own), low, high, color=COLOURS(0.3), alpha=0.2, linewidth=0)
         bottom, top = panel.get_ylim()
         if top - bottom < 1e-6 * max(abs(top), 1e-3):  # do not magnify rounding into a trend
-            panel.set_ylim(top - 0.1 * (abs(top) if abs(top) > 1e-9 else 1), top + 0.1 * (abs(top) if abs(top) > 1e-9 else 1))
+            panel.set_ylim(
+                top - 0.1 * (abs(top) if abs(top) > 1e-9 else 1), top + 0.1 * (abs(top) if abs(top) > 1e-9 else 1)
+            )
         if not numeric:
             ticks = sorted({round(k * (len(positions) - 1) / 3) for k in range(4)})
             panel.set_xticks(ticks, [position_label(positions[k]) for k in ticks], fontsize=9)
@@ -104,5 +121,7 @@ def optimum_figure(study: Study) -> Figure:
     palette.add_variants(figure)
     failed = sum(run.record["status"] != "converged" for run in study.runs)
     notes = [f"{failed} run(s) that did not converge are left out."] * bool(failed)
-    footnote(figure, notes + ["Line: median over seeds; band: their range."] * any(len(runs) > 1 for runs in cells.values()))
+    footnote(
+        figure, notes + ["Line: median over seeds; band: their range."] * any(len(runs) > 1 for runs in cells.values())
+    )
     return figure

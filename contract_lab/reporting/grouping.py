@@ -74,7 +74,9 @@ def _variants(runs: list[Run]) -> list[str]:
         within = {k for m in methods.values() for k, v in m.items() if v != by_solver[m["solver.name"]].get(k)}
         differing = ["solver.name", *sorted(within | {key for key in differing if not key.startswith("solver.")})]
     labels = {
-        job: ", ".join(f"{key.removesuffix('.name').removesuffix('.method')}={method[key]}" for key in differing if key in method)
+        job: ", ".join(
+            f"{key.removesuffix('.name').removesuffix('.method')}={method[key]}" for key in differing if key in method
+        )
         for job, method in methods.items()
     }
     return [labels[id(run.job)] for run in runs]

@@ -25,7 +25,11 @@ def slices(study: Study) -> Iterator[tuple[str, Slice]]:
     """The first two axes, for each variant and each position along any further axes."""
     found: dict[str, Slice] = {}
     for (variant, position), runs in study.cells().items():
-        rest = [f"{name}={shown(x)}" for axis, along in zip(study.axes[2:], position[2:], strict=True) for name, x in zip(axis, along, strict=True)]
+        rest = [
+            f"{name}={shown(x)}"
+            for axis, along in zip(study.axes[2:], position[2:], strict=True)
+            for name, x in zip(axis, along, strict=True)
+        ]
         found.setdefault(" ".join(filter(None, [study.name, variant, *rest])), {})[position[:2]] = runs
     yield from list(found.items())[:MAX_SLICES]
 
@@ -35,7 +39,9 @@ def final_errors(study: Study) -> list[Quantity]:
 
     def quantity(metric: str) -> Quantity:
         absolute = any(is_absolute(run, metric) for run in study.runs)
-        return (ABSOLUTE if absolute else RELATIVE)[metric], lambda run: run.record[f"abs_{metric}" if absolute else metric]
+        return (ABSOLUTE if absolute else RELATIVE)[metric], lambda run: run.record[
+            f"abs_{metric}" if absolute else metric
+        ]
 
     return [quantity(metric) for metric in METRICS]
 
@@ -54,7 +60,11 @@ def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Qua
         norm = None
         if errors:
             grid = np.maximum(grid, RESOLUTION)
-            norm = LogNorm(np.nanmin(grid, initial=1.0) / 2, np.nanmax(grid, initial=RESOLUTION) * 2) if np.isfinite(grid).any() else None
+            norm = (
+                LogNorm(np.nanmin(grid, initial=1.0) / 2, np.nanmax(grid, initial=RESOLUTION) * 2)
+                if np.isfinite(grid).any()
+                else None
+            )
         image = panel.imshow(grid, origin="lower", aspect="auto", norm=norm, interpolation="nearest")
         figure.colorbar(image, ax=panel, fraction=0.05, pad=0.03).ax.tick_params(labelsize=9)
         panel.plot([places[0][x] for x, _ in failed], [places[1][y] for _, y in failed], "x", color="crimson")
@@ -64,6 +74,8 @@ def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Qua
         panel.set(xlabel=axis_title(study.axes[0]), ylabel=axis_title(study.axes[1]))
         panel.set_title(label, pad=2, loc="right")
         panel.grid(False)
-    notes = [r"Final errors; those below $10^{-16}$ are drawn at it."] * errors + ["×: did not converge."] * bool(failed)
+    notes = [r"Final errors; those below $10^{-16}$ are drawn at it."] * errors + ["×: did not converge."] * bool(
+        failed
+    )
     footnote(figure, notes + ["Median over seeds."] * any(len(runs) > 1 for runs in cells.values()))
     return figure

@@ -67,4 +67,7 @@ def _figures(study: Study, economics: bool) -> Iterator[tuple[str, Figure]]:
         name = study.slug if number == 1 else f"{study.slug}.{number}"
         yield name, heat_map_figure(study, title, cells, final_errors(study), errors=True)
         if economics and solved:
-            yield f"economics/{name}.optimum", heat_map_figure(study, title, cells, optimum_quantities(study), errors=False)
+            yield (
+                f"economics/{name}.optimum",
+                heat_map_figure(study, title, cells, optimum_quantities(study), errors=False),
+            )

@@ -30,23 +30,40 @@ summary { cursor: pointer } .failed { color: #b3261e } .aside { color: #555; fon
 def report_page(stored: Stored, studies: Sequence[Study], images: dict[str, list[bytes]]) -> str:
     counts = Counter(run.record["status"] for run in stored.runs)
     parts = [_HEAD, "<h1>Contract Lab report</h1>"]
-    parts.append(f"<p>{len(stored.runs)} run(s): {escape(', '.join(f'{n} {status}' for status, n in counts.most_common()))}.</p>")
+    parts.append(
+        f"<p>{len(stored.runs)} run(s): {escape(', '.join(f'{n} {status}' for status, n in counts.most_common()))}.</p>"
+    )
     if len(studies) > 1:
         parts.append(f"<nav>{''.join(f'<a href=#s{k}>{escape(x.name)}</a>' for k, x in enumerate(studies))}</nav>")
     if stored.failures:
-        rows = [_cells([describe(x), x["status"], failure_reason(x), x.get("traceback", "")]) for x in (run.record for run in stored.failures)]
+        rows = [
+            _cells([describe(x), x["status"], failure_reason(x), x.get("traceback", "")])
+            for x in (run.record for run in stored.failures)
+        ]
         parts += ['<h2 class="failed">Failures</h2>', _table(["Run", "Status", "What to do", "Traceback"], rows)]
     for number, study in enumerate(studies):
         parts.append(f'<h2 id="s{number}">{escape(study.name)}</h2>')
         for image in images.get(study.name, []):
-            parts.append(f'<img alt="{escape(study.name)}" src="data:image/png;base64,{base64.b64encode(image).decode()}">')
-        rows = [_run_row(run.record, variant) for run, variant in zip(study.runs[:MAX_ROWS], study.variants, strict=False)]
-        parts.append(_table(["Run (open for its certificate)", "Status", "Contract t", "Action a", "u1", *METRICS], rows))
+            parts.append(
+                f'<img alt="{escape(study.name)}" src="data:image/png;base64,{base64.b64encode(image).decode()}">'
+            )
+        rows = [
+            _run_row(run.record, variant) for run, variant in zip(study.runs[:MAX_ROWS], study.variants, strict=False)
+        ]
+        parts.append(
+            _table(["Run (open for its certificate)", "Status", "Contract t", "Action a", "u1", *METRICS], rows)
+        )
         if len(study.runs) > MAX_ROWS:
-            parts.append(f'<p class="aside">The first {MAX_ROWS} of {len(study.runs)} runs; summary.csv has them all.</p>')
+            parts.append(
+                f'<p class="aside">The first {MAX_ROWS} of {len(study.runs)} runs; summary.csv has them all.</p>'
+            )
     versions = stored.runs[0].job.manifest["versions"] if stored.runs else {}
-    parts.append('<p class="aside">An error marked abs is absolute, because its reference is 0. A certificate is evidence, not proof.</p>')
-    parts.append(f'<p class="aside">{escape(", ".join(f"{name} {version}" for name, version in versions.items()))}</p></html>')
+    parts.append(
+        '<p class="aside">An error marked abs is absolute, because its reference is 0. A certificate is evidence, not proof.</p>'
+    )
+    parts.append(
+        f'<p class="aside">{escape(", ".join(f"{name} {version}" for name, version in versions.items()))}</p></html>'
+    )
     return "\n".join(parts)
 
 

@@ -54,7 +54,11 @@ _SYMBOLS = {name: f"\\{name}" for name in _GREEK} | {
 def literal(text: str, limit: int = 60) -> str:
     """Users' text, cut to length, that matplotlib will not read as mathematics."""
     text = re.sub(r"[\x00-\x1f\x7f]", " ", text)
-    return (text if len(text) <= limit else text[: limit - 1] + "…").replace("\\", "\N{REVERSE SOLIDUS OPERATOR}").replace("$", r"\$")
+    return (
+        (text if len(text) <= limit else text[: limit - 1] + "…")
+        .replace("\\", "\N{REVERSE SOLIDUS OPERATOR}")
+        .replace("$", r"\$")
+    )
 
 
 def symbol(name: str) -> str:
@@ -70,7 +74,11 @@ def axis_title(axis: Sequence[str]) -> str:
 
 def position_label(position: Sequence[Position]) -> str:
     values = [f"{x:.4g}" if isinstance(x, float) else shown(x) for along in position for x in along]
-    return literal(", ".join(values), 28).replace("-", "\N{MINUS SIGN}") if all(isinstance(x, int | float) for along in position for x in along) else literal(", ".join(values), 28)
+    return (
+        literal(", ".join(values), 28).replace("-", "\N{MINUS SIGN}")
+        if all(isinstance(x, int | float) for along in position for x in along)
+        else literal(", ".join(values), 28)
+    )
 
 
 class Palette:
@@ -103,16 +111,22 @@ class Palette:
         elif self.study.axes:
             handles = [Line2D([], [], color=colour, linewidth=2) for colour in self.colours.values()]
             labels = [position_label(position) for position in positions]
-            figure.legend(handles, labels, title=title, loc="center left", bbox_to_anchor=(left, 0.53), labelspacing=0.25)
+            figure.legend(
+                handles, labels, title=title, loc="center left", bbox_to_anchor=(left, 0.53), labelspacing=0.25
+            )
         self.add_variants(figure)
 
     def add_variants(self, figure: Figure) -> None:
         if len(self.dashes) > 1:
             handles = [Line2D([], [], color="0.2", linestyle=dash) for dash in self.dashes.values()]
-            figure.legend(handles, [literal(name) for name in self.dashes], loc="upper right", ncols=3, borderaxespad=0.2)
+            figure.legend(
+                handles, [literal(name) for name in self.dashes], loc="upper right", ncols=3, borderaxespad=0.2
+            )
 
 
-def panel_row(title: str, count: int, *, width: float = PANEL_WIDTH, legend: bool = True, gap: float = 0.85) -> tuple[Figure, Any]:
+def panel_row(
+    title: str, count: int, *, width: float = PANEL_WIDTH, legend: bool = True, gap: float = 0.85
+) -> tuple[Figure, Any]:
     """Margins are set in inches: a layout engine would triple the time that a figure takes."""
     total = count * width + (LEGEND_WIDTH if legend else 0.25)
     figure = Figure(figsize=(total, PANEL_HEIGHT))

@@ -37,7 +37,10 @@ def contract_names(record: Record) -> list[str]:
 def result_rows(record: Record) -> list[tuple[str, str]]:
     """One run's answer and certificate as (label, text)."""
     status = record["status"]
-    rows = [("Run", describe(record)), ("Status", status if status == "converged" else f"{status}. {failure_reason(record)}")]
+    rows = [
+        ("Run", describe(record)),
+        ("Status", status if status == "converged" else f"{status}. {failure_reason(record)}"),
+    ]
     if "certificate" not in record:
         return [*rows, ("Traceback", record.get("traceback", ""))]
     names = record.get("t_names")
@@ -47,7 +50,10 @@ def result_rows(record: Record) -> list[tuple[str, str]]:
         rows.append(("First-best u1, agency cost", vector([record["first_best"]["u1"], record["agency_cost"]])))
     for name, slopes in record.get("statics", {}).items():
         rows.append((f"Derivatives in {name}", "; ".join(f"{key}: {shown(value)}" for key, value in slopes.items())))
-    rows += [("Other local optimum", f"u1 = {shown(x['u1'])} at t = {vector(x.get('t', []))}") for x in record["local_optima"][1:4]]
+    rows += [
+        ("Other local optimum", f"u1 = {shown(x['u1'])} at t = {vector(x.get('t', []))}")
+        for x in record["local_optima"][1:4]
+    ]
     return rows + Certificate.from_dict(record["certificate"]).rows() + [("Note", note) for note in record["notes"]]
 
 
@@ -74,10 +80,14 @@ def summary_csv(stored: Stored) -> str:
     frame = pandas.DataFrame([{_as_text(key): _as_text(value) for key, value in row.items()} for row in rows])
     leading = {"params": 1, "t": 2, "a": 3}
     start = list(frame.columns[:6])
-    return frame[start + sorted(frame.columns[6:], key=lambda name: leading.get(name.partition(".")[0], 4))].to_csv(index=False)
+    return frame[start + sorted(frame.columns[6:], key=lambda name: leading.get(name.partition(".")[0], 4))].to_csv(
+        index=False
+    )
 
 
 def _as_text(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
-    is_formula = isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r")))
+    is_formula = isinstance(value, str) and (
+        value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+    )
     return f"'{value}" if is_formula else value

@@ -129,10 +129,14 @@ def _run(hydra: Hydra, name: str, overrides: list[str], multirun: bool) -> int:
         if _checked(hydra, first) > 1:
             raise RefusalError(f"shards={first.shards} makes several jobs; add -m, or pick one with shard=0.")
 
-    from contract_lab.runner import job, multirun as many
+    from contract_lab.runner import job
+    from contract_lab.runner import multirun as many
 
     if multirun:
-        print(f"Launching {len(jobs) * count} job(s) with the {first.hydra.runtime.choices['hydra/launcher']} launcher.", file=sys.stderr)
+        print(
+            f"Launching {len(jobs) * count} job(s) with the {first.hydra.runtime.choices['hydra/launcher']} launcher.",
+            file=sys.stderr,
+        )
         returns = hydra.multirun(name, job.run_job, overrides)
         return many.conclude([result.return_value for batch in returns for result in batch])
     return job.exit_code([hydra.run(name, job.run_job, overrides).return_value])
@@ -175,10 +179,14 @@ def _explain(error: Exception, hydra: Hydra | None, args: argparse.Namespace) ->
     if hydra is not None and isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, option = error.missing_cfg_file.rpartition("/")
         if group == "hydra/launcher" and option.startswith(("joblib", "submitit")):
-            return f"hydra/launcher={option} is not installed; in the clone, run pip install '.[{option.split('_')[0]}]'."
+            return (
+                f"hydra/launcher={option} is not installed; in the clone, run pip install '.[{option.split('_')[0]}]'."
+            )
         if group.startswith("sweep"):
             group, option = "sweep", error.missing_cfg_file.removeprefix("sweep/")
-        options = group_options(hydra.config_loader.get_sources()).get(group) or hydra.config_loader.get_group_options(group)
+        options = group_options(hydra.config_loader.get_sources()).get(group) or hydra.config_loader.get_group_options(
+            group
+        )
         return f"{group or 'config'}={option}: there is no such file; {suggest(option, options)}"
     if hydra is not None and (unknown := re.search(r"Could not override '([^']+)'", lines[0])):
         return _unknown_key(unknown[1], hydra, args)

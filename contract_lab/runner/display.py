@@ -26,9 +26,17 @@ def _text(value: Any, style: str = "") -> Text:
 class Progress:
     def __init__(self, folder: Path, total: int, done: int) -> None:
         console = Console(stderr=True)
-        console.print(_text(f"{'Resuming' if done else 'Writing to'} {folder}: {total - done} of {total} run(s) to solve."), soft_wrap=True)
+        console.print(
+            _text(f"{'Resuming' if done else 'Writing to'} {folder}: {total - done} of {total} run(s) to solve."),
+            soft_wrap=True,
+        )
         columns = (progress.TextColumn("{task.description}"), progress.BarColumn(), progress.MofNCompleteColumn())
-        self.bar = progress.Progress(*columns, progress.TimeRemainingColumn(elapsed_when_finished=True), console=console, speed_estimate_period=300)
+        self.bar = progress.Progress(
+            *columns,
+            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            console=console,
+            speed_estimate_period=300,
+        )
         self.solving = self.bar.add_task("Solving", total=total, completed=done)
         self.drawing = self.bar.add_task("Drawing", visible=False)
         self.noted: set[str] = set()
@@ -77,7 +85,9 @@ def closing_table(stored: Stored, folder: Path, tracked: str | None) -> None:
     files = (("Results", "results.jsonl"), ("Table", "summary.csv"), ("Figures", "figures"), ("Report", "report.html"))
     places += [(label, folder / name) for label, name in files if (folder / name).exists()]
     for label, place in places + ([("W&B", tracked)] if tracked else []):
-        console.print(_text(f"{label:<8} ", "bold") + _text(place), soft_wrap=True)  # unbroken, so that paths can be copied
+        console.print(
+            _text(f"{label:<8} ", "bold") + _text(place), soft_wrap=True
+        )  # unbroken, so that paths can be copied
 
 
 def _table(header: tuple[str, ...] | None, rows: list[Any]) -> Table:

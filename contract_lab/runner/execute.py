@@ -91,10 +91,14 @@ class Executor:
     def _solve(self, points: list[Point]) -> None:
         """If the batch raises, halve it until the runs at fault stand alone."""
         config, name = self.config, batch_name([point.run for point in points])
-        watcher = _Watcher(self.store, name, lambda share: self.on_progress(self.done + share * len(points)), self.on_note)
+        watcher = _Watcher(
+            self.store, name, lambda share: self.on_progress(self.done + share * len(points)), self.on_note
+        )
         problems, seeds = [self.problems[point.run] for point in points], [point.seed for point in points]
         try:
-            solutions = solve_many(problems, config.solver, crn=config.crn, seed=seeds, device=config.device, monitor=watcher)
+            solutions = solve_many(
+                problems, config.solver, crn=config.crn, seed=seeds, device=config.device, monitor=watcher
+            )
         except RefusalError:
             raise
         except Exception as error:
@@ -124,7 +128,12 @@ class Executor:
     def _describe(self, points: list[Point], solutions: list[Solution]) -> tuple[list[Record], dict[int, Any]]:
         records = [self._base(point) | solution_fields(x) for point, x in zip(points, solutions, strict=True)]
         histories: dict[int, Any] = {point.run: {} for point in points}
-        for what, add in (("metrics", self._add_scores), ("first best", self._add_first_best), ("statics", self._add_statics), ("curves", self._add_curves)):
+        for what, add in (
+            ("metrics", self._add_scores),
+            ("first best", self._add_first_best),
+            ("statics", self._add_statics),
+            ("curves", self._add_curves),
+        ):
             try:
                 add(points, solutions, records, histories)
             except Exception as error:  # a solution is never lost to what is worked out from it
@@ -134,9 +143,17 @@ class Executor:
                     record["notes"].append(note)
         return records, histories
 
-    def _add_scores(self, points: list[Point], solutions: list[Solution], records: list[Record], histories: dict) -> None:
+    def _add_scores(
+        self, points: list[Point], solutions: list[Solution], records: list[Record], histories: dict
+    ) -> None:
         sampled = solutions[0].certificate.integration == "sampling"
-        scores = score([x.model for x in points], solutions, self.config.reference, sampled=sampled, compile=self.config.solver.compile)
+        scores = score(
+            [x.model for x in points],
+            solutions,
+            self.config.reference,
+            sampled=sampled,
+            compile=self.config.solver.compile,
+        )
         for record, found in zip(records, scores, strict=True):
             record |= score_fields(found)
             histories[record["run"]]["metrics"] = found.history
@@ -146,7 +163,11 @@ class Executor:
 
     def _add_first_best(self, points: list[Point], solutions: list[Solution], records: list[Record], _: dict) -> None:
         problem = solutions[0].problem
-        if self.config.first_best and has_first_best(problem) and problem.action_box.size + problem.contract_box.size <= SMALL:
+        if (
+            self.config.first_best
+            and has_first_best(problem)
+            and problem.action_box.size + problem.contract_box.size <= SMALL
+        ):
             batch = Batch([x.problem for x in solutions], [point.seed for point in points], self.config.device)
             crn = dataclasses.replace(self.config.crn, reuse=True)
             for record, best in zip(records, first_best_batch(batch, crn), strict=True):

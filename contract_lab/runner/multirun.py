@@ -46,6 +46,8 @@ def _merge(shards: list[Path], folder: Path, like: JobResult) -> str:
         for run in parts.runs:
             if name := run.record.get("traceback"):
                 store.write(name, (run.folder / name).read_bytes())
-        store.add([run.record for run in parts.runs], {run.record["run"]: run.history for run in parts.runs if run.history})
+        store.add(
+            [run.record for run in parts.runs], {run.record["run"]: run.history for run in parts.runs if run.history}
+        )
         _write(load([folder]), folder, like)
         return publisher.finish(summaries=True)

@@ -127,7 +127,10 @@ def _parts(job: JobConfig, own: Composed, include: Callable[[str], Composed]) ->
         if other.sweep.include or (other.solver, other.crn) != (job.solver, job.crn):
             cure = "an included sweep may not include others, nor differ in solver or crn; run it with -m sweep=a,b."
             raise InputError("sweep.include", name, cure)
-    return [({**plain, "sweep": plain["sweep"] | {"seeds": plain["sweep"]["seeds"] or job.sweep.seeds}}, c) for plain, c in parts]
+    return [
+        ({**plain, "sweep": plain["sweep"] | {"seeds": plain["sweep"]["seeds"] or job.sweep.seeds}}, c)
+        for plain, c in parts
+    ]
 
 
 def _add_points(points: list[Point], plain: dict[str, Any], choices: dict[str, Any], overrides: list[str]) -> None:
@@ -151,7 +154,9 @@ def _add_points(points: list[Point], plain: dict[str, Any], choices: dict[str, A
         params = _params(node, model)
         where = [{key: _lookup(params, key) for key in setting} for setting in position]
         for seed in job.sweep.seeds or [job.seed]:
-            points.append(Point(len(points), None if name is None else str(name), environment, node, where, seed, model, failure))
+            points.append(
+                Point(len(points), None if name is None else str(name), environment, node, where, seed, model, failure)
+            )
     check_size(len(points))
 
 
@@ -195,5 +200,7 @@ def _params(node: dict[str, Any], built: Any) -> dict[str, Any]:
             name = re.sub(r"(?<!^)([A-Z])", r"_\1", value["_target_"].rpartition(".")[2]).lower()
             params[key] = {"name": name, **_params(value, read)}
         elif key != "_target_":
-            params[key] = read if isinstance(read, bool | int | float | tuple) and dataclasses.is_dataclass(built) else value
+            params[key] = (
+                read if isinstance(read, bool | int | float | tuple) and dataclasses.is_dataclass(built) else value
+            )
     return params

@@ -11,7 +11,9 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="contract-lab-plot", description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path, help="of a job or a multirun")
     parser.add_argument("-o", "--out", type=Path, help="default: the folder itself, or outputs/comparison for several")
-    parser.add_argument("--economics", action=argparse.BooleanOptionalAction, help="default: unless there are over 8 sweeps")
+    parser.add_argument(
+        "--economics", action=argparse.BooleanOptionalAction, help="default: unless there are over 8 sweeps"
+    )
     args = parser.parse_args(argv)
 
     from contract_lab.reporting.grouping import studies
@@ -27,5 +29,7 @@ def main(argv: list[str] | None = None) -> int:
     except (StoredError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
-    print(f"Drew {count} figure(s) of {len(stored.runs)} run(s) in {out / 'figures'}; the report is {out / 'report.html'}")
+    print(
+        f"Drew {count} figure(s) of {len(stored.runs)} run(s) in {out / 'figures'}; the report is {out / 'report.html'}"
+    )
     return 0

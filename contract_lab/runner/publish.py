@@ -85,7 +85,9 @@ class Logger:
             run.define_metric(f"abs_{name}", step_metric=STEP)
         history = stored.history.get("metrics", {})
         for row in zip(*history.values(), strict=True):
-            run.log({STEP if name == "step" else name: x for name, x in zip(history, row, strict=True) if x is not None})
+            run.log(
+                {STEP if name == "step" else name: x for name, x in zip(history, row, strict=True) if x is not None}
+            )
         run.summary.update({name: record[name] for name in ("status", "u1", "u2", "error") if name in record})
         self._close(run, key, record["status"] != "converged")
 
@@ -94,13 +96,22 @@ class Logger:
             key = self._key(study.name, [run.record["status"] for run in study.runs])
             if study.runs[0].record["sweep"] is None or key in self.logged:
                 continue
-            run = self._open(key, f"{study.name} summary", study.name, "summary", {"sweep": study.name, **self.manifest["method"]})
+            run = self._open(
+                key, f"{study.name} summary", study.name, "summary", {"sweep": study.name, **self.manifest["method"]}
+            )
             rows = [flat_row(entry.record) for entry in study.runs[:MAX_TABLE_ROWS]]
             columns = list(dict.fromkeys(name for row in rows for name in row))
-            table = wandb.Table(columns=columns, data=[[row.get(name) for name in columns] for row in rows], allow_mixed_types=True)
+            table = wandb.Table(
+                columns=columns, data=[[row.get(name) for name in columns] for row in rows], allow_mixed_types=True
+            )
             figures = {"figure": self.folder / f"figures/{study.slug}.png"}
-            figures |= {kind: self.folder / f"figures/economics/{study.slug}.{kind}.png" for kind in ("optimum", "wage", "agent")}
-            run.log({"summary": table} | {name: wandb.Image(str(path)) for name, path in figures.items() if path.exists()})
+            figures |= {
+                kind: self.folder / f"figures/economics/{study.slug}.{kind}.png"
+                for kind in ("optimum", "wage", "agent")
+            }
+            run.log(
+                {"summary": table} | {name: wandb.Image(str(path)) for name, path in figures.items() if path.exists()}
+            )
             self._close(run, key, False)
 
 

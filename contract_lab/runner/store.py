@@ -86,7 +86,9 @@ def open_store(folder: Path, identity: dict[str, Any], config: dict[str, Any]) -
     try:
         lock.acquire(timeout=0)
     except Timeout:
-        raise RefusalError(f"{folder} is being written by another process; wait for it, or use another folder.") from None
+        raise RefusalError(
+            f"{folder} is being written by another process; wait for it, or use another folder."
+        ) from None
     try:
         store = Store(folder)
         for leftover in (*folder.glob(".*.partial"), *folder.glob("*/.*.partial")):

@@ -59,7 +59,9 @@ def _flattened(node: dict, key: str, prefix: str = "") -> Iterator[tuple[str, li
         elif isinstance(value, list) and value:
             yield f"{prefix}{name}".removeprefix("environment."), value
         else:
-            raise InputError(where, value, "give a list such as [0.1, 0.2], or {log: [from, to, count]}, or {linear: ...}.")
+            raise InputError(
+                where, value, "give a list such as [0.1, 0.2], or {log: [from, to, count]}, or {linear: ...}."
+            )
 
 
 def _spaced(key: str, kind: str, given: Any) -> list[float]:

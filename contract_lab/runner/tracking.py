@@ -94,7 +94,11 @@ class Publisher:
             return "off"
         local = f"upload with: wandb sync {self.folder / 'wandb'}/offline-run-*"
         if self._drain(summaries):
-            return f"online, in the project {self.settings.project}" if self.settings.mode == "online" else f"offline; {local}"
+            return (
+                f"online, in the project {self.settings.project}"
+                if self.settings.mode == "online"
+                else f"offline; {local}"
+            )
         if self.settings.mode == "online":
             self._stop()
             self.settings = dataclasses.replace(self.settings, mode="offline")

@@ -25,7 +25,11 @@ def build_workspaces(stored: Stored, entity: str, project: str) -> list[Any]:
         panels = [reports.LinePlot(title=key, x="outer_step", y=[key], log_x=True, log_y=True) for key in keys]
         only = workspaces.RunsetSettings(filters=[workspaces.Metric("Group") == study.name[:128]])
         section = workspaces.Section(name=study.name, panels=panels, is_open=True)
-        views.append(workspaces.Workspace(entity=entity, project=project, name=study.name, sections=[section], runset_settings=only))
+        views.append(
+            workspaces.Workspace(
+                entity=entity, project=project, name=study.name, sections=[section], runset_settings=only
+            )
+        )
     return views
 
 

@@ -41,7 +41,9 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda loader, node: int(node.v
 def read_yaml(path: Path) -> tuple[Any, str | None]:
     """The file's content, and the package named by a `# @package` comment above it."""
     if path.stat().st_size > MAX_BYTES:
-        raise RefusalError(f"{path}: the file is larger than {MAX_BYTES // 2**20} MB; load bulky data in a Python model.")
+        raise RefusalError(
+            f"{path}: the file is larger than {MAX_BYTES // 2**20} MB; load bulky data in a Python model."
+        )
     text = _decode(path.read_bytes(), path)
     try:
         _check_events(text, path)
@@ -129,5 +131,9 @@ def _check_entry(stack: list[_Open], event: Any, where: str) -> None:
 
 def _check_commas(written: str, where: str, stack: list[_Open]) -> None:
     """[0,5, 1,5] would read as four whole numbers."""
-    if re.search(r"[\[\s][-+]?\d+,\d+\s*[,\]]", written) and re.search(r",\s", written) and not re.search(r"[.#]", written):
+    if (
+        re.search(r"[\[\s][-+]?\d+,\d+\s*[,\]]", written)
+        and re.search(r",\s", written)
+        and not re.search(r"[.#]", written)
+    ):
         raise RefusalError(f"{where}: {_key_of(stack)}={written[:60]} seems to use decimal commas; write 0.5, not 0,5.")

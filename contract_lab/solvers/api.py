@@ -96,7 +96,10 @@ def first_best(
 
 def agency_cost(solution: Solution) -> float:
     """What the principal loses because the action is hidden: u1 at the first best less u1 here."""
-    return first_best(solution.problem, crn=solution.crn, seed=solution.seed, device=str(solution.t.device)).u1 - solution.u1
+    return (
+        first_best(solution.problem, crn=solution.crn, seed=solution.seed, device=str(solution.t.device)).u1
+        - solution.u1
+    )
 
 
 def has_first_best(problem: Problem) -> bool:

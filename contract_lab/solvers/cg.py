@@ -104,7 +104,10 @@ class RecyclingCg:
             alpha = dot(last, residual)
             x, residual = x + alpha * last, residual - alpha * last_product
             room = (live[:, 0] & (self.counts < self.directions.shape[1])).nonzero()[:, 0]
-            self.directions[room, self.counts[room]], self.products[room, self.counts[room]] = last[room], last_product[room]
+            self.directions[room, self.counts[room]], self.products[room, self.counts[room]] = (
+                last[room],
+                last_product[room],
+            )
             self.counts[room] += 1
         left = torch.where(start == 0, 0.0, dot(residual, residual).sqrt() / start)
         return CgResult(x, left[:, 0], indefinite[:, 0], direction)

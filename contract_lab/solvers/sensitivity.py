@@ -38,9 +38,7 @@ def solve_conditions(conditions: Tensor, unknowns: Tensor, theta: Tensor, held: 
     return moves.index_put((~held,), scale[:, None] * (balanced @ (scale[:, None] * rhs)))
 
 
-def as_statics(
-    reported: Tensor, unknowns: Tensor, theta: Tensor, moves: Tensor, *shapes: Sequence[int]
-) -> Statics:
+def as_statics(reported: Tensor, unknowns: Tensor, theta: Tensor, moves: Tensor, *shapes: Sequence[int]) -> Statics:
     """Total derivatives of `reported` = (t, a, u1). `shapes` are those of t, a and the parameter."""
     columns = []
     for index, move in enumerate(moves.T):  # forward mode by two reverse passes, as t may be long

@@ -11,7 +11,19 @@ from contract_lab.core.batch import Bounds
 from contract_lab.core.model import FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.solvers import clouds
-from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, eigh, largest, measured_gain, outer, put, take, times, where_true
+from contract_lab.solvers.tensors import (
+    FAR,
+    ROUNDING,
+    TINY,
+    choose,
+    eigh,
+    largest,
+    measured_gain,
+    outer,
+    take,
+    times,
+    where_true,
+)
 
 SAME_PEAK = 1e-5  # relative distance below which two peaks are one
 ACTION_REACH = 1e6  # scales that the scan of an open side takes in
@@ -45,32 +57,33 @@ def newton_step(bounds: Bounds, a: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
 
 def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """The peak uphill of each action, and u2 there (-inf where it is NaN)."""
-    a = a.clone()
-    jet = oracle.agent_jet(lanes, a, t)
-    radius = torch.full_like(jet.value, 0.25)
-    live = torch.arange(len(a), device=a.device)
+    peak, jet = a.clone(), oracle.agent_jet(lanes, a, t)
+    height, radius = jet.value.clone(), torch.full_like(jet.value, 0.25)
+    live, bounds = torch.arange(len(a), device=a.device), oracle.batch.action[lanes]
     for _ in range(steps):
-        bounds, here, now = oracle.batch.action[lanes[live]], a[live], take(jet, live)
-        step, size = newton_step(bounds, here, now)
+        step, size = newton_step(bounds, a, jet)
         length = largest(step)
-        taken = torch.minimum(length, radius[live])
-        trial = bounds.clamp(here + step * size * (taken / (length + TINY))[:, None])
+        taken = torch.minimum(length, radius)
+        trial = bounds.clamp(a + step * size * (taken / (length + TINY))[:, None])
         # Newton's next error is the square of this one, so a step this short needs no check.
         arrived = length < 1e-8
-        a[live] = torch.where(arrived[:, None], trial, here)
-        going = where_true(~arrived & (taken > 1e-13) & (largest(here / bounds.scale) < 10 * FAR))
-        if not len(going):
-            break
-        live, here, trial, taken, now = live[going], here[going], trial[going], taken[going], take(now, going)
-        then = oracle.agent_jet(lanes[live], trial, t[live])
-        by_gradients = ((now.gradient + then.gradient) * (trial - here)).sum(1) / 2
-        gain = measured_gain(oracle.model.rule.score, then.value - now.value, by_gradients, ROUNDING * now.value.abs())
+        going = ~arrived & (taken > 1e-13) & (largest(a / bounds.scale) < 10 * FAR)
+        if not going.all():
+            peak[live], height[live] = torch.where(arrived[:, None], trial, a), jet.value
+            going = where_true(going)
+            if not len(going):
+                break
+            live, lanes, a, t, trial, taken, radius = (x[going] for x in (live, lanes, a, t, trial, taken, radius))
+            bounds, jet = bounds[going], take(jet, going)
+        then = oracle.agent_jet(lanes, trial, t)
+        by_gradients = ((jet.gradient + then.gradient) * (trial - a)).sum(1) / 2
+        gain = measured_gain(oracle.model.rule.score, then.value - jet.value, by_gradients, ROUNDING * jet.value.abs())
         better = (gain > 0) & then.hessian.sum((1, 2)).isfinite()
-        radius[live] = torch.where(better, torch.maximum(radius[live], 2 * taken).clamp_max(8), taken / 4)
-        moved = where_true(better)
-        a[live[moved]] = trial[moved]
-        put(jet, live[moved], take(then, moved))
-    return a, jet.value.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+        radius = torch.where(better, torch.maximum(radius, 2 * taken).clamp_max(8), taken / 4)
+        a, jet = (trial, then) if better.all() else (torch.where(better[:, None], trial, a), choose(better, then, jet))
+    else:
+        peak[live], height[live] = a, jet.value
+    return peak, height.nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
 
 def distance(bounds: Bounds, a: Tensor, others: Tensor) -> Tensor:
@@ -125,7 +138,9 @@ def _best_first(a: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
     return a.take_along_dim(order[..., None], 1), value
 
 
-def respond(oracle: Oracle, lanes: Tensor, t: Tensor, peaks: Peaks, slack: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+def respond(
+    oracle: Oracle, lanes: Tensor, t: Tensor, peaks: Peaks, slack: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor]:
     """The best response [rows, n] and the model's outputs there. Peaks within `slack` are tied, and go to the principal."""
     best = peaks.value[:, 0]
     tied = (peaks.value >= (best - ROUNDING * best.abs() - slack)[:, None]) & peaks.value.isfinite()

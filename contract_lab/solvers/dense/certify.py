@@ -76,7 +76,9 @@ def _stationarity(task: Task, at: Expansion, guess: Tensor, tolerance: float) ->
     if ((step.multipliers.sign() != guess.sign()) & (largest(step.move) > 1e-3 * tolerance)[:, None]).any():
         step = plan_step(at, bounds, step.multipliers, radius)
     length = largest(step.move)
-    flat = (length > tolerance) & (step.gain.abs() * step.worth <= 4 * u1_rounding(at) + gain_slack(at.u1.value, step.stakes) / 1e3)
+    flat = (length > tolerance) & (
+        step.gain.abs() * step.worth <= 4 * u1_rounding(at) + gain_slack(at.u1.value, step.stakes) / 1e3
+    )
     if flat.any():
         damped = plan_step(at, bounds, step.multipliers * (step.move.abs() < 1).all(1, keepdim=True), radius, floor=0.1)
         length = torch.where(flat, largest(damped.move), length)
@@ -155,7 +157,8 @@ def _shape_measures(task: Task, at: Expansion, step: Step, adrift: Tensor) -> di
         "flat": flat & (largest(directions[..., n:]) > 1e-3),
         "directions": moves / (moves.norm(dim=2, keepdim=True) + TINY),
         "contract_is_huge": remote > FAR**0.5,
-        "principal_escapes": (remote > FAR) | ((remote > REMOTE) & (step.worth <= ROUNDING * at.u1.value.abs() + 2 * TINY)),
+        "principal_escapes": (remote > FAR)
+        | ((remote > REMOTE) & (step.worth <= ROUNDING * at.u1.value.abs() + 2 * TINY)),
     }
 
 

@@ -130,6 +130,8 @@ def _near_singularities(size: Tensor, u2: Jet, rivals: Jet, n: int) -> Tensor:
     """Shorten the size of a contract entry whose slope blows up, as a root's does at a wage of zero."""
     stakes = largest(largest(u2.hessian[:, :n, :n] * outer(size[:, :n])) + (u2.gradient * size)[:, :n].abs())
     slopes = torch.cat([u2.gradient[:, None], rivals.gradient], 1).abs()
+    if not (slopes * size[:, None] > 10 * stakes[:, None, None]).any():
+        return size
     bends = torch.cat([u2.hessian[:, None], rivals.hessian], 1).diagonal(dim1=2, dim2=3).abs()
     reach = 10 * slopes / bends
     steep = (slopes * size[:, None] > 10 * stakes[:, None, None]) & (reach < 1e-2 * size[:, None])
@@ -178,8 +180,8 @@ def _curvature_row(u2: Jet, third: Tensor, size: Tensor, free: Tensor) -> tuple[
     direction = flattest_direction(hessian, size, free)
     value = (times(hessian, direction) * direction).sum(1)
     gradient = (times(third[..., :n], direction[:, None]) * direction[..., None]).sum(1)
-    flattest = eigh(hessian * outer(size))[0][:, -1]
-    concave = flattest < -1e-9 * largest(largest(u2.hessian[:, :n, :n] * outer(size)))
+    spectrum = eigh(hessian * outer(size))[0]
+    concave = spectrum[:, -1] < 1e-9 * spectrum[:, 0].clamp_max(0)
     return Jet(value[:, None], gradient[:, None], torch.zeros_like(third[:, :1])), concave
 
 

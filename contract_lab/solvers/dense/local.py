@@ -67,12 +67,16 @@ def improve(task: Task, runs: Runs) -> Runs:
     index = torch.arange(len(runs.steps), device=runs.steps.device)
     radius = torch.full_like(runs.u1, FIRST_RADIUS)
     zeros = torch.zeros_like(index)
-    search = _Search(index, at, runs.multipliers.clone(), radius, torch.zeros_like(at.lower), zeros.bool(), 0 * radius, zeros)
+    search = _Search(
+        index, at, runs.multipliers.clone(), radius, torch.zeros_like(at.lower), zeros.bool(), 0 * radius, zeros
+    )
     for taken in itertools.count(1):
         bounds = joint_bounds(task, search.at.point)
         step = plan_step(search.at, bounds, search.multipliers, search.radius, search.shift)
         end = _terminate(task, search, step, bounds)
-        flip = _pieces_to_flip(task, search, step) & ((end == End.STATIONARY) | (end == End.STALLED))[:, None]
+        flip = ((end == End.STATIONARY) | (end == End.STALLED))[:, None].expand_as(search.at.point.piece)
+        if flip.any():
+            flip = flip & _pieces_to_flip(task, search, step)
         done = ((end != End.BUDGET) & ~flip.any(1)) | (runs.steps[search.run] >= task.settings.outer_steps)
         if done.any():
             _record(runs, take(search, done), take(step, done), end[done])
@@ -92,7 +96,9 @@ def _look_for_rivals(task: Task, search: _Search) -> None:
     """Take on the best peak that is not yet tracked, so that no run crawls on to where its own peak vanishes."""
     point, n = search.at.point, task.oracle.batch.n
     action, places = task.oracle.batch.action[point.lanes], point.rivals.shape[1]
-    peaks = find_peaks(task.oracle, point.lanes, point.z[:, n:], task.scan_points(False), places, task.settings.inner_steps)
+    peaks = find_peaks(
+        task.oracle, point.lanes, point.z[:, n:], task.scan_points(False), places, task.settings.inner_steps
+    )
     known = torch.cat([point.z[:, None, :n], point.rivals.masked_fill(~point.tracked[..., None], torch.nan)], 1)
     new = peaks.value.isfinite() & ~peaks.runaway[:, None]
     for other in known.unbind(1):
@@ -115,7 +121,9 @@ def _terminate(task: Task, search: _Search, step: Step, bounds: Bounds) -> Tenso
     length = largest(step.move)
     short = (length <= task.settings.tolerance * 1e-3) & (length < search.radius) & ~search.retrying
     end = torch.where(short & ~step.blocked, End.STATIONARY, End.BUDGET)
-    stuck = step.blocked & (step.leftover >= (1 - 1e-9) * violation(search.at, step.row_scale).sum(1)) & ~search.retrying
+    stuck = (
+        step.blocked & (step.leftover >= (1 - 1e-9) * violation(search.at, step.row_scale).sum(1)) & ~search.retrying
+    )
     end = torch.where((search.radius < LAST_RADIUS) | stuck, End.STALLED, end)
     end = torch.where(largest((search.at.point.z - bounds.centre) / bounds.scale) > FAR, End.RUNAWAY, end)
     return torch.where(_is_finite(search.at), end, End.NON_FINITE)
@@ -147,7 +155,9 @@ def _advance(task: Task, search: _Search, step: Step, bounds: Bounds, flip: Tens
     moved = trial.point.z - at.point.z
     rounding = u1_rounding(at)
     by_gradients = ((at.u1.gradient + trial.u1.gradient) * moved).sum(1) / 2
-    gain = measured_gain(task.oracle.model.rule.score, trial.u1.value - at.u1.value, by_gradients, rounding) / step.worth
+    gain = (
+        measured_gain(task.oracle.model.rule.score, trial.u1.value - at.u1.value, by_gradients, rounding) / step.worth
+    )
 
     # An exact penalty judges the step; a blocked step is judged on feasibility alone.
     penalty = torch.where(step.blocked, 1.0, 2 * largest(step.multipliers[:, moved.shape[1] :]) + 1e-3)
@@ -168,11 +178,13 @@ def _advance(task: Task, search: _Search, step: Step, bounds: Bounds, flip: Tens
     grown = torch.where(ratio > 0.6, (3 * length).clamp_max(8), length / 2)
     radius = torch.where(ratio > 0.2, torch.maximum(search.radius, grown), grown)
     # Below what float64 can show, only a Newton step that keeps shrinking is progress.
-    radius = torch.where(faint & (expected <= 4 * rounding / step.worth), length * torch.where(at_edge, 0.1, 0.75), radius)
+    radius = torch.where(
+        faint & (expected <= 4 * rounding / step.worth), length * torch.where(at_edge, 0.1, 0.75), radius
+    )
     radius = torch.where(accept, radius, torch.where(retry, search.radius, length / 4))
     return _Search(
         search.run,
-        choose(accept, trial, at),
+        trial if accept.all() else choose(accept, trial, at),
         step.multipliers,
         torch.where(flipping, FIRST_RADIUS, radius),
         torch.where(retry[:, None], bend, 0.0),
@@ -198,7 +210,9 @@ def _trial_point(task: Task, at: Expansion, move: Tensor, bounds: Bounds, flip: 
     climbing = torch.cat([(at.concave & ~flip.any(1) & task.agent_responds)[:, None], point.tracked], 1)
     run, place = climbing.nonzero().unbind(1)
     if len(run):
-        actions[run, place] = ascend(task.oracle, point.lanes[run], actions[run, place], t[run], task.settings.inner_steps)[0]
+        actions[run, place] = ascend(
+            task.oracle, point.lanes[run], actions[run, place], t[run], task.settings.inner_steps
+        )[0]
     a = actions[:, 0]
     # A rival whose peak has gone stays behind as a fixed deviation, which is still a valid constraint.
     tracked = point.tracked & (distance(action, a, actions[:, 1:]) > 10 * SAME_PEAK)

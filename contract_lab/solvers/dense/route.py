@@ -53,7 +53,9 @@ def chunks(task: Task) -> Iterator[Tensor]:
     count = batch.n + batch.m
     entries = count * (count * (batch.n + 8) + TRAIL)
     if settings.global_search:
-        entries = entries * settings.starts + 64 * settings.contract_scan * batch.n + min(settings.contract_scan, 1024) ** 2
+        entries = (
+            entries * settings.starts + 64 * settings.contract_scan * batch.n + min(settings.contract_scan, 1024) ** 2
+        )
     yield from batch.lanes.split(max(1, WORKING_ENTRIES // entries))
 
 
@@ -62,7 +64,9 @@ def _solve_lanes(task: Task, lanes: Tensor) -> list[Solution]:
     solved: dict[int, Solution] = {}
     open_lanes = lanes
     while True:
-        with torch.inference_mode() if task.oracle.compiled else torch.no_grad():  # trims every small operation's overhead
+        with (
+            torch.inference_mode() if task.oracle.compiled else torch.no_grad()
+        ):  # trims every small operation's overhead
             field, tried, agent_runs = search(task, open_lanes)
         best = take(field.runs, best_runs(field))
         verdicts = certify(task, best, tried)
@@ -79,7 +83,8 @@ def _solve_lanes(task: Task, lanes: Tensor) -> list[Solution]:
         # A coarse rule can also ripple the utilities enough to stall a run.
         rippled = (Status.STALLED, Status.BUDGET_SPENT, Status.AGENT_DEVIATES, Status.LOCAL_OPTIMUM)
         coarse = [
-            status == Status.INTEGRATION_ERROR or (status in rippled and found.integration_shift > task.settings.tolerance)
+            status == Status.INTEGRATION_ERROR
+            or (status in rippled and found.integration_shift > task.settings.tolerance)
             for status, found in zip(verdicts.statuses, verdicts.certificates, strict=True)
         ]
         again = where_true(lanes.new_tensor(coarse))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL

@@ -45,7 +45,9 @@ def certify(
         rhs = at.face.tangent(at.in_a.detach())
         moved = at.face.tangent(at.adjoint / at.face.tau + at.agent.curve(at.adjoint)) if stage.action.custom else None
         product = at.face.operator(at.adjoint) if moved is None else at.adjoint / at.face.tau - moved
-        residual = (product - rhs).norm(dim=1) / torch.maximum(rhs.norm(dim=1), 1e-6 * at.in_a.detach().norm(dim=1) + TINY)
+        residual = (product - rhs).norm(dim=1) / torch.maximum(
+            rhs.norm(dim=1), 1e-6 * at.in_a.detach().norm(dim=1) + TINY
+        )
     error, shift = _integration(stage, state, x, at, newton.x, level)
 
     tolerance, watched = settings.tolerance, stage.incentives
@@ -53,13 +55,19 @@ def certify(
     settled = (agent_left <= tolerance) | (not watched)
     ran_off = largest(x / stage.choice.bounds.scale)
     failures = {
-        Status.UNBOUNDED_AGENT: watched & (ran_off < FAR**0.5) & (deviation.runaway | (largest(at.a.detach() / stage.action.bounds.scale) >= FAR)),
+        Status.UNBOUNDED_AGENT: watched
+        & (ran_off < FAR**0.5)
+        & (deviation.runaway | (largest(at.a.detach() / stage.action.bounds.scale) >= FAR)),
         Status.NON_FINITE: ~(finite & at.merit.isfinite()),
         Status.UNBOUNDED_PRINCIPAL: (ran_off >= FAR) | ((ran_off >= FAR**0.5) & (left > 0.1)),
         Status.INFEASIBLE: (missed > tolerance) & ~spent,
         Status.AGENT_DEVIATES: (deviation.gain > deviation.slack) & settled,
         Status.INDEFINITE_HESSIAN: watched & indefinite & settled,
-        Status.CG_BREAKDOWN: watched & ~definite & (curvature < 0) & (residual > 1e-7) & (settings.cg_steps < 4 * model.batch.n),
+        Status.CG_BREAKDOWN: watched
+        & ~definite
+        & (curvature < 0)
+        & (residual > 1e-7)
+        & (settings.cg_steps < 4 * model.batch.n),
         Status.SINGULAR_HESSIAN: watched & ~definite & settled,
         Status.BUDGET_SPENT: spent & ~((left <= tolerance) & (missed <= tolerance) & settled),
         Status.STALLED: ~((left <= tolerance) & settled & (residual <= 1e-7)) | saddle | at.wants_pressure().any(1),
@@ -96,7 +104,9 @@ def certify(
     return verdicts
 
 
-def _integration(stage: Stage, state: State, x: Tensor, at: PrincipalAt, step: Tensor, level: int) -> tuple[Tensor, Tensor]:
+def _integration(
+    stage: Stage, state: State, x: Tensor, at: PrincipalAt, step: Tensor, level: int
+) -> tuple[Tensor, Tensor]:
     """The error in the utilities, and the move of the optimum under the next rule."""
     model = stage.model
     if model.rule.kind == "exact":

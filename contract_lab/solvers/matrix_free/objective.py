@@ -38,7 +38,10 @@ class Stage:
     def action(self) -> Region:
         bounds = self._own(self.model.batch.action)
         if self.relaxed is not None:
-            lower, upper = bounds.lower.masked_fill(self.relaxed, -torch.inf), bounds.upper.masked_fill(self.relaxed, torch.inf)
+            lower, upper = (
+                bounds.lower.masked_fill(self.relaxed, -torch.inf),
+                bounds.upper.masked_fill(self.relaxed, torch.inf),
+            )
             bounds = dataclasses.replace(bounds, lower=lower, upper=upper)
         return Region.of(self.model.problem.action_box, bounds)
 

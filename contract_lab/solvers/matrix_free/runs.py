@@ -53,7 +53,9 @@ def scattered(stage: Stage, region: Region, index: Tensor, stream: int) -> Tenso
         unit = torch.rand(points.shape[1], generator=generator, dtype=torch.float64, device="cpu").to(points)
         own = bounds[run]
         wide = own.clamp(own.centre) + own.scale * _SPREADS[which % len(_SPREADS)] * (4 * unit - 2)
-        wide = torch.where(wide < own.lower, 2 * own.lower - wide, torch.where(wide > own.upper, 2 * own.upper - wide, wide))
+        wide = torch.where(
+            wide < own.lower, 2 * own.lower - wide, torch.where(wide > own.upper, 2 * own.upper - wide, wide)
+        )
         points[run] = torch.where((own.upper - own.lower).isfinite(), torch.lerp(own.lower, own.upper, unit), wide)
     return region.project(points)
 
@@ -105,7 +107,9 @@ def row_scales(at: PrincipalAt) -> tuple[Tensor, Tensor]:
 def shortfall(at: PrincipalAt, scales: Tensor) -> Tensor:
     """[runs] distance from feasibility and from complementary slackness, beyond rounding."""
     rows = at.rows.detach()
-    missed = torch.where(at.equal | (at.multipliers > 0), rows.abs(), -rows) - 4 * ROUNDING * at.agent.value.abs()[:, None]
+    missed = (
+        torch.where(at.equal | (at.multipliers > 0), rows.abs(), -rows) - 4 * ROUNDING * at.agent.value.abs()[:, None]
+    )
     return torch.cat([missed / scales, torch.zeros_like(at.value[:, None])], 1).amax(1)
 
 
@@ -139,11 +143,15 @@ def solve_runs(stage: Stage, a: Tensor, x: Tensor) -> Outcome:
     return Outcome(state, x, steps, spent, deviation, trail)
 
 
-def _meet_constraints(stage: Stage, state: State, x: Tensor, keep: Callable[[Tensor, PrincipalAt], None]) -> Climb[PrincipalAt]:
+def _meet_constraints(
+    stage: Stage, state: State, x: Tensor, keep: Callable[[Tensor, PrincipalAt], None]
+) -> Climb[PrincipalAt]:
     """The method of multipliers. With no rows it is a single climb."""
     settings, objective = stage.settings, functools.partial(PrincipalAt, stage, state)
     effort = Effort(settings.outer_steps, settings.cg_steps, settings.tolerance / 10, 1e-3, stage.model.rule.score)
-    if not (stage.model.equalities or state.rivals or stage.model.batch.target is not None or state.relaxed is not None):
+    if not (
+        stage.model.equalities or state.rivals or stage.model.batch.target is not None or state.relaxed is not None
+    ):
         return maximise(objective, stage.choice, x, effort, keep)
     known, state.multipliers = state.multipliers, None
     scales, worth = row_scales(objective(x))
@@ -174,7 +182,11 @@ def _change_piece(stage: Stage, state: State, climb: Climb[PrincipalAt]) -> bool
     stiffness = at.agent.curve(probe_vector(a)).norm(dim=1, keepdim=True) / a.shape[1] ** 0.5
     unpressed = at.agent.gradient.abs() <= 1e-5 * stiffness * bounds.size_at(a)
     before = torch.zeros_like(unpressed) if state.relaxed is None else state.relaxed
-    relaxed = (before | (unpressed & (climb.stalled | climb.spent)[:, None])) & ~at.wants_pressure() & (bounds.lower < bounds.upper)
+    relaxed = (
+        (before | (unpressed & (climb.stalled | climb.spent)[:, None]))
+        & ~at.wants_pressure()
+        & (bounds.lower < bounds.upper)
+    )
     if torch.equal(relaxed, before):
         return False
     state.relaxed, state.multipliers = relaxed, None

@@ -55,7 +55,9 @@ class Sensitivity:
         problem = dataclasses.replace(old.batch.problems[lane], params={**old.batch.problems[lane].params, name: value})
         model = old.for_batch(Batch([problem], [old.batch.seeds[lane]], old.batch.device))
         nodes = self.stage.nodes[old.batch.seed_index[lane], None] if len(self.stage.nodes) > 1 else self.stage.nodes
-        stage = dataclasses.replace(self.stage, model=model, lanes=model.batch.lanes, nodes=nodes, product_residual=1e-11)
+        stage = dataclasses.replace(
+            self.stage, model=model, lanes=model.batch.lanes, nodes=nodes, product_residual=1e-11
+        )
         state, t = dataclasses.replace(self.state), stage.contract.project(self.t)
         if model.batch.target is not None:
             state.a = model.batch.target

@@ -76,7 +76,10 @@ def starting_point(model: Model) -> tuple[Tensor, Tensor]:
         return torch.from_numpy(np.random.default_rng(mixed_seed(seed, 2)).standard_normal(batch.n + batch.m))
 
     a, t = batch.per_seed(draw)[batch.seed_index].split([batch.n, batch.m], 1)
-    action, contract = Region.of(model.problem.action_box, batch.action), Region.of(model.problem.contract_box, batch.contract)
+    action, contract = (
+        Region.of(model.problem.action_box, batch.action),
+        Region.of(model.problem.contract_box, batch.contract),
+    )
     return action.project(a), contract.project(t)
 
 
@@ -95,11 +98,15 @@ def iterate(loop: CompiledLoop | EagerLoop, start: tuple[Tensor, Tensor], marks:
             end, started = min(mark, step + min(stretch, longest)), time.perf_counter()
             a, t = loop.advance(a, t, step, end)
             now = time.perf_counter()
-            stretch = max(1, min(4 * stretch, marks[-1], int((end - step) * SECONDS_PER_STRETCH / (now - started + 1e-9))))
+            stretch = max(
+                1, min(4 * stretch, marks[-1], int((end - step) * SECONDS_PER_STRETCH / (now - started + 1e-9)))
+            )
             step, path[:, place] = end, torch.cat([a, t], 1)
             monitor.progress(0.97 * step / marks[-1])
             if now - last_saved > SECONDS_PER_CHECKPOINT or step == marks[-1]:
-                monitor.save({"step": np.array(step), "state": path[:, place].cpu().numpy(), "path": path.cpu().numpy()})
+                monitor.save(
+                    {"step": np.array(step), "state": path[:, place].cpu().numpy(), "path": path.cpu().numpy()}
+                )
                 last_saved = time.perf_counter()
     return path
 
@@ -117,7 +124,10 @@ def _solutions(model: Model, settings: Paper, crn: Integration, marks: list[int]
     if model.rule.kind == "sampling":
         errors = oracle.standard_error(batch.lanes, a, t).tolist()
         verdicts = [
-            (status, dataclasses.replace(found, integration="sampling", integration_error=error, integration_shift=np.nan))
+            (
+                status,
+                dataclasses.replace(found, integration="sampling", integration_error=error, integration_shift=np.nan),
+            )
             for (status, found), error in zip(verdicts, errors, strict=True)
         ]
     steps = torch.tensor(marks, device=a.device)

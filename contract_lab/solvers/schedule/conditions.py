@@ -32,7 +32,9 @@ class Terms(NamedTuple):
     index: Tensor
 
 
-def terms(economy: Economy, curve: WageCurve, outcomes: Outcomes, unknowns: Tensor, rise: Tensor | None = None) -> Terms:
+def terms(
+    economy: Economy, curve: WageCurve, outcomes: Outcomes, unknowns: Tensor, rise: Tensor | None = None
+) -> Terms:
     """The Lagrangian, right to second order in the unknowns and the parameters. `rise` moves the floor and the cap."""
     actions, y = unknowns.split([len(unknowns) // 2, len(unknowns) // 2 + 1])
     log_mass = outcomes.log_mass(economy, actions)
@@ -82,7 +84,9 @@ class Sensitivity:
         economy = Economy(old.model, old.lane, {**old.params, name: theta.reshape(shape)})
         always = torch.ones_like(old.some_action, dtype=torch.bool)
         limits = (old.wages.lower, old.wages.upper.nan_to_num(posinf=old.floor))
-        rise = torch.cat([bound_slopes(problem, "contract", name, w, always)[1] for w in limits]) @ (theta - theta.detach())
+        rise = torch.cat([bound_slopes(problem, "contract", name, w, always)[1] for w in limits]) @ (
+            theta - theta.detach()
+        )
         parts = [bound_slopes(problem, "action", name, a[None], always) for a in design.actions]
         if problem.target_action is not None:
             parts[0] = (always, target_slopes(problem, name).to(theta))

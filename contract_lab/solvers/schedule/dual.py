@@ -52,7 +52,9 @@ def own_rows(economy: Economy, outcomes: Outcomes, a: Tensor) -> tuple[Rows, Ten
     needed = torch.stack([torch.zeros_like(a) if reservation is None else reservation - base, -marginal], 1)
     # At a bound of the action the agent may press outwards, so the first-order condition has one sign.
     least = torch.stack([0 * a, torch.where(a >= economy.highest, 0 * a, -torch.inf)], 1)
-    most = torch.stack([0 * a + (0 if reservation is None else torch.inf), torch.where(a <= economy.lowest, 0 * a, torch.inf)], 1)
+    most = torch.stack(
+        [0 * a + (0 if reservation is None else torch.inf), torch.where(a <= economy.lowest, 0 * a, torch.inf)], 1
+    )
     return Rows(mass, ratios * mass[:, None], ratios, needed, least, most), log_mass, base
 
 
@@ -83,7 +85,9 @@ def evaluate(rows: Rows, curve: WageCurve, y: Tensor) -> Dual:
     return Dual(y, pay, curve.price * (rows.mass * pay.wage).sum(1) + (y * missing).sum(1), missing)
 
 
-def solve_dual(rows: Rows, curve: WageCurve, y: Tensor, ceiling: Tensor, goal: float, steps: int) -> tuple[Dual, Tensor]:
+def solve_dual(
+    rows: Rows, curve: WageCurve, y: Tensor, ceiling: Tensor, goal: float, steps: int
+) -> tuple[Dual, Tensor]:
     """The dual's maximum, and which actions reached it. An action stops once its cost is known to pass `ceiling`."""
     with torch.inference_mode():  # trims every small operation's overhead
         dual, solved = _maximise(rows, curve, y, ceiling, goal, steps)
@@ -96,7 +100,9 @@ def _maximise(rows: Rows, curve: WageCurve, y: Tensor, ceiling: Tensor, goal: fl
     live = torch.arange(len(y), device=y.device)
     for _ in range(steps):
         own, now = take(rows, live), take(dual, live)
-        stakes = (own.weights.abs() @ now.pay.utility[..., None])[..., 0] + own.needed.abs() + TINY  # of each row's terms
+        stakes = (
+            (own.weights.abs() @ now.pay.utility[..., None])[..., 0] + own.needed.abs() + TINY
+        )  # of each row's terms
         pressed = (now.y - own.least > 0) | (now.missing > 0), (own.most - now.y > 0) | (now.missing < 0)
         met = (now.missing.abs() <= goal * stakes) | ~(pressed[0] & pressed[1])
         solved[live] = met.all(1)
@@ -116,7 +122,9 @@ def _newton_move(rows: Rows, dual: Dual, curve: WageCurve, stakes: Tensor) -> Te
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     scale = torch.maximum(diagonal, ridge).clamp_min(TINY).rsqrt()
     curvature = hessian * outer(scale) + torch.diag_embed((ridge - diagonal).clamp_min(0) * scale**2 + 1e-12)
-    unit = (dual.missing * scale * (rows.least < rows.most) * ((dual.y != 0) | (dual.missing > 0) | (rows.least < 0))).abs().amax(1, keepdim=True) + TINY
+    unit = (
+        dual.missing * scale * (rows.least < rows.most) * ((dual.y != 0) | (dual.missing > 0) | (rows.least < 0))
+    ).abs().amax(1, keepdim=True) + TINY
     limits = ((limit - dual.y) / scale / unit for limit in (rows.least, rows.most))
     gradient = (dual.missing * scale / unit).clamp(-1e12, 1e12)
     at_limit = (dual.y <= rows.least).to(scale) * (gradient < 0) - (dual.y >= rows.most).to(scale) * (gradient > 0)
@@ -136,4 +144,6 @@ def _line_search(rows: Rows, curve: WageCurve, dual: Dual, live: Tensor, move: T
         put(dual, live[accept], take(trial, accept))
         if accept.all():
             return
-        live, move = live[~accept], move[~accept] * 0.3
+        # The top of the parabola through the value and slope here and the value there.
+        shrink = (before / (2 * (before - gain))).nan_to_num(0.0).clamp(0.05, 0.5)
+        live, move = live[~accept], (move * shrink[:, None])[~accept]

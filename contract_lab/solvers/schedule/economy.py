@@ -85,7 +85,11 @@ class Economy:
 
     def price(self) -> Tensor:
         """What a unit of wage costs the principal."""
-        ends = self.principal(self.some_action, self.wages.lower + self.wages.scale * torch.arange(2).to(self.some_action), self.some_outcome)
+        ends = self.principal(
+            self.some_action,
+            self.wages.lower + self.wages.scale * torch.arange(2).to(self.some_action),
+            self.some_outcome,
+        )
         return (ends[0] - ends[1]) / self.wages.scale[0]
 
     def check(self) -> None:
@@ -105,11 +109,17 @@ class Economy:
                     "is not twice differentiable under the best schedule. Use logistic noise or a piecewise linear wage."
                 )
         a = torch.lerp(self.actions.lower, self.actions.upper, self.some_action.new_tensor([0.2, 0.7]))[:, None, None]
-        w = (self.wages.lower + min(self.cap - self.floor, float(self.wages.scale[0])) * a.new_tensor([0.1, 0.4, 1]))[:, None]
+        w = (self.wages.lower + min(self.cap - self.floor, float(self.wages.scale[0])) * a.new_tensor([0.1, 0.4, 1]))[
+            :, None
+        ]
         x = a.new_tensor([0.0, 1.0])
         agent, principal = self._utility("agent", a, w, x), self.principal(a, w, x) + self.price() * w
         entangled = (agent - agent[:1, :, :1] - agent[:, :1, :1] + agent[0, 0, 0]).abs().max()
         if entangled > 1e-11 * agent.abs().max():
             raise refusal("a free schedule needs the agent's utility to be u(wage) less a cost of the action.")
-        if not (self.price() > 0 and (principal - principal[:, :1]).abs().max() <= 1e-9 * (principal.abs().max() + self.price() * w.abs().max())):
+        if not (
+            self.price() > 0
+            and (principal - principal[:, :1]).abs().max()
+            <= 1e-9 * (principal.abs().max() + self.price() * w.abs().max())
+        ):
             raise refusal("a free schedule needs a risk-neutral principal, whose utility falls linearly in the wage.")

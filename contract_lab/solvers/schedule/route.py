@@ -15,6 +15,7 @@ from contract_lab.core.solution import History, LocalOptimum, Solution
 from contract_lab.core.status import Status
 from contract_lab.solvers.active import active_bounds
 from contract_lab.solvers.schedule import conditions
+from contract_lab.solvers.schedule.candidates import promising_designs
 from contract_lab.solvers.schedule.dual import index_of
 from contract_lab.solvers.schedule.economy import Economy
 from contract_lab.solvers.schedule.grids import halved, make_grids, on_panels
@@ -25,7 +26,6 @@ from contract_lab.solvers.schedule.search import (
     free_unknowns,
     newton_move,
     polish,
-    promising_designs,
 )
 from contract_lab.solvers.schedule.wage_curve import WageCurve
 from contract_lab.solvers.tensors import TINY
@@ -95,7 +95,9 @@ def _certify(setting: Setting, polished: Polished) -> tuple[Status, Certificate]
             active[f"wage {side} {limit:.6g}"] = float(fit.rows.mass[0] @ pressure.clamp_min(0))
     edges: list[str] = []
     if economy.problem.target_action is None:
-        bounds, edges = active_bounds(economy.problem.action_box, "a", design.actions[:1].cpu(), [measures.pop("pressure")])
+        bounds, edges = active_bounds(
+            economy.problem.action_box, "a", design.actions[:1].cpu(), [measures.pop("pressure")]
+        )
         active |= bounds
     measures.pop("pressure", None)
     certificate = Certificate(
@@ -130,7 +132,9 @@ def _agent_measures(setting: Setting, polished: Polished) -> dict:
     """The agent's slope and curvature under the schedule, from the model itself and not the interpolated utility."""
     economy, fit = setting.economy, polished.fit
     a = fit.design.actions[:1].clone().requires_grad_()
-    u2 = fit.design.outcomes.log_mass(economy, a).exp()[0] @ economy.above_floor(fit.dual.pay.wage[0]) + economy.at_floor(a)
+    u2 = fit.design.outcomes.log_mass(economy, a).exp()[0] @ economy.above_floor(
+        fit.dual.pay.wage[0]
+    ) + economy.at_floor(a)
     (rise,) = torch.autograd.grad(u2.sum(), a, create_graph=True)
     bend = float(conditions.slope(rise, a))
     size = float(economy.actions.size_at(a.detach()))

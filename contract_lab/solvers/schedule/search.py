@@ -1,4 +1,4 @@
-"""Find the best free schedule: bound the value of many actions, then polish the promising ones."""
+"""Polish a free schedule: Newton's method on the action and the agent's rival peaks."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from contract_lab.core.settings import Newton
 from contract_lab.solvers.schedule import conditions
 from contract_lab.solvers.schedule.conditions import Design
-from contract_lab.solvers.schedule.dual import Dual, Rows, first_guess, index_of, own_rows, solve_dual, with_deviations
+from contract_lab.solvers.schedule.dual import Dual, Rows, index_of, own_rows, solve_dual, with_deviations
 from contract_lab.solvers.schedule.economy import Economy
 from contract_lab.solvers.schedule.grids import Outcomes, halved, split_at_kinks
 from contract_lab.solvers.schedule.wage_curve import WageCurve
@@ -53,49 +53,13 @@ class Polished(NamedTuple):
     steps: int
 
 
-def promising_designs(setting: Setting) -> list[Design]:
-    """Local maxima of the principal's value over a grid of actions, against deviations on a grid."""
-    economy, curve, grid, outcomes, _ = setting
-    target = economy.model.batch.target
-    a = torch.linspace(economy.lowest, economy.highest, CANDIDATES).to(grid).double() if target is None else target[economy.lane]
-    a = a.clamp(economy.lowest, economy.highest)
-    if target is None:
-        a[0], a[-1] = economy.lowest, economy.highest
-    rows, log_mass, base = own_rows(economy, outcomes, a)
-    log_grid, base_grid = outcomes.log_mass(economy, grid), economy.at_floor(grid)
-    revenue = (rows.mass * economy.principal(a[:, None], economy.wages.lower, outcomes.x)).sum(1) + curve.price * economy.floor
-    margin = 0.02 * float(revenue.max() - revenue.min())
-    y, chosen = first_guess(rows, curve, base_grid.max() - base), grid.new_zeros(len(a), 0).long()
-    # No action is worth more than its revenue less the floor, nor is one worth pursuing far below the worst of those.
-    best = float(revenue.min()) - 1e6 * (margin + curve.price * float(economy.wages.scale[0])) - abs(curve.price * economy.floor)
-    for attempt in range(MAX_RIVALS):
-        dual, solved = solve_dual(rows, curve, y, revenue - best + margin, 1e-3, 3 if attempt < 4 else 25)
-        u2 = dual.pay.utility @ log_grid.exp().T + base_grid
-        here = (rows.mass * dual.pay.utility).sum(1)
-        gain, place = (u2 - (here + base)[:, None]).max(1)
-        tempted = (gain > 1e-3 * (base_grid.max() - base + TINY)) & (gain > ROUNDING * base.abs()) & setting.settings.global_search
-        value, y = revenue - dual.cost, dual.y
-        best = max(best, float(value.masked_fill(~solved | tempted, -torch.inf).max()))
-        if not ((tempted | ~solved) & (value >= best - margin)).any():
-            break
-        if (tempted & (value >= best - margin)).any():
-            rows = with_deviations(rows, log_mass, base, log_grid[place, None], base_grid[place, None])
-            rows.most[:, -1].masked_fill_(~tempted, 0.0)
-            y, chosen = torch.cat([y, 0 * y[:, :1]], 1), torch.cat([chosen, place[:, None]], 1)
-    value = value.masked_fill(~solved, -torch.inf) if solved.any() else value
-    around = torch.nn.functional.pad(value, (1, 1), value=-torch.inf)
-    peak = (value >= around[:-2]) & (value > around[2:]) & (value >= value.max() - margin)
-    order = value.masked_fill(~peak, -torch.inf).argsort(descending=True)[: max(1, min(int(peak.sum()), setting.settings.starts))]
-    return [_merged(setting, Design(torch.cat([a[i, None], grid[chosen[i]]]), y[i], outcomes), 1.5) for i in order]
-
-
 def spacing_at(setting: Setting, a: float) -> float:
     """The gap between scanned actions near `a`: a fraction of the noise's spread."""
     grid = setting.actions
     return float(grid.diff()[(torch.bucketize(grid.new_tensor(a), grid) - 1).clamp(0, len(grid) - 2)])
 
 
-def _merged(setting: Setting, design: Design, within: float) -> Design:
+def merged(setting: Setting, design: Design, within: float) -> Design:
     """Without the rivals that do not bind, and with those less than `within` spacings apart joined into one."""
     joined: list[list[float]] = []
     for position, weight in sorted(zip(design.actions[1:].tolist(), design.y[2:].tolist(), strict=True)):
@@ -105,7 +69,9 @@ def _merged(setting: Setting, design: Design, within: float) -> Design:
         elif weight > 0:
             joined.append([position, weight])
     rivals = design.y.new_tensor(joined).reshape(-1, 2)
-    return Design(torch.cat([design.actions[:1], rivals[:, 0]]), torch.cat([design.y[:2], rivals[:, 1]]), design.outcomes)
+    return Design(
+        torch.cat([design.actions[:1], rivals[:, 0]]), torch.cat([design.y[:2], rivals[:, 1]]), design.outcomes
+    )
 
 
 def fit_design(setting: Setting, design: Design) -> Fit:
@@ -113,7 +79,9 @@ def fit_design(setting: Setting, design: Design) -> Fit:
     rows, log_mass, base = own_rows(economy, outcomes, a)
     if len(design.actions) > 1:
         rivals = design.actions[1:]
-        rows = with_deviations(rows, log_mass, base, outcomes.log_mass(economy, rivals)[None], economy.at_floor(rivals)[None])
+        rows = with_deviations(
+            rows, log_mass, base, outcomes.log_mass(economy, rivals)[None], economy.at_floor(rivals)[None]
+        )
     y = design.y[None].clamp(rows.least, rows.most)
     dual, solved = solve_dual(rows, setting.curve, y, a.new_tensor([torch.inf]), 1e-12, DUAL_STEPS)
     u1 = rows.mass[0] @ economy.principal(a, dual.pay.wage[0], outcomes.x)
@@ -138,7 +106,9 @@ def agent_peaks(setting: Setting, fit: Fit) -> tuple[Tensor, Tensor]:
     scan = torch.cat([halved(setting.actions), close.clamp(economy.lowest, economy.highest)]).unique()
     values = gain(scan)
     around = torch.nn.functional.pad(values, (1, 1), value=-torch.inf)
-    peak = ((values >= around[:-2]) & (values > around[2:]) & ((scan - a).abs() > 0.01 * spacing_at(setting, float(a)))).nonzero()[:, 0]
+    peak = (
+        (values >= around[:-2]) & (values > around[2:]) & ((scan - a).abs() > 0.01 * spacing_at(setting, float(a)))
+    ).nonzero()[:, 0]
     peak = peak[values[peak].argsort(descending=True)[:MAX_RIVALS]]
     if not len(peak):
         return utility[:0], utility[:0]
@@ -172,6 +142,7 @@ def polish(setting: Setting, design: Design) -> Polished:
     """Newton's method on the action and the rivals, with the multipliers solved for at each step."""
     economy, tolerance = setting.economy, setting.settings.tolerance
     bracket, last_good, left = [-math.inf, math.inf], None, math.nan
+    hessian = design.y[:0]
     reach = (economy.highest - economy.lowest) / (CANDIDATES - 1)
     for step in range(min(setting.settings.outer_steps, MAX_STEPS)):
         fit = fit_design(setting, design)
@@ -185,13 +156,17 @@ def polish(setting: Setting, design: Design) -> Polished:
             action = (last_good.actions[:1] + design.actions[:1]) / 2
             design = last_good._replace(actions=torch.cat([action, last_good.actions[1:]]))
             continue
-        design = last_good = _merged(setting, fit.design, 0.1)
-        gradient, hessian = conditions.expand(economy, setting.curve, design)
-        assert hessian is not None
+        design = last_good = merged(setting, fit.design, 0.1)
+        # Close to the answer the last Hessian is as good as a new one, at a third of the cost.
+        reusable = 1 < step < BOLD_STEPS and left < 1e-3 and len(hessian) == 2 * len(design.actions) + 1
+        gradient, fresh = conditions.expand(economy, setting.curve, design, hessian=not reusable)
+        hessian = hessian if fresh is None else fresh
         if step == BOLD_STEPS:  # slopes taken while deviations were still missing bracket nothing
             bracket = [-math.inf, math.inf]
         moved, left = _next_design(setting, design, gradient, hessian, bracket, reach)
-        outcomes = split_at_kinks(setting.outcomes, design.outcomes, index_of(fit.rows, fit.dual.y)[0], setting.curve.ends)
+        outcomes = split_at_kinks(
+            setting.outcomes, design.outcomes, index_of(fit.rows, fit.dual.y)[0], setting.curve.ends
+        )
         if left <= tolerance / 10 and _is_still(setting, fit.design, moved._replace(outcomes=outcomes)):
             peaks, gains = agent_peaks(setting, fit)
             if not (gains > fit.slack).any():
@@ -209,7 +184,7 @@ def _exchange(setting: Setting, fit: Fit) -> Fit:
     """Add the agent's better peaks as cuts until each is next to one. Slow and sure, for when many peaks bind."""
     for _ in range(MAX_RIVALS if fit.solved else 0):
         peaks, gains = agent_peaks(setting, fit)
-        design, tempting = _merged(setting, fit.design, 0.0), peaks[gains > fit.slack]
+        design, tempting = merged(setting, fit.design, 0.0), peaks[gains > fit.slack]
         known = design.actions[1:].tolist()
         if all(any(abs(x - y) < 0.02 * spacing_at(setting, x) for y in known) for x in tempting.tolist()):
             break
@@ -225,7 +200,9 @@ def _is_still(setting: Setting, before: Design, after: Design) -> bool:
     if len(rivals) != len(after.actions) - 1 or before.outcomes.x.shape != after.outcomes.x.shape:
         return False
     near = 1e-4 * spacing_at(setting, float(before.actions[0]))
-    moved = any(abs(x - y) > 1e-5 * spacing_at(setting, x) for x, y in zip(rivals, after.actions[1:].tolist(), strict=True))
+    moved = any(
+        abs(x - y) > 1e-5 * spacing_at(setting, x) for x, y in zip(rivals, after.actions[1:].tolist(), strict=True)
+    )
     return not moved and torch.allclose(before.outcomes.x, after.outcomes.x, rtol=1e-9, atol=near)
 
 
@@ -243,7 +220,9 @@ def _next_design(
         rise, bend = float(gradient[0] + hessian[0] @ follow), float(hessian[0, 0] + hessian[0] @ carried)
         change = max(-reach, min(reach, rise / (abs(bend) + TINY)))
         left = min(abs(change), bracket[1] - bracket[0]) / float(economy.actions.size_at(design.actions[:1]))
-        if left > 1e-4 or abs(change) > bracket[1] - bracket[0]:  # a smaller slope may still change sign as the grid settles
+        if (
+            left > 1e-4 or abs(change) > bracket[1] - bracket[0]
+        ):  # a smaller slope may still change sign as the grid settles
             bracket[int(rise < 0)] = a
         if not bracket[0] <= a + change <= bracket[1]:
             change = (bracket[int(change > 0)] - a) / 2

@@ -46,7 +46,9 @@ class WageCurve:
         mean = values.diff(dim=0) / width
         cubic = (slopes[:-1] + slopes[1:] - 2 * mean) / width**2
         # [knots, 9]: the left level, then each power's coefficient for the wage and the utility.
-        self.table = torch.cat([self.level[:-1, None], values[:-1], slopes[:-1], (mean - slopes[:-1]) / width - cubic * width, cubic], 1)
+        self.table = torch.cat(
+            [self.level[:-1, None], values[:-1], slopes[:-1], (mean - slopes[:-1]) / width - cubic * width, cubic], 1
+        )
 
     def __call__(self, index: Tensor) -> Pay:
         held = index.clamp(*self.ends)
