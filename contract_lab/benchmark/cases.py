@@ -89,7 +89,7 @@ def ipopt(data: str, which: str, share: float, repeats: int, nodes: int | None =
 
 
 def paper(data: str, share: float) -> Result:
-    """Also times the eager pseudocode from iterates spread along each run, and weights each by the steps it stands for."""
+    """Also times the eager pseudocode from iterates along each run, weighted by the steps that each stands for."""
     from contract_lab.benchmark.peer_torch import seconds_per_step
 
     rows = _rows(data, "all", share)

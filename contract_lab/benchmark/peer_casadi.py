@@ -1,4 +1,4 @@
-"""The nonlinear models in CasADi with IPOPT: one parametric program for each, with the first-order condition as a constraint."""
+"""The nonlinear models in CasADi with IPOPT: a parametric program each, under the first-order condition."""
 
 from __future__ import annotations
 

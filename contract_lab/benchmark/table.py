@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import itertools
 import json
+import math
 import os
 import platform
 import statistics
@@ -54,10 +55,11 @@ class Bench:
     def errors(self, answers: list[Any], others: list[Any] | None = None) -> np.ndarray:
         """Of a and t, relative to max(1, norm); against the last of the paper's optima unless `others` are given."""
         others = others or [(row["a"], row["t"]) for row in self.optima[-len(answers) :]]
-        return np.array([
-            max(np.linalg.norm(np.subtract(x, y[-len(x) :])) / max(1.0, float(np.linalg.norm(y))) for x, y in zip(*pair, strict=True))
-            for pair in zip(answers, others, strict=True)
-        ])  # fmt: skip
+
+        def error(found: list[float], exact: list[float]) -> float:
+            return float(np.linalg.norm(np.subtract(found, exact[-len(found) :]))) / max(1.0, math.hypot(*exact))
+
+        return np.array([max(map(error, *pair)) for pair in zip(answers, others, strict=True)])
 
     def protocol(self) -> Iterator[Row]:
         ours, jax = self.measure("paper", self.data, self.share), self.measure("paper_in_jax", self.data, self.share)

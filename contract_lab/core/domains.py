@@ -76,8 +76,7 @@ class Box:
         for key, array in given.items():
             if array.ndim and array.shape != tuple(shape):
                 raise InputError(f"Box.{key}", array.tolist(), f"give one number, or an array of shape {tuple(shape)}.")
-            object.__setattr__(self, key, np.full(shape, array))
-            getattr(self, key).flags.writeable = False
+            object.__setattr__(self, key, np.broadcast_to(array.copy(), shape))  # read-only, and no larger than given
         object.__setattr__(self, "names", None if names is None else tuple(names))
         self._check()
         if plain is not None and self.size <= 16 and len(_KNOWN) < 1024:

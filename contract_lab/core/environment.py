@@ -23,7 +23,7 @@ class Environment(Checked):
     """Subclass this as a frozen dataclass, with methods named like the arguments of `Problem`.
 
     Required: `principal(a, t)`, `agent(a, t)`, `action()`, `contract()`. Optional: `noise(a, t)`, `kinks(a, t)`,
-    `settle(a, t)`, `pay(t, x)`, `reservation_utility()`, and `constraints()`, which returns a dict of this class's methods.
+    `settle(a, t)`, `pay(t, x)`, `reservation_utility()`, and `constraints()`: a dict of this class's methods.
     Inside the utilities every float field is a tensor, so that one call serves a whole sweep.
     """
 
@@ -81,6 +81,12 @@ class Method:
 
     def __hash__(self) -> int:
         return hash((type(self.owner), self.name))
+
+    @property
+    def derived(self) -> list[str]:
+        """Numbers that were worked out from the fields and stored, and so do not follow them in a derivative."""
+        fields = {field.name for field in dataclasses.fields(self.owner) if field.init}  # type: ignore[arg-type]
+        return [name for name in self.params if name.partition(".")[0] not in fields]
 
     def rebuild(self, problem: Problem, changes: Mapping[str, Any]) -> Problem:
         """`problem` at other parameter values, which pass through the environment's own checks."""

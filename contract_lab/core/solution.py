@@ -74,6 +74,8 @@ class Solution:
         """Derivatives of t*, a* and u1* in a named parameter, by implicit differentiation at this solution."""
         if name not in self.problem.params:
             raise InputError("statics", name, f"no such parameter; {suggest(name, self.problem.params)}")
+        for stored in getattr(self.problem.agent, "derived", []):
+            raise InputError("statics", name, f"{stored} is stored apart from the fields; make it a @property.")
         if not self.converged:
             raise NotConvergedError(self)
         if self.sensitivity is None:

@@ -15,7 +15,10 @@ from contract_lab.environments.linear import LinearContract, PerTask, check_per_
 if TYPE_CHECKING:
     from torch import Tensor
 
-Rows = tuple[tuple[float, ...], ...]
+if TYPE_CHECKING:  # inside the utilities these fields are tensors
+    Rows = Any
+else:
+    Rows = tuple[tuple[float, ...], ...]
 
 
 class Matrix(Checked):

@@ -17,7 +17,10 @@ from contract_lab.core.settings import MAX_DIMENSION
 if TYPE_CHECKING:
     from torch import Tensor
 
-PerTask = float | tuple[float, ...]
+if TYPE_CHECKING:  # inside the utilities these fields are tensors
+    PerTask = Any
+else:
+    PerTask = float | tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -195,7 +198,7 @@ class Multitask(IndependentShocks):
     """Separable tasks, each with its own signal and slope."""
 
     tasks: int = setting(3, at_least=1, at_most=MAX_DIMENSION)
-    c: PerTask = setting(1.0, above=0)  # type: ignore[assignment]
+    c: PerTask = setting(1.0, above=0)
     sigma: PerTask = setting(0.2, at_least=0)
     v: PerTask = 1.0
 

@@ -70,7 +70,7 @@ def findings(solutions: list[Solution]) -> list[str]:
 def audit(count: int, seed: int) -> list[tuple[Any, Solution, str]]:
     drawn = draw_environments(count, seed)
     solutions = solve_many(drawn)
-    rows = []
+    rows: list[tuple[Any, Solution, str]] = []
     for group in group_by_structure([solution.problem for solution in solutions]):
         own = [solutions[i] for i in group]
         rows += zip([drawn[i] for i in group], own, findings(own), strict=True)

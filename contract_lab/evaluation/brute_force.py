@@ -46,7 +46,7 @@ def best_response(oracle: Oracle, lanes: Tensor, t: Tensor) -> Tensor:
     centre = box.clamp(box.centre)
     ends = [torch.asinh(((bound - centre) / box.scale).clamp(-300, 300)) for bound in (box.lower, box.upper)]
     share = torch.arange(GRID_ACTIONS).to(t) / (GRID_ACTIONS - 1)
-    grid = (centre + box.scale * torch.sinh(torch.lerp(*ends, share))).clamp(box.lower, box.upper)
+    grid = (centre + box.scale * torch.sinh(torch.lerp(ends[0], ends[1], share))).clamp(box.lower, box.upper)
     values = _number(oracle.agent_values(lanes, grid[..., None], t))
     around = torch.nn.functional.pad(values, (1, 1), value=-torch.inf)
     tops, place = values.masked_fill((values < around[:, :-2]) | (values < around[:, 2:]), -torch.inf).topk(PEAKS)

@@ -28,7 +28,8 @@ def find_references(
     oracle: Oracle, environments: Sequence[Any], solutions: Sequence[Solution], settings: Reference
 ) -> list[Optimum | None]:
     """One for each lane, or None where nothing can stand in. `oracle` takes expectations as exactly as it can."""
-    batch, found = oracle.batch, {}
+    batch = oracle.batch
+    found: dict[int, Optimum] = {}
     searchable = can_search(oracle.model)
     for lane, environment in enumerate(environments):
         known = environment.optimum() if hasattr(environment, "optimum") else None

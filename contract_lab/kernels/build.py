@@ -30,7 +30,7 @@ _FLAGS = [
     "-w",
 ]
 _GLIBC = ["-DVECTOR_MATH", "-nostdlib", "-lmvec", "-lc", "-lgcc", "-Wl,-z,defs"]
-_TUNINGS = (  # tried in order
+_TUNINGS: tuple[list[str], ...] = (  # tried in order
     ["-march=native", "-mprefer-vector-width=512", *_GLIBC],
     ["-march=native", *_GLIBC],
     ["-march=native"],

@@ -44,7 +44,7 @@ class Oracle:
     def values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
         """[points, outputs]."""
         with torch.no_grad():
-            return self._chunked(lambda *x: (self.model.evaluate(*x, self.nodes),), lanes, a, t)[0]
+            return self._chunked(lambda lanes, a, t: (self.model.evaluate(lanes, a, t, self.nodes),), lanes, a, t)[0]
 
     def reported_values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
         """The same, on the held-out sample where the noise is sampled."""

@@ -73,6 +73,8 @@ def _draw_panel(panel: Any, palette: Palette, metric: str) -> list[str]:
         if hollow and not all(absolute):
             marks = {"marker": "s", "markersize": 4.5, "markerfacecolor": "white", "markevery": max(1, len(steps) // 8)}
             notes.append("Open squares: absolute error, where the reference is 0.")
+        if steps.tolist() == [0]:
+            notes.append("A lone point: the search's start was already the answer.")
         panel.plot(steps, middle, **style, **marks)
         if len(seeds) > 1:
             panel.fill_between(steps, seeds.min(0), seeds.max(0), color=style["color"], alpha=0.18, linewidth=0)

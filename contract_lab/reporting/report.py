@@ -18,7 +18,8 @@ _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>Contract 
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
-body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 1250px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white;
+       max-width: 1250px; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 2em; border-bottom: 1px solid #ccc; overflow-wrap: anywhere }
 img { max-width: 100%; max-height: 290px } nav a { margin-right: 1em; display: inline-block }
 .scroll { overflow-x: auto } table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
@@ -58,9 +59,7 @@ def report_page(stored: Stored, studies: Sequence[Study], images: dict[str, list
                 f'<p class="aside">The first {MAX_ROWS} of {len(study.runs)} runs; summary.csv has them all.</p>'
             )
     versions = stored.runs[0].job.manifest["versions"] if stored.runs else {}
-    parts.append(
-        '<p class="aside">An error marked abs is absolute, because its reference is 0. A certificate is evidence, not proof.</p>'
-    )
+    parts.append('<p class="aside">An error marked abs is absolute, because its reference is 0.</p>')
     parts.append(
         f'<p class="aside">{escape(", ".join(f"{name} {version}" for name, version in versions.items()))}</p></html>'
     )
@@ -68,7 +67,8 @@ def report_page(stored: Stored, studies: Sequence[Study], images: dict[str, list
 
 
 def _run_row(record: Record, variant: str) -> str:
-    details = f"<details><summary>{escape(f'{describe(record)} {variant}')}</summary>{html_table(result_rows(record)[1:])}</details>"
+    title = escape(f"{describe(record)} {variant}")
+    details = f"<details><summary>{title}</summary>{html_table(result_rows(record)[1:])}</details>"
     edge = " (on the search box's edge)" if (record.get("certificate") or {}).get("on_search_edge") else ""
     status = f'<td class="{"" if record["status"] == "converged" else "failed"}">{escape(record["status"] + edge)}</td>'
     answer = [vector(record["t"]), vector(record["a"]), vector([record["u1"]])[1:-1]]

@@ -34,7 +34,7 @@ STYLE: Any = {
 }
 # Viridis is ordered and safe for colour-blind readers; its last tenth is too pale on white.
 COLOURS = LinearSegmentedColormap.from_list("ordered", matplotlib.colormaps["viridis"]([x / 35 for x in range(32)]))
-DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+DASHES: Any = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 MAX_LEGEND, MAX_LINES = 10, 60
 PANEL_WIDTH, PANEL_HEIGHT, LEGEND_WIDTH = 2.9, 2.9, 1.5  # inches
 _GREEK = ("alpha", "gamma", "lambda", "mu", "rho", "sigma", "tau", "theta", "ell")

@@ -14,20 +14,19 @@ from typing import Any
 from hydra import version
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
-from hydra._internal.sources_registry import SourcesRegistry
 from hydra._internal.utils import create_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from contract_lab.core.errors import InputError, suggest
-from contract_lab.runner.plan import make_plan
+from contract_lab.runner.plan import forget_compositions, make_plan
 from contract_lab.runner.problems import RefusalError, Terminated, stop_on_sigterm
-from contract_lab.runner.sources import BUILT_IN, FileConfigSource, group_options, refuse_hidden_files
+from contract_lab.runner.sources import BUILT_IN, group_options, install_source, refuse_hidden_files
 
 REFUSED = 2
 MAX_JOBS = 10_000
@@ -73,8 +72,9 @@ def _unique_suffix() -> str:
 def _create_hydra(args: argparse.Namespace) -> Hydra:
     version.setbase("1.3")
     OmegaConf.register_new_resolver("unique_suffix", _unique_suffix, use_cache=True, replace=True)
-    Plugins.instance()
-    SourcesRegistry.instance().types["file"] = FileConfigSource
+    GlobalHydra.instance().clear()
+    install_source()
+    forget_compositions()
     search_path = create_config_search_path(str(Path(args.config_path or BUILT_IN).absolute()))
     if args.config_dir is not None:
         if not Path(args.config_dir).is_dir():

@@ -75,8 +75,8 @@ def closing_table(stored: Stored, folder: Path, tracked: str | None) -> None:
         console.print(_table(("Run", "Status", "Contract t", "Action a", "u1"), rows))
     failures = [run for run in stored.failures if len(records) > 1]
     if failures:
-        rows = [(describe(run.record), run.record["status"], run.record.get("traceback", "")) for run in failures]
-        console.print(_table(("Failed run", "Status", "Traceback"), rows))
+        failed = [(describe(run.record), run.record["status"], run.record.get("traceback", "")) for run in failures]
+        console.print(_table(("Failed run", "Status", "Traceback"), failed))
         for reason in dict.fromkeys(f"{run.record['status']}: {failure_reason(run.record)}" for run in failures):
             console.print(_text(reason, "red"), soft_wrap=True)
     edges = sum(bool((record.get("certificate") or {}).get("on_search_edge")) for record in records)

@@ -12,7 +12,7 @@ import numpy as np
 
 from contract_lab.core.batch import Batch, group_by_structure
 from contract_lab.core.errors import InputError
-from contract_lab.core.limits import check_device
+from contract_lab.core.limits import check_device, check_memory
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
 from contract_lab.core.records import FORMAT_VERSION, METRICS, Record
@@ -85,6 +85,8 @@ class Executor:
             hash(problem.structure)
         except Exception as error:
             return self._failed(point, _message(error), traceback.format_exc())
+        if not self.problems:
+            check_memory(problem, len(self.plan.own_points))
         self.problems[point.run] = problem
         return None
 

@@ -46,7 +46,7 @@ def run_job(config: DictConfig) -> JobResult:
     except (RefusalError, InputError, StoredError) as error:
         message = str(error)
     except OSError as error:
-        message = f"{error.filename or folder}: {error.strerror or error}. Finished runs are safe; put that right and run again."
+        message = f"{error.filename or folder}: {error.strerror or error}. Put that right, then run again."
     except Exception as error:  # launchers lose a job's traceback
         message = f"{type(error).__name__}: {error}. The traceback is in {folder / 'traceback.txt'}."
         with contextlib.suppress(OSError):

@@ -93,6 +93,10 @@ def composed(config: DictConfig, hydra: DictConfig) -> Composed:
 _included: dict[tuple[Any, ...], Composed] = {}  # composing takes a tenth of a second, and is asked for twice
 
 
+def forget_compositions() -> None:
+    _included.clear()
+
+
 def make_plan(config: DictConfig, hydra: DictConfig) -> Plan:
     """Raises `InputError` for anything wrong with any point."""
     if hydra.runtime.cwd not in sys.path:
@@ -193,7 +197,7 @@ def _lookup(params: dict[str, Any], key: str) -> Any:
 
 def _params(node: dict[str, Any], built: Any) -> dict[str, Any]:
     """The config's keys, with values as the model read them, and each part under its name."""
-    params = {}
+    params: dict[str, Any] = {}
     for key, value in node.items():
         read = getattr(built, key, value)
         if isinstance(value, dict) and "_target_" in value:

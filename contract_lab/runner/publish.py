@@ -100,7 +100,7 @@ class Logger:
                 key, f"{study.name} summary", study.name, "summary", {"sweep": study.name, **self.manifest["method"]}
             )
             rows = [flat_row(entry.record) for entry in study.runs[:MAX_TABLE_ROWS]]
-            columns = list(dict.fromkeys(name for row in rows for name in row))
+            columns: list[Any] = list(dict.fromkeys(name for row in rows for name in row))
             table = wandb.Table(
                 columns=columns, data=[[row.get(name) for name in columns] for row in rows], allow_mixed_types=True
             )

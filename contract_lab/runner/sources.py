@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from hydra._internal.core_plugins import file_config_source
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -49,6 +51,12 @@ class FileConfigSource(file_config_source.FileConfigSource):
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, {"package": package})
 
 
+def install_source() -> None:
+    Plugins.instance()  # registers Hydra's own source, which this one replaces
+    SourcesRegistry.instance().types["file"] = FileConfigSource
+    _loaded.clear()
+
+
 def refuse_hidden_files(sources: list[Any]) -> None:
     """Hydra takes the first file of a name, and says nothing of a user's own further down the path."""
     folders = [source for source in sources if isinstance(source, FileConfigSource)]
@@ -62,7 +70,7 @@ def refuse_hidden_files(sources: list[Any]) -> None:
 
 
 def group_options(sources: list[Any]) -> dict[str, list[str]]:
-    """The options of each config group, with a sweep's folder as part of its name. Hydra's own listing takes a second."""
+    """Each config group's options; a sweep's folder is part of its name. Hydra's own listing takes a second."""
     groups: dict[str, set[str]] = {}
     for folder in (Path(source.path) for source in sources if isinstance(source, FileConfigSource)):
         for path in (*folder.glob("*/*.y*ml"), *folder.glob("*/*/*.y*ml")):

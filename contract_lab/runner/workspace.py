@@ -14,7 +14,7 @@ from contract_lab.runner.tracking import resolve_mode
 
 
 def build_workspaces(stored: Stored, entity: str, project: str) -> list[Any]:
-    """One saved view for each sweep, since W&B filters runs by view. A panel is absolute where the reference is zero."""
+    """One view for each sweep, since W&B filters runs by view. A panel is absolute where the reference is zero."""
     import wandb_workspaces.reports.v2 as reports
     import wandb_workspaces.workspaces as workspaces
 

@@ -68,6 +68,8 @@ def solve_many(
     check_device(device)
     with collector_paused():
         stated = [as_problem(problem) for problem in problems]
+        for problem in stated[:1]:  # before the boxes of all the others are built
+            check_memory(problem, len(stated))
         groups = group_by_structure(stated)
     seeds = list(seed) if isinstance(seed, Iterable) else [seed] * len(stated)
     if len(seeds) != len(stated):

@@ -105,9 +105,9 @@ def find_peaks(
     a[row, place], value[row, place] = ascend(oracle, lanes[row], a[row, place], t[row], steps)
     bounds = oracle.batch.action[lanes]
     a, value = _best_first(a, value)
-    for place in range(int(present.sum(1).max()) - 1):
-        twin = distance(bounds, a[:, place], a[:, place + 1 :]) < SAME_PEAK
-        value[:, place + 1 :].masked_fill_(twin & (value[:, place, None] > -torch.inf), -torch.inf)
+    for k in range(int(present.sum(1).max()) - 1):
+        twin = distance(bounds, a[:, k], a[:, k + 1 :]) < SAME_PEAK
+        value[:, k + 1 :].masked_fill_(twin & (value[:, k, None] > -torch.inf), -torch.inf)
     a, value = _best_first(a, value)
     runaway = (largest(a[:, 0] / bounds.scale) > FAR) | (value[:, 0] == torch.inf)
     return Peaks(a[:, :places], value[:, :places], runaway)
@@ -138,12 +138,10 @@ def _best_first(a: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
     return a.take_along_dim(order[..., None], 1), value
 
 
-def respond(
-    oracle: Oracle, lanes: Tensor, t: Tensor, peaks: Peaks, slack: Tensor | float = 0.0
-) -> tuple[Tensor, Tensor]:
-    """The best response [rows, n] and the model's outputs there. Peaks within `slack` are tied, and go to the principal."""
+def respond(oracle: Oracle, lanes: Tensor, t: Tensor, peaks: Peaks) -> tuple[Tensor, Tensor]:
+    """The best response [rows, n] and the model's outputs there. Ties go the principal's way."""
     best = peaks.value[:, 0]
-    tied = (peaks.value >= (best - ROUNDING * best.abs() - slack)[:, None]) & peaks.value.isfinite()
+    tied = (peaks.value >= (best - ROUNDING * best.abs())[:, None]) & peaks.value.isfinite()
     tied[:, 0] = True
     row, place = tied.nonzero().unbind(1)
     found = oracle.values(lanes[row], peaks.a[row, place], t[row])

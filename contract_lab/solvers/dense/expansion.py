@@ -186,7 +186,7 @@ def _curvature_row(u2: Jet, third: Tensor, size: Tensor, free: Tensor) -> tuple[
 
 
 def _rival_rows(oracle: Oracle, point: Point, u2: Jet, present: Tensor) -> Jet:
-    """u2 at the action less u2 at each rival. A tracked rival moves with the contract, by its own implicit derivative."""
+    """u2 at the action less u2 at each rival. A tracked rival moves by its own implicit derivative."""
     n = oracle.batch.n
     rows = Jet(*(part.new_zeros(*present.shape, *part.shape[1:]) for part in u2))
     run, place = present.nonzero().unbind(1)

@@ -19,7 +19,7 @@ from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.solvers.dense.certify import certify
 from contract_lab.solvers.dense.expansion import Task
 from contract_lab.solvers.dense.local import TRAIL, End, Runs, improve, start_runs
-from contract_lab.solvers.dense.search import Field, best_runs, by_lane, is_valid, search
+from contract_lab.solvers.dense.search import Field, best_runs, by_lane, is_valid, relaxation_gains, search
 from contract_lab.solvers.dense.statics import Sensitivity
 from contract_lab.solvers.tensors import gain_slack, take, where_true
 
@@ -70,12 +70,15 @@ def _solve_lanes(task: Task, lanes: Tensor) -> list[Solution]:
             field, tried, agent_runs = search(task, open_lanes)
         best = take(field.runs, best_runs(field))
         verdicts = certify(task, best, tried)
+        certificates = verdicts.certificates
+        for row in where_true(relaxation_gains(task, field, best)).tolist():
+            certificates[row] = dataclasses.replace(certificates[row], first_order_approach_holds=False)
         optima = _local_optima(task.oracle, field)
         for row, (lane, parts) in enumerate(zip(open_lanes.tolist(), _reported(task.oracle, best), strict=True)):
             solved[lane] = Solution(
                 **parts,
                 status=Status.UNBOUNDED_AGENT if agent_runs[row] else verdicts.statuses[row],
-                certificate=verdicts.certificates[row],
+                certificate=certificates[row],
                 problem=task.oracle.batch.problems[lane],
                 local_optima=optima[row],
                 sensitivity=Sensitivity(task, verdicts, row) if task.incentives else None,

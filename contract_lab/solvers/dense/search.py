@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from contract_lab.solvers import clouds
 from contract_lab.solvers.dense.agent import SAME_PEAK, Peaks, ascend, distance, find_peaks, respond
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Point, Task
 from contract_lab.solvers.dense.kinks import improve_along_kinks
-from contract_lab.solvers.dense.local import End, Runs, start_runs
+from contract_lab.solvers.dense.local import End, Runs, improve, start_runs
 from contract_lab.solvers.tensors import ROUNDING, TINY, finite, gain_slack, join, largest, outer, put, take, where_true
 
 RIVALS = 4  # carried by each run
@@ -205,6 +206,26 @@ def best_runs(field: Field) -> Tensor:
     miss = torch.log(runs.violation + TINY).nan_to_num(1e3) + 1e4 * (runs.end == End.NON_FINITE)
     rank = torch.where(equal, doubt[table], 1e6 + miss[table]).masked_fill(table < 0, torch.inf)
     return table.gather(1, rank.argmin(1, keepdim=True))[:, 0]
+
+
+def relaxation_gains(task: Task, field: Field, best: Runs) -> Tensor:
+    """[lanes] whether ignoring the agent's distant peaks would promise more than `best`, from any run that one binds.
+
+    The first-order approach then fails even if no tie binds at the optimum itself.
+    """
+    runs, n = field.runs, task.oracle.batch.n
+    first = runs.point.z.shape[1] + n + 1
+    row = torch.searchsorted(best.point.lanes, runs.point.lanes)
+    binds = (runs.multipliers[:, first : first + runs.point.rivals.shape[1]] != 0).any(1)
+    trailing = where_true(binds & (runs.u1 + gain_slack(runs.u1, runs.stakes) < best.u1[row]))
+    gains = torch.zeros_like(best.u1, dtype=torch.bool)
+    if len(trailing):
+        brief = dataclasses.replace(task, settings=dataclasses.replace(task.settings, outer_steps=20))
+        point = take(runs.point, trailing)
+        relaxed = improve(brief, start_runs(brief, point.lanes, point.z, point.rivals[:, :0]))
+        higher = relaxed.u1 > (best.u1 + gain_slack(best.u1, best.stakes))[row[trailing]]
+        gains[row[trailing][higher & (relaxed.violation <= FEASIBLE)]] = True
+    return gains
 
 
 def probe(task: Task, runs: Runs, scanned: Trials) -> Trials:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -74,7 +75,9 @@ def _search(stage: Stage) -> tuple[Stage, Outcome, Tensor]:
 
 
 def _state_of(state: State, rows: Tensor) -> State:
-    fields = {name: value[rows] if isinstance(value, Tensor) else value for name, value in vars(state).items()}
+    fields: dict[str, Any] = {
+        name: value[rows] if isinstance(value, Tensor) else value for name, value in vars(state).items()
+    }
     return State(**fields | {"rivals": [rival[rows] for rival in state.rivals]})
 
 

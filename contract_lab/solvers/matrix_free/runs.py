@@ -115,7 +115,8 @@ def shortfall(at: PrincipalAt, scales: Tensor) -> Tensor:
 
 def solve_runs(stage: Stage, a: Tensor, x: Tensor) -> Outcome:
     state = State(a, [], torch.zeros_like(a[:, :0], dtype=torch.bool))
-    steps, trail = torch.zeros_like(stage.lanes), []
+    steps = torch.zeros_like(stage.lanes)
+    trail: list[tuple[Tensor, Tensor]] = []
     n = stage.model.batch.n
 
     def keep(x: Tensor, at: PrincipalAt) -> None:

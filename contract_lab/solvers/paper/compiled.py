@@ -39,7 +39,9 @@ class CompiledLoop:
         }
         self.native = Native(model, trace, kernels, Path(__file__).with_name("loop.h").read_text())
         columns = model.nodes().mT.contiguous()
-        check_against_autograd(model, lambda *point: self.native.evaluate("gradients", *point, columns).view(2, -1))
+        check_against_autograd(
+            model, lambda lanes, a, t: self.native.evaluate("gradients", lanes, a, t, columns).view(2, -1)
+        )
         self.payloads = Payloads(model, settings)
         values = [getattr(settings, name) for name in _SETTINGS]
         self.settings = batch.tensor([*values, settings.clip or math.inf, settings.outer_step_size])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import torch
 from torch import Tensor
 
@@ -15,17 +17,27 @@ ROUGH = 1e-3  # relative error in the constraints while actions are only being c
 
 def promising_designs(setting: Setting) -> list[Design]:
     """Local maxima of the principal's value over a grid of actions, against deviations on a grid."""
-    economy, target = setting.economy, setting.economy.model.batch.target
-    if target is None:
-        a = torch.linspace(economy.lowest, economy.highest, CANDIDATES, dtype=torch.float64).to(setting.actions)
-    else:
-        a = target[economy.lane]
+    a = _candidates(setting)
     value, margin, y, rivals = _values(setting, a)
     around = torch.nn.functional.pad(value, (1, 1), value=-torch.inf)
     peak = (value >= around[:-2]) & (value > around[2:]) & (value >= value.max() - margin)
     count = max(1, min(int(peak.sum()), setting.settings.starts))
     order = value.masked_fill(~peak, -torch.inf).argsort(descending=True)[:count]
     return [merged(setting, Design(torch.cat([a[i, None], rivals[i]]), y[i], setting.outcomes), 1.5) for i in order]
+
+
+def relaxation_gains(setting: Setting, u1: float) -> bool:
+    """Whether some action promises more than `u1` when only the first-order condition holds the agent to it."""
+    relaxed = setting._replace(settings=dataclasses.replace(setting.settings, global_search=False))
+    value, margin, _, _ = _values(relaxed, _candidates(setting))
+    return float(value.max()) > u1 + margin / 20
+
+
+def _candidates(setting: Setting) -> Tensor:
+    economy, target = setting.economy, setting.economy.model.batch.target
+    if target is not None:
+        return target[economy.lane]
+    return torch.linspace(economy.lowest, economy.highest, CANDIDATES, dtype=torch.float64).to(setting.actions)
 
 
 def _values(setting: Setting, a: Tensor) -> tuple[Tensor, float, Tensor, Tensor]:

@@ -29,7 +29,6 @@ class Terms(NamedTuple):
     lagrangian: Tensor
     u1: Tensor
     wage: Tensor
-    index: Tensor
 
 
 def terms(
@@ -56,7 +55,7 @@ def terms(
     incentive = (mass[0] * score) @ utility + slope(base[0], actions, create_graph=True)[0]
     reservation = economy.reservation()
     rows = torch.cat([(u2[0] - (0 if reservation is None else reservation))[None], incentive[None], u2[0] - u2[1:]])
-    return Terms(u1 + y @ rows, u1, wage, index)
+    return Terms(u1 + y @ rows, u1, wage)
 
 
 @torch.enable_grad()

@@ -106,7 +106,7 @@ class Economy:
             if not law.support.is_discrete and family_of(law).standard.kinks:
                 raise refusal(
                     f"the {type(law).__name__} density has a corner that moves with the action, so the agent's utility "
-                    "is not twice differentiable under the best schedule. Use logistic noise or a piecewise linear wage."
+                    "has no curvature under the best schedule. Use logistic noise or a piecewise linear wage."
                 )
         a = torch.lerp(self.actions.lower, self.actions.upper, self.some_action.new_tensor([0.2, 0.7]))[:, None, None]
         w = (self.wages.lower + min(self.cap - self.floor, float(self.wages.scale[0])) * a.new_tensor([0.1, 0.4, 1]))[

@@ -15,7 +15,7 @@ from contract_lab.core.solution import History, LocalOptimum, Solution
 from contract_lab.core.status import Status
 from contract_lab.solvers.active import active_bounds
 from contract_lab.solvers.schedule import conditions
-from contract_lab.solvers.schedule.candidates import promising_designs
+from contract_lab.solvers.schedule.candidates import promising_designs, relaxation_gains
 from contract_lab.solvers.schedule.dual import index_of
 from contract_lab.solvers.schedule.economy import Economy
 from contract_lab.solvers.schedule.grids import halved, make_grids, on_panels
@@ -100,21 +100,21 @@ def _certify(setting: Setting, polished: Polished) -> tuple[Status, Certificate]
         )
         active |= bounds
     measures.pop("pressure", None)
+    holds = len(design.actions) == 1 and gain <= fit.slack
+    if holds and searched and economy.problem.target_action is None:
+        holds = not relaxation_gains(setting, fit.u1)
     certificate = Certificate(
         **measures,
         deviation_gain=gain,
         deviation_action=[float(polished.peaks[0])] if len(polished.peaks) else None,
         tied_actions=polished.peaks[polished.gains.abs() <= 10 * fit.slack, None].tolist(),
-        first_order_approach_holds=len(design.actions) == 1 and gain <= fit.slack if searched else None,
+        first_order_approach_holds=holds if searched else None,
         contract_gain=0.0,
         active=active,
         integration="quadrature",
         identified=True,  # the cost is strictly convex in the schedule's utilities
         on_search_edge=edges,
-        searched=(
-            f"{2 * len(setting.actions) - 1 if searched else 'no'} deviations over the whole domain, the best peaks polished; "
-            f"every schedule for each of {1 if economy.problem.target_action is not None else CANDIDATES} action(s), by convex duality"
-        ),
+        searched=_searched(setting),
     )
     failures = {
         Status.NON_FINITE: not math.isfinite(fit.u1 + fit.u2),
@@ -171,3 +171,10 @@ def _integration_measures(setting: Setting, polished: Polished) -> dict:
         "integration_error": float((finer - gradient)[count:].abs() @ design.y.abs()),
         "pressure": abs(float(gradient[0])),
     }
+
+
+def _searched(setting: Setting) -> str:
+    actions = CANDIDATES if setting.economy.problem.target_action is None else 1
+    deviations = f"{2 * len(setting.actions) - 1} deviations over the whole domain, the best peaks polished"
+    schedules = f"every schedule for each of {actions} action(s), by convex duality"
+    return f"{deviations if setting.settings.global_search else 'no deviations'}; {schedules}"

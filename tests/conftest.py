@@ -1,0 +1,40 @@
+import os
+import signal
+
+import pytest
+import torch
+
+
+@pytest.fixture(scope="session", autouse=True)
+def isolated(tmp_path_factory):
+    """No account, no network, and one compilation cache for all workers, which starts empty."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    for name in [name for name in os.environ if name.startswith("WANDB_")]:
+        del os.environ[name]
+    os.environ.update(
+        CONTRACT_LAB_CACHE=str(shared / "cache"),
+        NETRC=str(base / "no-netrc"),
+        OMP_NUM_THREADS="1",
+        WANDB_MODE="disabled",
+        WANDB_ERROR_REPORTING="false",
+        **{f"WANDB_{kind}_DIR": str(base / "wandb") for kind in ("CACHE", "CONFIG", "DATA")},
+    )
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command line in this process, from an empty folder. Returns the exit code and all that was printed."""
+    from contract_lab.runner.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def run(*args):
+        code = main([str(arg) for arg in args])
+        return code, "".join(capsys.readouterr())
+
+    yield run
+    signal.signal(signal.SIGTERM, handler)

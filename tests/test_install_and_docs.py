@@ -1,0 +1,90 @@
+import ast
+import os
+import re
+import shlex
+import sys
+import sysconfig
+import venv
+import zipfile
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, records, run, write
+
+LAYERS = [
+    {"benchmark"},
+    {"runner", "plots"},
+    {"reporting"},
+    {"evaluation"},
+    {"environments", "solvers"},
+    {"kernels"},
+    {"core"},
+]
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    built = run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", str(tmp_path), str(ROOT)], tmp_path
+    )
+    assert built.returncode == 0, built.stderr
+    (wheel,) = tmp_path.glob("*.whl")
+    assert "contract_lab/py.typed" in zipfile.ZipFile(wheel).namelist()
+    venv.create(tmp_path / "env", symlinks=True)
+    python = tmp_path / "env/bin/python"
+    installed = run(
+        [sys.executable, "-m", "pip", "--python", str(python), "install", "--no-deps", "--no-index", str(wheel)],
+        tmp_path,
+    )
+    assert installed.returncode == 0, installed.stderr
+    # The dependencies are borrowed. Their folder's own .pth files, which point at the checkout, are not read.
+    write(next(tmp_path.glob("env/lib/*/site-packages")) / "dependencies.pth", sysconfig.get_path("purelib"))
+    assert run([python, "-c", "import contract_lab; print(contract_lab.__file__)"], tmp_path).stdout.startswith(
+        str(tmp_path)
+    )
+    solved = run(
+        [tmp_path / "env/bin/contract-lab", "sweep=logistic/c", "figures.enabled=false", "hydra.run.dir=out"], tmp_path
+    )
+    assert solved.returncode == 0, solved.stderr
+    assert [(record["status"], record["notes"]) for record in records(tmp_path / "out")] == [("converged", [])] * 6
+    assert run([tmp_path / "env/bin/contract-lab-plot", "out", "--no-economics"], tmp_path).returncode == 0
+    assert (tmp_path / "out/figures/logistic_c.pdf").exists()
+
+
+def test_the_tutorial_runs_as_written(cli):
+    text = (ROOT / "docs/tutorial.md").read_text()
+    for name, language, code in re.findall(
+        r"(?:^`([^`\n]+)`:\n\n)?^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL
+    ):
+        if name:
+            write(name, code)
+        elif language == "python":
+            exec(code, {})
+        else:
+            exit_code, printed = cli(*shlex.split(code)[1:])
+            assert exit_code == 0, printed
+    promised = re.findall(r"`(\w+/[\w./]+\.(?:png|html))`", text)
+    assert len(promised) == 3
+    assert [path for path in [*promised, "optimum.png", "fee.png"] if not os.path.exists(path)] == []
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+def test_links_in_the_docs_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
+
+
+def test_imports_point_one_way():
+    rank = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+    for path in Path(ROOT, "contract_lab").glob("*/**/*.py"):
+        own = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                modules = [getattr(node, "module", None) or alias.name for alias in node.names]
+                for package, _, inner in (module.partition(".") for module in modules):
+                    other = inner.partition(".")[0]
+                    assert package not in ("hydra", "omegaconf", "wandb") or own == "runner", path
+                    assert package != "contract_lab" or other in ("", own) or rank[other] > rank[own], path
