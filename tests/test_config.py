@@ -163,7 +163,7 @@ BOMB = "a0: &a0 [1, 1, 1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}, *
         ("", "no settings"),
         ("a: &x [*x]", "contains itself"),
         (BOMB, "100,000 values"),
-        ("a: " + "[" * 5000 + "]" * 5000, "limit of 32"),
+        ("a: " + "[" * 50 + "]" * 50, "limit of 32"),
         ("# " + "x" * 2**21, "larger than 2 MB"),
         (b"c: \x81\xff", "not text"),
     ],

@@ -47,7 +47,7 @@ def test_hypergradients_and_their_slopes_match_finite_differences(upper):
     expected = [
         (coupled_principal(response(t + h), t + h) - coupled_principal(response(t - h), t - h)) / 2e-3 for h in nudges
     ]
-    a = response(t)[None]
+    a, expected = response(t)[None], [float(slope) for slope in expected]
     assert (a[0, 1] == upper) == (upper < inf)
     boxes = cl.Box([-inf] * 3, [inf, upper, inf]), cl.Box(-inf, inf, shape=(3,))
     model = model_of(cl.Problem(coupled_principal, coupled_agent, *boxes))

@@ -11,6 +11,7 @@ from contract_lab.benchmark.cases import free_wage_model
 from contract_lab.environments import MoralHazard, outputs, utilities, wages
 
 ROWS = reference("free_wage")
+CURVED = ROWS[0] | {"utility": {"name": "crra", "gamma": 2.0, "wealth": 50.0}, "c": 4e-7, "u_res": -0.0125}
 OUTPUTS = [outputs.Normal, outputs.Logistic, outputs.Laplace, outputs.StudentT]
 OUTPUTS += [outputs.Exponential, outputs.Gamma, outputs.Poisson, outputs.Binomial]
 UTILITIES = [utilities.Log, utilities.Sqrt, utilities.Crra, utilities.Cara, utilities.Threshold, utilities.RiskNeutral]
@@ -38,7 +39,7 @@ def test_holmstroms_example_has_its_closed_form():
     assert error(solution.t[likely], ((solution.outcomes[likely] + 0.5) ** 2 / 4).numpy()) < 1e-6
 
 
-@pytest.mark.parametrize("row", [ROWS[0], ROWS[4]], ids=["participation binds", "a deviation binds"])
+@pytest.mark.parametrize("row", [CURVED, ROWS[4]], ids=["participation binds", "a deviation binds"])
 def test_no_schedule_beats_the_free_one_and_knots_approach_it(row):
     free = cl.solve(free_wage_model(row, wages.Free())).u1
     for wage in (wages.Linear(), wages.CallOption(), wages.Sigmoid(), wages.Bonus()):
@@ -70,7 +71,7 @@ def test_presets_are_the_same_parts():
     parts = MoralHazard(
         output=outputs.Logistic(), utility=utilities.Crra(wealth=0.0, gamma=1.0), wage=wages.Sigmoid(centre=0.4, width=1.0),
         c=0.25, w_min=0.25, action_bounds=(-np.inf, np.inf),
-    )  # fmt: skip
+    )
     assert error(cl.solve(parts).t, preset.t.numpy()) < 1e-8
 
 
@@ -99,8 +100,8 @@ def test_a_root_at_a_wage_of_zero():
     "wage", [wages.Free(), wages.Sigmoid(), wages.PiecewiseLinear()], ids=["free", "sigmoid", "knots"]
 )
 def test_a_cap_holds_and_costs(wage):
-    loose, capped = (cl.solve(MoralHazard(wage=wage, w_max=cap)) for cap in (None, 1.0))
-    assert (capped.t.sum() if isinstance(wage, wages.Sigmoid) else capped.t.max()) == pytest.approx(1)
+    loose, capped = (cl.solve(MoralHazard(wage=wage, w_max=cap)) for cap in (None, 0.5))
+    assert (capped.t.sum() if isinstance(wage, wages.Sigmoid) else capped.t.max()) == pytest.approx(0.5)
     assert capped.u1 < loose.u1 - 1e-3
 
 

@@ -39,7 +39,10 @@ def test_the_documented_example():
     [
         pytest.param(scalar_problem(lambda a, t: a - t * t / 10, follows, UNIT), 1, 1, id="action meets its bound"),
         pytest.param(scalar_problem(lambda a, t: -(t - 0.3).abs() - a / 10, follows), 0.3, 0.3, id="kink in t"),
-        pytest.param(scalar_problem(lambda a, t: 3 * a - t, lambda a, t: (t - 0.5) * a, cl.Box([0], [1]), UNIT), 0.5, 1, id="bang-bang"),
+        pytest.param(
+            scalar_problem(lambda a, t: 3 * a - t, lambda a, t: (t - 0.5) * a, cl.Box([0], [1]), UNIT),
+            0.5, 1, id="bang-bang",
+        ),
         pytest.param(
             scalar_problem(lambda a, t: -t * t - 10 * (a - 0.3) ** 2, lambda a, t: (t - 0.5) * a, cl.Box([0], [1])),
             0.5, 0.3, id="indifferent agent",

@@ -117,6 +117,7 @@ def test_a_free_schedule_from_python_with_a_utility_outside_the_usual_families()
         cl.Box([0], [4]),
         cl.Box([0], [math.inf]),
         noise=lambda a, t: D.Normal(a[0], 1.0),
+        reservation_utility=2.0,
         free_schedule=True,
     )
     solution = cl.solve(problem)

@@ -31,7 +31,7 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
     problem = batch.problem
     params = {name: value[0] for name, value in batch.params.items()}
     a = typical_point(batch.action[:1]).reshape(problem.action_box.shape).requires_grad_()
-    t = typical_point(batch.contract[:1]).reshape(problem.contract_box.shape).requires_grad_()
+    t = typical_point(batch.contract[:1], 0.53).reshape(problem.contract_box.shape).requires_grad_()
     with model_context(batch.device), torch.enable_grad():
         law = _checked_law(problem, a, t, params)
         args = (a, t) if law is None else (a, t, _typical_outcome(law))
@@ -152,8 +152,9 @@ def _choose_mapping(model: Model, a: Tensor, t: Tensor) -> None:
             if not model.maps_nodes:
                 raise
             reason = reason or str(error).split(". ")[0]
+    model.branches = bool(reason) and "inplace" not in reason
     if reason:
         model.notes.append(
             f"This model cannot be batched ({reason}), so it runs one point at a time. "
-            "Use torch.where in place of `if` to make it fast."
+            "Use torch.where in place of `if`, and torch.stack in place of writing entries, to make it fast."
         )

@@ -55,6 +55,7 @@ class Model:
         self.equalities: list[bool] = []
         self.maps_nodes = True  # whether vmap works over the noise
         self.maps_lanes = True  # whether vmap works over (a, t, params)
+        self.branches = False  # whether Python reads tensor values, so that one trace does not stand for all
         self.notes: list[str] = []
 
     def for_batch(self, batch: Batch) -> Model:

@@ -267,7 +267,7 @@ def sobol_points(count: int, dimension: int, seed: int) -> Tensor:
 
 def _widening(level: int) -> float:
     """Finer rules also reach further, so that a tail that was cut off shows as an error."""
-    return 1 + 0.15 * min(level, 4)
+    return 1 + 0.15 * level
 
 
 @functools.lru_cache(maxsize=64)

@@ -26,7 +26,7 @@ def traceable(model: Model) -> Trace:
     """The model's graph, or `UntraceableError` with the reason that it has none."""
     if model.batch.device.type != "cpu":
         raise UntraceableError("compiled models run on the CPU only")
-    if not model.maps_lanes:
+    if model.branches:
         raise UntraceableError("it branches on tensor values")
     return trace_model(model)
 

@@ -142,9 +142,11 @@ class CompiledOracle(Oracle):
 
 def make_oracle(model: Model, compile: bool) -> Oracle:
     """Compiled where that is possible, and otherwise eager, with a note."""
-    if compile and model.maps_lanes:
+    if compile and not model.branches:
         try:
-            return CompiledOracle(model)
+            oracle = CompiledOracle(model)
+            model.notes.clear()  # what vmap could not batch, the compiler has
+            return oracle
         except UntraceableError as reason:
             model.notes.append(f"This model runs eagerly, which is slower, because {reason}.")
     return Oracle(model)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import re
 import secrets
 import signal
@@ -137,7 +138,7 @@ def _run(hydra: Hydra, name: str, overrides: list[str], multirun: bool) -> int:
             f"Launching {len(jobs) * count} job(s) with the {first.hydra.runtime.choices['hydra/launcher']} launcher.",
             file=sys.stderr,
         )
-        returns = hydra.multirun(name, job.run_job, overrides)
+        returns = hydra.multirun(name, functools.partial(job.run_job, multirun=True), overrides)
         return many.conclude([result.return_value for batch in returns for result in batch])
     return job.exit_code([hydra.run(name, job.run_job, overrides).return_value])
 

@@ -35,10 +35,10 @@ class JobResult:
     tracking: Tracking = Tracking()  # noqa: RUF009
 
 
-def run_job(config: DictConfig) -> JobResult:
+def run_job(config: DictConfig, multirun: bool = False) -> JobResult:
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
-    root = Path(hydra.runtime.cwd, hydra.sweep.dir) if hydra.mode.name == "MULTIRUN" else None  # type: ignore[union-attr]
+    root = Path(hydra.runtime.cwd, hydra.sweep.dir) if multirun else None
     try:
         plan = make_plan(config, hydra)  # type: ignore[arg-type]
         figures = Figures(enabled=plan.config.figures.enabled, economics=plan.wants_economics)

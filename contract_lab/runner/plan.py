@@ -17,6 +17,7 @@ from typing import Any
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.runner.schema import JobConfig, instantiate, job_config, locate
@@ -85,9 +86,19 @@ class Plan:
 
 
 def composed(config: DictConfig, hydra: DictConfig) -> Composed:
-    job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    plain: Any = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
-    return plain, dict(hydra.runtime.choices)
+    return {str(key): _resolved(config, key, str(key)) for key in config if key != "hydra"}, dict(hydra.runtime.choices)
+
+
+def _resolved(parent: Any, key: Any, path: str) -> Any:
+    """As `OmegaConf.to_container`, but an interpolation that fails is reported under its key."""
+    try:
+        value = parent[key]
+    except OmegaConfBaseException as error:
+        written = OmegaConf.to_container(parent, resolve=False)[key]  # type: ignore[index]
+        raise InputError(path, written, f"{str(error).splitlines()[0]}; give a value, or name an existing key.") from None
+    if isinstance(value, DictConfig):
+        return {name: _resolved(value, name, f"{path}.{name!s}") for name in value}
+    return [_resolved(value, index, path) for index in range(len(value))] if OmegaConf.is_list(value) else value
 
 
 _included: dict[tuple[Any, ...], Composed] = {}  # composing takes a tenth of a second, and is asked for twice
@@ -101,7 +112,7 @@ def make_plan(config: DictConfig, hydra: DictConfig) -> Plan:
     """Raises `InputError` for anything wrong with any point."""
     if hydra.runtime.cwd not in sys.path:
         sys.path.append(hydra.runtime.cwd)  # a console script does not look there for a user's _target_
-    overrides = [text for text in hydra.overrides.task if not re.match(r"\+*(sweep|shard)=", text)]
+    overrides = [text for text in hydra.overrides.task if not re.match(r"\+*(sweep|sweep\.include|shard)=", text)]
 
     def include(name: str) -> Composed:
         key = (hydra.job.config_name, name, *overrides)

@@ -48,7 +48,7 @@ class Task:
         oracle = self.oracle
         cheap = oracle.compiled and oracle.nodes.shape[1] == 1
         points = self.settings.action_scan * (8 if cheap else 1) * min(oracle.batch.n, 4)
-        if not oracle.model.maps_lanes:
+        if not (oracle.compiled or oracle.model.maps_lanes):
             points //= 2 if oracle.nodes.shape[1] == 1 else 8
         if oracle.batch.n > GRID_DIMENSIONS:
             points = min(points, 4096)

@@ -46,9 +46,13 @@ class _Search(NamedTuple):
     multipliers: Tensor
     radius: Tensor
     shift: Tensor  # [runs, p] second-order correction of the rows; zero unless the last step is being retried
-    retrying: Tensor
+    strayed: Tensor  # the violation at the trial point being corrected; inf for a new step
     promised: Tensor  # the gain in u1 that the step being retried was predicted to make
     flips: Tensor  # changes of piece since the last real step
+
+    @property
+    def retrying(self) -> Tensor:
+        return self.strayed < torch.inf
 
 
 def start_runs(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Runs:
@@ -68,7 +72,7 @@ def improve(task: Task, runs: Runs) -> Runs:
     radius = torch.full_like(runs.u1, FIRST_RADIUS)
     zeros = torch.zeros_like(index)
     search = _Search(
-        index, at, runs.multipliers.clone(), radius, torch.zeros_like(at.lower), zeros.bool(), 0 * radius, zeros
+        index, at, runs.multipliers.clone(), radius, torch.zeros_like(at.lower), radius * torch.inf, 0 * radius, zeros
     )
     for taken in itertools.count(1):
         bounds = joint_bounds(task, search.at.point)
@@ -109,7 +113,7 @@ def _look_for_rivals(task: Task, search: _Search) -> None:
         place = (2 * point.tracked + point.rivals[..., 0].isfinite()).argmin(1)
         point.rivals[row, place], point.tracked[row, place] = peaks.a[run, new[run].to(torch.int8).argmax(1)], True
         put(search.at, run, expand(task, point))
-        search.shift[run], search.retrying[run], search.radius[run] = 0.0, False, search.radius[run].clamp(0.05, 0.25)
+        search.shift[run], search.strayed[run], search.radius[run] = 0.0, torch.inf, search.radius[run].clamp(0.05, 0.25)
 
 
 def _is_finite(at: Expansion) -> Tensor:
@@ -171,8 +175,11 @@ def _advance(task: Task, search: _Search, step: Step, bounds: Bounds, flip: Tens
     near_feasible = after <= torch.maximum(before, 0.3 * length) + 1e-10
     accept = ((ratio > 0.05) & near_feasible & ~(search.retrying & step.blocked) & _is_finite(trial)) | flipping
 
-    # A step lost to the rows' curvature is tried once more, bent to follow them.
-    retry = ~accept & ~search.retrying & ~step.blocked & (after > step.leftover + 1e-12) & _is_finite(trial)
+    # A step spoilt by the rows' curvature is bent to follow them, for as long as that keeps helping.
+    spoilt = torch.where(accept, (ratio < 0.6) & (penalty * (after - step.leftover) > 0.3 * expected), True)
+    helps = (after < search.strayed / 3) & (after > step.leftover + 1e-12)
+    retry = spoilt & helps & ~step.blocked & ~flipping & _is_finite(trial)
+    accept &= ~retry
     bend = trial.rows.value - at.rows.value - times(at.rows.gradient, moved)
     at_edge = length >= 0.99 * search.radius
     grown = torch.where(ratio > 0.6, (3 * length).clamp_max(8), length / 2)
@@ -188,7 +195,7 @@ def _advance(task: Task, search: _Search, step: Step, bounds: Bounds, flip: Tens
         step.multipliers,
         torch.where(flipping, FIRST_RADIUS, radius),
         torch.where(retry[:, None], bend, 0.0),
-        retry,
+        torch.where(retry, after, torch.inf),
         promised,
         torch.where(flipping, search.flips + 1, search.flips * ~(accept & ~faint & (length > 1e-6))),
     )
