@@ -112,7 +112,8 @@ def make_plan(config: DictConfig, hydra: DictConfig) -> Plan:
     """Raises `InputError` for anything wrong with any point."""
     if hydra.runtime.cwd not in sys.path:
         sys.path.append(hydra.runtime.cwd)  # a console script does not look there for a user's _target_
-    overrides = [text for text in hydra.overrides.task if not re.match(r"\+*(sweep|sweep\.include|shard)=", text)]
+    given: Any = OmegaConf.to_container(hydra.overrides.task, resolve=False)
+    overrides = [text for text in given if not re.match(r"\+*(sweep|sweep\.include|shard)=", text)]
 
     def include(name: str) -> Composed:
         key = (hydra.job.config_name, name, *overrides)

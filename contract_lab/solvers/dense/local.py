@@ -46,7 +46,7 @@ class _Search(NamedTuple):
     multipliers: Tensor
     radius: Tensor
     shift: Tensor  # [runs, p] second-order correction of the rows; zero unless the last step is being retried
-    strayed: Tensor  # the violation at the trial point being corrected; inf for a new step
+    strayed: Tensor  # how far the trial point being corrected was from the binding rows; inf for a new step
     promised: Tensor  # the gain in u1 that the step being retried was predicted to make
     flips: Tensor  # changes of piece since the last real step
 
@@ -176,8 +176,11 @@ def _advance(task: Task, search: _Search, step: Step, bounds: Bounds, flip: Tens
     accept = ((ratio > 0.05) & near_feasible & ~(search.retrying & step.blocked) & _is_finite(trial)) | flipping
 
     # A step spoilt by the rows' curvature is bent to follow them, for as long as that keeps helping.
-    spoilt = torch.where(accept, (ratio < 0.6) & (penalty * (after - step.leftover) > 0.3 * expected), True)
-    helps = (after < search.strayed / 3) & (after > step.leftover + 1e-12)
+    binding = step.multipliers[:, moved.shape[1] :] != 0
+    inside = ((trial.rows.value.abs() - trial.rounding).clamp_min(0) / step.row_scale * binding).sum(1)
+    strayed = torch.maximum(after, inside)
+    spoilt = ~accept | ((ratio < 0.6) & (penalty * (strayed - step.leftover) > 0.3 * expected))
+    helps = (strayed < search.strayed / 3) & (strayed > step.leftover + 1e-12)
     retry = spoilt & helps & ~step.blocked & ~flipping & _is_finite(trial)
     accept &= ~retry
     bend = trial.rows.value - at.rows.value - times(at.rows.gradient, moved)
@@ -195,7 +198,7 @@ def _advance(task: Task, search: _Search, step: Step, bounds: Bounds, flip: Tens
         step.multipliers,
         torch.where(flipping, FIRST_RADIUS, radius),
         torch.where(retry[:, None], bend, 0.0),
-        torch.where(retry, after, torch.inf),
+        torch.where(retry, strayed, torch.inf),
         promised,
         torch.where(flipping, search.flips + 1, search.flips * ~(accept & ~faint & (length > 1e-6))),
     )
