@@ -59,9 +59,10 @@ job=$(squeue --noheader --format=%F | head -n 1)_0
 echo "Pre-empting job $job"
 scancel --signal=USR2 "$job" # the warning that submitit asks Slurm for; the job then requeues itself
 until_true is_waiting
-scontrol update JobId="$job" StartTime=now # skip the two minutes that a requeued job waits
+sleep 10 # the old credentials must lapse first
+scontrol update JobId="$job" StartTime=now # skip the rest of the two minutes that a requeued job waits
 wait "$launcher"
-grep -rq "Resuming" sharded/.submitit || { echo "The job did not resume." >&2; exit 1; }
+grep -rq "Resuming from a checkpoint" sharded/.submitit || { echo "The job did not resume." >&2; exit 1; }
 
 "$bin/contract-lab" "${sweep[@]}" hydra.run.dir=single >/dev/null
 "$bin/python" - <<'PYTHON'

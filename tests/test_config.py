@@ -117,6 +117,7 @@ SAVED_AS = {
     "cp1252": ("yaml", SWEEP.encode("cp1252")),
     "crlf": ("yaml", SWEEP.replace("\n", "\r\n")),
     "comment above the package": ("yaml", "# mine\n\n---\n" + SWEEP),
+    "no-break spaces": ("yaml", SWEEP.replace(": ", ":\N{NO-BREAK SPACE}")),
     "yml": ("yml", SWEEP),
     "numbers": ("yaml", SWEEP.replace("[-0.5, 0.001, 10]", "[-.5, 1e-3, 010]")),
     "quoted numbers": ("yaml", SWEEP.replace("0.001", "'0.001'")),
@@ -166,8 +167,10 @@ BOMB = "a0: &a0 [1, 1, 1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}, *
         ("a: " + "[" * 50 + "]" * 50, "limit of 32"),
         ("# " + "x" * 2**21, "larger than 2 MB"),
         (b"c: \x81\xff", "not text"),
+        ("name: Рынок".encode("cp1251"), "not text"),
+        ("name: café".encode() + b" \xeb", "not text"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_an_unreadable_or_outsize_file_is_refused(tmp_path, text, words):
     write(tmp_path / "file.yaml", text)

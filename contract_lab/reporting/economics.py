@@ -28,6 +28,7 @@ def wage_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figu
         panel.plot(x, wage, **style, marker="o" if curve["discrete"] and len(x) < 60 else None, markersize=2.5)
     behind.set(yticks=[], ylim=(0, behind.get_ylim()[1] * 1.6))
     behind.grid(False)
+    panel.grid(False)
     panel.set(xlabel="outcome $x$", ylabel="wage $w(x)$", zorder=1, facecolor="none")
     footnote(figure, ["Shaded: the distribution of the outcome under the agent's action."])
     return figure
@@ -36,16 +37,20 @@ def wage_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figu
 def agent_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figure:
     """The agent's expected utility of each action under the contract."""
     figure, (panel,) = panel_row(title, 1, width=_WIDTH, legend=legend)
-    notes = ["Dot: the action taken."]
+    notes, levels, valleys = ["Dot: the action taken."], [], []
     for style, curve in lines:
         a, u2 = np.array(curve["a"]), np.array(curve["u2"], dtype=float)
         level = np.interp(curve["chosen"], a, u2)
+        levels.append(level)
         panel.plot(a, u2, **style)
         panel.plot(curve["chosen"], level, "o", color=style["color"], clip_on=False, zorder=3)
         for tied in curve["tied"]:
             panel.plot([tied, curve["chosen"]], [level, level], ":", color=style["color"], linewidth=0.8)
             panel.plot(tied, level, "o", color=style["color"], markerfacecolor="white", clip_on=False, zorder=3)
             notes.append("Ring: a peak that is tied with it.")
+            valleys.append(np.nanmin(u2[(a >= min(tied, curve["chosen"])) & (a <= max(tied, curve["chosen"]))]))
+    if valleys and (depth := max(levels) - min(*valleys, *levels)) > 0:  # the dip between tied peaks is shallow
+        panel.set_ylim(max(panel.get_ylim()[0], max(levels) - 3 * depth), max(levels) + 0.25 * depth)
     panel.set(xlabel="action $a$", ylabel="agent's utility $u_2$")
     footnote(figure, notes)
     return figure

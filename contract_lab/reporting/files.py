@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import sys
 from pathlib import Path
 
 
@@ -25,6 +26,7 @@ def file_names(names: list[str]) -> list[str]:
     taken: set[str] = set()
     slugs = []
     for name in names:
+        name = name.encode(sys.getfilesystemencoding(), "replace").decode(sys.getfilesystemencoding())
         slug = stem = re.sub(r"[^\w-]+", "_", name).strip("_-")[:48] or "sweep"
         number = 1
         while slug.lower() in taken:

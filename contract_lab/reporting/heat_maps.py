@@ -49,7 +49,7 @@ def final_errors(study: Study) -> list[Quantity]:
 def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Quantity], errors: bool) -> Figure:
     along = [sorted({position[k] for position in cells}, key=order_key) for k in range(2)]
     places = [{position: index for index, position in enumerate(axis)} for axis in along]
-    figure, panels = panel_row(title, len(quantities), width=3.4, legend=False, gap=1.05)
+    figure, panels = panel_row(title, len(quantities), width=3.5, legend=False, gap=1.2)
     failed = [key for key, runs in cells.items() if any(run.record["status"] != "converged" for run in runs)]
     for panel, (label, value_of) in zip(panels, quantities, strict=True):
         grid = np.full((len(along[1]), len(along[0])), np.nan)
@@ -60,11 +60,8 @@ def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Qua
         norm = None
         if errors:
             grid = np.maximum(grid, RESOLUTION)
-            norm = (
-                LogNorm(np.nanmin(grid, initial=1.0) / 2, np.nanmax(grid, initial=RESOLUTION) * 2)
-                if np.isfinite(grid).any()
-                else None
-            )
+            powers = np.log10(grid[np.isfinite(grid)]) if np.isfinite(grid).any() else np.zeros(1)
+            norm = LogNorm(10 ** np.floor(powers.min()), 10 ** max(np.ceil(powers.max()), np.floor(powers.min()) + 2))
         image = panel.imshow(grid, origin="lower", aspect="auto", norm=norm, interpolation="nearest")
         figure.colorbar(image, ax=panel, fraction=0.05, pad=0.03).ax.tick_params(labelsize=9)
         panel.plot([places[0][x] for x, _ in failed], [places[1][y] for _, y in failed], "x", color="crimson")
@@ -72,7 +69,7 @@ def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Qua
             ticks = sorted({round(k * (len(positions) - 1) / 3) for k in range(4)})
             axis.set_ticks(ticks, [position_label([positions[k]]) for k in ticks], fontsize=9)
         panel.set(xlabel=axis_title(study.axes[0]), ylabel=axis_title(study.axes[1]))
-        panel.set_title(label, pad=2, loc="right")
+        panel.set_title(label, pad=4, loc="right")
         panel.grid(False)
     notes = [r"Final errors; those below $10^{-16}$ are drawn at it."] * errors + ["×: did not converge."] * bool(
         failed

@@ -27,6 +27,7 @@ STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
+    "axes.axisbelow": True,
     "grid.color": "0.92",
     "lines.linewidth": 1.3,
     "pdf.fonttype": 42,  # embedded outlines, which journals require
@@ -128,7 +129,7 @@ def panel_row(
     title: str, count: int, *, width: float = PANEL_WIDTH, legend: bool = True, gap: float = 0.85
 ) -> tuple[Figure, Any]:
     """Margins are set in inches: a layout engine would triple the time that a figure takes."""
-    total = count * width + (LEGEND_WIDTH if legend else 0.25)
+    total = count * width + (LEGEND_WIDTH if legend else gap - 0.6)
     figure = Figure(figsize=(total, PANEL_HEIGHT))
     margins = {"left": 0.8 / total, "right": (count * width - 0.05) / total, "bottom": 0.24, "top": 0.86}
     panels = figure.subplots(1, count, squeeze=False, gridspec_kw=margins | {"wspace": gap / (width - gap)})[0]

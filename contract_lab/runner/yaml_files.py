@@ -50,7 +50,8 @@ def read_yaml(path: Path) -> tuple[Any, str | None]:
         content = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
-        hint = " Indent with spaces, not tabs." if "\t" in "".join(text.split("\n")[line : line + 1]) else ""
+        written = "".join(text.split("\n")[line : line + 1])
+        hint = " Indent with spaces, not tabs." * ("\t" in written) + " Remove the ``` lines." * ("```" in written)
         raise RefusalError(f"{path}, line {line + 1}: this is not valid YAML ({error.problem}).{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise RefusalError(f"{path}: this is not valid YAML ({' '.join(str(error).split())[:120]}).") from None
@@ -65,13 +66,20 @@ def _decode(raw: bytes, path: Path) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:2]:  # UTF-16 with no mark
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(candidate).lstrip("\ufeff").rstrip("\x1a")
-        except UnicodeDecodeError:
-            continue
-        return re.sub(r"\r+\n?", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n").replace("\r", "\n")
-    raise RefusalError(f"{path}: the file is not text in UTF-8, UTF-16 or cp1252; save it as UTF-8.")
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding or not _could_be_cp1252(raw):
+            raise RefusalError(f"{path}: the file is not text in UTF-8, UTF-16 or cp1252; save it as UTF-8.") from None
+        text = raw.decode("cp1252", errors="replace")
+    # A no-break space comes from pasting, and would silently become part of a key or a value.
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")).replace("\N{NO-BREAK SPACE}", " ")
+
+
+def _could_be_cp1252(raw: bytes) -> bool:
+    """Western text has few accents in a row, and no UTF-8 sequences. Comments cannot change a result."""
+    settings = re.sub(rb"(?m)(^|\s)#[^\r\n]*", b"", raw)
+    return not re.search(rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", settings.replace(b"\xa0", b" "))
 
 
 class _Open:

@@ -91,6 +91,7 @@ def iterate(loop: CompiledLoop | EagerLoop, start: tuple[Tensor, Tensor], marks:
     if saved is not None and saved["path"].shape == path.shape:
         step, path = int(saved["step"]), torch.from_numpy(saved["path"]).to(a)
         a, t = torch.from_numpy(saved["state"]).to(a).split([a.shape[1], t.shape[1]], 1)
+        monitor.note(f"Resuming from a checkpoint at step {step:,} of {marks[-1]:,}.")
     longest = loop.payloads.refresh * max(1, PAYLOAD_ENTRIES // loop.payloads.between(0, 1).numel())
     stretch, last_saved = 1, time.perf_counter()
     for place, mark in enumerate(marks):
