@@ -144,3 +144,9 @@ def test_units_do_not_matter_without_a_hessian(factor):
     )
     t = cl.solve(problem).t
     assert (4 * t**3 + 2 * t - 1).abs().max() < 1e-8
+
+
+def test_many_equal_tasks_whose_sums_round_alike():
+    model = CoupledTasks(tasks=300_000)
+    solution = cl.solve(model)
+    assert np.abs(solution.a.numpy() - model.optimum()[0]).max() < 1e-9

@@ -69,8 +69,12 @@ def test_every_output_works_with_every_wage(i, j):
 def test_presets_are_the_same_parts():
     preset = cl.solve(environments.Logistic(a0=0.4))
     parts = MoralHazard(
-        output=outputs.Logistic(), utility=utilities.Crra(wealth=0.0, gamma=1.0), wage=wages.Sigmoid(centre=0.4, width=1.0),
-        c=0.25, w_min=0.25, action_bounds=(-np.inf, np.inf),
+        output=outputs.Logistic(),
+        utility=utilities.Crra(wealth=0.0, gamma=1.0),
+        wage=wages.Sigmoid(centre=0.4, width=1.0),
+        c=0.25,
+        w_min=0.25,
+        action_bounds=(-np.inf, np.inf),
     )
     assert error(cl.solve(parts).t, preset.t.numpy()) < 1e-8
 

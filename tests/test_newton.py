@@ -1,6 +1,7 @@
 import dataclasses
 from math import inf
 
+import numpy as np
 import pytest
 import torch
 from helpers import LINE, environment_of, error, follows, reference, scalar_problem, status_of
@@ -195,3 +196,19 @@ def test_the_first_order_approach_can_fail_away_from_the_optimum():
     solution = cl.solve(scalar_problem(principal, agent, cl.Box([-2], [2]), cl.Box([0], [4])))
     assert (solution.t.item(), solution.certificate.tied_actions) == (pytest.approx(3), [])
     assert solution.certificate.first_order_approach_holds is False
+
+
+def test_random_rugged_problems_against_a_grid():
+    def waves(a, t, p, sin):
+        return sum(p[k] * sin(2.5 * (p[k + 1] * a + p[k + 2] * t) + 3 * p[k + 3]) for k in (0, 4, 8)) + p[12] * a * t
+
+    box = cl.Box([-2], [2])
+    utilities = (lambda a, t, p: waves(a[0], t[0], p, torch.sin)), (lambda a, t, q: waves(a[0], t[0], q, torch.sin))
+    draws = np.random.default_rng(0).normal(size=(20, 2, 13))
+    solutions = cl.solve_many([cl.Problem(*utilities, box, box, params={"p": p, "q": q}) for p, q in draws])
+    actions, contracts = np.linspace(-2, 2, 2001), np.linspace(-2, 2, 301)
+    for (p, q), solution in zip(draws, solutions, strict=True):
+        responses = actions[waves(actions, contracts[:, None], q, np.sin).argmax(1)]
+        assert solution.converged
+        assert solution.u1 > waves(responses, contracts, p, np.sin).max() - 0.01  # the grid's own error
+        assert solution.u2 > waves(actions, solution.t.item(), q, np.sin).max() - 1e-9

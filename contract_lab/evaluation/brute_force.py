@@ -113,6 +113,8 @@ def refined_search(oracle: Oracle, lanes: Tensor) -> tuple[Tensor, Tensor]:
         move = _summit(lambda x: _worth(oracle, lanes, t[:, None] + x[..., None] * along), 0 * h, h)  # noqa: B023
         trial = box.clamp(t + move[:, None] * along)
         t = torch.where(_worth(oracle, lanes, trial[:, None]) >= (value - 1e-11 * value.abs())[:, None], trial, t)
+    for bound in (box.lower, box.upper):  # rounding can favour a point a hair inside a bound
+        t = torch.where((t - bound).abs() < 1e-9 * width, bound, t)
     return best_response(oracle, lanes, t), t
 
 

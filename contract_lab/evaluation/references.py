@@ -46,7 +46,7 @@ def find_references(
 
 def searched_optima(oracle: Oracle, lanes: Tensor) -> dict[int, Optimum]:
     """The refined search, again under a finer rule wherever that changes the utilities."""
-    found = {}
+    found: dict[int, Optimum] = {}
     while len(lanes):
         a, t = refined_search(oracle, lanes)
         found |= {lane: Optimum("search", a[row], t[row]) for row, lane in enumerate(lanes.tolist())}

@@ -24,6 +24,7 @@ h2 { margin-top: 2em; border-bottom: 1px solid #ccc; overflow-wrap: anywhere }
 img { max-width: 100%; max-height: 290px } nav a { margin-right: 1em; display: inline-block }
 .scroll { overflow-x: auto } table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .25em .7em; border-bottom: 1px solid #e6e6e6 }
+td, th { white-space: nowrap } details td, .wrap td { white-space: normal } details td { min-width: 16em }
 summary { cursor: pointer } .failed { color: #b3261e } .aside { color: #555; font-size: 13px }
 </style>"""
 
@@ -41,7 +42,8 @@ def report_page(stored: Stored, studies: Sequence[Study], images: dict[str, list
             _cells([describe(x), x["status"], failure_reason(x), x.get("traceback", "")])
             for x in (run.record for run in stored.failures)
         ]
-        parts += ['<h2 class="failed">Failures</h2>', _table(["Run", "Status", "What to do", "Traceback"], rows)]
+        table = _table(["Run", "Status", "What to do", "Traceback"], rows)
+        parts.append(f'<h2 class="failed">Failures</h2><div class="wrap">{table}</div>')
     for number, study in enumerate(studies):
         parts.append(f'<h2 id="s{number}">{escape(study.name)}</h2>')
         for image in images.get(study.name, []):

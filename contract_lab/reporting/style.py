@@ -31,6 +31,7 @@ STYLE: Any = {
     "grid.color": "0.92",
     "lines.linewidth": 1.3,
     "pdf.fonttype": 42,  # embedded outlines, which journals require
+    "savefig.dpi": 170,
     "text.usetex": False,
 }
 # Viridis is ordered and safe for colour-blind readers; its last tenth is too pale on white.
@@ -50,6 +51,17 @@ _SYMBOLS = {name: f"\\{name}" for name in _GREEK} | {
     "w_max": r"w_\mathrm{max}",
     "u_res": r"u_\mathrm{res}",
 }
+
+
+class StyledFigure(Figure):
+    """Keeps the style when saved later, since ticks are made at drawing time, and shows itself in a notebook."""
+
+    def savefig(self, *args: Any, **options: Any) -> None:
+        with matplotlib.rc_context(STYLE):
+            super().savefig(*args, **options)
+
+    def _repr_png_(self) -> bytes:
+        return render(self, "png")
 
 
 def literal(text: str, limit: int = 60) -> str:
@@ -130,7 +142,7 @@ def panel_row(
 ) -> tuple[Figure, Any]:
     """Margins are set in inches: a layout engine would triple the time that a figure takes."""
     total = count * width + (LEGEND_WIDTH if legend else gap - 0.6)
-    figure = Figure(figsize=(total, PANEL_HEIGHT))
+    figure = StyledFigure(figsize=(total, PANEL_HEIGHT))
     margins = {"left": 0.8 / total, "right": (count * width - 0.05) / total, "bottom": 0.24, "top": 0.86}
     panels = figure.subplots(1, count, squeeze=False, gridspec_kw=margins | {"wspace": gap / (width - gap)})[0]
     figure.text(0.1 / total, 0.975, literal(title), va="top", fontweight="bold")
@@ -146,5 +158,5 @@ def render(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=kind, dpi=170, metadata={"CreationDate": None} if kind == "pdf" else None)
+        figure.savefig(buffer, format=kind, metadata={"CreationDate": None} if kind == "pdf" else None)
     return buffer.getvalue()

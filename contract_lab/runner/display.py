@@ -38,7 +38,7 @@ class Progress:
             speed_estimate_period=300,
         )
         self.solving = self.bar.add_task("Solving", total=total, completed=done)
-        self.drawing = self.bar.add_task("Drawing", visible=False)
+        self.drawing = self.bar.add_task("Drawing", visible=False, start=False)
         self.noted: set[str] = set()
 
     def __enter__(self) -> Progress:
@@ -52,6 +52,7 @@ class Progress:
         self.bar.update(self.solving, completed=runs)
 
     def drawn(self, done: int, total: int) -> None:
+        self.bar.start_task(self.drawing)
         self.bar.update(self.drawing, completed=done, total=total, visible=True)
 
     def logging(self) -> None:

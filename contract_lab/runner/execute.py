@@ -27,6 +27,7 @@ from contract_lab.runner.store import Store, batch_name
 from contract_lab.solvers.api import as_problem, first_best_batch, has_first_best, solve_many
 
 BATCH_RUNS, BATCH_ENTRIES = 128, 2**17  # a batch is the unit that is saved, so it should take seconds
+SEARCHED_FOR = 1000  # runs of one sweep beyond which a certified run is its own reference: the search takes longer
 CURVES_FOR = 64  # runs of one sweep up to which wage and utility curves are stored
 
 
@@ -148,11 +149,14 @@ class Executor:
     def _add_scores(
         self, points: list[Point], solutions: list[Solution], records: list[Record], histories: dict
     ) -> None:
+        reference = self.config.reference
+        if reference.method == "auto" and max(self.sweep_sizes.values()) > SEARCHED_FOR and solutions[0].sensitivity:
+            reference = dataclasses.replace(reference, method="none")
         sampled = solutions[0].certificate.integration == "sampling"
         scores = score(
             [x.model for x in points],
             solutions,
-            self.config.reference,
+            reference,
             sampled=sampled,
             compile=self.config.solver.compile,
         )

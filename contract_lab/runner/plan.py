@@ -95,7 +95,7 @@ def _resolved(parent: Any, key: Any, path: str) -> Any:
         value = parent[key]
     except OmegaConfBaseException as error:
         written = OmegaConf.to_container(parent, resolve=False)[key]  # type: ignore[index]
-        raise InputError(path, written, f"{str(error).splitlines()[0]}; give a value, or name an existing key.") from None
+        raise InputError(path, written, f"{str(error).splitlines()[0]}; give a value or a known key.") from None
     if isinstance(value, DictConfig):
         return {name: _resolved(value, name, f"{path}.{name!s}") for name in value}
     return [_resolved(value, index, path) for index in range(len(value))] if OmegaConf.is_list(value) else value

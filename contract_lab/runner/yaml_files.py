@@ -79,7 +79,9 @@ def _decode(raw: bytes, path: Path) -> str:
 def _could_be_cp1252(raw: bytes) -> bool:
     """Western text has few accents in a row, and no UTF-8 sequences. Comments cannot change a result."""
     settings = re.sub(rb"(?m)(^|\s)#[^\r\n]*", b"", raw)
-    return not re.search(rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", settings.replace(b"\xa0", b" "))
+    return not re.search(
+        rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", settings.replace(b"\xa0", b" ")
+    )
 
 
 class _Open:

@@ -90,3 +90,8 @@ def measured_gain(score: bool, change: Tensor, by_gradients: Tensor, rounding: T
 def gain_slack(u1: Tensor, stakes: Tensor) -> Tensor:
     """A gain to the principal too small to count. `stakes` is how much u1 changes over a step of one size."""
     return 1e-9 * torch.minimum(stakes, 1e3 * u1.abs() + 1e-3 * stakes) + 8 * ROUNDING * u1.abs()
+
+
+def sum_rounding(terms: int) -> float:
+    """Relative error allowed in a utility that sums this many terms. Equal terms round alike, so it adds up."""
+    return ROUNDING * (1 + terms / 16)

@@ -17,8 +17,9 @@ from contract_lab.solvers.cg import conjugate_gradient
 from contract_lab.solvers.dense.agent import distance, free_actions, newton_step
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Expansion, Task, expand, joint_bounds
 from contract_lab.solvers.dense.local import WALLS, End, Runs
-from contract_lab.solvers.dense.search import deviation_slack, fine_peaks
+from contract_lab.solvers.dense.search import RUGGED, deviation_slack, widened
 from contract_lab.solvers.dense.step import Step, plan_step, u1_rounding, violation
+from contract_lab.solvers.dense.trials import fine_peaks
 from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, choose, eigh, gain_slack, largest, outer, times
 
 REMOTE = 3.0  # scales along an open side
@@ -44,6 +45,7 @@ def certify(task: Task, runs: Runs, tried: Tensor) -> Verdicts:
         "stationarity": distance_left,
         "allowed": _allowed_distance(at, step, tolerance),
         "violation": violation(at, step.row_scale).amax(1),
+        "stated_violation": violation(at, step.row_scale)[:, task.oracle.batch.n :].amax(1),
         "contract_gain": (tried - at.u1.value).clamp_min(0),
         "gain_slack": gain_slack(at.u1.value, step.stakes),
         **_agent_measures(task, at),
@@ -250,7 +252,7 @@ def _certificate(task: Task, lane: int, m: Any) -> Certificate:
         first_order_approach_holds=not (tie_binds or gain > m.deviation_slack) if searched else None,
         contract_gain=m.contract_gain,
         active=active,
-        constraint_violation=m.violation,
+        constraint_violation=m.stated_violation,
         integration=model.rule.kind,
         integration_error=m.integration_error,
         integration_shift=m.shift,
@@ -267,5 +269,6 @@ def _searched(task: Task) -> str:
         return "one start only: distant actions and contracts were not looked at"
     return (
         f"{task.scan_points(True)} actions over the whole domain (an open side to 1e6 scales), the best peaks "
-        f"polished; {settings.contract_scan} contracts, {settings.starts} local solves, and probes around the best"
+        f"polished; {settings.contract_scan} contracts, {settings.starts} local solves "
+        f"({widened(task).settings.starts} more if they find {RUGGED} optima), and probes around the best"
     )

@@ -113,7 +113,11 @@ def _look_for_rivals(task: Task, search: _Search) -> None:
         place = (2 * point.tracked + point.rivals[..., 0].isfinite()).argmin(1)
         point.rivals[row, place], point.tracked[row, place] = peaks.a[run, new[run].to(torch.int8).argmax(1)], True
         put(search.at, run, expand(task, point))
-        search.shift[run], search.strayed[run], search.radius[run] = 0.0, torch.inf, search.radius[run].clamp(0.05, 0.25)
+        search.shift[run], search.strayed[run], search.radius[run] = (
+            0.0,
+            torch.inf,
+            search.radius[run].clamp(0.05, 0.25),
+        )
 
 
 def _is_finite(at: Expansion) -> Tensor:

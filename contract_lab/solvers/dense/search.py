@@ -1,4 +1,4 @@
-"""The global search: choose starts, solve from each, carry the agent's distant peaks, and probe around the best."""
+"""The global search: solve from each start, carry the agent's distant peaks, and probe around the best."""
 
 from __future__ import annotations
 
@@ -8,20 +8,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.core.checks import typical_point
-from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.core.rules import mixed_seed, sobol_points
-from contract_lab.solvers import clouds
-from contract_lab.solvers.dense.agent import SAME_PEAK, Peaks, ascend, distance, find_peaks, respond
+from contract_lab.core.rules import sobol_points
+from contract_lab.solvers.dense.agent import SAME_PEAK, distance
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Point, Task
 from contract_lab.solvers.dense.kinks import improve_along_kinks
 from contract_lab.solvers.dense.local import End, Runs, improve, start_runs
+from contract_lab.solvers.dense.trials import (
+    RIVALS,
+    Trials,
+    choose_starts,
+    fine_peaks,
+    judge,
+    rivals_among,
+    scan_contracts,
+    single_start,
+)
 from contract_lab.solvers.tensors import ROUNDING, TINY, finite, gain_slack, join, largest, outer, put, take, where_true
 
-RIVALS = 4  # carried by each run
-PLACES = 16  # peaks kept from a fine scan
 ROUNDS = 8  # of adding rivals, and of restarting from a better probe
-CONTRACT_REACH = 1e4  # scales that the scan of an open side takes in
+RUGGED = 3  # distinct local optima that make a lane worth a wider search
 FEASIBLE = 1e-7  # relative distance from feasibility within which a run competes
 _PROBE_LENGTHS = (1e-3, 1e-2, 0.05, 0.15, 0.4, 1.0, 2.5, 8.0, 100.0)
 
@@ -31,97 +36,6 @@ class Field(NamedTuple):
 
     runs: Runs
     obeyed: Tensor  # [runs] the agent has no better action
-
-
-class Trials(NamedTuple):
-    """Contracts judged under the agent's global response, [lanes, points, ...]."""
-
-    z: Tensor
-    rivals: Tensor
-    u1: Tensor  # -inf where it is undefined
-    shortfall: Tensor  # 0 where every constraint holds
-    runaway: Tensor  # the agent's utility is unbounded
-
-
-def fine_peaks(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Peaks:
-    n = task.oracle.batch.n
-    seeds = torch.cat([z[:, None, :n], rivals], 1)
-    return find_peaks(task.oracle, lanes, z[:, n:], task.scan_points(True), PLACES, task.settings.inner_steps, seeds)
-
-
-def judge(task: Task, lanes: Tensor, contracts: Tensor, seeds: Tensor | None = None, fine: bool = False) -> Trials:
-    """Score contracts [lanes, points, m]. `seeds` [lanes, k, n] are actions worth climbing from."""
-    oracle, batch = task.oracle, task.oracle.batch
-    shape = contracts.shape[:2]
-    rows, t = lanes.repeat_interleave(shape[1]), contracts.flatten(0, 1)
-    seeds = None if seeds is None else seeds.repeat_interleave(shape[1], 0)
-    places = PLACES if fine else RIVALS * min(batch.n, 2)
-    peaks = find_peaks(oracle, rows, t, task.scan_points(fine), places, task.settings.inner_steps, seeds)
-    if batch.target is None:
-        a, outputs = respond(oracle, rows, t, peaks)
-        slack = outputs[:, FIRST_CONSTRAINT:]
-    else:
-        a = batch.target[rows]
-        outputs = oracle.values(rows, a, t)
-        slack = torch.cat([outputs[:, FIRST_CONSTRAINT:], outputs[:, AGENT, None] - peaks.value[:, :1]], 1)
-    equalities = oracle.model.equalities + [False] * (batch.target is not None)
-    missed = torch.where(slack.new_tensor(equalities).bool(), slack.abs(), (-slack).clamp_min(0)).unflatten(0, shape)
-    shortfall = (missed / (slack.abs().unflatten(0, shape).nanmedian(1, keepdim=True).values + TINY)).sum(2)
-    usable = outputs.isfinite().all(1) & peaks.value[:, 0].isfinite() & ~peaks.runaway
-    u1 = outputs[:, PRINCIPAL].masked_fill(~usable, -torch.inf).view(shape)
-    rivals = _rivals_among(task, rows, a, peaks.a.masked_fill(~peaks.value.isfinite()[..., None], torch.nan))
-    if not task.agent_responds:  # a target starts from the relaxed problem, in which the agent's peak comes to it
-        rivals = torch.full_like(rivals, torch.nan)
-    z = torch.cat([a, t], 1).unflatten(0, shape)
-    return Trials(z, rivals.unflatten(0, shape), u1, shortfall.nan_to_num(torch.inf), peaks.runaway.view(shape))
-
-
-def _rivals_among(task: Task, lanes: Tensor, a: Tensor, candidates: Tensor) -> Tensor:
-    """[rows, RIVALS, n] the first candidates that are distant from `a`."""
-    distant = distance(task.oracle.batch.action[lanes], a, candidates) > NEAR_RIVAL
-    order = (~distant).to(torch.int8).argsort(dim=1, stable=True)[:, :RIVALS, None]
-    return candidates.masked_fill(~distant[..., None], torch.nan).take_along_dim(order, 1)
-
-
-def scan_contracts(task: Task, lanes: Tensor) -> Trials:
-    """A seeded cover of the contracts, judged."""
-    batch = task.oracle.batch
-    count = task.settings.contract_scan
-    unit = batch.per_seed(lambda seed: sobol_points(count, batch.m, mixed_seed(seed, 1)))[batch.seed_index[lanes]]
-    bounds = batch.contract[lanes]
-    on_face = clouds.with_faces(unit, 0.15)
-    unit = torch.where(torch.where(unit < 0.5, bounds.lower[:, None], bounds.upper[:, None]).isfinite(), on_face, unit)
-    even, wide = unit.split([count - count // 2, count // 2], 1)
-    contracts = torch.cat([clouds.evenly(bounds, even), clouds.by_magnitude(bounds, wide, CONTRACT_REACH)], 1)
-    contracts[:, 0] = bounds.clamp(bounds.centre)
-    return judge(task, lanes, contracts)
-
-
-def choose_starts(task: Task, lanes: Tensor, trials: Trials) -> Runs:
-    """The best trials, and the good ones furthest from any better one, which lie in other basins."""
-    shortfall = trials.shortfall.masked_fill(trials.u1 == -torch.inf, torch.inf)
-    order = trials.u1.argsort(dim=1, descending=True, stable=True)
-    order = order.gather(1, shortfall.gather(1, order).argsort(dim=1, stable=True))
-    starts = min(task.settings.starts, order.shape[1])
-    order = order[:, : max(starts, min(order.shape[1] // 2, 512))]
-    row = torch.arange(len(lanes), device=lanes.device)[:, None]
-    # Ranks in each coordinate give a distance that no scale or outlier distorts.
-    z = trials.z[row, order].mT.contiguous()
-    place = torch.searchsorted(z.sort(2).values, z).to(z).mT
-    apart = torch.cdist(place, place, p=1.0)
-    isolation = apart.masked_fill(torch.ones_like(apart[0], dtype=torch.bool).triu(), torch.inf).amin(2)
-    isolation[:, : (starts + 3) // 4] = torch.inf
-    isolation = isolation.masked_fill(trials.u1[row, order] == -torch.inf, -1.0)
-    chosen = order.gather(1, isolation.argsort(dim=1, descending=True, stable=True)[:, :starts])
-    z, rivals = trials.z[row, chosen].flatten(0, 1), trials.rivals[row, chosen].flatten(0, 1)
-    return start_runs(task, lanes.repeat_interleave(starts), z, rivals)
-
-
-def single_start(task: Task, lanes: Tensor) -> Runs:
-    batch = task.oracle.batch
-    t, a = typical_point(batch.contract[lanes]), typical_point(batch.action[lanes])
-    a = ascend(task.oracle, lanes, a, t, task.settings.inner_steps)[0] if batch.target is None else batch.target[lanes]
-    return start_runs(task, lanes, torch.cat([a, t], 1), a.new_zeros(len(a), 0, batch.n))
 
 
 def deviation_slack(task: Task, point: Point, other: Tensor) -> Tensor:
@@ -162,7 +76,7 @@ def solve_runs(task: Task, runs: Runs) -> Field:
         point, peaks, open_runs = take(point, again), take(peaks, again), open_runs[again]
         # Keep the rivals of old, after the peaks that tempt now, so that two peaks cannot take turns.
         tempting = peaks.a.masked_fill(~(peaks.value >= here[again, None])[..., None], torch.nan)[:, : RIVALS // 2]
-        rivals = _rivals_among(task, point.lanes, point.z[:, :n], torch.cat([tempting, point.rivals], 1))
+        rivals = rivals_among(task, point.lanes, point.z[:, :n], torch.cat([tempting, point.rivals], 1))
         put(runs.point, open_runs, point._replace(rivals=rivals, tracked=rivals.isfinite().all(2)))
         put(runs, open_runs, improve_along_kinks(task, take(runs, open_runs)))
     return Field(runs, obeyed)
@@ -247,6 +161,21 @@ def probe(task: Task, runs: Runs, scanned: Trials) -> Trials:
     return take(checked, (row, checked.u1.argmax(1)))
 
 
+def widened(task: Task) -> Task:
+    """The search for a lane with many local optima, where more are likely to have been missed."""
+    settings, factor = task.settings, 6 if task.oracle.compiled else 2
+    starts, scan = min(settings.starts * factor, 4096), min(settings.contract_scan * 2 * factor, 2**20)
+    return dataclasses.replace(task, settings=dataclasses.replace(settings, starts=starts, contract_scan=scan))
+
+
+def _count_optima(field: Field) -> Tensor:
+    """[lanes] distinct values of u1 among the valid runs."""
+    table = by_lane(field.runs.point.lanes)
+    u1, order = field.runs.u1[table].masked_fill(~is_valid(field)[table] | (table < 0), torch.nan).sort(1)
+    slack = 100 * gain_slack(u1, field.runs.stakes[table].gather(1, order))
+    return 1 + (u1.diff(dim=1) > slack[:, 1:]).sum(1)
+
+
 def search(task: Task, lanes: Tensor) -> tuple[Field, Tensor, Tensor]:
     """Every run made, the best u1 that any tried contract gave [lanes], and where the agent was always unbounded."""
     if not task.settings.global_search:
@@ -254,6 +183,10 @@ def search(task: Task, lanes: Tensor) -> tuple[Field, Tensor, Tensor]:
         return field, torch.full_like(field.runs.u1, torch.nan), torch.zeros_like(field.obeyed)
     scanned = scan_contracts(task, lanes)
     field = solve_runs(task, choose_starts(task, lanes, scanned))
+    wider = widened(task)
+    for rugged in lanes[_count_optima(field) >= RUGGED].split(8) if task.incentives else ():
+        if len(rugged):
+            field = join(field, solve_runs(task, choose_starts(wider, rugged, scan_contracts(wider, rugged))))
     tried = torch.full_like(scanned.u1[:, 0], -torch.inf)
     rows = torch.arange(len(lanes), device=lanes.device)
     for attempt in range(ROUNDS if task.incentives else 0):

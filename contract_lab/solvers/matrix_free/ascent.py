@@ -10,7 +10,7 @@ from torch import Tensor
 
 from contract_lab.solvers.cg import dot
 from contract_lab.solvers.implicit import Face, Quadratic, Region
-from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, largest, measured_gain
+from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, largest, measured_gain, sum_rounding
 
 At = TypeVar("At", bound=Quadratic)
 LONGEST_STEP = 4.0  # in sizes
@@ -66,7 +66,7 @@ def maximise(
                 trial, live = torch.where(searching[:, None], x, trial), live & ~searching
             at = objective(trial)
             by_gradients = dot(gradient + at.gradient, trial - x)[:, 0] / 2
-            rounding = ROUNDING * (value.abs() + dot(gradient.abs(), x.abs())[:, 0]) * x.shape[1] ** 0.25
+            rounding = sum_rounding(x.shape[1]) * (value.abs() + dot(gradient.abs(), x.abs())[:, 0])
             gain = measured_gain(effort.score, at.value - value, by_gradients, rounding)
             # On a boundary the gradient is large and normal to it, so even its estimate of a tiny gain is noise.
             unseen = (length < 1e-6) & (gain >= -rounding)

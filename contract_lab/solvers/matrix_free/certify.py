@@ -14,7 +14,7 @@ from contract_lab.solvers.active import active_bounds
 from contract_lab.solvers.implicit import Face
 from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage, State
 from contract_lab.solvers.matrix_free.runs import Deviation, row_scales, shortfall, start_count
-from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, largest
+from contract_lab.solvers.tensors import FAR, TINY, largest, sum_rounding
 
 LISTED = 1000  # entries of the longest vector that a certificate holds
 
@@ -51,7 +51,7 @@ def certify(
     error, shift = _integration(stage, state, x, at, newton.x, level)
 
     tolerance, watched = settings.tolerance, stage.incentives
-    gain_slack = 1e-8 * worth + 8 * ROUNDING * at.value.abs() * x.shape[1] ** 0.25
+    gain_slack = 1e-8 * worth + 8 * sum_rounding(x.shape[1]) * at.value.abs()
     settled = (agent_left <= tolerance) | (not watched)
     ran_off = largest(x / stage.choice.bounds.scale)
     failures = {

@@ -75,10 +75,8 @@ def _search(stage: Stage) -> tuple[Stage, Outcome, Tensor]:
 
 
 def _state_of(state: State, rows: Tensor) -> State:
-    fields: dict[str, Any] = {
-        name: value[rows] if isinstance(value, Tensor) else value for name, value in vars(state).items()
-    }
-    return State(**fields | {"rivals": [rival[rows] for rival in state.rivals]})
+    fields: dict[str, Any] = {name: x[rows] for name, x in vars(state).items() if isinstance(x, Tensor)}
+    return State(**fields, rivals=[rival[rows] for rival in state.rivals])
 
 
 def _solve_lanes(stage: Stage, level: int) -> list[Solution]:

@@ -13,7 +13,7 @@ from contract_lab.core.rules import mixed_seed
 from contract_lab.solvers.implicit import Region, probe_vector
 from contract_lab.solvers.matrix_free.ascent import Climb, Effort, maximise
 from contract_lab.solvers.matrix_free.objective import SAME_PEAK, PrincipalAt, Stage, State
-from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, largest
+from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, largest, sum_rounding
 
 SEARCH_ENTRIES = 2**14  # of all starts together; a larger problem gets fewer starts
 HISTORY_ENTRIES = 2**21
@@ -65,7 +65,7 @@ def find_deviation(stage: Stage, a: Tensor, t: Tensor, known: list[Tensor], stre
     here = stage.agent_at(a, t)
     size = stage.action.bounds.size_at(a)
     stakes = (here.curve(size * probe_vector(a).sign()) * size).abs().mean(1) + (here.gradient * size).abs().mean(1)
-    value, slack = here.value, 1e-8 * stakes + 4 * ROUNDING * here.value.abs() * a.shape[1] ** 0.25
+    value, slack = here.value, 1e-8 * stakes + 4 * sum_rounding(a.shape[1]) * here.value.abs()
     del here
     best = Deviation(a, torch.full_like(value, -torch.inf), slack, torch.zeros_like(value, dtype=torch.bool))
     if not (stage.incentives and stage.settings.global_search):

@@ -1,0 +1,112 @@
+"""Score contracts under the agent's global response, and choose starts among them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.checks import typical_point
+from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.core.rules import mixed_seed, sobol_points
+from contract_lab.solvers import clouds
+from contract_lab.solvers.dense.agent import Peaks, ascend, distance, find_peaks, respond
+from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task
+from contract_lab.solvers.dense.local import Runs, start_runs
+from contract_lab.solvers.tensors import TINY
+
+RIVALS = 4  # carried by each run
+PLACES = 16  # peaks kept from a fine scan
+CONTRACT_REACH = 1e4  # scales that the scan of an open side takes in
+
+
+class Trials(NamedTuple):
+    """Contracts judged under the agent's global response, [lanes, points, ...]."""
+
+    z: Tensor
+    rivals: Tensor
+    u1: Tensor  # -inf where it is undefined
+    shortfall: Tensor  # 0 where every constraint holds
+    runaway: Tensor  # the agent's utility is unbounded
+
+
+def fine_peaks(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Peaks:
+    n = task.oracle.batch.n
+    seeds = torch.cat([z[:, None, :n], rivals], 1)
+    return find_peaks(task.oracle, lanes, z[:, n:], task.scan_points(True), PLACES, task.settings.inner_steps, seeds)
+
+
+def judge(task: Task, lanes: Tensor, contracts: Tensor, seeds: Tensor | None = None, fine: bool = False) -> Trials:
+    """Score contracts [lanes, points, m]. `seeds` [lanes, k, n] are actions worth climbing from."""
+    oracle, batch = task.oracle, task.oracle.batch
+    shape = contracts.shape[:2]
+    rows, t = lanes.repeat_interleave(shape[1]), contracts.flatten(0, 1)
+    seeds = None if seeds is None else seeds.repeat_interleave(shape[1], 0)
+    places = PLACES if fine else RIVALS * min(batch.n, 2)
+    peaks = find_peaks(oracle, rows, t, task.scan_points(fine), places, task.settings.inner_steps, seeds)
+    if batch.target is None:
+        a, outputs = respond(oracle, rows, t, peaks)
+        slack = outputs[:, FIRST_CONSTRAINT:]
+    else:
+        a = batch.target[rows]
+        outputs = oracle.values(rows, a, t)
+        slack = torch.cat([outputs[:, FIRST_CONSTRAINT:], outputs[:, AGENT, None] - peaks.value[:, :1]], 1)
+    equalities = oracle.model.equalities + [False] * (batch.target is not None)
+    missed = torch.where(slack.new_tensor(equalities).bool(), slack.abs(), (-slack).clamp_min(0)).unflatten(0, shape)
+    shortfall = (missed / (slack.abs().unflatten(0, shape).nanmedian(1, keepdim=True).values + TINY)).sum(2)
+    usable = outputs.isfinite().all(1) & peaks.value[:, 0].isfinite() & ~peaks.runaway
+    u1 = outputs[:, PRINCIPAL].masked_fill(~usable, -torch.inf).view(shape)
+    rivals = rivals_among(task, rows, a, peaks.a.masked_fill(~peaks.value.isfinite()[..., None], torch.nan))
+    if not task.agent_responds:  # a target starts from the relaxed problem, in which the agent's peak comes to it
+        rivals = torch.full_like(rivals, torch.nan)
+    z = torch.cat([a, t], 1).unflatten(0, shape)
+    return Trials(z, rivals.unflatten(0, shape), u1, shortfall.nan_to_num(torch.inf), peaks.runaway.view(shape))
+
+
+def rivals_among(task: Task, lanes: Tensor, a: Tensor, candidates: Tensor) -> Tensor:
+    """[rows, RIVALS, n] the first candidates that are distant from `a`."""
+    distant = distance(task.oracle.batch.action[lanes], a, candidates) > NEAR_RIVAL
+    order = (~distant).to(torch.int8).argsort(dim=1, stable=True)[:, :RIVALS, None]
+    return candidates.masked_fill(~distant[..., None], torch.nan).take_along_dim(order, 1)
+
+
+def scan_contracts(task: Task, lanes: Tensor) -> Trials:
+    """A seeded cover of the contracts, judged."""
+    batch = task.oracle.batch
+    count = task.settings.contract_scan
+    unit = batch.per_seed(lambda seed: sobol_points(count, batch.m, mixed_seed(seed, 1)))[batch.seed_index[lanes]]
+    bounds = batch.contract[lanes]
+    on_face = clouds.with_faces(unit, 0.15)
+    unit = torch.where(torch.where(unit < 0.5, bounds.lower[:, None], bounds.upper[:, None]).isfinite(), on_face, unit)
+    even, wide = unit.split([count - count // 2, count // 2], 1)
+    contracts = torch.cat([clouds.evenly(bounds, even), clouds.by_magnitude(bounds, wide, CONTRACT_REACH)], 1)
+    contracts[:, 0] = bounds.clamp(bounds.centre)
+    return judge(task, lanes, contracts)
+
+
+def choose_starts(task: Task, lanes: Tensor, trials: Trials) -> Runs:
+    """The best trials, and the good ones furthest from any better one, which lie in other basins."""
+    shortfall = trials.shortfall.masked_fill(trials.u1 == -torch.inf, torch.inf)
+    order = trials.u1.argsort(dim=1, descending=True, stable=True)
+    order = order.gather(1, shortfall.gather(1, order).argsort(dim=1, stable=True))
+    starts = min(task.settings.starts, order.shape[1])
+    order = order[:, : max(starts, min(order.shape[1] // 2, 512))]
+    row = torch.arange(len(lanes), device=lanes.device)[:, None]
+    # Ranks in each coordinate give a distance that no scale or outlier distorts.
+    z = trials.z[row, order].mT.contiguous()
+    place = torch.searchsorted(z.sort(2).values, z).to(z).mT
+    apart = torch.cdist(place, place, p=1.0)
+    isolation = apart.masked_fill(torch.ones_like(apart[0], dtype=torch.bool).triu(), torch.inf).amin(2)
+    isolation[:, : (starts + 3) // 4] = torch.inf
+    isolation = isolation.masked_fill(trials.u1[row, order] == -torch.inf, -1.0)
+    chosen = order.gather(1, isolation.argsort(dim=1, descending=True, stable=True)[:, :starts])
+    z, rivals = trials.z[row, chosen].flatten(0, 1), trials.rivals[row, chosen].flatten(0, 1)
+    return start_runs(task, lanes.repeat_interleave(starts), z, rivals)
+
+
+def single_start(task: Task, lanes: Tensor) -> Runs:
+    batch = task.oracle.batch
+    t, a = typical_point(batch.contract[lanes]), typical_point(batch.action[lanes])
+    a = ascend(task.oracle, lanes, a, t, task.settings.inner_steps)[0] if batch.target is None else batch.target[lanes]
+    return start_runs(task, lanes, torch.cat([a, t], 1), a.new_zeros(len(a), 0, batch.n))
