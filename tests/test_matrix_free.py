@@ -117,6 +117,7 @@ def test_custom_projections():
     ("principal", "agent", "settings", "status"),
     [
         (lambda a, t: a.sum(), quadratic, {}, "unbounded_principal"),
+        (lambda a, t: a.tanh().sum(), quadratic, {}, "unbounded_principal"),
         (lambda a, t: -t @ t, lambda a, t: t @ a + a @ a, {}, "unbounded_agent"),
         (lambda a, t: a[1:].sum() - t @ t, lambda a, t: quadratic(a[1:], t[1:]), {}, "singular_hessian"),
         (lambda a, t: (-1 - t @ t).log(), quadratic, {}, "non_finite"),
@@ -149,4 +150,4 @@ def test_units_do_not_matter_without_a_hessian(factor):
 def test_many_equal_tasks_whose_sums_round_alike():
     model = CoupledTasks(tasks=300_000)
     solution = cl.solve(model)
-    assert np.abs(solution.a.numpy() - model.optimum()[0]).max() < 1e-9
+    assert np.abs(solution.a.numpy() - model.optimum()[0]).max() < cl.Newton().tolerance

@@ -129,3 +129,10 @@ def test_the_agency_cost_of_known_models():
 def test_an_action_that_no_wage_implements_is_infeasible():
     model = MoralHazard(utility=utilities.Cara(), wage=wages.Free(), target_action=8.0)  # effort costs more than bliss
     assert cl.solve(model, raise_on_failure=False).status == "infeasible"
+
+
+@pytest.mark.parametrize("bounds", [(0.0, 200.0), (-7.0, 10.0)])
+@pytest.mark.parametrize("c", [0.1, 1.0, 50.0])
+def test_the_free_optimum_does_not_depend_on_slack_action_bounds(c, bounds):
+    tight, loose = (cl.solve(MoralHazard(wage=wages.Free(), c=c, action_bounds=x)) for x in ((0.0, 6.0), bounds))
+    assert [loose.u1, loose.a.item()] == pytest.approx([tight.u1, tight.a.item()], abs=1e-4)

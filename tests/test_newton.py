@@ -212,3 +212,11 @@ def test_random_rugged_problems_against_a_grid():
         assert solution.converged
         assert solution.u1 > waves(responses, contracts, p, np.sin).max() - 0.01  # the grid's own error
         assert solution.u2 > waves(actions, solution.t.item(), q, np.sin).max() - 1e-9
+
+
+@pytest.mark.parametrize("c", [1e-9, 1e-5, 1e5, 1e7, 1e9])
+def test_an_action_of_any_size(c):
+    model = environments.Insurance(c=c, sigma=(0.1 / c) ** 0.5)
+    solution = cl.solve(model)
+    assert solution.t[1].item() == pytest.approx(1 / 11, rel=1e-7)
+    assert solution.certificate.identified

@@ -31,15 +31,21 @@ SEARCHED_FOR = 1000  # runs of one sweep beyond which a certified run is its own
 CURVES_FOR = 64  # runs of one sweep up to which wage and utility curves are stored
 
 
-class _Watcher(Monitor):
-    def __init__(self, store: Store, name: str, on_progress: Callable[[float], None], on_note: Callable[[str], None]):
-        self.store, self.name, self.on_progress, self.on_note = store, name, on_progress, on_note
-
-    def progress(self, fraction: float) -> None:
-        self.on_progress(fraction)
+class _Notes(Monitor):
+    def __init__(self, on_note: Callable[[str], None]) -> None:
+        self.on_note = on_note
 
     def note(self, text: str) -> None:
         self.on_note(text)
+
+
+class _Watcher(_Notes):
+    def __init__(self, store: Store, name: str, on_progress: Callable[[float], None], on_note: Callable[[str], None]):
+        super().__init__(on_note)
+        self.store, self.name, self.on_progress = store, name, on_progress
+
+    def progress(self, fraction: float) -> None:
+        self.on_progress(fraction)
 
     def save(self, state: dict[str, np.ndarray]) -> None:
         self.store.save_checkpoint(self.name, state)
@@ -176,7 +182,7 @@ class Executor:
         ):
             batch = Batch([x.problem for x in solutions], [point.seed for point in points], self.config.device)
             crn = dataclasses.replace(self.config.crn, reuse=True)
-            for record, best in zip(records, first_best_batch(batch, crn), strict=True):
+            for record, best in zip(records, first_best_batch(batch, crn, _Notes(self.on_note)), strict=True):
                 if best.converged and record["status"] == Status.CONVERGED:
                     record["first_best"] = {"t": listed(best.t), "a": listed(best.a), "u1": best.u1}
                     record["agency_cost"] = best.u1 - record["u1"]

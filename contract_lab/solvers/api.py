@@ -108,8 +108,8 @@ def has_first_best(problem: Problem) -> bool:
     return problem.reservation_utility is not None or problem.settle is not None
 
 
-def first_best_batch(batch: Batch, crn: Integration) -> list[Solution]:
-    return _solve_batch(batch, Newton(starts=4, contract_scan=16), crn, Monitor(), incentives=False)
+def first_best_batch(batch: Batch, crn: Integration, monitor: Monitor | None = None) -> list[Solution]:
+    return _solve_batch(batch, Newton(starts=4, contract_scan=16), crn, monitor or Monitor(), incentives=False)
 
 
 def as_problem(problem: Any) -> Problem:

@@ -11,6 +11,7 @@ EPS = torch.finfo(torch.float64).eps
 TINY = 1e-290
 ROUNDING = 16 * EPS  # relative error allowed in a computed utility
 FAR = 1e12  # scales from the centre at which a variable counts as having run away
+REMOTE = 3.0  # scales along an open side beyond which a perfectly flat utility counts as saturated
 Rows = TypeVar("Rows", bound=tuple[Any, ...])
 
 

@@ -20,9 +20,8 @@ from contract_lab.solvers.dense.local import WALLS, End, Runs
 from contract_lab.solvers.dense.search import RUGGED, deviation_slack, widened
 from contract_lab.solvers.dense.step import Step, plan_step, u1_rounding, violation
 from contract_lab.solvers.dense.trials import fine_peaks
-from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, choose, eigh, gain_slack, largest, outer, times
+from contract_lab.solvers.tensors import FAR, REMOTE, ROUNDING, TINY, choose, eigh, gain_slack, largest, outer, times
 
-REMOTE = 3.0  # scales along an open side
 FLAT = 1e-8  # curvature, relative to the terms that make it up, below which a direction is flat
 
 

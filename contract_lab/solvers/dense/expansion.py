@@ -105,7 +105,7 @@ def expand(task: Task, point: Point) -> Expansion:
     flat = u2.hessian.new_zeros(*standing.shape, *u2.hessian.shape[1:])
     wall_rows = Jet(times(walls[..., :-1], point.z) + walls[..., -1], walls[..., :-1], flat)
     rivals = _rival_rows(oracle, point, u2, present)
-    size = _near_singularities(size, u2, rivals, n)
+    size = _for_stiff_actions(_near_singularities(size, u2, rivals, n), a, u1, u2)
     blocks = (incentive, curvature, rivals, own, wall_rows)
     rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
 
@@ -139,6 +139,18 @@ def _near_singularities(size: Tensor, u2: Jet, rivals: Jet, n: int) -> Tensor:
     # Long enough to move the utility by a visible amount, so that a run can climb away from the singularity.
     reach = torch.maximum(reach, 1e-2 * stakes[:, None, None] / slopes)
     return torch.where(steep, reach, size[:, None]).amin(1)
+
+
+def _for_stiff_actions(size: Tensor, a: Tensor, u1: Jet, u2: Jet) -> Tensor:
+    """Shorten the size of an action that no contract moves far, where its curvature would drown the contract's."""
+    n = a.shape[1]
+    bends = (u1.hessian.diagonal(dim1=1, dim2=2) * size * size).abs()
+    stiff = bends[:, :n] > 1e4 * (largest(u1.gradient * size) + bends[:, n:].amax(1))[:, None]
+    if not stiff.any():
+        return size
+    response = largest(u2.hessian[:, :n, n:] * size[:, None, n:]) / u2.hessian.diagonal(dim1=1, dim2=2)[:, :n].abs()
+    short = torch.maximum(response, a.abs()).clamp_min(1e-14 * size[:, :n])
+    return torch.cat([torch.where(stiff & (short < 1e-3 * size[:, :n]), short, size[:, :n]), size[:, n:]], 1)
 
 
 def _piece(task: Task, point: Point, action: Bounds, u2: Jet, size: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from contract_lab.solvers.active import active_bounds
 from contract_lab.solvers.implicit import Face
 from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage, State
 from contract_lab.solvers.matrix_free.runs import Deviation, row_scales, shortfall, start_count
-from contract_lab.solvers.tensors import FAR, TINY, largest, sum_rounding
+from contract_lab.solvers.tensors import FAR, REMOTE, TINY, largest, sum_rounding
 
 LISTED = 1000  # entries of the longest vector that a certificate holds
 
@@ -54,12 +54,17 @@ def certify(
     gain_slack = 1e-8 * worth + 8 * sum_rounding(x.shape[1]) * at.value.abs()
     settled = (agent_left <= tolerance) | (not watched)
     ran_off = largest(x / stage.choice.bounds.scale)
+    # Far out on an open side, with no slope or curvature left, u1 has only rounded to its supremum.
+    bounds = stage.choice.bounds
+    open_side = torch.where(x > bounds.centre, bounds.upper, bounds.lower).isinf() & (stage.choice.custom is None)
+    remote = largest((x - bounds.centre) / bounds.scale * open_side) > REMOTE
+    saturated = remote & (worth <= sum_rounding(x.shape[1]) * at.value.abs() + 1e-140) & ~identified
     failures = {
         Status.UNBOUNDED_AGENT: watched
         & (ran_off < FAR**0.5)
         & (deviation.runaway | (largest(at.a.detach() / stage.action.bounds.scale) >= FAR)),
         Status.NON_FINITE: ~(finite & at.merit.isfinite()),
-        Status.UNBOUNDED_PRINCIPAL: (ran_off >= FAR) | ((ran_off >= FAR**0.5) & (left > 0.1)),
+        Status.UNBOUNDED_PRINCIPAL: saturated | (ran_off >= FAR) | ((ran_off >= FAR**0.5) & (left > 0.1)),
         Status.INFEASIBLE: (missed > tolerance) & ~spent,
         Status.AGENT_DEVIATES: (deviation.gain > deviation.slack) & settled,
         Status.INDEFINITE_HESSIAN: watched & indefinite & settled,

@@ -7,6 +7,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from contract_lab.kernels.oracle import slope
 from contract_lab.solvers.schedule.conditions import Design
 from contract_lab.solvers.schedule.dual import first_guess, own_rows, solve_dual, with_deviations
 from contract_lab.solvers.schedule.search import CANDIDATES, MAX_RIVALS, Setting, merged
@@ -37,7 +38,28 @@ def _candidates(setting: Setting) -> Tensor:
     economy, target = setting.economy, setting.economy.model.batch.target
     if target is not None:
         return target[economy.lane]
-    return torch.linspace(economy.lowest, economy.highest, CANDIDATES, dtype=torch.float64).to(setting.actions)
+    even = torch.linspace(economy.lowest, economy.highest, CANDIDATES, dtype=torch.float64).to(setting.actions)
+    # A flat wage buys the cheapest action, and the best one may lie far closer to it than the even spacing.
+    offsets = (even[1] - even[0]) * 4.0 ** -torch.arange(1, 8).to(even)
+    near = _cheapest_action(setting) + torch.cat([-offsets, offsets[:1] * 0, offsets])
+    return torch.cat([even, near.clamp(economy.lowest, economy.highest)]).unique()
+
+
+@torch.enable_grad()
+def _cheapest_action(setting: Setting) -> Tensor:
+    economy, grid = setting.economy, setting.actions
+    a = grid[economy.at_floor(grid).argmax(), None]
+    for _ in range(8):  # Newton's method, kept within a step of the grid
+        point = a.clone().requires_grad_()
+        rise = slope(economy.at_floor(point), point, create_graph=True)
+        move = (rise.detach() / slope(rise, point).abs()).nan_to_num(0.0).clamp(-grid.diff().max(), grid.diff().max())
+        moved = (a + move).clamp(economy.lowest, economy.highest)
+        if (moved - a).abs() <= 1e-14 * (economy.highest - economy.lowest):
+            break
+        a = moved
+    return a.masked_fill(a.abs() < 1e-12 * (economy.highest - economy.lowest), 0.0).clamp(
+        economy.lowest, economy.highest
+    )
 
 
 def _values(setting: Setting, a: Tensor) -> tuple[Tensor, float, Tensor, Tensor]:

@@ -48,6 +48,7 @@ def own_rows(economy: Economy, outcomes: Outcomes, a: Tensor) -> tuple[Rows, Ten
         point = a.detach().requires_grad_()
         base = economy.at_floor(point)
         marginal = slope(base, point)
+    marginal = marginal.masked_fill(marginal.abs() < economy.negligible_slope, 0.0)
     reservation, base = economy.reservation(), base.detach()
     needed = torch.stack([torch.zeros_like(a) if reservation is None else reservation - base, -marginal], 1)
     # At a bound of the action the agent may press outwards, so the first-order condition has one sign.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -73,6 +74,12 @@ class Economy:
     def at_floor(self, a: Tensor) -> Tensor:
         """The agent's utility of each action when paid the floor: minus the cost of effort, up to a constant."""
         return self.agent(a, self.wages.lower)
+
+    @functools.cached_property
+    def negligible_slope(self) -> float:
+        """A marginal cost of effort that is only rounding."""
+        ends = self.at_floor(torch.cat([self.actions.lower, self.some_action, self.actions.upper]))
+        return 1e-15 * float(ends.max() - ends.min()) / (self.highest - self.lowest)
 
     def above_floor(self, w: Tensor) -> Tensor:
         """What each wage adds to that."""

@@ -12,7 +12,7 @@ from contract_lab.core.families import family_of
 from contract_lab.core.rules import unit_nodes
 from contract_lab.solvers.schedule.economy import Economy, refusal
 
-MAX_ACTIONS, MAX_OUTCOMES = 2048, 20_000
+MAX_ACTIONS, MAX_OUTCOMES = 4096, 20_000
 PANEL_NODES = 8
 _TOO_FINE = "the noise is too small beside the range of actions for a free schedule; narrow the action's bounds."
 

@@ -174,7 +174,7 @@ def _integration_measures(setting: Setting, polished: Polished) -> dict:
 
 
 def _searched(setting: Setting) -> str:
-    actions = CANDIDATES if setting.economy.problem.target_action is None else 1
+    actions = f"at least {CANDIDATES} actions" if setting.economy.problem.target_action is None else "the target"
     deviations = f"{2 * len(setting.actions) - 1} deviations over the whole domain, the best peaks polished"
-    schedules = f"every schedule for each of {actions} action(s), by convex duality"
+    schedules = f"every schedule for {actions}, by convex duality"
     return f"{deviations if setting.settings.global_search else 'no deviations'}; {schedules}"
