@@ -3,12 +3,15 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import error, reference
+import torch
+from helpers import error, model_of, reference
 
 import contract_lab as cl
 from contract_lab import environments
 from contract_lab.benchmark.cases import free_wage_model
 from contract_lab.environments import MoralHazard, outputs, utilities, wages
+from contract_lab.solvers.schedule.economy import Economy
+from contract_lab.solvers.schedule.wage_curve import WageCurve
 
 ROWS = reference("free_wage")
 CURVED = ROWS[0] | {"utility": {"name": "crra", "gamma": 2.0, "wealth": 50.0}, "c": 4e-7, "u_res": -0.0125}
@@ -136,3 +139,17 @@ def test_an_action_that_no_wage_implements_is_infeasible():
 def test_the_free_optimum_does_not_depend_on_slack_action_bounds(c, bounds):
     tight, loose = (cl.solve(MoralHazard(wage=wages.Free(), c=c, action_bounds=x)) for x in ((0.0, 6.0), bounds))
     assert [loose.u1, loose.a.item()] == pytest.approx([tight.u1, tight.a.item()], abs=1e-4)
+
+
+def test_the_wage_curve_is_right_next_to_a_singular_floor():
+    model = model_of(MoralHazard(utility=utilities.Sqrt(wealth=0.0), wage=wages.Free()))
+    index = torch.logspace(-9, 3, 50, dtype=torch.float64)
+    pay = WageCurve(Economy(model, 0))(index)  # 1 / u'(w) = 2 sqrt(w)
+    assert torch.allclose(pay.wage + utilities.PENNY, index**2 / 4, rtol=1e-8, atol=0)
+    assert torch.allclose(pay.give, torch.tensor(0.5, dtype=torch.float64), rtol=1e-5)
+
+
+def test_a_free_schedule_that_pays_on_few_counts():
+    parts = {"output": outputs.Binomial(trials=12), "utility": utilities.Cara(rho=0.731), "c": 1.3515, "u_res": -0.662}
+    free, option = (cl.solve(MoralHazard(**parts, wage=wage)).u1 for wage in (wages.Free(), wages.CallOption()))
+    assert option <= free < option + 0.1

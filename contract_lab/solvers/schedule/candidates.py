@@ -19,19 +19,22 @@ ROUGH = 1e-3  # relative error in the constraints while actions are only being c
 def promising_designs(setting: Setting) -> list[Design]:
     """Local maxima of the principal's value over a grid of actions, against deviations on a grid."""
     a = _candidates(setting)
-    value, margin, y, rivals = _values(setting, a)
+    ceiling, solved, margin, y, rivals = _values(setting, a)
+    value = ceiling.masked_fill(~solved, -torch.inf) if solved.any() else ceiling
     around = torch.nn.functional.pad(value, (1, 1), value=-torch.inf)
     peak = (value >= around[:-2]) & (value > around[2:]) & (value >= value.max() - margin)
     count = max(1, min(int(peak.sum()), setting.settings.starts))
     order = value.masked_fill(~peak, -torch.inf).argsort(descending=True)[:count]
+    doubtful = (ceiling > value.max()).nonzero()[:, 0]  # unsolved so far, and not ruled out
+    order = torch.cat([order, doubtful[ceiling[doubtful].argsort(descending=True)[:2]]])
     return [merged(setting, Design(torch.cat([a[i, None], rivals[i]]), y[i], setting.outcomes), 1.5) for i in order]
 
 
 def relaxation_gains(setting: Setting, u1: float) -> bool:
     """Whether some action promises more than `u1` when only the first-order condition holds the agent to it."""
     relaxed = setting._replace(settings=dataclasses.replace(setting.settings, global_search=False))
-    value, margin, _, _ = _values(relaxed, _candidates(setting))
-    return float(value.max()) > u1 + margin / 20
+    value, solved, margin, _, _ = _values(relaxed, _candidates(setting))
+    return bool((solved & (value > u1 + margin / 20)).any())
 
 
 def _candidates(setting: Setting) -> Tensor:
@@ -62,8 +65,8 @@ def _cheapest_action(setting: Setting) -> Tensor:
     )
 
 
-def _values(setting: Setting, a: Tensor) -> tuple[Tensor, float, Tensor, Tensor]:
-    """Each action's value, the margin within which values are exact, the multipliers, and the deviations held off.
+def _values(setting: Setting, a: Tensor) -> tuple[Tensor, Tensor, float, Tensor, Tensor]:
+    """Each action's value, whether it is exact, the margin that matters, the multipliers, and the deviations.
 
     The dual bounds a value from above at every step, so an action is dropped once it trails by the margin.
     """
@@ -91,7 +94,7 @@ def _values(setting: Setting, a: Tensor) -> tuple[Tensor, float, Tensor, Tensor]
         value, y = revenue - dual.cost, dual.y
         best = max(best, float(value.masked_fill(~solved | tempted, -torch.inf).max()))
         contends = value >= best - margin
-        if not ((tempted | ~solved) & contends).any():
+        if not ((tempted | (~solved & (attempt < 8))) & contends).any():
             break
         tempted &= contends & (solved | (attempt >= 3))
-    return value.masked_fill(~solved, -torch.inf) if solved.any() else value, margin, y, rivals
+    return value, solved, margin, y, rivals

@@ -130,7 +130,10 @@ def _newton_move(rows: Rows, dual: Dual, curve: WageCurve, stakes: Tensor) -> Te
     gradient = (dual.missing * scale / unit).clamp(-1e12, 1e12)
     at_limit = (dual.y <= rows.least).to(scale) * (gradient < 0) - (dual.y >= rows.most).to(scale) * (gradient > 0)
     move, multipliers = solve_program(Program(gradient, curvature, curvature[:, :0], *limits), at_limit)
-    return torch.where(multipliers != 0, -dual.y, move * scale * unit)
+    move = torch.where(multipliers != 0, -dual.y, move * scale * unit)
+    # With few wages off the floor the Hessian is singular, and the step along its null space has no natural length.
+    change = (rows.mass * index_of(rows, move).abs()).sum(1, keepdim=True)
+    return move * (10 * typical / change).nan_to_num(1.0).clamp_max(1)
 
 
 def _line_search(rows: Rows, curve: WageCurve, dual: Dual, live: Tensor, move: Tensor) -> None:

@@ -48,13 +48,15 @@ def _solve_lane(setting: Setting) -> Solution:
     economy, shown = setting.economy, setting.outcomes
     found = [polish(setting, design) for design in promising_designs(setting)]
     found.sort(key=lambda polished: (not polished.fit.solved, -polished.fit.u1))
-    status, certificate = _certify(setting, found[0])
+    # An action whose dual was not solved still bounds what it could be worth.
+    ceilings = [x.fit.u1 - float(x.fit.dual.y[0] @ x.fit.dual.missing[0]) for x in found[1:] if not x.fit.solved]
+    status, certificate = _certify(setting, found[0], ceilings)
     for _ in range(REFINEMENTS):
         if status != Status.INTEGRATION_ERROR or setting.outcomes.edges is None:
             break
         setting = setting._replace(outcomes=on_panels(halved(setting.outcomes.edges)))
         found[0] = polish(setting, found[0].fit.design)
-        status, certificate = _certify(setting, found[0])
+        status, certificate = _certify(setting, found[0], ceilings)
 
     optima = []
     for polished in found:
@@ -81,7 +83,7 @@ def _solve_lane(setting: Setting) -> Solution:
     )
 
 
-def _certify(setting: Setting, polished: Polished) -> tuple[Status, Certificate]:
+def _certify(setting: Setting, polished: Polished, ceilings: list[float]) -> tuple[Status, Certificate]:
     economy, fit, tolerance = setting.economy, polished.fit, setting.settings.tolerance
     design, searched = fit.design, setting.settings.global_search
     gain = float(polished.gains[0]) if len(polished.gains) else 0.0 if searched else math.nan
@@ -109,7 +111,7 @@ def _certify(setting: Setting, polished: Polished) -> tuple[Status, Certificate]
         deviation_action=[float(polished.peaks[0])] if len(polished.peaks) else None,
         tied_actions=polished.peaks[polished.gains.abs() <= 10 * fit.slack, None].tolist(),
         first_order_approach_holds=holds if searched else None,
-        contract_gain=0.0,
+        contract_gain=max([fit.u1, *ceilings]) - fit.u1,
         active=active,
         integration="quadrature",
         identified=True,  # the cost is strictly convex in the schedule's utilities
@@ -123,6 +125,7 @@ def _certify(setting: Setting, polished: Polished) -> tuple[Status, Certificate]
         Status.BUDGET_SPENT: polished.hessian is None,
         Status.INTEGRATION_ERROR: not certificate.integration_shift <= tolerance,
         Status.STALLED: not max(certificate.principal_stationarity, certificate.agent_stationarity) <= tolerance,
+        Status.LOCAL_OPTIMUM: certificate.contract_gain > 0,
     }
     return next((status for status, failed in failures.items() if failed), Status.CONVERGED), certificate
 

@@ -142,7 +142,7 @@ def polish(setting: Setting, design: Design) -> Polished:
     """Newton's method on the action and the rivals, with the multipliers solved for at each step."""
     economy, tolerance = setting.economy, setting.settings.tolerance
     bracket, last_good, left = [-math.inf, math.inf], None, math.nan
-    hessian = design.y[:0]
+    hessian, value = design.y[:0], math.nan
     reach = (economy.highest - economy.lowest) / (CANDIDATES - 1)
     for step in range(min(setting.settings.outer_steps, MAX_STEPS)):
         fit = fit_design(setting, design)
@@ -167,7 +167,9 @@ def polish(setting: Setting, design: Design) -> Polished:
         outcomes = split_at_kinks(
             setting.outcomes, design.outcomes, index_of(fit.rows, fit.dual.y)[0], setting.curve.ends
         )
-        if left <= tolerance / 10 and _is_still(setting, fit.design, moved._replace(outcomes=outcomes)):
+        # A kink or a rival that carries no weight may wander for ever, so a steady value counts as still too.
+        steady, value = step > BOLD_STEPS and abs(fit.u1 - value) <= 1e-12 * abs(value), fit.u1
+        if left <= tolerance / 10 and (steady or _is_still(setting, fit.design, moved._replace(outcomes=outcomes))):
             peaks, gains = agent_peaks(setting, fit)
             if not (gains > fit.slack).any():
                 return Polished(fit._replace(design=design), peaks, gains, gradient, hessian, left, step + 1)

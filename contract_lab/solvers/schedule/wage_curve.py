@@ -11,7 +11,7 @@ from torch import Tensor
 from contract_lab.kernels.oracle import slope
 from contract_lab.solvers.schedule.economy import Economy, refusal
 
-KNOTS = 8192
+KNOTS = 10_000
 
 
 class Pay(NamedTuple):
@@ -26,7 +26,7 @@ class WageCurve:
     def __init__(self, economy: Economy) -> None:
         scale = float(economy.wages.scale[0])
         top = min(economy.cap - economy.floor, 1e12 * scale)
-        rises = torch.logspace(math.log10(min(top, scale)) - 13, math.log10(top), KNOTS, dtype=torch.float64)
+        rises = torch.logspace(math.log10(min(top, scale)) - 24, math.log10(top), KNOTS, dtype=torch.float64)
         wage = (economy.floor + torch.cat([rises[:1] * 0, rises]).to(economy.some_action)).clamp_max(economy.cap)
         with torch.enable_grad():
             utility = economy.above_floor(wage.requires_grad_())
@@ -38,6 +38,7 @@ class WageCurve:
         if resolved.sum() < 100 or not ((tolerance > 0) & tolerance.isfinite())[resolved].all():
             raise refusal("a free schedule needs a utility that rises with the wage and is strictly concave.")
         kept = resolved & torch.cat([resolved[:1], level.diff() > 1e-9])
+        self.floor = economy.floor
         self.level, self.utilities = level[kept], utility.detach()[kept]
         self.ends = math.exp(self.level[0]), math.exp(self.level[-1])
         values = torch.stack([wage, utility.detach()], 1)[kept]
@@ -58,9 +59,10 @@ class WageCurve:
         values = row[..., 1:3] + along * (row[..., 3:5] + along * (row[..., 5:7] + along * row[..., 7:]))
         along = along[..., 0]
         tolerance = row[..., 3] + along * (2 * row[..., 5] + 3 * along * row[..., 7])
-        wage = torch.where(index <= self.ends[0], self.table[0, 1], values[..., 0])
-        return Pay(wage, values[..., 1], tolerance * (held == index) * (self.price / (held * held)))
+        wage = torch.where(index <= self.ends[0], self.floor, values[..., 0])
+        return Pay(wage, values[..., 1], tolerance.clamp_min(0) * (held == index) * (self.price / (held * held)))
 
     def index_for(self, utility: Tensor) -> Tensor:
-        """Roughly the index at which the wage gives `utility`."""
+        """Roughly the index at which the wage gives `utility`, or comes close to a bound on utility."""
+        utility = utility.clamp_max(0.99 * self.utilities[-1])
         return self.level[torch.bucketize(utility, self.utilities).clamp(1, len(self.level) - 2)].exp()
