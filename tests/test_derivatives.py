@@ -83,6 +83,8 @@ def test_cg_matches_a_dense_solve(seed):
     plain = conjugate_gradient(operator, rhs, 2000, relative=1e-12)
     assert torch.allclose(plain.x, exact, atol=1e-8)
     assert (plain.residual <= 1e-12).all()
+    alone = conjugate_gradient(lambda v: v @ matrices[0], rhs[:1], 2000, relative=1e-12)
+    assert torch.allclose(alone.x, exact[:1], atol=1e-8)
     recycler = RecyclingCg(operator, torch.ones_like(rhs))
     assert torch.allclose(recycler.solve(rhs, 40, 1e-10).x, exact, atol=1e-8)
     products.clear()

@@ -36,25 +36,47 @@ def conjugate_gradient(
     start = rho.sqrt()
     goal = (relative * start).clamp_min(absolute).square()
     indefinite = torch.zeros_like(rho, dtype=torch.bool)
+    if len(rhs) == 1 and stop_if_indefinite:
+        rho[0], indefinite[0] = _one_lane(operator, x, residual, direction, steps, float(goal))
+        steps = 0
     for _ in range(steps):
-        live = rho > goal
-        all_live = bool(live.all())  # the usual case, which needs no masks
-        if not (all_live or live.any()):
+        live = (rho > goal) & ~indefinite
+        if not live.any():
             break
         product = operator(direction)
         curvature = dot(direction, product)
-        if stop_if_indefinite and not float(curvature.min()) > 0:
+        if stop_if_indefinite:
             indefinite |= live & ~(curvature > 0)
-            goal, live, all_live = goal.masked_fill(indefinite, torch.inf), live & ~indefinite, False
-        alpha = rho / curvature if all_live else torch.where(live, rho / curvature, 0.0)
+            live &= ~indefinite
+        alpha = torch.where(live, rho / curvature, 0.0)
         x.addcmul_(alpha, direction)
         residual.addcmul_(alpha, product, value=-1)
         previous, rho = rho, dot(residual, residual)
-        if all_live:
-            torch.addcmul(residual, rho / previous, direction, out=direction)
-        else:
-            direction = torch.where(live, torch.addcmul(residual, rho / previous, direction), direction)
+        direction = torch.where(live, torch.addcmul(residual, rho / previous, direction), direction)
     return CgResult(x, torch.where(start == 0, 0.0, rho.sqrt() / start)[:, 0], indefinite[:, 0], direction)
+
+
+def _one_lane(
+    operator: Callable[[Tensor], Tensor], x: Tensor, residual: Tensor, direction: Tensor, steps: int, goal: float
+) -> tuple[float, bool]:
+    """The same recurrence in place, with no masks: a third of the operations, for the one lane of a large problem.
+
+    Returns the squared residual, and whether a direction without positive curvature was met.
+    """
+    x, residual, along = x[0], residual[0], direction[0]
+    rho = float(residual @ residual)
+    for _ in range(steps):
+        if not rho > goal:
+            break
+        product = operator(direction)[0]
+        curvature = float(along @ product)
+        if not curvature > 0:
+            return rho, True
+        x.add_(along, alpha=rho / curvature)
+        residual.sub_(product, alpha=rho / curvature)
+        previous, rho = rho, float(residual @ residual)
+        torch.add(residual, along, alpha=rho / previous, out=along)
+    return rho, False
 
 
 class RecyclingCg:
