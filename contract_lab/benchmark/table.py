@@ -1,4 +1,4 @@
-"""Time Contract Lab beside its peers, print the table and draw the scaling plot. A full run takes about 20 minutes."""
+"""Time Contract Lab beside its peers, print the table and draw the scaling plot. A full run takes about 15 minutes."""
 
 from __future__ import annotations
 
@@ -172,7 +172,7 @@ class Bench:
 
     def free_wage(self) -> Iterator[Row]:
         for name, ours in self.measure("free_wage", self.data).items():
-            beside, outcome = f"moralhazard {_seconds(ours['peer'])}, as published", f"error {ours['error']:.0e}"
+            beside, outcome = f"moralhazard {_seconds(ours['peer'])}", f"error {ours['error']:.0e}"
             yield Row(
                 f"free wage, {name}",
                 _seconds(ours["warm"]),
