@@ -93,7 +93,7 @@ def _scale_errors(panel: Any, values: np.ndarray) -> float:
     """A log axis with a level of its own for zero, which is returned."""
     positive = values[values >= RESOLUTION]
     low = math.floor(math.log10(positive.min())) if len(positive) else -16
-    high = min(max(math.ceil(math.log10(positive.max())), low + 1), 250) if len(positive) else 0
+    high = min(max(math.ceil(math.log10(positive.max())), low + 1, -2), 250) if len(positive) else 0
     stride = max(1, math.ceil((high - low) / 5))
     powers = list(range(high, low - 1, -stride))
     ticks, labels = [10.0**power for power in powers], [f"$10^{{{power}}}$" for power in powers]
