@@ -151,3 +151,8 @@ def test_many_equal_tasks_whose_sums_round_alike():
     model = CoupledTasks(tasks=300_000)
     solution = cl.solve(model)
     assert np.abs(solution.a.numpy() - model.optimum()[0]).max() < cl.Newton().tolerance
+
+
+def test_one_stiff_direction_does_not_hide_the_rest():
+    model = CoupledTasks(tasks=10_000, covariance=LowRank())
+    assert np.abs(cl.solve(model).t.numpy()[1:] - model.optimum()[1][1:]).max() < cl.Newton().tolerance

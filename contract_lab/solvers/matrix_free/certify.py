@@ -33,13 +33,16 @@ def certify(
 
     at = PrincipalAt(stage, state, x)
     face, size = Face(stage.choice, x, at, settings.cg_steps), stage.choice.bounds.size_at(x)
-    newton = face.newton_step(1e-2)
+    newton = face.newton_step(1e-4)
     scales, worth = row_scales(at)
     missed = shortfall(at, scales)
     # Where CG stopped short, the slope that is left must itself be negligible.
     slope_left = largest(face.tangent(at.gradient) * size) / worth * x.shape[1] ** 0.5
     left = torch.maximum(largest(newton.x / size), torch.where(newton.residual > 1e-2, 1e3 * slope_left, 0.0))
-    identified, saddle, _ = face.definiteness(x)
+    identified, saddle, weakest = face.definiteness(x)
+    # What CG left over may lie along the flattest direction, where it hides the longest step.
+    hidden = newton.residual * largest(face.tangent(at.gradient) / size) / weakest.abs()
+    left = left + hidden.nan_to_num(0.0) * (identified & (stage.choice.custom is None))
     residual = torch.zeros_like(left)
     if at.adjoint is not None:
         rhs = at.face.tangent(at.in_a.detach())

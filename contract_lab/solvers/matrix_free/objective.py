@@ -171,6 +171,8 @@ class PrincipalAt:
             face.recycler = None
             self.adjoint = self._solve_adjoint(None)
         self.gradient = self.gradient + self.agent.to_contract(self.adjoint)
+        if face.region.custom is None:  # what the agent's last, untaken Newton step would add; it swamps a small gain
+            self.value = self.value + (self.adjoint * self.agent.gradient).sum(1)
 
     def _solve_adjoint(self, warm: Tensor | None) -> Tensor:
         face, rhs = self.face, self.in_a.detach()
