@@ -10,7 +10,16 @@ from matplotlib.figure import Figure
 
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.heat_maps import Quantity
-from contract_lab.reporting.style import COLOURS, Palette, axis_title, footnote, panel_row, position_label, symbol
+from contract_lab.reporting.style import (
+    COLOURS,
+    Palette,
+    axis_title,
+    footnote,
+    panel_row,
+    position_label,
+    spread_indices,
+    symbol,
+)
 from contract_lab.reporting.tables import contract_names
 
 Line = tuple[dict[str, Any], dict[str, Any]]  # a style, and one stored curve
@@ -118,7 +127,7 @@ def optimum_figure(study: Study) -> Figure:
                 top - 0.1 * (abs(top) if abs(top) > 1e-9 else 1), top + 0.1 * (abs(top) if abs(top) > 1e-9 else 1)
             )
         if not numeric:
-            ticks = sorted({round(k * (len(positions) - 1) / 3) for k in range(4)})
+            ticks = spread_indices(len(positions), 4)
             panel.set_xticks(ticks, [position_label(positions[k]) for k in ticks], fontsize=9)
         elif min(place.values()) > 0 and np.median(list(place.values())) < max(place.values()) / 5:
             panel.set_xscale("log")

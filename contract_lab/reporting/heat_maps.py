@@ -13,7 +13,7 @@ from contract_lab.core.records import METRICS
 from contract_lab.reporting.convergence import ABSOLUTE, RELATIVE, RESOLUTION, is_absolute
 from contract_lab.reporting.grouping import Position, Study, order_key
 from contract_lab.reporting.stored import Run
-from contract_lab.reporting.style import axis_title, footnote, panel_row, position_label
+from contract_lab.reporting.style import axis_title, footnote, panel_row, position_label, spread_indices
 from contract_lab.reporting.tables import shown
 
 Quantity = tuple[str, Callable[[Run], Any]]
@@ -66,7 +66,7 @@ def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Qua
         figure.colorbar(image, ax=panel, fraction=0.05, pad=0.03).ax.tick_params(labelsize=9)
         panel.plot([places[0][x] for x, _ in failed], [places[1][y] for _, y in failed], "x", color="crimson")
         for axis, positions in zip((panel.xaxis, panel.yaxis), along, strict=True):
-            ticks = sorted({round(k * (len(positions) - 1) / 3) for k in range(4)})
+            ticks = spread_indices(len(positions), 4)
             axis.set_ticks(ticks, [position_label([positions[k]]) for k in ticks], fontsize=9)
         panel.set(xlabel=axis_title(study.axes[0]), ylabel=axis_title(study.axes[1]))
         panel.set_title(label, pad=4, loc="right")

@@ -94,6 +94,11 @@ def position_label(position: Sequence[Position]) -> str:
     )
 
 
+def spread_indices(length: int, count: int) -> list[int]:
+    """Up to `count` evenly spaced indices, with both ends."""
+    return sorted({round(k * (length - 1) / (count - 1)) for k in range(count)})
+
+
 class Palette:
     """A colour for each position of a study, in order, and a dash for each variant."""
 
@@ -102,7 +107,7 @@ class Palette:
         positions = list(dict.fromkeys(position for _, position in cells))
         self.total = len(positions)
         if len(positions) > MAX_LINES:
-            positions = [positions[round(k * (len(positions) - 1) / (MAX_LINES - 1))] for k in range(MAX_LINES)]
+            positions = [positions[k] for k in spread_indices(len(positions), MAX_LINES)]
         self.colours = {x: COLOURS(k / max(1, len(positions) - 1)) for k, x in enumerate(positions)}
         self.dashes = {name: DASHES[k % len(DASHES)] for k, name in enumerate(dict.fromkeys(study.variants))}
         self.lines = [
@@ -118,7 +123,7 @@ class Palette:
         if len(positions) > MAX_LEGEND:
             place = figure.add_axes((left + 0.15 / figure.get_figwidth(), 0.22, 0.12 / figure.get_figwidth(), 0.56))
             bar = figure.colorbar(ScalarMappable(Normalize(0, len(positions) - 1), COLOURS), cax=place)
-            ticks = [round(k * (len(positions) - 1) / 4) for k in range(5)]
+            ticks = spread_indices(len(positions), 5)
             bar.set_ticks(ticks, labels=[position_label(positions[k]) for k in ticks])
             place.set_title(title)
         elif self.study.axes:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from contract_lab.core.batch import Bounds
 from contract_lab.core.certificate import Certificate
 from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Jet
@@ -37,14 +38,15 @@ def certify(task: Task, runs: Runs, tried: Tensor) -> Verdicts:
     """Judge one run for each lane. `tried` is the best u1 that any other contract gave."""
     at, tolerance = expand(task, runs.point), task.settings.tolerance
     step, distance_left, adrift = _stationarity(task, at, runs.multipliers, tolerance)
+    violations = violation(at, step.row_scale)
     measures = {
         "end": runs.end,
         "z": at.point.z,
         "finite": at.u1.value.isfinite() & at.u2.value.isfinite() & step.worth.isfinite(),
         "stationarity": distance_left,
         "allowed": _allowed_distance(at, step, tolerance),
-        "violation": violation(at, step.row_scale).amax(1),
-        "stated_violation": violation(at, step.row_scale)[:, task.oracle.batch.n :].amax(1),
+        "violation": violations.amax(1),
+        "stated_violation": violations[:, task.oracle.batch.n :].amax(1),
         "contract_gain": (tried - at.u1.value).clamp_min(0),
         "gain_slack": gain_slack(at.u1.value, step.stakes),
         **_agent_measures(task, at),
@@ -95,6 +97,12 @@ def _allowed_distance(at: Expansion, step: Step, tolerance: float) -> Tensor:
     return lost.nan_to_num(0.0).clamp(tolerance, max(tolerance, 1e-5))
 
 
+def _remoteness(bounds: Bounds, x: Tensor) -> Tensor:
+    """[runs] how many scales x lies from the centre towards an open side."""
+    open_side = torch.where(x > bounds.centre, bounds.upper, bounds.lower).isinf()
+    return largest((x - bounds.centre) / bounds.scale * open_side)
+
+
 def _agent_measures(task: Task, at: Expansion) -> dict[str, Tensor]:
     n = task.oracle.batch.n
     a, bounds = at.point.z[:, :n], task.oracle.batch.action[at.point.lanes]
@@ -111,8 +119,7 @@ def _agent_measures(task: Task, at: Expansion) -> dict[str, Tensor]:
     length = torch.where(singular, largest(jet.gradient * size * free) / (stakes + TINY), largest(step))
     rhs = at.u1.gradient[:, :n] * size * free
     adjoint = conjugate_gradient(lambda v: -times(scaled, v), rhs, 4 * n + 4, relative=1e-13)
-    open_side = torch.where(a > bounds.centre, bounds.upper, bounds.lower).isinf()
-    remote = largest(((a - bounds.centre) / bounds.scale) * open_side)
+    remote = _remoteness(bounds, a)
     return {
         "agent_stationarity": length,
         "curvature": curvature.masked_fill(~free.any(1), torch.nan),
@@ -150,10 +157,7 @@ def _shape_measures(task: Task, at: Expansion, step: Step, adrift: Tensor) -> di
     flat = values.abs() <= FLAT * terms + 1e-11
     flat |= adrift[:, None] & (values.abs() <= values.abs().amin(1, keepdim=True))
     moves = (directions * at.size[:, None])[..., n:]
-    bounds = task.oracle.batch.contract[at.point.lanes]
-    t = at.point.z[:, n:]
-    open_side = torch.where(t > bounds.centre, bounds.upper, bounds.lower).isinf()
-    remote = largest((t - bounds.centre) / bounds.scale * open_side)
+    remote = _remoteness(task.oracle.batch.contract[at.point.lanes], at.point.z[:, n:])
     return {
         "flat": flat & (largest(directions[..., n:]) > 1e-3),
         "directions": moves / (moves.norm(dim=2, keepdim=True) + TINY),
