@@ -15,9 +15,9 @@ _HOMES = {
     "Environment": "core.environment",
     "InputError": "core.errors",
     "Integration": "core.settings",
-    "Logistic": "core.distributions",
+    "Logistic": "noise.laws",
     "Newton": "core.settings",
-    "NotConvergedError": "core.errors",
+    "NotConvergedError": "core.solution",
     "Paper": "core.settings",
     "Problem": "core.problem",
     "Projected": "core.domains",
@@ -25,44 +25,44 @@ _HOMES = {
     "Solutions": "core.solution",
     "Statics": "core.solution",
     "Status": "core.status",
-    "agency_cost": "solvers.api",
-    "first_best": "solvers.api",
+    "agency_cost": "api",
+    "first_best": "api",
     "plot_agent": "plots",
     "plot_optimum": "plots",
     "plot_wage": "plots",
-    "setting": "core.checked",
-    "solve": "solvers.api",
-    "solve_many": "solvers.api",
-    "sweep": "solvers.api",
+    "setting": "core.fields",
+    "solve": "api",
+    "solve_many": "api",
+    "sweep": "api",
 }
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from contract_lab.api import agency_cost as agency_cost
+    from contract_lab.api import first_best as first_best
+    from contract_lab.api import solve as solve
+    from contract_lab.api import solve_many as solve_many
+    from contract_lab.api import sweep as sweep
     from contract_lab.core.certificate import Certificate as Certificate
-    from contract_lab.core.checked import setting as setting
-    from contract_lab.core.distributions import Logistic as Logistic
     from contract_lab.core.domains import Box as Box
     from contract_lab.core.domains import Projected as Projected
     from contract_lab.core.environment import Environment as Environment
     from contract_lab.core.errors import InputError as InputError
-    from contract_lab.core.errors import NotConvergedError as NotConvergedError
+    from contract_lab.core.fields import setting as setting
     from contract_lab.core.problem import Constraint as Constraint
     from contract_lab.core.problem import Problem as Problem
     from contract_lab.core.settings import Integration as Integration
     from contract_lab.core.settings import Newton as Newton
     from contract_lab.core.settings import Paper as Paper
+    from contract_lab.core.solution import NotConvergedError as NotConvergedError
     from contract_lab.core.solution import Solution as Solution
     from contract_lab.core.solution import Solutions as Solutions
     from contract_lab.core.solution import Statics as Statics
     from contract_lab.core.status import Status as Status
+    from contract_lab.noise.laws import Logistic as Logistic
     from contract_lab.plots import plot_agent as plot_agent
     from contract_lab.plots import plot_optimum as plot_optimum
     from contract_lab.plots import plot_wage as plot_wage
-    from contract_lab.solvers.api import agency_cost as agency_cost
-    from contract_lab.solvers.api import first_best as first_best
-    from contract_lab.solvers.api import solve as solve
-    from contract_lab.solvers.api import solve_many as solve_many
-    from contract_lab.solvers.api import sweep as sweep
 
 
 def __getattr__(name: str) -> Any:

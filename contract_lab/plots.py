@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Solution
 from contract_lab.evaluation.curves import curves
-from contract_lab.evaluation.records import solution_fields
+from contract_lab.evaluation.serialising import solution_fields
 from contract_lab.reporting import economics
 from contract_lab.reporting.grouping import studies
 from contract_lab.reporting.heat_maps import heat_map_figure, slices

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from contract_lab.benchmark.table import main
+from benchmarks.table import main
 
 if __name__ == "__main__":
     raise SystemExit(main(Path(__file__).resolve().parents[1] / "tests/data"))

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 import contract_lab as cl
+from benchmarks.cases import built
 from contract_lab import environments
-from contract_lab.benchmark.cases import built
-from contract_lab.core.batch import Batch
-from contract_lab.core.checks import build_model
+from contract_lab.model.batch import Batch
+from contract_lab.model.preflight import build_model
 
 ROOT = Path(__file__).resolve().parents[1]
 TRAIN = [sys.executable, str(ROOT / "scripts/train.py")]

@@ -6,7 +6,7 @@ import yaml
 from helpers import QUIET, ROOT, numbers, records, reference, run, write
 
 from contract_lab.runner import schema
-from contract_lab.runner.problems import RefusalError
+from contract_lab.runner.stops import RefusalError
 from contract_lab.runner.yaml_files import read_yaml
 
 CONF = ROOT / "conf"

@@ -9,7 +9,7 @@ import contract_lab as cl
 from contract_lab import environments
 from contract_lab.evaluation import brute_force
 from contract_lab.evaluation.metrics import score
-from contract_lab.evaluation.settings import Reference
+from contract_lab.evaluation.reference_choice import Reference
 
 
 def test_closed_forms_are_the_true_optima():

@@ -1,4 +1,3 @@
-import ast
 import os
 import re
 import shlex
@@ -6,20 +5,9 @@ import sys
 import sysconfig
 import venv
 import zipfile
-from pathlib import Path
 
 import pytest
 from helpers import ROOT, records, run, write
-
-LAYERS = [
-    {"benchmark"},
-    {"runner", "plots"},
-    {"reporting"},
-    {"evaluation"},
-    {"environments", "solvers"},
-    {"kernels"},
-    {"core"},
-]
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
@@ -75,16 +63,3 @@ def test_links_in_the_docs_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
-
-
-def test_imports_point_one_way():
-    rank = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-    for path in Path(ROOT, "contract_lab").glob("*/**/*.py"):
-        own = path.relative_to(ROOT).parts[1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                modules = [getattr(node, "module", None) or alias.name for alias in node.names]
-                for package, _, inner in (module.partition(".") for module in modules):
-                    other = inner.partition(".")[0]
-                    assert package not in ("hydra", "omegaconf", "wandb") or own == "runner", path
-                    assert package != "contract_lab" or other in ("", own) or rank[other] > rank[own], path

@@ -7,8 +7,8 @@ import torch
 from helpers import error, model_of, reference
 
 import contract_lab as cl
+from benchmarks.cases import free_wage_model
 from contract_lab import environments
-from contract_lab.benchmark.cases import free_wage_model
 from contract_lab.environments import MoralHazard, outputs, utilities, wages
 from contract_lab.solvers.schedule.economy import Economy
 from contract_lab.solvers.schedule.wage_curve import WageCurve

@@ -3,8 +3,8 @@ import pytest
 from helpers import environment_of, error, reference
 
 import contract_lab as cl
+from benchmarks.cases import free_wage_model
 from contract_lab import environments
-from contract_lab.benchmark.cases import free_wage_model
 from contract_lab.environments import MoralHazard, wages
 
 ROWS = reference("free_wage")

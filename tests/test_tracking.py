@@ -9,7 +9,7 @@ import pytest
 from helpers import QUIET, records
 from wandb.proto import wandb_internal_pb2
 
-from contract_lab.core.records import METRICS
+from contract_lab.core.stored_format import METRICS
 from contract_lab.reporting import stored
 from contract_lab.runner.tracking import resolve_mode
 

@@ -1,1 +1,1 @@
-"""The problem, the noise and the solution: small immutable types."""
+"""What a user states and gets back, as small immutable types."""

@@ -99,6 +99,11 @@ class Box:
     def size(self) -> int:
         return self.lower.size
 
+    @property
+    def projection(self) -> Callable[[Tensor], Tensor] | None:
+        """None for a plain box."""
+        return None
+
     def label(self, index: int, symbol: str) -> str:
         """The name of one entry of the flattened variable."""
         if self.names is not None:
@@ -123,3 +128,7 @@ class Projected(Box):
     ) -> None:
         super().__init__(-np.inf, np.inf, shape=shape, scale=scale, centre=centre, names=names)
         object.__setattr__(self, "project", project)
+
+    @property
+    def projection(self) -> Callable[[Tensor], Tensor]:
+        return self.project

@@ -6,13 +6,11 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
-from contract_lab.core.checked import Checked
 from contract_lab.core.errors import InputError
-
-if TYPE_CHECKING:
-    from contract_lab.core.problem import Problem
+from contract_lab.core.fields import Checked
+from contract_lab.core.problem import Constraint, OwnedFunction, Problem
 
 Part = TypeVar("Part")
 _REQUIRED = ("principal", "agent", "action", "contract")
@@ -29,8 +27,6 @@ class Environment(Checked):
 
     def problem(self) -> Problem:
         """This model at its present values."""
-        from contract_lab.core.problem import Constraint, Problem
-
         if not dataclasses.is_dataclass(self):
             raise InputError(type(self).__name__, type(self), "put @dataclass(frozen=True) above the class.")
         for name in _REQUIRED:
@@ -63,7 +59,7 @@ class Environment(Checked):
         return None
 
 
-class Method:
+class Method(OwnedFunction):
     """A method or field of an environment, as a function of the parameters."""
 
     def __init__(self, owner: Environment, structure: Hashable, params: Mapping[str, Any], name: str) -> None:
@@ -84,12 +80,10 @@ class Method:
 
     @property
     def derived(self) -> list[str]:
-        """Numbers that were worked out from the fields and stored, and so do not follow them in a derivative."""
         fields = {field.name for field in dataclasses.fields(self.owner) if field.init}  # type: ignore[arg-type]
         return [name for name in self.params if name.partition(".")[0] not in fields]
 
     def rebuild(self, problem: Problem, changes: Mapping[str, Any]) -> Problem:
-        """`problem` at other parameter values, which pass through the environment's own checks."""
         rebuilt = _replace(self.owner, changes).problem()
         kept = {}  # parts that the caller swapped in with dataclasses.replace
         for name in (*_REQUIRED, *_OPTIONAL, "wage", "target_action"):

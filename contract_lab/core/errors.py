@@ -1,14 +1,11 @@
-"""The two errors that users meet."""
+"""The error for bad input, and its cures."""
 
 from __future__ import annotations
 
 import difflib
 import reprlib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from contract_lab.core.solution import Solution
+from typing import Any
 
 
 class InputError(ValueError):
@@ -28,17 +25,6 @@ class InputError(ValueError):
     def under(self, prefix: str) -> InputError:
         """The same error, with its key placed inside a parent key."""
         return InputError(f"{prefix}.{self.key}", self.value, self.cure)
-
-
-class NotConvergedError(RuntimeError):
-    """The solve ended without evidence of an optimum. `solution` holds what was reached."""
-
-    def __init__(self, solution: Solution) -> None:
-        super().__init__(solution)
-        self.solution = solution
-
-    def __str__(self) -> str:
-        return f"{self.solution.status}: {self.solution.status.remedy}\n\n{self.solution.certificate}"
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

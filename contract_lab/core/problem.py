@@ -2,19 +2,43 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from contract_lab.core.domains import Box
 from contract_lab.core.errors import InputError, suggest
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 Function = Callable[..., Any]
+Params = Mapping[str, "Tensor"]
+
+
+class WholeModelFunction:
+    """A function that takes `positional` of (a, t, x), and every parameter by name."""
+
+    positional: int
+
+
+class OwnedFunction(WholeModelFunction, abc.ABC):
+    """A function of an object that holds the parameters, and checks them itself."""
+
+    @property
+    @abc.abstractmethod
+    def derived(self) -> list[str]:
+        """Numbers that were worked out from the fields and stored, and so do not follow them in a derivative."""
+
+    @abc.abstractmethod
+    def rebuild(self, problem: Problem, changes: Mapping[str, Any]) -> Problem:
+        """`problem` at other parameter values, which pass through the owner's checks."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +98,7 @@ class Problem:
         for name, value in changes.items():
             if name not in self.params:
                 raise InputError(name, value, f"the problem has no such parameter; {suggest(name, self.params)}")
-        if hasattr(self.agent, "rebuild"):  # an environment checks its own fields
+        if isinstance(self.agent, OwnedFunction):
             return self.agent.rebuild(self, changes)
         return dataclasses.replace(self, params={**self.params, **changes})
 
@@ -100,7 +124,7 @@ class Problem:
     @property
     def structure(self) -> Hashable:
         """Equal for problems that differ in numbers alone, and so can share a batch."""
-        boxes = [(box.shape, getattr(box, "project", None)) for box in (self.action_box, self.contract_box)]
+        boxes = [(box.shape, box.projection) for box in (self.action_box, self.contract_box)]
         return (
             *(_identity(f) for f in (self.principal, self.agent, self.noise, self.kinks, self.settle)),
             _identity(self.reservation_utility),
@@ -120,7 +144,7 @@ def call(function: Function, args: tuple[Any, ...], params: Mapping[str, Any]) -
 
 def arguments(function: Function, params: Mapping[str, Any]) -> tuple[int | None, list[str] | None]:
     """How many positional arguments a function takes and which parameters it names; None for all."""
-    if hasattr(function, "positional"):
+    if isinstance(function, WholeModelFunction):
         return function.positional, None
     listed = _signature(function) if isinstance(function, Hashable) else _signature.__wrapped__(function)
     kinds = {argument.kind for argument in listed}

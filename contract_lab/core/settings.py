@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from contract_lab.core.checked import Checked, setting
 from contract_lab.core.errors import InputError
+from contract_lab.core.fields import Checked, setting
 
 MAX_SAMPLES = 2**22
 MAX_DIMENSION = 10**7

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate, html_table, text_table, vector
-from contract_lab.core.errors import InputError, NotConvergedError, suggest
-from contract_lab.core.problem import Problem
+from contract_lab.core.errors import InputError, suggest
+from contract_lab.core.problem import OwnedFunction, Problem
 from contract_lab.core.settings import Integration
 from contract_lab.core.status import Status
 
@@ -74,7 +74,7 @@ class Solution:
         """Derivatives of t*, a* and u1* in a named parameter, by implicit differentiation at this solution."""
         if name not in self.problem.params:
             raise InputError("statics", name, f"no such parameter; {suggest(name, self.problem.params)}")
-        for stored in getattr(self.problem.agent, "derived", []):
+        for stored in self.problem.agent.derived if isinstance(self.problem.agent, OwnedFunction) else ():
             raise InputError("statics", name, f"{stored} is stored apart from the fields; make it a @property.")
         if not self.converged:
             raise NotConvergedError(self)
@@ -114,6 +114,17 @@ class Solution:
 
     def _repr_html_(self) -> str:
         return html_table(self._rows())
+
+
+class NotConvergedError(RuntimeError):
+    """The solve ended without evidence of an optimum. `solution` holds what was reached."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return f"{self.solution.status}: {self.solution.status.remedy}\n\n{self.solution.certificate}"
 
 
 class Solutions(list[Solution]):

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from contract_lab.core.checked import Checked, setting
 from contract_lab.core.errors import InputError
+from contract_lab.core.fields import Checked, setting
 from contract_lab.core.settings import MAX_DIMENSION
 from contract_lab.environments.linear import LinearContract, PerTask, check_per_task
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from contract_lab.core.checked import setting
 from contract_lab.core.domains import Box
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError
+from contract_lab.core.fields import setting
 from contract_lab.core.lazy import torch
 from contract_lab.core.settings import MAX_DIMENSION
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from contract_lab.core.checked import setting
 from contract_lab.core.domains import Box
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError
+from contract_lab.core.fields import setting
 from contract_lab.core.lazy import torch
 from contract_lab.environments import outputs, utilities, wages
 

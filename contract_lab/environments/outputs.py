@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from contract_lab.core.checked import Checked, setting
+from contract_lab.core.fields import Checked, setting
 from contract_lab.core.lazy import torch
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class Logistic(Output):
     scale: float = setting(1.0, above=0)
 
     def law(self, a: Tensor) -> Any:
-        from contract_lab.core.distributions import Logistic as Law
+        from contract_lab.noise.laws import Logistic as Law
 
         return Law(a, self.scale)
 

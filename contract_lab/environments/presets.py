@@ -6,10 +6,10 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from contract_lab.core.checked import setting
 from contract_lab.core.domains import Box
 from contract_lab.core.environment import unchecked
 from contract_lab.core.errors import InputError
+from contract_lab.core.fields import setting
 from contract_lab.environments import outputs, utilities, wages
 from contract_lab.environments.moral_hazard import WageContract
 

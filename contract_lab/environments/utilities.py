@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from contract_lab.core.checked import Checked, setting
+from contract_lab.core.fields import Checked, setting
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -7,9 +7,9 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from contract_lab.core.checked import Checked, setting
 from contract_lab.core.domains import Box
 from contract_lab.core.errors import InputError
+from contract_lab.core.fields import Checked, setting
 from contract_lab.core.lazy import torch
 
 if TYPE_CHECKING:

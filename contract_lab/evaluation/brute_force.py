@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.cache import cache_folder
-from contract_lab.core.model import PRINCIPAL, Model
-from contract_lab.evaluation.settings import Reference
+from contract_lab.evaluation.reference_choice import Reference
 from contract_lab.kernels.oracle import Oracle
+from contract_lab.model.expectations import PRINCIPAL, Model
 
 GRID_CONTRACTS, GRID_ACTIONS = 500, 96
 PEAKS, CANDIDATES = 2, 3
@@ -24,7 +24,7 @@ def can_search(model: Model) -> bool:
     batch, problem = model.batch, model.problem
     boxed = bool((batch.contract.upper - batch.contract.lower).isfinite().all())
     plain = not (model.constraint_names or problem.free_schedule or batch.target is not None)
-    return batch.n == 1 and batch.m <= 3 and boxed and plain and not hasattr(problem.action_box, "project")
+    return batch.n == 1 and batch.m <= 3 and boxed and plain and problem.action_box.projection is None
 
 
 def _number(values: Tensor) -> Tensor:

@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.batch import Batch
-from contract_lab.core.checks import build_model
-from contract_lab.core.families import family_of
-from contract_lab.core.model import AGENT, Model, map_rows, model_context, noise_law
 from contract_lab.core.problem import call
-from contract_lab.core.rules import log_density
 from contract_lab.core.settings import Integration
 from contract_lab.core.solution import Solution
 from contract_lab.kernels.oracle import Oracle
+from contract_lab.model.batch import Batch
+from contract_lab.model.expectations import AGENT, Model, map_rows, noise_law
+from contract_lab.model.precision import model_context
+from contract_lab.model.preflight import build_model
+from contract_lab.noise.families import family_of
+from contract_lab.noise.rules import log_density
 
 POINTS = 201
 

@@ -10,15 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from contract_lab.core.batch import Batch
-from contract_lab.core.checks import build_model
-from contract_lab.core.model import AGENT, PRINCIPAL
-from contract_lab.core.records import METRICS
 from contract_lab.core.settings import Integration, Newton
 from contract_lab.core.solution import Solution
+from contract_lab.core.stored_format import METRICS
+from contract_lab.evaluation.reference_choice import Reference
 from contract_lab.evaluation.references import Optimum, certified_optima, find_references
-from contract_lab.evaluation.settings import Reference
 from contract_lab.kernels.oracle import Oracle, make_oracle
+from contract_lab.model.batch import Batch
+from contract_lab.model.expectations import AGENT, PRINCIPAL
+from contract_lab.model.preflight import build_model
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.dense.agent import ascend, find_peaks, respond
 from contract_lab.solvers.matrix_free.objective import Stage

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.api import solve_many
 from contract_lab.core.settings import Integration, Newton
 from contract_lab.core.solution import Solution
 from contract_lab.evaluation.brute_force import can_search, paper_grid, refined_search
-from contract_lab.evaluation.settings import Reference
+from contract_lab.evaluation.reference_choice import Reference
 from contract_lab.kernels.oracle import Oracle
-from contract_lab.solvers.api import solve_many
 
 FINEST_LEVEL = 5
 

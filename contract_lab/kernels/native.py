@@ -13,11 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from contract_lab.core.model import Model
 from contract_lab.kernels.build import load_library
 from contract_lab.kernels.codegen import generate
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.trace import Trace, trace_model
+from contract_lab.model.expectations import Model
 
 THREADED_WORK = 30_000  # integrand evaluations below which a second thread costs more than it saves
 

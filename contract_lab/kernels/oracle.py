@@ -10,11 +10,11 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from contract_lab.core.checks import typical_point
-from contract_lab.core.model import AGENT, Model
-from contract_lab.core.rules import REPLICATES
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.native import Native, traceable
+from contract_lab.model.batch import typical_point
+from contract_lab.model.expectations import AGENT, Model
+from contract_lab.noise.rules import REPLICATES
 
 CHUNK = 2**18  # integrand evaluations held in memory at once, which keeps eager temporaries in cache
 

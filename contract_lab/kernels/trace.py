@@ -15,10 +15,11 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
-from contract_lab.core.checks import typical_point
-from contract_lab.core.model import Model, model_context
 from contract_lab.kernels.graph import Graph, UntraceableError
 from contract_lab.kernels.lowering import ELEMENTWISE, STRUCTURED, elementwise
+from contract_lab.model.batch import typical_point
+from contract_lab.model.expectations import Model
+from contract_lab.model.precision import model_context
 
 MAX_ENTRIES = 4096
 _MOVES = {

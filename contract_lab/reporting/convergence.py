@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from contract_lab.core.records import METRICS
+from contract_lab.core.stored_format import METRICS
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.stored import Run
 from contract_lab.reporting.style import MAX_LINES, Palette, footnote, panel_row

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from contract_lab.core.records import METRICS
+from contract_lab.core.stored_format import METRICS
 from contract_lab.reporting.convergence import ABSOLUTE, RELATIVE, RESOLUTION, is_absolute
 from contract_lab.reporting.grouping import Position, Study, order_key
 from contract_lab.reporting.stored import Run

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from html import escape
 
 from contract_lab.core.certificate import html_table, vector
-from contract_lab.core.records import METRICS, Record
+from contract_lab.core.stored_format import METRICS, Record
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.stored import Stored
 from contract_lab.reporting.tables import describe, failure_reason, result_rows

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from contract_lab.core.records import FORMAT_VERSION, Record
+from contract_lab.core.stored_format import FORMAT_VERSION, Record
 
 MANIFEST, RESULTS = "job.json", "results.jsonl"
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from contract_lab.core.certificate import Certificate, vector
-from contract_lab.core.records import METRICS, Record
 from contract_lab.core.status import Status
+from contract_lab.core.stored_format import METRICS, Record
 from contract_lab.reporting.grouping import flattened
 from contract_lab.reporting.stored import Stored
 

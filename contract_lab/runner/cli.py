@@ -27,8 +27,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.runner.plan import forget_compositions, make_plan
-from contract_lab.runner.problems import RefusalError, Terminated, stop_on_sigterm
 from contract_lab.runner.sources import BUILT_IN, group_options, install_source, refuse_hidden_files
+from contract_lab.runner.stops import RefusalError, Terminated, stop_on_sigterm
 
 REFUSED = 2
 MAX_JOBS = 10_000

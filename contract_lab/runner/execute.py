@@ -10,21 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from contract_lab.core.batch import Batch, group_by_structure
+from contract_lab.api import as_problem, first_best_batch, has_first_best, solve_many
 from contract_lab.core.errors import InputError
-from contract_lab.core.limits import check_device, check_memory
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
-from contract_lab.core.records import FORMAT_VERSION, METRICS, Record
+from contract_lab.core.resources import check_device, check_memory
 from contract_lab.core.solution import Solution
 from contract_lab.core.status import Status
+from contract_lab.core.stored_format import FORMAT_VERSION, METRICS, Record
 from contract_lab.evaluation.curves import curves
 from contract_lab.evaluation.metrics import score
-from contract_lab.evaluation.records import SMALL, listed, score_fields, solution_fields
+from contract_lab.evaluation.serialising import SMALL, listed, score_fields, solution_fields
+from contract_lab.model.batch import Batch, group_by_structure
 from contract_lab.runner.plan import Plan, Point
-from contract_lab.runner.problems import RefusalError
+from contract_lab.runner.stops import RefusalError
 from contract_lab.runner.store import Store, batch_name
-from contract_lab.solvers.api import as_problem, first_best_batch, has_first_best, solve_many
 
 BATCH_RUNS, BATCH_ENTRIES = 128, 2**17  # a batch is the unit that is saved, so it should take seconds
 SEARCHED_FOR = 1000  # runs of one sweep beyond which a certified run is its own reference: the search takes longer

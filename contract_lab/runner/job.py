@@ -13,12 +13,12 @@ from omegaconf import DictConfig
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.status import Status
-from contract_lab.reporting.outputs import write_outputs
+from contract_lab.reporting.deliverables import write_outputs
 from contract_lab.reporting.stored import StoredError, load
 from contract_lab.runner import display
 from contract_lab.runner.plan import Plan, make_plan
-from contract_lab.runner.problems import RefusalError
 from contract_lab.runner.schema import Figures, Tracking
+from contract_lab.runner.stops import RefusalError
 from contract_lab.runner.store import open_store
 from contract_lab.runner.tracking import Publisher
 

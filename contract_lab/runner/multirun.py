@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from contract_lab.reporting.outputs import write_outputs
+from contract_lab.reporting.deliverables import write_outputs
 from contract_lab.reporting.stored import Stored, load, read_manifest
 from contract_lab.runner import display
 from contract_lab.runner.job import JobResult, exit_code

@@ -16,8 +16,8 @@ def main(argv: list[str] | None = None) -> int:
     )
     args = parser.parse_args(argv)
 
+    from contract_lab.reporting.deliverables import write_outputs
     from contract_lab.reporting.grouping import studies
-    from contract_lab.reporting.outputs import write_outputs
     from contract_lab.reporting.stored import StoredError, load
 
     folders = [folder.parent if folder.is_file() else folder for folder in args.folders]

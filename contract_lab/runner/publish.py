@@ -15,7 +15,7 @@ from typing import Any
 
 import wandb
 
-from contract_lab.core.records import METRICS
+from contract_lab.core.stored_format import METRICS
 from contract_lab.reporting.grouping import studies
 from contract_lab.reporting.stored import RESULTS, Run, Stored, load, read_manifest
 from contract_lab.reporting.tables import describe, flat_row

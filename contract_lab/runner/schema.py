@@ -10,10 +10,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from contract_lab.core.checked import Checked, setting
 from contract_lab.core.errors import InputError, suggest
+from contract_lab.core.fields import Checked, setting
 from contract_lab.core.settings import Integration, Newton, Paper, check_pairing
-from contract_lab.evaluation.settings import Reference
+from contract_lab.evaluation.reference_choice import Reference
 
 MAX_SEED = 2**53
 

@@ -13,7 +13,7 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from contract_lab.runner.problems import RefusalError
+from contract_lab.runner.stops import RefusalError
 from contract_lab.runner.yaml_files import read_yaml
 
 _PACKAGE = Path(__file__).resolve().parents[1]

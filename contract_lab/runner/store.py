@@ -20,10 +20,10 @@ from filelock import FileLock, Timeout
 
 from contract_lab import __version__
 from contract_lab.core.certificate import plain
-from contract_lab.core.records import FORMAT_VERSION, Record
+from contract_lab.core.stored_format import FORMAT_VERSION, Record
 from contract_lab.reporting.files import write_atomically
 from contract_lab.reporting.stored import MANIFEST, RESULTS, read_manifest, read_records
-from contract_lab.runner.problems import RefusalError
+from contract_lab.runner.stops import RefusalError
 
 _LIBRARIES = ("torch", "numpy", "scipy", "hydra-core", "omegaconf", "wandb", "matplotlib", "pandas")
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from contract_lab.core.checked import Checked, setting
 from contract_lab.core.errors import InputError
+from contract_lab.core.fields import Checked, setting
 from contract_lab.runner.schema import Sweep
 
 MAX_RUNS = 200_000

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from contract_lab.core.records import METRICS
+from contract_lab.core.stored_format import METRICS
 from contract_lab.reporting.grouping import studies
 from contract_lab.reporting.stored import Stored, StoredError, load
 from contract_lab.runner.tracking import resolve_mode

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from contract_lab.runner.problems import RefusalError
+from contract_lab.runner.stops import RefusalError
 
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 2**21, 32, 100_000
 _MARKS = (

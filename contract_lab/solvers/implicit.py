@@ -10,10 +10,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from contract_lab.core.batch import Bounds
 from contract_lab.core.domains import Box
-from contract_lab.core.model import AGENT, Model, model_context
 from contract_lab.kernels.oracle import slope
+from contract_lab.model.batch import Bounds
+from contract_lab.model.expectations import AGENT, Model
+from contract_lab.model.precision import model_context
 from contract_lab.solvers.cg import CgResult, RecyclingCg, conjugate_gradient, dot
 from contract_lab.solvers.tensors import TINY, largest
 
@@ -84,7 +85,7 @@ class Region:
 
     @classmethod
     def of(cls, box: Box, bounds: Bounds) -> Region:
-        project = getattr(box, "project", None)
+        project = box.projection
         if project is None:
             return cls(bounds)
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.core.batch import Bounds
-from contract_lab.core.model import FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.kernels.oracle import Jet, Oracle
+from contract_lab.model.batch import Bounds
+from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.solvers import clouds
 from contract_lab.solvers.tensors import (
     FAR,

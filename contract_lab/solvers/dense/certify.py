@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from contract_lab.core.batch import Bounds
 from contract_lab.core.certificate import Certificate
 from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Jet
+from contract_lab.model.batch import Bounds
 from contract_lab.solvers.active import active_bounds
 from contract_lab.solvers.cg import conjugate_gradient
 from contract_lab.solvers.dense.agent import distance, free_actions, newton_step

@@ -19,10 +19,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.core.batch import Bounds
-from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.core.settings import Newton
 from contract_lab.kernels.oracle import Jet, Oracle
+from contract_lab.model.batch import Bounds
+from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.solvers.clouds import GRID_DIMENSIONS
 from contract_lab.solvers.dense.agent import distance, free_actions
 from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, largest, outer, solve, take, times

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.core.batch import Bounds
+from contract_lab.model.batch import Bounds
 from contract_lab.solvers.dense.agent import SAME_PEAK, ascend, distance, find_peaks
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Expansion, Point, Task, expand, joint_bounds
 from contract_lab.solvers.dense.step import Step, plan_step, u1_rounding, violation

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
-from contract_lab.core.limits import collector_paused
-from contract_lab.core.model import AGENT, PRINCIPAL, Model
 from contract_lab.core.monitor import Monitor
+from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum, Solution
 from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Oracle, make_oracle
+from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.solvers.dense.certify import certify
 from contract_lab.solvers.dense.expansion import Task
 from contract_lab.solvers.dense.local import TRAIL, End, Runs, improve, start_runs
@@ -34,7 +34,7 @@ def fits(model: Model) -> bool:
     batch = model.batch
     bounded = bool(batch.action.lower.isfinite().any() or batch.action.upper.isfinite().any())
     small = batch.n <= (MAX_BOUNDED_ACTION if bounded else MAX_ACTION) and batch.n + batch.m <= MAX_VARIABLES
-    return small and not any(hasattr(box, "project") for box in boxes)
+    return small and not any(box.projection for box in boxes)
 
 
 def solve(model: Model, settings: Newton, monitor: Monitor, incentives: bool = True) -> list[Solution]:
@@ -42,7 +42,7 @@ def solve(model: Model, settings: Newton, monitor: Monitor, incentives: bool = T
     model.announce(monitor)
     solutions: list[Solution] = []
     for lanes in chunks(task):
-        with collector_paused():
+        with COLLECTOR_PAUSED:
             solutions += _solve_lanes(task, lanes)
         monitor.progress(len(solutions) / len(model.batch))
     return solutions

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 
 from contract_lab.core.errors import InputError
-from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.core.solution import Statics
 from contract_lab.kernels.oracle import slope
+from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.solvers.dense.certify import Verdicts
 from contract_lab.solvers.dense.expansion import Task
 from contract_lab.solvers.sensitivity import as_statics, bound_slopes, solve_conditions, target_slopes

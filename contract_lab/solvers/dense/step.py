@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.core.batch import Bounds
+from contract_lab.model.batch import Bounds
 from contract_lab.solvers.dense.expansion import Expansion
 from contract_lab.solvers.dense.qp import SOFTNESS, Program, solve_program
 from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, largest, outer, solve, spectral, times

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.core.checks import typical_point
-from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.core.rules import mixed_seed, sobol_points
+from contract_lab.model.batch import typical_point
+from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.noise.rules import mixed_seed, sobol_points
 from contract_lab.solvers import clouds
 from contract_lab.solvers.dense.agent import Peaks, ascend, distance, find_peaks, respond
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task

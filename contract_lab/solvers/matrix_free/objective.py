@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from contract_lab.core.batch import Bounds
-from contract_lab.core.model import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model
 from contract_lab.core.settings import Newton
 from contract_lab.kernels.oracle import slope
+from contract_lab.model.batch import Bounds
+from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model
 from contract_lab.solvers.implicit import AgentAt, Face, Region, pull_back
 from contract_lab.solvers.matrix_free.ascent import Climb, Effort, maximise
 from contract_lab.solvers.tensors import FAR, finite, largest

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
-from contract_lab.core.checks import typical_point
-from contract_lab.core.model import AGENT, PRINCIPAL, Model
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum, Solution
 from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Oracle
+from contract_lab.model.batch import typical_point
+from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.solvers.matrix_free.certify import certify
 from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage, State
 from contract_lab.solvers.matrix_free.runs import (

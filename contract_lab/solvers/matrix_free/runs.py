@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.core.rules import mixed_seed
+from contract_lab.noise.rules import mixed_seed
 from contract_lab.solvers.implicit import Region, probe_vector
 from contract_lab.solvers.matrix_free.ascent import Climb, Effort, maximise
 from contract_lab.solvers.matrix_free.objective import SAME_PEAK, PrincipalAt, Stage, State

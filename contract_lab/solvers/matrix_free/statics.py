@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.batch import Batch
 from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Statics
+from contract_lab.model.batch import Batch
 from contract_lab.solvers.implicit import Face
 from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage, State
 from contract_lab.solvers.matrix_free.runs import row_scales

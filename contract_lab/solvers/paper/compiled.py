@@ -9,11 +9,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from contract_lab.core.model import AGENT, PRINCIPAL, Model
 from contract_lab.core.settings import Paper
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.native import Native, in_threads, traceable
 from contract_lab.kernels.oracle import check_against_autograd
+from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.solvers.paper.payloads import Payloads
 
 MAX_SECOND_DERIVATIVES = 6000
@@ -23,7 +23,7 @@ _SETTINGS = ("inner_steps", "inner_step_size", "inner_tolerance", "cg_steps", "c
 class CompiledLoop:
     def __init__(self, model: Model, settings: Paper) -> None:
         batch, problem = model.batch, model.problem
-        if any(hasattr(box, "project") for box in (problem.action_box, problem.contract_box)):
+        if any(box.projection for box in (problem.action_box, problem.contract_box)):
             raise UntraceableError("it has a custom projection")
         if batch.n * (batch.n + batch.m) > MAX_SECOND_DERIVATIVES:
             raise UntraceableError("it is too large")

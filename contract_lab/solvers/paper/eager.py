@@ -8,9 +8,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from contract_lab.core.model import AGENT, PRINCIPAL, Model
 from contract_lab.core.settings import Paper
 from contract_lab.kernels.oracle import slope
+from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.solvers.cg import conjugate_gradient
 from contract_lab.solvers.dense.agent import free_actions
 from contract_lab.solvers.implicit import AgentAt, Face, Region

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from contract_lab.core.model import Model
-from contract_lab.core.rules import Sampling
 from contract_lab.core.settings import Paper
+from contract_lab.model.expectations import Model
+from contract_lab.noise.rules import Sampling
 
 NEVER = 2**62
 

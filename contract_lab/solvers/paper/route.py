@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.checks import build_model
 from contract_lab.core.errors import InputError
-from contract_lab.core.model import AGENT, PRINCIPAL, Model
 from contract_lab.core.monitor import Monitor
-from contract_lab.core.rules import SOBOL_DIMENSIONS, mixed_seed
 from contract_lab.core.settings import Integration, Newton, Paper
 from contract_lab.core.solution import History, Solution
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.oracle import Oracle
+from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
+from contract_lab.model.preflight import build_model
+from contract_lab.noise.rules import SOBOL_DIMENSIONS, mixed_seed
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.implicit import Region
 from contract_lab.solvers.matrix_free import route as matrix_free

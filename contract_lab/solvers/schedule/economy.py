@@ -10,13 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from contract_lab.core.checks import typical_point
 from contract_lab.core.errors import InputError
-from contract_lab.core.families import family_of
-from contract_lab.core.model import Model, Params, map_rows, model_context, noise_law
-from contract_lab.core.problem import call
-from contract_lab.core.rules import log_density
+from contract_lab.core.problem import Params, call
 from contract_lab.kernels.oracle import slope
+from contract_lab.model.batch import typical_point
+from contract_lab.model.expectations import Model, map_rows, noise_law
+from contract_lab.model.precision import model_context
+from contract_lab.noise.families import family_of
+from contract_lab.noise.rules import log_density
 
 
 def refusal(cure: str) -> InputError:

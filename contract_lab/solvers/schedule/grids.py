@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.families import family_of
-from contract_lab.core.rules import unit_nodes
+from contract_lab.noise.families import family_of
+from contract_lab.noise.rules import unit_nodes
 from contract_lab.solvers.schedule.economy import Economy, refusal
 
 MAX_ACTIONS, MAX_OUTCOMES = 4096, 20_000

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
-from contract_lab.core.model import Model
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum, Solution
 from contract_lab.core.status import Status
+from contract_lab.model.expectations import Model
 from contract_lab.solvers.active import active_bounds
 from contract_lab.solvers.schedule import conditions
 from contract_lab.solvers.schedule.candidates import promising_designs, relaxation_gains

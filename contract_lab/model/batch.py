@@ -88,3 +88,11 @@ def _target(problem: Problem) -> np.ndarray:
     if target.size != box.size or not ((box.lower.ravel() <= target) & (target <= box.upper.ravel())).all():
         raise InputError("target_action", given, f"give {box.size} number(s) inside the action's bounds.")
     return target
+
+
+def typical_point(bounds: Bounds, shift: float = 0.37) -> Tensor:
+    """[lanes, size] points inside the boxes, off their centres and diagonals, where models are often degenerate."""
+    wobble = shift + 0.2 * torch.sin(torch.arange(bounds.lower.shape[1]).to(bounds.lower)) ** 2
+    start = bounds.clamp(bounds.centre)
+    up, down = bounds.upper - start, start - bounds.lower
+    return start + wobble * torch.where(up >= down, torch.minimum(up, bounds.scale), -torch.minimum(down, bounds.scale))

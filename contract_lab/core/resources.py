@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import gc
 import os
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -57,13 +58,30 @@ def check_device(device: str) -> None:
         raise InputError("device", device, f"it cannot hold float64 tensors here ({reason}); use cpu.") from None
 
 
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """For code that makes many small objects and no garbage, where the cycle collector would take half the time."""
-    was_on = gc.isenabled()
+class SharedSetting:
+    """A process-wide setting that holds while any thread is inside. `apply` makes it, and returns how to undo it."""
+
+    def __init__(self, apply: Callable[[], Callable[[], None]]) -> None:
+        self._apply, self._lock, self._users = apply, threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._restore = self._apply()
+            self._users += 1
+
+    def __exit__(self, *details: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._restore()
+
+
+def _pause_collector() -> Callable[[], None]:
+    restore = gc.enable if gc.isenabled() else gc.disable
     gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
+    return restore
+
+
+# For code that makes many small objects and no garbage, where the cycle collector would take half the time.
+COLLECTOR_PAUSED = SharedSetting(_pause_collector)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.benchmark.formulas import FORMULAS, contract_box, payloads
+from benchmarks.formulas import FORMULAS, contract_box, payloads
 from contract_lab.core.settings import Paper
 
 

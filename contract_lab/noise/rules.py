@@ -18,9 +18,9 @@ from torch import Tensor
 from torch import distributions as D
 
 from contract_lab.core.errors import InputError
-from contract_lab.core.families import NORMAL, Standard, family_of
-from contract_lab.core.limits import check_sample_memory
+from contract_lab.core.resources import check_sample_memory
 from contract_lab.core.settings import Integration
+from contract_lab.noise.families import NORMAL, Standard, family_of
 
 SOBOL_DIMENSIONS = 21201
 REPLICATES = 8  # independent blocks of the held-out sample, whose spread gives the standard error

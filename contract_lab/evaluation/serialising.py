@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import torch
 
-from contract_lab.core.records import Record
 from contract_lab.core.solution import Solution
+from contract_lab.core.stored_format import Record
 from contract_lab.evaluation.metrics import Score
 
 SMALL = 1000  # entries of a and t up to which references and other optima are stored in full

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from contract_lab.core.checked import Checked, setting
+from contract_lab.core.fields import Checked, setting
 
 
 @dataclass(frozen=True, kw_only=True)

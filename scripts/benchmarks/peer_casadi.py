@@ -7,10 +7,10 @@ from typing import Any
 import casadi
 import numpy as np
 
-from contract_lab.benchmark.formulas import FORMULAS, by_model, contract_box
-from contract_lab.core.families import LAPLACE, LOGISTIC, NORMAL
-from contract_lab.core.rules import FixedQuadrature
+from benchmarks.formulas import FORMULAS, by_model, contract_box
 from contract_lab.core.settings import Integration
+from contract_lab.noise.families import LAPLACE, LOGISTIC, NORMAL
+from contract_lab.noise.rules import FixedQuadrature
 
 _STANDARDS = {"logistic": LOGISTIC, "laplace": LAPLACE, "normal": NORMAL}
 _OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0.0, "mu_strategy": "adaptive"}

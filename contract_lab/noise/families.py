@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
-from contract_lab.core.distributions import Logistic
 from contract_lab.core.errors import InputError
+from contract_lab.noise.laws import Logistic
 
 Map = Callable[[Tensor], Tensor]
 

@@ -9,21 +9,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from contract_lab.core.batch import Batch, Bounds
 from contract_lab.core.errors import InputError
-from contract_lab.core.inspection import KinkFinder, PrecisionWatch
-from contract_lab.core.model import Model, Params, as_vector, model_context, noise_law
-from contract_lab.core.problem import Problem, arguments, call
-from contract_lab.core.rules import choose_rule
+from contract_lab.core.problem import Params, Problem, WholeModelFunction, arguments, call
 from contract_lab.core.settings import Integration
-
-
-def typical_point(bounds: Bounds, shift: float = 0.37) -> Tensor:
-    """[lanes, size] points inside the boxes, off their centres and diagonals, where models are often degenerate."""
-    wobble = shift + 0.2 * torch.sin(torch.arange(bounds.lower.shape[1]).to(bounds.lower)) ** 2
-    start = bounds.clamp(bounds.centre)
-    up, down = bounds.upper - start, start - bounds.lower
-    return start + wobble * torch.where(up >= down, torch.minimum(up, bounds.scale), -torch.minimum(down, bounds.scale))
+from contract_lab.model.batch import Batch, typical_point
+from contract_lab.model.expectations import Model, as_vector, noise_law
+from contract_lab.model.precision import PrecisionWatch, model_context
+from contract_lab.noise.kink_finder import KinkFinder
+from contract_lab.noise.rules import choose_rule
 
 
 def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) -> Model:
@@ -55,7 +48,7 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
 
 def _run(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], params: Params) -> Any:
     positional, _ = arguments(function, params)
-    if positional is not None and positional > len(args) and not hasattr(function, "positional"):
+    if positional is not None and positional > len(args) and not isinstance(function, WholeModelFunction):
         expected = "(a, t, x)" if len(args) == 3 else "(a, t)"
         cure = f"it takes {positional} unnamed arguments, but gets {expected}; give noise=, or list the rest in params."
         raise InputError(key, function, cure)

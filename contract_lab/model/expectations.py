@@ -2,36 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Independent
 
-from contract_lab.core.batch import Batch
 from contract_lab.core.monitor import Monitor
-from contract_lab.core.problem import Constraint, Problem, call
-from contract_lab.core.rules import Rule
+from contract_lab.core.problem import Constraint, Params, Problem, call
+from contract_lab.model.batch import Batch
+from contract_lab.model.precision import model_context
+from contract_lab.noise.rules import Rule
 
-Params = Mapping[str, Tensor]
 PRINCIPAL, AGENT, FIRST_CONSTRAINT = 0, 1, 2  # positions in a model's outputs
-
-
-@contextlib.contextmanager
-def model_context(device: torch.device) -> Iterator[None]:
-    """Tensors that a model creates are float64 and on `device`, and distributions do not branch on their values."""
-    dtype, validate = torch.get_default_dtype(), Distribution._validate_args
-    torch.set_default_dtype(torch.float64)
-    Distribution.set_default_validate_args(False)
-    try:
-        with contextlib.nullcontext() if device == torch.get_default_device() else device:
-            yield
-    finally:
-        torch.set_default_dtype(dtype)
-        Distribution.set_default_validate_args(validate)
 
 
 def noise_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
@@ -45,7 +30,7 @@ def noise_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
 class Model:
     """Outputs are u1, u2, then every constraint's entries; participation, u2 - u_res >= 0, comes last.
 
-    Build one with `checks.build_model`, which finds out how the user's functions can be run.
+    Build one with `preflight.build_model`, which finds out how the user's functions can be run.
     """
 
     def __init__(self, batch: Batch, rule: Rule, kinks: Callable[..., Any] | None) -> None:

@@ -8,15 +8,15 @@ from typing import Any
 
 import torch
 
-from contract_lab.core.batch import Batch, group_by_structure
-from contract_lab.core.checks import build_model
 from contract_lab.core.environment import Environment
-from contract_lab.core.errors import InputError, NotConvergedError, suggest
-from contract_lab.core.limits import check_device, check_memory, collector_paused
+from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
+from contract_lab.core.resources import COLLECTOR_PAUSED, check_device, check_memory
 from contract_lab.core.settings import Integration, Newton, Paper, Solver, check_pairing
-from contract_lab.core.solution import Solution, Solutions
+from contract_lab.core.solution import NotConvergedError, Solution, Solutions
+from contract_lab.model.batch import Batch, group_by_structure
+from contract_lab.model.preflight import build_model
 from contract_lab.solvers.dense import route as dense
 
 _SOLVERS: dict[str, type[Solver]] = {"newton": Newton, "paper": Paper}
@@ -66,7 +66,7 @@ def solve_many(
     settings, crn = _as_settings(solver), crn or Integration()
     check_pairing(settings, crn)
     check_device(device)
-    with collector_paused():
+    with COLLECTOR_PAUSED:
         stated = [as_problem(problem) for problem in problems]
         for problem in stated[:1]:  # before the boxes of all the others are built
             check_memory(problem, len(stated))

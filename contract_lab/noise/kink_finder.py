@@ -1,4 +1,4 @@
-"""Watch the torch calls that a user's function makes: for low precision, and for kinks in the outcome."""
+"""Find the kinks of a utility in the outcome, by watching the torch calls that it makes."""
 
 from __future__ import annotations
 
@@ -9,27 +9,13 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from contract_lab.core.model import Params
-from contract_lab.core.problem import Problem, call
+from contract_lab.core.problem import Params, Problem, WholeModelFunction, call
 
 _AT_ZERO = {"relu", "abs", "__abs__", "sign", "heaviside", "leaky_relu"}
 _BETWEEN_TWO = {"maximum", "minimum", "max", "min", "fmax", "fmin", "gt", "ge", "lt", "le"}
 _BETWEEN_TWO |= {"__gt__", "__ge__", "__lt__", "__le__"}
 _CLAMPS = {"clamp", "clip", "clamp_min", "clamp_max"}
 MAX_FOUND_KINKS = 16
-
-
-class PrecisionWatch(TorchFunctionMode):
-    """`found` names the first floating type below float64 that was used."""
-
-    found: str | None = None
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for value in args:
-            if isinstance(value, Tensor) and value.dtype.is_floating_point and value.dtype != torch.float64:
-                widened = getattr(func, "__name__", "") in ("double", "to")
-                self.found = self.found or (None if widened else str(value.dtype).removeprefix("torch."))
-        return func(*args, **(kwargs or {}))
 
 
 class _SwitchRecorder(TorchFunctionMode):
@@ -53,7 +39,7 @@ class _SwitchRecorder(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-class KinkFinder:
+class KinkFinder(WholeModelFunction):
     """The outcomes at which a utility switches branch, for switches that are affine in the outcome.
 
     Any other switch is left to the integration check, which asks the user for `kinks=` if it matters.

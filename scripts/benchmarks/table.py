@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from contract_lab.core.limits import available_memory
+from contract_lab.core.resources import available_memory
 
 
 class Row(NamedTuple):
@@ -43,9 +43,11 @@ class Bench:
     def measure(self, case: str, *args: Any, cache: str | None = None) -> Any:
         """In a new process, and with an empty compilation cache unless one is given."""
         with tempfile.TemporaryDirectory() as empty:
-            command = [sys.executable, "-m", "contract_lab.benchmark.cases", case, json.dumps(args)]
+            command = [sys.executable, "-m", "benchmarks.cases", case, json.dumps(args)]
             environment = {**os.environ, "CONTRACT_LAB_CACHE": cache or empty}
-            done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+            done = subprocess.run(
+                command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True, check=False
+            )
         if "ModuleNotFoundError" in done.stderr:
             raise PeerMissingError(done.stderr.strip().splitlines()[-1])
         if done.returncode:

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from benchmarks.formulas import FORMULAS
 from contract_lab import environments
-from contract_lab.benchmark.formulas import FORMULAS
-from contract_lab.core.batch import Batch
-from contract_lab.core.checks import build_model
+from contract_lab.api import solve, solve_many
 from contract_lab.core.settings import Integration, Newton, Paper
 from contract_lab.environments import outputs, utilities, wages
-from contract_lab.solvers.api import solve, solve_many
+from contract_lab.model.batch import Batch
+from contract_lab.model.preflight import build_model
 from contract_lab.solvers.matrix_free.objective import ADJOINT_RESIDUAL, PrincipalAt, Stage, State
 
 Rows = list[dict[str, Any]]
@@ -82,7 +82,7 @@ def newton(data: str, which: str, share: float, global_search: bool, repeats: in
 
 
 def ipopt(data: str, which: str, share: float, repeats: int, nodes: int | None = None) -> Result:
-    from contract_lab.benchmark.peer_casadi import solve_rows
+    from benchmarks.peer_casadi import solve_rows
 
     rows = _rows(data, which, share)
     return _timed(lambda: solve_rows(rows, nodes), repeats)
@@ -90,7 +90,7 @@ def ipopt(data: str, which: str, share: float, repeats: int, nodes: int | None =
 
 def paper(data: str, share: float) -> Result:
     """Also times the eager pseudocode from iterates along each run, weighted by the steps that each stands for."""
-    from contract_lab.benchmark.peer_torch import seconds_per_step
+    from benchmarks.peer_torch import seconds_per_step
 
     rows = _rows(data, "all", share)
     noisy = sum(FORMULAS[row["environment"]].noise is None for row in rows)
@@ -113,7 +113,7 @@ def paper(data: str, share: float) -> Result:
 
 
 def paper_in_jax(data: str, share: float) -> Result:
-    from contract_lab.benchmark.peer_jax import paper_protocol
+    from benchmarks.peer_jax import paper_protocol
 
     return paper_protocol(_rows(data, "all", share), share)
 
@@ -162,11 +162,11 @@ def hypergradient(tasks: int, peer: str) -> Result:
     cost, noise = model.cost_matrix.factored(tasks)[0].tocsc(), model.covariance.factored(tasks)[0]
     a, value = spsolve(cost, b), np.asarray(model.v)
     if peer == "jaxopt":
-        from contract_lab.benchmark.peer_jax import jaxopt_hypergradient
+        from benchmarks.peer_jax import jaxopt_hypergradient
 
         work = jaxopt_hypergradient(value, a, b, ADJOINT_RESIDUAL)
     elif peer == "torchopt":
-        from contract_lab.benchmark.peer_torch import torchopt_hypergradient
+        from benchmarks.peer_torch import torchopt_hypergradient
 
         work = torchopt_hypergradient(value, a, b, ADJOINT_RESIDUAL)
     else:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from contract_lab.benchmark.formulas import FORMULAS, Formula, by_model, contract_box, payloads
+from benchmarks.formulas import FORMULAS, Formula, by_model, contract_box, payloads
 from contract_lab.core.settings import Paper
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""A user's functions, checked and batched."""

@@ -1,0 +1,1 @@
+"""Laws of the noise, the kinks of a utility, and rules of integration."""

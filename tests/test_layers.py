@@ -1,0 +1,62 @@
+import ast
+import graphlib
+
+import pytest
+from helpers import ROOT
+
+LAYERS = [
+    {"runner", "plots"},
+    {"reporting"},
+    {"evaluation"},
+    {"api"},
+    {"verify"},
+    {"solvers", "environments"},
+    {"kernels"},
+    {"model"},
+    {"noise"},
+    {"core"},
+]
+
+
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "contract_lab").rglob("*.py")
+}
+
+
+def imports(module):
+    """Every module named in an import, inside functions and type-checking blocks too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in inner)
+
+
+def room(module):
+    return [*module.split("."), ""][1]
+
+
+@pytest.fixture(scope="module")
+def graph():
+    """The package's root only lists the public names, which it loads on first use."""
+    return {module: set(imports(module)) - {"contract_lab"} for module in MODULES if room(module)}
+
+
+def test_imports_point_one_way(graph):
+    rank = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+    for module, others in graph.items():
+        for other in others & MODULES.keys():
+            assert room(other) == room(module) or rank[room(other)] > rank[room(module)], (module, other)
+
+
+def test_imports_form_no_circle(graph):
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= graph.keys()  # a circle raises, and is named
+
+
+def test_only_the_runner_knows_hydra_and_wandb(graph):
+    users = {
+        module for module, others in graph.items() for x in others if x.startswith(("hydra", "omegaconf", "wandb"))
+    }
+    assert {room(module) for module in users} == {"runner"}
