@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import gc
 import os
+import re
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -21,13 +23,27 @@ BYTES_PER_DRAW = 400  # autograd's temporaries, for one entry of one sample
 
 
 def available_memory() -> int:
-    """Bytes of physical memory, or a container's limit where that is less."""
-    limits = [2**62]
+    """Bytes of physical memory, or the limit of a container or a cluster's job where that is less."""
+    limits = [2**62, *cgroup_limits()]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
+
+
+@functools.cache
+def cgroup_limits(membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")) -> list[int]:
+    """The memory limits of this process's control group and of each one above it: Slurm limits a job, not its tasks."""
+    groups, limits = [("", "/")], []
+    with contextlib.suppress(OSError):
+        groups += re.findall(r"^\d+:([^:]*):(/.*)$", membership.read_text(), re.MULTILINE)
+    for controllers, group in groups:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # cgroup version 1 or 2
+        for level in (Path(group), *Path(group).parents):
+            with contextlib.suppress(ValueError, OSError):  # "max", or a level that a container hides
+                limits.append(int((mount / controllers / level.relative_to("/") / name).read_text()))
+    return limits
 
 
 def check_memory(problem: Problem, lanes: int) -> None:

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate, html_table, text_table, vector
 from contract_lab.core.errors import InputError, suggest
-from contract_lab.core.problem import OwnedFunction, Problem
+from contract_lab.core.pay_table import QUANTILES, contract_rows
+from contract_lab.core.problem import OwnedFunction, Problem, call
 from contract_lab.core.settings import Integration
 from contract_lab.core.status import Status
 
@@ -74,13 +76,23 @@ class Solution:
         """Derivatives of t*, a* and u1* in a named parameter, by implicit differentiation at this solution."""
         if name not in self.problem.params:
             raise InputError("statics", name, f"no such parameter; {suggest(name, self.problem.params)}")
-        for stored in self.problem.agent.derived if isinstance(self.problem.agent, OwnedFunction) else ():
+        agent: object = self.problem.agent
+        for stored in agent.derived if isinstance(agent, OwnedFunction) else ():
             raise InputError("statics", name, f"{stored} is stored apart from the fields; make it a @property.")
         if not self.converged:
             raise NotConvergedError(self)
         if self.sensitivity is None:
             raise InputError("statics", name, "this needs an exact optimum; solve with the newton solver.")
         return self.sensitivity(name)
+
+    def wage_quantiles(self) -> list[tuple[float, float, float]]:
+        """(probability, outcome, wage) of a free schedule at quantiles of the outcome under `a`; otherwise empty."""
+        x, problem = self.outcomes, self.problem
+        if x is None or x.ndim != 1 or x.shape != self.t.shape or not self.a.isfinite().all():
+            return []
+        params = {name: self.t.new_tensor(value) for name, value in problem.params.items()}
+        law = call(problem.noise, (self.a, self.t[:1]), params) if callable(problem.noise) else problem.noise
+        return _at_quantiles(law, x, self.t)
 
     def to_frame(self) -> DataFrame:
         """One row: parameters, status, contract, action and utilities."""
@@ -98,10 +110,9 @@ class Solution:
         return record | {"u1": self.u1, "u2": self.u2}
 
     def _rows(self) -> list[tuple[str, str]]:
-        names = self.problem.contract_box.names
         rows = [
             ("Status", str(self.status) if self.converged else f"{self.status}. {self.status.remedy}"),
-            (f"Contract t ({', '.join(names)})" if names and len(names) < 5 else "Contract t", _shown(self.t)),
+            *contract_rows(self.t.flatten().tolist(), self.problem.contract_box.names, self.wage_quantiles()),
             ("Action a", _shown(self.a)),
             ("Principal's utility u1", f"{self.u1:.10g}"),
             ("Agent's utility u2", f"{self.u2:.10g}"),
@@ -140,6 +151,20 @@ class Solutions(list[Solution]):
 
     def _repr_html_(self) -> str:
         return self.to_frame().to_html(max_rows=60)
+
+
+def _at_quantiles(law: Any, knots: Tensor, wages: Tensor) -> list[tuple[float, float, float]]:
+    knots, order = knots.sort()
+    discrete = law.support.is_discrete
+    x = knots if discrete else torch.lerp(knots[:-1, None], knots[1:, None], torch.arange(8).to(knots) / 8).flatten()
+    inside = law.support.check(x[:, None]).flatten()
+    density = torch.zeros_like(x, dtype=torch.float64)
+    density[inside] = law.log_prob(x[inside, None]).exp().flatten().nan_to_num(0, 0).to(density)
+    below = density.cumsum(0).cpu().numpy() if discrete else np.append(0, torch.cumulative_trapezoid(density, x).cpu())
+    levels = np.multiply(QUANTILES, below[-1])
+    outcomes = x.cpu().numpy()[np.searchsorted(below, levels)] if discrete else np.interp(levels, below, x.cpu())
+    paid = np.interp(outcomes, knots.cpu(), wages[order].cpu())
+    return list(zip(QUANTILES, outcomes.tolist(), paid.tolist(), strict=True))
 
 
 def _shown(values: Tensor) -> str:

@@ -27,7 +27,9 @@ def solution_fields(solution: Solution) -> Record:
         ],
         "notes": list(solution.notes),
     }
-    return fields if solution.outcomes is None else fields | {"outcomes": listed(solution.outcomes)}
+    if solution.outcomes is None:
+        return fields
+    return fields | {"outcomes": listed(solution.outcomes), "wage_quantiles": solution.wage_quantiles()}
 
 
 def score_fields(found: Score) -> Record:

@@ -54,12 +54,24 @@ def load_library(source: str) -> ctypes.CDLL:
     key = hashlib.sha256(repr((source, compiler, _FLAGS, _TUNINGS, _processor())).encode()).hexdigest()[:32]
     path = cache_folder("kernels") / f"{key}.so"
     try:
-        if not (path.exists() and path.stat().st_size):
+        if not _is_whole(path):
             _compile(compiler, source, path)
         return ctypes.CDLL(str(path))
     except OSError as error:
         path.unlink(missing_ok=True)
         raise UntraceableError(f"its library could not be built or loaded: {error}") from error
+
+
+def _is_whole(path: Path) -> bool:
+    """Loading a library that was cut short is a bus error, which cannot be caught, so its checksum is read first."""
+    try:
+        return path.with_suffix(".sha256").read_bytes() == _checksum(path)
+    except OSError:
+        return False
+
+
+def _checksum(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).hexdigest().encode()
 
 
 def _compile(compiler: list[str], source: str, path: Path) -> None:
@@ -70,6 +82,7 @@ def _compile(compiler: list[str], source: str, path: Path) -> None:
             command = [*compiler, *_FLAGS, str(code), "-o", str(library), *tuning, "-lm"]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
             if done.returncode == 0:
+                path.with_suffix(".sha256").write_bytes(_checksum(library))
                 library.replace(path)  # atomic, so another process never loads half a file
                 return
     raise UntraceableError(f"the compiler failed: {done.stderr.strip()[:200]}")

@@ -65,8 +65,9 @@ def load(folders: Sequence[Path]) -> Stored:
             raise StoredError(f"{root} holds no stored results; give the folder of a job or of a multirun.")
         for folder in jobs:
             job = Job(folder, read_manifest(folder))
+            code = json.dumps([job.manifest["code"], job.manifest.get("sources", {})])
             for record in read_records(folder):
-                runs.setdefault((job.manifest["fingerprint"], job.manifest["code"], record["run"]), Run(record, job))
+                runs.setdefault((job.manifest["fingerprint"], code, record["run"]), Run(record, job))
     return Stored(list(runs.values()))
 
 

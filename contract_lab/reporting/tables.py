@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from contract_lab.core.certificate import Certificate, vector
+from contract_lab.core.pay_table import contract_rows
 from contract_lab.core.status import Status
 from contract_lab.core.stored_format import METRICS, Record
 from contract_lab.reporting.grouping import flattened
@@ -27,7 +28,7 @@ def describe(record: Record) -> str:
 
 
 def failure_reason(record: Record) -> str:
-    return record.get("error") or Status(record["status"]).remedy
+    return record.get("error") or (record.get("certificate") or {}).get("remedy") or Status(record["status"]).remedy
 
 
 def contract_names(record: Record) -> list[str]:
@@ -43,8 +44,7 @@ def result_rows(record: Record) -> list[tuple[str, str]]:
     ]
     if "certificate" not in record:
         return [*rows, ("Traceback", record.get("traceback", ""))]
-    names = record.get("t_names")
-    rows += [(f"Contract t ({', '.join(names)})" if names and len(names) < 5 else "Contract t", vector(record["t"]))]
+    rows += contract_rows(record["t"], record.get("t_names"), record.get("wage_quantiles", []))
     rows += [("Action a", vector(record["a"])), ("Utilities u1, u2", vector([record["u1"], record["u2"]]))]
     if "agency_cost" in record:
         rows.append(("First-best u1, agency cost", vector([record["first_best"]["u1"], record["agency_cost"]])))

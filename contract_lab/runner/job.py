@@ -57,9 +57,7 @@ def run_job(config: DictConfig, multirun: bool = False) -> JobResult:
 def _run(plan: Plan, folder: Path, figures: Figures) -> int:
     config, points = plan.config, plan.own_points
     is_shard = config.shards > 1
-    identity = {"fingerprint": plan.fingerprint, "code": plan.code_digest, "shard": config.shard or 0}
-    identity |= {"shards": config.shards, "runs": len(points), "total_runs": len(plan.points), "method": plan.method}
-    with open_store(folder, identity, plan.plain) as store, Publisher(folder, config.wandb) as publisher:
+    with open_store(folder, plan.identity, plan.plain) as store, Publisher(folder, config.wandb) as publisher:
         # An exception may have been the machine's doing, so those runs are tried again.
         finished = {run for run, record in store.records.items() if record["status"] != Status.ERROR}
         pending = {point.run for point in points} - finished

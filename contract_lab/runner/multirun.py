@@ -39,7 +39,7 @@ def _write(stored: Stored, folder: Path, like: JobResult) -> None:
 def _merge(shards: list[Path], folder: Path, like: JobResult) -> str:
     """The shards' runs as one job's folder. Returns where its summaries were logged."""
     manifest, parts = read_manifest(shards[0]), load(shards)
-    identity = {key: manifest[key] for key in ("fingerprint", "code", "total_runs", "method")}
+    identity = {key: manifest[key] for key in ("fingerprint", "code", "sources", "total_runs", "method")}
     identity |= {"shard": 0, "shards": 1, "runs": manifest["total_runs"]}
     config = yaml.safe_load((shards[0] / "config.yaml").read_bytes()) | {"shards": 1, "shard": None}
     with open_store(folder, identity, config) as store, Publisher(folder, like.tracking, points=False) as publisher:

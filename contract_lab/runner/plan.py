@@ -3,15 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
-import inspect
-import json
 import re
 import sys
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
@@ -20,8 +16,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from contract_lab.core.errors import InputError, suggest
-from contract_lab.runner.schema import JobConfig, instantiate, job_config, locate
+from contract_lab.runner.fingerprint import fingerprint, method_of
+from contract_lab.runner.schema import JobConfig, instantiate, job_config
 from contract_lab.runner.sweeps import axes_of, check_size, positions
+from contract_lab.runner.user_code import code_digest, source_digests, targets_in
 
 Composed = tuple[dict[str, Any], dict[str, Any]]  # a resolved config, and the option chosen for each group
 
@@ -63,26 +61,22 @@ class Plan:
 
     @property
     def method(self) -> dict[str, Any]:
-        """The settings that, with the points, decide the numbers."""
-        config = self.config
-        parts = {key: dataclasses.asdict(getattr(config, key)) for key in ("solver", "crn", "reference")}
-        parts["solver"] = {"name": type(config.solver).__name__.lower(), **parts["solver"]}
-        return parts | {"first_best": config.first_best, "statics": list(config.statics), "device": config.device}
+        return method_of(self.config)
 
     @property
-    def fingerprint(self) -> str:
-        runs = [(point.sweep, point.environment, point.node, point.seed) for point in self.points]
-        return hashlib.sha256(json.dumps([self.method, runs], sort_keys=True, default=str).encode()).hexdigest()
-
-    @property
-    def code_digest(self) -> str:
-        """Of the files that hold the user's own models."""
-        digest = hashlib.sha256()
-        for target in sorted({point.node["_target_"] for point in self.points}):
-            source = getattr(inspect.getmodule(locate(target, "environment")), "__file__", None)
-            if source and not target.startswith("contract_lab."):
-                digest.update(Path(source).read_bytes())
-        return digest.hexdigest()
+    def identity(self) -> dict[str, Any]:
+        """What the job's manifest says of it, and a folder must match to be resumed."""
+        config, nodes = self.config, [point.node for point in self.points]
+        return {
+            "fingerprint": fingerprint(config, ((x.sweep, x.environment, x.node, x.seed) for x in self.points)),
+            "code": code_digest(node["_target_"] for node in nodes),
+            "sources": source_digests(name for node in (*nodes, self.plain["solver"]) for name in targets_in(node)),
+            "shard": config.shard or 0,
+            "shards": config.shards,
+            "runs": len(self.own_points),
+            "total_runs": len(self.points),
+            "method": self.method,
+        }
 
 
 def composed(config: DictConfig, hydra: DictConfig) -> Composed:

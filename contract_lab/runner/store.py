@@ -45,6 +45,9 @@ class Store:
             cure = "Finished runs are safe; make room, then run the same command with the same folder."
             raise StorageError(f"cannot write {self.folder / name}: {error.strerror}. {cure}") from None
 
+    def write_manifest(self, manifest: dict[str, Any]) -> None:
+        self.write(MANIFEST, json.dumps({"format_version": FORMAT_VERSION} | manifest, indent=1) + "\n")
+
     def add(self, records: list[Record], histories: dict[int, Any]) -> None:
         """Histories first, so that no stored result points to a missing file."""
         name = f"histories/{batch_name([record['run'] for record in records])}.json"
@@ -77,10 +80,7 @@ class Store:
 
 @contextlib.contextmanager
 def open_store(folder: Path, identity: dict[str, Any], config: dict[str, Any]) -> Iterator[Store]:
-    """Lock the folder, and take up its results if they are this job's.
-
-    `identity` holds the plan's fingerprint, the shard, the digest of the user's code, the method and the run count.
-    """
+    """Lock the folder, and take up its results if they are those of the job with this `Plan.identity`."""
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock")
     try:
@@ -96,8 +96,7 @@ def open_store(folder: Path, identity: dict[str, Any], config: dict[str, Any]) -
         if not _resume(store, identity):
             versions = {"contract-lab": __version__, "python": platform.python_version()}
             versions |= {name: metadata.version(name) for name in _LIBRARIES}
-            manifest = {"format_version": FORMAT_VERSION, "id": secrets.token_hex(4), **identity, "versions": versions}
-            store.write(MANIFEST, json.dumps(manifest, indent=1) + "\n")
+            store.write_manifest({"id": secrets.token_hex(4), **identity, "versions": versions})
         store.write("config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
         yield store
     finally:
@@ -115,7 +114,10 @@ def _resume(store: Store, identity: dict[str, Any]) -> bool:
         return False
     manifest, records = read_manifest(folder), read_records(folder)
     same = all(manifest.get(key) == identity[key] for key in ("fingerprint", "shard", "shards"))
-    if same and manifest["code"] == identity["code"]:
+    manifest_now = {"sources": identity["sources"]} | manifest  # the first release kept `code` alone
+    if same and all(manifest_now[key] == identity[key] for key in ("code", "sources")):
+        if manifest_now != manifest:
+            store.write_manifest(manifest_now)
         store._keep(records)
         return True
     if not has_work or (records and all(record["status"] == "error" for record in records)):
