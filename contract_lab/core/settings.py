@@ -59,6 +59,7 @@ class Integration(Checked):
     reuse: bool = True  # False: every call within a step of `Paper` draws anew
     held_out: int = setting(8192, at_least=64, at_most=MAX_SAMPLES)
     nodes: int = setting(64, at_least=8, at_most=2**14)  # of the first quadrature rule; doubled as the error requires
+    tolerance: float = setting(1e-3, above=0, at_most=0.5)  # relative error of the optimum that `auto` samples down to
 
     def check(self) -> None:
         if self.antithetic and self.samples % 2:

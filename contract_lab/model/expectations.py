@@ -14,7 +14,7 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Constraint, Params, Problem, call
 from contract_lab.model.batch import Batch
 from contract_lab.model.precision import model_context
-from contract_lab.noise.rules import Rule
+from contract_lab.noise.rules import Placer, Rule
 
 PRINCIPAL, AGENT, FIRST_CONSTRAINT = 0, 1, 2  # positions in a model's outputs
 
@@ -49,6 +49,12 @@ class Model:
         other.batch = batch
         return other
 
+    def with_rule(self, rule: Rule) -> Model:
+        """The same model under another rule for its noise."""
+        other = copy.copy(self)
+        other.rule = rule
+        return other
+
     def announce(self, monitor: Monitor) -> None:
         """Tell the user, before the work starts, of anything that will make it slow."""
         for note in self.notes:
@@ -64,17 +70,22 @@ class Model:
         a, t = self.shaped(a, t)
         law = noise_law(self.problem, a, t, params)
         if law is None:
-            return lambda node: (self._outputs((a, t), params, only), node[0])
-        place = self.rule.placer(law, None if self.kinks is None else as_vector(call(self.kinks, (a, t), params)))
+            return lambda node: (self.outputs((a, t), params, only), node[0])
+        place = self.placer(law, a, t, params)
 
         def at_node(node: Tensor) -> tuple[Tensor, Tensor]:
             outcomes, weights = place(node)
-            outputs = map_rows(lambda x: self._outputs((a, t, x), params, only), self.maps_nodes, outcomes)
+            outputs = map_rows(lambda x: self.outputs((a, t, x), params, only), self.maps_nodes, outcomes)
             return (weights[:, None] * outputs).sum(0), weights.sum()
 
         return at_node
 
-    def _outputs(self, args: tuple[Tensor, ...], params: Params, only: int | None) -> Tensor:
+    def placer(self, law: Any, a: Tensor, t: Tensor, params: Params) -> Placer:
+        """node -> (outcomes, weights) of `law`, which is the noise at shaped `a` and `t`."""
+        return self.rule.placer(law, None if self.kinks is None else as_vector(call(self.kinks, (a, t), params)))
+
+    def outputs(self, args: tuple[Tensor, ...], params: Params, only: int | None = None) -> Tensor:
+        """[outputs] at one outcome: `args` is shaped a and t, and x if there is noise."""
         utilities = (self.problem.principal, self.problem.agent)
         if only is not None:
             return call(utilities[only], args, params).reshape(1)
@@ -96,13 +107,13 @@ class Model:
     def evaluate(self, lanes: Tensor, a: Tensor, t: Tensor, nodes: Tensor, only: int | None = None) -> Tensor:
         """[points, outputs], differentiable. Point i belongs to lane `lanes[i]`; nodes is [seeds, nodes, columns]."""
         if len(nodes) == 1:
-            return self._over_lanes(lambda a, t, p: self.expectations(a, t, p, nodes[0], only), lanes, a, t)
+            return self.over_lanes(lambda a, t, p: self.expectations(a, t, p, nodes[0], only), lanes, a, t)
         own = nodes[self.batch.seed_index[lanes]]
-        return self._over_lanes(lambda a, t, x, p: self.expectations(a, t, p, x, only), lanes, a, t, own)
+        return self.over_lanes(lambda a, t, x, p: self.expectations(a, t, p, x, only), lanes, a, t, own)
 
     def nodes(self, level: int = 0, stream: int = 0) -> Tensor:
         """[seeds or 1, nodes, columns] of the rule at `level`."""
-        if self.rule.kind == "sampling" and level == 0:
+        if self.rule.seeded and level == 0:
             return self.batch.per_seed(lambda seed: self.rule.nodes(0, seed, stream))
         return self.rule.nodes(level)[None].to(self.batch.device)
 
@@ -114,9 +125,10 @@ class Model:
 
     def settle(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
         """[points, m] contracts as they are reported."""
-        return t if self.problem.settle is None else self._over_lanes(self.settle_one, lanes, a, t)
+        return t if self.problem.settle is None else self.over_lanes(self.settle_one, lanes, a, t)
 
-    def _over_lanes(self, function: Callable[..., Tensor], lanes: Tensor, *tensors: Tensor) -> Tensor:
+    def over_lanes(self, function: Callable[..., Any], lanes: Tensor, *tensors: Tensor) -> Any:
+        """`function(*rows, params)` for each row of `tensors`, with the parameters of that row's lane."""
         names, count = list(self.batch.params), len(tensors)
         alone = len(lanes) == len(self.batch) == 1
         columns = [value if alone else value[lanes] for value in self.batch.params.values()]

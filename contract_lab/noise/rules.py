@@ -9,8 +9,8 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -19,20 +19,40 @@ from torch import distributions as D
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.resources import check_sample_memory
-from contract_lab.core.settings import Integration
+from contract_lab.core.settings import MAX_SAMPLES, Integration
 from contract_lab.noise.families import NORMAL, Standard, family_of
 
 SOBOL_DIMENSIONS = 21201
 REPLICATES = 8  # independent blocks of the held-out sample, whose spread gives the standard error
+FINEST_LEVEL = 5
 HELD_OUT_SEED = 2**63  # far from any seed that a run is given
 Placer = Callable[[Tensor], tuple[Tensor, Tensor]]  # node -> outcomes [K, *shape], weights [K]
 
 
+@dataclass(frozen=True, kw_only=True)
 class Rule:
     """The rule of a model with no noise: a single node."""
 
-    kind = "exact"
-    score = False  # whether derivatives come from the score function, and so are not those of the values
+    kind: ClassVar[str] = "exact"
+    score: bool = False  # whether derivatives come from the score function, and so are not those of the values
+    level: int = 0  # how often the rule has been refined
+    apart: bool = False  # whether this is the judge's rule
+
+    @property
+    def seeded(self) -> bool:
+        """Whether each seed has nodes of its own."""
+        return False
+
+    def independent(self) -> Self:
+        """A more accurate rule that shares no node or cut-off with this one."""
+        return replace(self, apart=True)
+
+    def refined(self) -> Rule | None:
+        """The next rule to solve under, if there is one."""
+        return None if self.kind == "exact" or self.level >= FINEST_LEVEL else replace(self, level=self.level + 1)
+
+    def _depth(self, level: int) -> int:
+        return self.level + level + self.apart
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
         """[nodes, columns]. Level 0 is the working rule; each level above is finer and checks the one below."""
@@ -70,6 +90,7 @@ class CountSum(Rule):
     kind = "quadrature"
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
+        level = self._depth(level)
         index = torch.arange(self.count * 2**level, dtype=torch.float64, device="cpu")
         return torch.stack([index, torch.full_like(index, len(index)), torch.full_like(index, 1.5**level)], 1)
 
@@ -105,7 +126,7 @@ class FixedQuadrature(Rule):
     kind = "quadrature"
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
-        standard = self.standard
+        standard, level = self.standard, self._depth(level)
         edges = torch.tensor([standard.lower, *standard.kinks, standard.upper], dtype=torch.float64, device="cpu")
         edges = torch.asinh(edges * _widening(level) / standard.stretch)
         unit = unit_nodes(self.count * 2**level // (len(edges) - 1), gauss=bool(standard.kinks))
@@ -126,6 +147,7 @@ class MovingQuadrature(Rule):
     kind = "quadrature"
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
+        level = self._depth(level)
         unit = unit_nodes(self.count * 2**level, gauss=self.panels > 1)
         panel = torch.arange(self.panels).to(unit).repeat_interleave(len(unit))[:, None]
         return torch.cat([unit.repeat(self.panels, 1), torch.full_like(panel, math.log(_widening(level))), panel], 1)
@@ -159,11 +181,20 @@ class Sampling(Rule):
     crn: Integration
     dimension: int
     quantile: Callable[[Tensor], Tensor] | None  # None: no closed form, so draws are weighted by the density
-    score: bool = False
     kind = "sampling"
 
+    @property
+    def seeded(self) -> bool:
+        return not self.apart
+
+    def refined(self) -> Rule | None:
+        crn = self.crn
+        if crn.method != "auto" or 4 * max(crn.samples, crn.held_out) * max(4, self.dimension) > 4 * MAX_SAMPLES:
+            return None
+        return replace(self, crn=replace(crn, samples=4 * crn.samples, held_out=min(4 * crn.held_out, MAX_SAMPLES)))
+
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
-        if level == 0:
+        if level == 0 and not self.apart:
             return self.payloads(seed, range(stream, stream + 1))[0]
         size = self.crn.held_out // REPLICATES // 2 * 2
         return torch.cat([self._draw(size, HELD_OUT_SEED + block, range(1))[0] for block in range(REPLICATES)])

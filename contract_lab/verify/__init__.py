@@ -1,0 +1,1 @@
+"""The one judge: a candidate in, a status and a certificate out."""
