@@ -6,8 +6,6 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import torch
-
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.monitor import Monitor
@@ -15,18 +13,21 @@ from contract_lab.core.problem import Problem
 from contract_lab.core.resources import COLLECTOR_PAUSED, check_device, check_memory
 from contract_lab.core.settings import Integration, Newton, Paper, Solver, check_pairing
 from contract_lab.core.solution import NotConvergedError, Solution, Solutions
+from contract_lab.dispatch import solve_batch
 from contract_lab.model.batch import Batch, group_by_structure
-from contract_lab.model.preflight import build_model
-from contract_lab.solvers.dense import route as dense
 
 _SOLVERS: dict[str, type[Solver]] = {"newton": Newton, "paper": Paper}
+_INTEGRATIONS = {  # as the command's crn group
+    **{name: Integration(method=name) for name in ("auto", "quadrature", "sobol", "monte_carlo")},
+    "no_reuse": Integration(method="sobol", reuse=False, refresh=1),
+}
 
 
 def solve(
     problem: Problem | Environment,
     solver: Solver | str = "newton",
     *,
-    crn: Integration | None = None,
+    crn: Integration | str | None = None,
     seed: int = 0,
     device: str = "cpu",
     raise_on_failure: bool = True,
@@ -43,7 +44,7 @@ def sweep(
     grid: Mapping[str, Iterable[Any]],
     solver: Solver | str = "newton",
     *,
-    crn: Integration | None = None,
+    crn: Integration | str | None = None,
     seed: int = 0,
     device: str = "cpu",
 ) -> Solutions:
@@ -57,13 +58,13 @@ def solve_many(
     problems: Sequence[Problem | Environment],
     solver: Solver | str = "newton",
     *,
-    crn: Integration | None = None,
+    crn: Integration | str | None = None,
     seed: int | Sequence[int] = 0,
     device: str = "cpu",
     monitor: Monitor | None = None,
 ) -> Solutions:
     """Solve each problem, batching those that differ in numbers alone. `seed` is one seed, or one for each."""
-    settings, crn = _as_settings(solver), crn or Integration()
+    settings, crn = _as_settings(solver), _as_integration(crn)
     check_pairing(settings, crn)
     check_device(device)
     with COLLECTOR_PAUSED:
@@ -78,19 +79,19 @@ def solve_many(
     for group in groups:
         check_memory(stated[group[0]], len(group))
         batch = Batch([stated[i] for i in group], [int(seeds[i]) for i in group], device)
-        solved.update(zip(group, _solve_batch(batch, settings, crn, monitor or Monitor()), strict=True))
+        solved.update(zip(group, solve_batch(batch, settings, crn, monitor or Monitor()), strict=True))
     return Solutions(solved[position] for position in range(len(stated)))
 
 
 def first_best(
-    problem: Problem | Environment, *, crn: Integration | None = None, seed: int = 0, device: str = "cpu"
+    problem: Problem | Environment, *, crn: Integration | str | None = None, seed: int = 0, device: str = "cpu"
 ) -> Solution:
     """The optimum when the action can be seen and dictated, so that only participation and the bounds bind."""
     stated = as_problem(problem)
     if not has_first_best(stated):
         cure = "with no participation constraint the principal could dictate any effort for nothing; set one."
         raise InputError("reservation_utility", None, cure)
-    (solution,) = first_best_batch(Batch([stated], [seed], device), crn or Integration())
+    (solution,) = first_best_batch(Batch([stated], [seed], device), _as_integration(crn))
     if not solution.converged:
         raise NotConvergedError(solution)
     return solution
@@ -109,7 +110,7 @@ def has_first_best(problem: Problem) -> bool:
 
 
 def first_best_batch(batch: Batch, crn: Integration, monitor: Monitor | None = None) -> list[Solution]:
-    return _solve_batch(batch, Newton(starts=4, contract_scan=16), crn, monitor or Monitor(), incentives=False)
+    return solve_batch(batch, Newton(starts=4, contract_scan=16), crn, monitor or Monitor(), incentives=False)
 
 
 def as_problem(problem: Any) -> Problem:
@@ -127,25 +128,9 @@ def _as_settings(solver: Solver | str) -> Solver:
     return _SOLVERS[solver]()
 
 
-@torch.no_grad()
-def _solve_batch(
-    batch: Batch, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool = True
-) -> list[Solution]:
-    model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
-    if isinstance(settings, Paper):
-        from contract_lab.solvers.paper import route as paper
-
-        solutions = paper.solve(model, settings, crn, monitor)
-    elif batch.problem.free_schedule and incentives:
-        from contract_lab.solvers.schedule import route as schedule
-
-        solutions = schedule.solve(model, settings, monitor)
-    elif dense.fits(model):
-        solutions = dense.solve(model, settings, monitor, incentives)
-    else:
-        from contract_lab.solvers.matrix_free import route as matrix_free
-
-        solutions = matrix_free.solve(model, settings, monitor, incentives)
-    for solution, seed in zip(solutions, batch.seeds, strict=True):
-        vars(solution).update(seed=seed, crn=crn, notes=(*model.notes, *solution.notes))
-    return solutions
+def _as_integration(crn: Integration | str | None) -> Integration:
+    if crn is None or isinstance(crn, Integration):
+        return crn or Integration()
+    if not isinstance(crn, str) or crn not in _INTEGRATIONS:
+        raise InputError("crn", crn, suggest(str(crn), _INTEGRATIONS))
+    return _INTEGRATIONS[crn]

@@ -9,6 +9,7 @@ LAYERS = [
     {"reporting"},
     {"evaluation"},
     {"api"},
+    {"dispatch"},
     {"verify"},
     {"solvers", "environments"},
     {"kernels"},

@@ -14,7 +14,7 @@ SHOWN = 6  # entries of a long vector or list that are printed
 
 @dataclass(frozen=True, kw_only=True)
 class Certificate:
-    """Evidence, not proof: `searched` says what was looked at. NaN or None means that a check was not made.
+    """`evidence` says how strong it is, and `searched` what was looked at. NaN or None means that a check was not made.
 
     Stationarity is the length of one more Newton step relative to the size of the variables, so it has no units.
     """
@@ -37,6 +37,9 @@ class Certificate:
     flat_directions: list[list[float]] = field(default_factory=list)  # of the contract
     on_search_edge: list[str] = field(default_factory=list)
     searched: str = "nothing"
+    evidence: str | None = None  # proof: `upper_bound` holds for every contract; search; or local
+    upper_bound: float = math.nan  # on u1
+    remedy: str | None = None  # for a failure whose cause is known more exactly than its status says
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON, with None for a number that is not finite."""
@@ -62,11 +65,16 @@ class Certificate:
             ("Constraint violation", _number(self.constraint_violation)),
             ("Integration error", self._integration()),
             ("Contract identified", self._identification()),
-            ("Searched (evidence, not proof)", self.searched),
+            self._evidence(),
         ]
         if self.on_search_edge:
             rows.append(("Warning", f"on the edge of the search box, so widen it: {_listed(self.on_search_edge)}"))
         return rows
+
+    def _evidence(self) -> tuple[str, str]:
+        if self.evidence == "proof":
+            return "Proved", f"no contract gives u1 above {_number(self.upper_bound, '.10g')}; {self.searched}"
+        return f"{'Local check' if self.evidence == 'local' else 'Searched'} (evidence, not proof)", self.searched
 
     def _deviation(self) -> str:
         if self.deviation_action is not None:

@@ -72,6 +72,11 @@ class Solution:
     def converged(self) -> bool:
         return self.status == Status.CONVERGED
 
+    @property
+    def remedy(self) -> str:
+        """What to do about the status."""
+        return self.certificate.remedy or self.status.remedy
+
     def statics(self, name: str) -> Statics:
         """Derivatives of t*, a* and u1* in a named parameter, by implicit differentiation at this solution."""
         if name not in self.problem.params:
@@ -111,7 +116,7 @@ class Solution:
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [
-            ("Status", str(self.status) if self.converged else f"{self.status}. {self.status.remedy}"),
+            ("Status", str(self.status) if self.converged else f"{self.status}. {self.remedy}"),
             *contract_rows(self.t.flatten().tolist(), self.problem.contract_box.names, self.wage_quantiles()),
             ("Action a", _shown(self.a)),
             ("Principal's utility u1", f"{self.u1:.10g}"),
@@ -135,7 +140,7 @@ class NotConvergedError(RuntimeError):
         self.solution = solution
 
     def __str__(self) -> str:
-        return f"{self.solution.status}: {self.solution.status.remedy}\n\n{self.solution.certificate}"
+        return f"{self.solution.status}: {self.solution.remedy}\n\n{self.solution.certificate}"
 
 
 class Solutions(list[Solution]):

@@ -19,6 +19,7 @@ class Status(StrEnum):
     CG_BREAKDOWN = "cg_breakdown"
     NON_FINITE = "non_finite"
     INTEGRATION_ERROR = "integration_error"
+    INVALID_NOISE = "invalid_noise"
     ERROR = "error"
 
     @property
@@ -68,6 +69,10 @@ _REMEDIES = {
     Status.INTEGRATION_ERROR: (
         "The optimum moves when the quadrature is refined. Declare the outcomes at which pay has a kink or a jump "
         "(kinks=), raise crn.nodes, and check that the expectations exist."
+    ),
+    Status.INVALID_NOISE: (
+        "At this answer the noise's parameters are outside their limits. Bound the action and the contract so that "
+        "they stay inside."
     ),
     Status.ERROR: "The model raised an exception. Read the saved traceback.",
 }

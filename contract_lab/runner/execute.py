@@ -169,9 +169,8 @@ class Executor:
         for record, found in zip(records, scores, strict=True):
             record |= score_fields(found)
             histories[record["run"]]["metrics"] = found.history
-            if found.beaten and record["status"] == Status.CONVERGED:
-                record["status"] = str(Status.LOCAL_OPTIMUM)
-                record["notes"].append("The independent reference found a better contract.")
+            if found.beaten:
+                record["notes"].append("WARNING: the reference has a higher u1; raise starts and contract_scan.")
 
     def _add_first_best(self, points: list[Point], solutions: list[Solution], records: list[Record], _: dict) -> None:
         problem = solutions[0].problem

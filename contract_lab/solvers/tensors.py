@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from contract_lab.model.batch import Bounds
+
 EPS = torch.finfo(torch.float64).eps
 TINY = 1e-290
 ROUNDING = 16 * EPS  # relative error allowed in a computed utility
@@ -38,6 +40,12 @@ def choose(mask: Tensor, if_true: Rows, if_false: Rows) -> Rows:
     )
 
 
+def each_row(rows: Any) -> list[Any]:
+    """One tuple of the same type for each row, which holds plain numbers and lists."""
+    columns = (each_row(x) if isinstance(x, tuple) else x.tolist() for x in rows)
+    return list(map(type(rows), *columns))
+
+
 def join(first: Rows, second: Rows) -> Rows:
     pairs = zip(first, second, strict=True)
     return type(first)(*(join(x, y) if isinstance(x, tuple) else torch.cat([x, y]) for x, y in pairs))
@@ -50,6 +58,12 @@ def where_true(mask: Tensor) -> Tensor:
 def largest(x: Tensor) -> Tensor:
     """The largest magnitude along the last dimension."""
     return x.abs().amax(-1)
+
+
+def remoteness(bounds: Bounds, x: Tensor) -> Tensor:
+    """[rows] how many scales x lies from the centre towards an open side."""
+    open_side = torch.where(x > bounds.centre, bounds.upper, bounds.lower).isinf()
+    return largest((x - bounds.centre) / bounds.scale * open_side)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:

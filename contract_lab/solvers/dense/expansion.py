@@ -27,6 +27,7 @@ from contract_lab.solvers.clouds import GRID_DIMENSIONS
 from contract_lab.solvers.dense.agent import distance, free_actions
 from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, largest, outer, solve, take, times
 
+FLAT_PEAK = 1e-9  # curvature or slope of u2, relative to its other terms, that rounding alone could give
 NEAR_RIVAL = 1e-3  # relative distance inside which the curvature row does a rival's job
 
 

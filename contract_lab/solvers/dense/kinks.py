@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from contract_lab.solvers.dense.expansion import Task, expand, joint_bounds
-from contract_lab.solvers.dense.local import End, Runs, improve
+from contract_lab.solvers.dense.local import Runs, improve
 from contract_lab.solvers.dense.step import plan_step
+from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import TINY, finite, gain_slack, largest, put, take, where_true
 
 GAP = 3e-10  # relative distance from a wall to its kink: beyond where a run stalls, and within every tolerance

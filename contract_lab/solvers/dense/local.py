@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from enum import IntEnum
 from typing import NamedTuple
 
 import torch
@@ -13,20 +12,13 @@ from contract_lab.model.batch import Bounds
 from contract_lab.solvers.dense.agent import SAME_PEAK, ascend, distance, find_peaks
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Expansion, Point, Task, expand, joint_bounds
 from contract_lab.solvers.dense.step import Step, plan_step, u1_rounding, violation
+from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import FAR, choose, largest, measured_gain, put, take, times, where_true
 
 TRAIL = 64  # iterates kept for each run; a longer run keeps its first ones and its last
 WALLS = 2
 STEPS_PER_LOOK = 5  # between scans for peaks that have appeared since
 FIRST_RADIUS, LAST_RADIUS = 0.5, 1e-11
-
-
-class End(IntEnum):
-    BUDGET = 0
-    STATIONARY = 1
-    STALLED = 2
-    RUNAWAY = 3
-    NON_FINITE = 4
 
 
 class Runs(NamedTuple):

@@ -1,4 +1,4 @@
-"""From a small model to certified solutions."""
+"""From a small model to candidates."""
 
 from __future__ import annotations
 
@@ -8,25 +8,41 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from contract_lab.core.certificate import Certificate
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Newton
-from contract_lab.core.solution import History, LocalOptimum, Solution
-from contract_lab.core.status import Status
+from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
-from contract_lab.solvers.dense.certify import certify
 from contract_lab.solvers.dense.expansion import Task
-from contract_lab.solvers.dense.local import TRAIL, End, Runs, improve, start_runs
-from contract_lab.solvers.dense.search import Field, best_runs, by_lane, is_valid, relaxation_gains, search
-from contract_lab.solvers.dense.statics import Sensitivity
-from contract_lab.solvers.tensors import gain_slack, take, where_true
+from contract_lab.solvers.dense.local import TRAIL, Runs, improve, start_runs
+from contract_lab.solvers.dense.search import (
+    RUGGED,
+    Field,
+    best_runs,
+    by_lane,
+    is_valid,
+    relaxation_gains,
+    search,
+    widened,
+)
+from contract_lab.solvers.dense.trials import fine_peaks
+from contract_lab.solvers.proposal import Assignment, Candidate, End, Kernel, Proposal
+from contract_lab.solvers.tensors import gain_slack, take
 
 MAX_VARIABLES = 72  # of the action and the contract together; beyond this no Hessian is formed
 MAX_ACTION, MAX_BOUNDED_ACTION = 8, 32  # bounds make kinks, which only this route can follow
-FINEST_LEVEL = 5
+SAME_ACTION = 1e-4  # relative distance within which two optima of equal worth are one
 WORKING_ENTRIES = 2**23  # Hessian and trail entries in memory at once
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DenseProposal(Proposal):
+    runs: Runs  # one for each row, with its multipliers, rivals and walls
+    peaks: Tensor  # [rows, places, n] of the agent's utility, from the solver's fine scan; NaN in an empty place
+    lead: Tensor  # [rows] how much more u1 some other contract gave; NaN if none was tried
+    relaxation_gains: Tensor  # [rows] ignoring the agent's distant peaks promised more
+    searched: str
 
 
 def fits(model: Model) -> bool:
@@ -37,18 +53,80 @@ def fits(model: Model) -> bool:
     return small and not any(box.projection for box in boxes)
 
 
-def solve(model: Model, settings: Newton, monitor: Monitor, incentives: bool = True) -> list[Solution]:
-    task = Task(make_oracle(model, settings.compile), settings, incentives)
-    model.announce(monitor)
-    solutions: list[Solution] = []
-    for lanes in chunks(task):
+def propose(assignment: Assignment, monitor: Monitor) -> Iterator[DenseProposal]:
+    task = _task(assignment)
+    assignment.model.announce(monitor)
+    for lanes in _chunks(task):
+        # Inference mode trims every small operation's overhead, but an eager oracle needs autograd.
+        with COLLECTOR_PAUSED, torch.inference_mode(task.oracle.compiled), torch.no_grad():
+            field, tried, agent_runs = search(task, lanes)
+            order = best_runs(field)
+            relaxed = relaxation_gains(task, field, take(field.runs, order))
+        best = take(field.runs, order.clone())
+        best.end[agent_runs] = End.AGENT_RUNAWAY
         with COLLECTOR_PAUSED:
-            solutions += _solve_lanes(task, lanes)
-        monitor.progress(len(solutions) / len(model.batch))
-    return solutions
+            candidates = _candidates(task.oracle, best, _local_optima(task.oracle, field))
+        yield _proposal(assignment, task, best, candidates, tried - best.u1, relaxed)
+        monitor.progress((int(lanes[-1]) + 1) / len(assignment.model.batch))
 
 
-def chunks(task: Task) -> Iterator[Tensor]:
+def adopt(assignment: Assignment, a: Tensor, t: Tensor, candidates: list[Candidate]) -> Iterator[DenseProposal]:
+    """Points that another solver reached, with what a search of this one's makes of them."""
+    task = _task(assignment)
+    exact = dataclasses.replace(task, settings=dataclasses.replace(task.settings, tolerance=Newton().tolerance))
+    for lanes in _chunks(task):
+        field = search(exact, lanes)[0]
+        best = take(field, best_runs(field))
+        z, rivals = torch.cat([a[lanes], t[lanes]], 1), a.new_zeros(len(lanes), 0, a.shape[1])
+        # Compare peaks with peaks: the point's own distance from its peak is judged by its stationarity.
+        own = improve(exact, start_runs(exact, lanes, z.clone(), rivals)).u1
+        lead = (best.runs.u1 - own).masked_fill(~is_valid(best), torch.nan)
+        runs, own_candidates = start_runs(task, lanes, z, rivals), [candidates[lane] for lane in lanes.tolist()]
+        yield _proposal(assignment, task, runs, own_candidates, lead, torch.zeros_like(best.obeyed))
+
+
+def _task(assignment: Assignment) -> Task:
+    return Task(make_oracle(assignment.model, assignment.settings.compile), assignment.settings, assignment.incentives)
+
+
+def _proposal(
+    assignment: Assignment, task: Task, runs: Runs, candidates: list[Candidate], lead: Tensor, relaxed: Tensor
+) -> DenseProposal:
+    oracle, point, peaks = task.oracle, runs.point, runs.point.rivals
+    if task.settings.global_search and task.incentives:
+        found = fine_peaks(task, point.lanes, point.z, point.rivals)
+        peaks = found.a.masked_fill((found.value == -torch.inf)[..., None], torch.nan)
+
+    def first_order(lanes: Tensor, a: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        return oracle.jet(lanes, torch.cat([a, t], 1))[:2]
+
+    return DenseProposal(
+        assignment=assignment,
+        lanes=point.lanes,
+        a=point.z[:, : oracle.batch.n],
+        t=point.z[:, oracle.batch.n :],
+        candidates=candidates,
+        kernel=Kernel(oracle.model, first_order) if oracle.compiled else None,
+        runs=runs,
+        peaks=peaks,
+        lead=lead,
+        relaxation_gains=relaxed,
+        searched=_searched(task),
+    )
+
+
+def _searched(task: Task) -> str:
+    settings = task.settings
+    if not settings.global_search:
+        return "one start only: distant actions and contracts were not looked at"
+    return (
+        f"{task.scan_points(True)} actions over the whole domain (an open side to 1e6 scales), the best peaks "
+        f"polished; {settings.contract_scan} contracts, {settings.starts} local solves "
+        f"({widened(task).settings.starts} more if they find {RUGGED} optima), and probes around the best"
+    )
+
+
+def _chunks(task: Task) -> Iterator[Tensor]:
     batch, settings = task.oracle.batch, task.settings
     count = batch.n + batch.m
     entries = count * (count * (batch.n + 8) + TRAIL)
@@ -59,64 +137,28 @@ def chunks(task: Task) -> Iterator[Tensor]:
     yield from batch.lanes.split(max(1, WORKING_ENTRIES // entries))
 
 
-def _solve_lanes(task: Task, lanes: Tensor) -> list[Solution]:
-    """Search, certify, and go round again under a finer rule for the lanes whose quadrature was too coarse."""
-    solved: dict[int, Solution] = {}
-    open_lanes = lanes
-    while True:
-        with (
-            torch.inference_mode() if task.oracle.compiled else torch.no_grad()
-        ):  # trims every small operation's overhead
-            field, tried, agent_runs = search(task, open_lanes)
-        best = take(field.runs, best_runs(field))
-        verdicts = certify(task, best, tried)
-        certificates = verdicts.certificates
-        for row in where_true(relaxation_gains(task, field, best)).tolist():
-            certificates[row] = dataclasses.replace(certificates[row], first_order_approach_holds=False)
-        optima = _local_optima(task.oracle, field)
-        for row, (lane, parts) in enumerate(zip(open_lanes.tolist(), _reported(task.oracle, best), strict=True)):
-            solved[lane] = Solution(
-                **parts,
-                status=Status.UNBOUNDED_AGENT if agent_runs[row] else verdicts.statuses[row],
-                certificate=certificates[row],
-                problem=task.oracle.batch.problems[lane],
-                local_optima=optima[row],
-                sensitivity=Sensitivity(task, verdicts, row) if task.incentives else None,
-            )
-        # A coarse rule can also ripple the utilities enough to stall a run.
-        rippled = (Status.STALLED, Status.BUDGET_SPENT, Status.AGENT_DEVIATES, Status.LOCAL_OPTIMUM)
-        coarse = [
-            status == Status.INTEGRATION_ERROR
-            or (status in rippled and found.integration_shift > task.settings.tolerance)
-            for status, found in zip(verdicts.statuses, verdicts.certificates, strict=True)
-        ]
-        again = where_true(lanes.new_tensor(coarse))
-        if task.oracle.model.rule.kind != "quadrature" or task.oracle.level == FINEST_LEVEL or not len(again):
-            return [solved[lane] for lane in lanes.tolist()]
-        task = dataclasses.replace(task, oracle=task.oracle.at_level(task.oracle.level + 1))
-        open_lanes = open_lanes[again]
-
-
-def _reported(oracle: Oracle, runs: Runs) -> Iterator[dict]:
-    """The contract, action, utilities and history of each run."""
+def _candidates(oracle: Oracle, runs: Runs, optima: list[tuple[LocalOptimum, ...]]) -> list[Candidate]:
     model, n, lanes = oracle.model, oracle.batch.n, runs.point.lanes
     a = runs.point.z[:, :n].clone()
     t = model.settle(lanes, a, runs.point.z[:, n:].clone())
-    outputs = oracle.reported_values(lanes, a, t).tolist()
-    a_shape, t_shape = model.problem.action_box.shape, model.problem.contract_box.shape
-    count = torch.arange(TRAIL, device=a.device)
+    outputs = oracle.values(lanes, a, t).tolist()
+    actions = a.view(-1, *model.problem.action_box.shape).unbind()
+    contracts = t.reshape(-1, *model.problem.contract_box.shape).unbind()
+    rows = zip(
+        contracts, actions, outputs, runs.end.tolist(), _histories(runs, n), runs.steps.tolist(), optima, strict=True
+    )
+    return [
+        Candidate(t=t, a=a, u1=u[PRINCIPAL], u2=u[AGENT], end=End(end), history=path, steps=steps, local_optima=others)
+        for t, a, u, end, path, steps, others in rows
+    ]
+
+
+def _histories(runs: Runs, n: int) -> Iterator[History]:
+    count = torch.arange(TRAIL, device=runs.steps.device)
     trail = runs.trail[:, : int(runs.steps.max()) + 1].clone()
     for row, steps in enumerate(runs.steps.tolist()):
         step = count[: steps + 1] if steps < TRAIL else torch.cat([count[:-1], runs.steps[row, None]])
-        path = trail[row, : steps + 1]
-        yield {
-            "t": t[row].view(t_shape),
-            "a": a[row].view(a_shape),
-            "u1": outputs[row][PRINCIPAL],
-            "u2": outputs[row][AGENT],
-            "steps": steps,
-            "history": History(step, path[:, :n], path[:, n:]),
-        }
+        yield History(step, trail[row, : steps + 1, :n], trail[row, : steps + 1, n:])
 
 
 def _local_optima(oracle: Oracle, field: Field) -> list[tuple[LocalOptimum, ...]]:
@@ -131,7 +173,7 @@ def _local_optima(oracle: Oracle, field: Field) -> list[tuple[LocalOptimum, ...]
 
     def same(one: int, other: int) -> bool:
         """Equal worth and the same action make one optimum, however many contracts reach it."""
-        close = all(abs(x - y) <= 1e-4 * (1 + abs(x)) for x, y in zip(z[one][:n], z[other][:n], strict=True))
+        close = all(abs(x - y) <= SAME_ACTION * (1 + abs(x)) for x, y in zip(z[one][:n], z[other][:n], strict=True))
         return close and abs(u1[one] - u1[other]) <= 10 * slack[one]
 
     optima = []
@@ -142,21 +184,3 @@ def _local_optima(oracle: Oracle, field: Field) -> list[tuple[LocalOptimum, ...]
                 kept.append(run)
         optima.append(tuple(LocalOptimum(t[run], a[run], u1[run]) for run in kept))
     return optima
-
-
-def examine(model: Model, settings: Newton, a: Tensor, t: Tensor) -> list[tuple[Status, Certificate]]:
-    """Certify, to `settings.tolerance`, a point in each lane that another solver reached."""
-    task = Task(make_oracle(model, settings.compile), settings)
-    exact = dataclasses.replace(task, settings=dataclasses.replace(settings, tolerance=Newton().tolerance))
-    verdicts: list[tuple[Status, Certificate]] = []
-    for lanes in chunks(task):
-        field = search(exact, lanes)[0]
-        best = take(field, best_runs(field))
-        z, rivals = torch.cat([a[lanes], t[lanes]], 1), a.new_zeros(len(lanes), 0, a.shape[1])
-        # Compare peaks with peaks: the point's own distance from its peak is judged by its stationarity.
-        own = improve(exact, start_runs(exact, lanes, z.clone(), rivals)).u1
-        lead = (best.runs.u1 - own).masked_fill(~is_valid(best), torch.nan)
-        tried = task.oracle.values(lanes, a[lanes], t[lanes])[:, PRINCIPAL] + lead
-        judged = certify(task, start_runs(task, lanes, z, rivals), tried)
-        verdicts += zip(judged.statuses, judged.certificates, strict=True)
-    return verdicts

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.kernels.oracle import Jet
 from contract_lab.noise.rules import sobol_points
 from contract_lab.solvers.dense.agent import SAME_PEAK, distance
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Point, Task
 from contract_lab.solvers.dense.kinks import improve_along_kinks
-from contract_lab.solvers.dense.local import End, Runs, improve, start_runs
+from contract_lab.solvers.dense.local import Runs, improve, start_runs
 from contract_lab.solvers.dense.trials import (
     RIVALS,
     Trials,
@@ -23,6 +24,7 @@ from contract_lab.solvers.dense.trials import (
     scan_contracts,
     single_start,
 )
+from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import ROUNDING, TINY, finite, gain_slack, join, largest, outer, put, take, where_true
 
 ROUNDS = 8  # of adding rivals, and of restarting from a better probe
@@ -38,11 +40,11 @@ class Field(NamedTuple):
     obeyed: Tensor  # [runs] the agent has no better action
 
 
-def deviation_slack(task: Task, point: Point, other: Tensor) -> Tensor:
+def deviation_slack(task: Task, point: Point, other: Tensor, u2: Jet | None = None) -> Tensor:
     """[runs] a gain from the action `other` that is too small to count: what a move of 1e-9 in (a, t) does to it."""
     batch, lanes, z, n = task.oracle.batch, point.lanes, point.z, task.oracle.batch.n
     size = batch.action[lanes].size_at(z[:, :n])
-    u2 = task.oracle.agent_full_jet(lanes, z)
+    u2 = task.oracle.agent_full_jet(lanes, z) if u2 is None else u2
     there = task.oracle.agent_full_jet(lanes, torch.cat([other, z[:, n:]], 1))
     in_action = largest(largest(u2.hessian[:, :n, :n] * outer(size))) + largest(u2.gradient[:, :n] * size)
     # An entry on its bound does not move, and its slope may be infinite, as of a root at zero.

@@ -12,6 +12,8 @@ from contract_lab.solvers.dense.expansion import Expansion
 from contract_lab.solvers.dense.qp import SOFTNESS, Program, solve_program
 from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, largest, outer, solve, spectral, times
 
+PRESSING = 1e-10  # a scaled multiplier above this holds the optimum in place
+
 
 class Step(NamedTuple):
     move: Tensor  # [runs, D] in units of the expansion's size

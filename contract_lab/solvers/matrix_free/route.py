@@ -1,24 +1,23 @@
-"""From a large model to certified solutions."""
+"""From a large model to candidates."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from contract_lab.core.certificate import Certificate
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Newton
-from contract_lab.core.solution import History, LocalOptimum, Solution
-from contract_lab.core.status import Status
+from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.batch import typical_point
-from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
-from contract_lab.solvers.matrix_free.certify import certify
+from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage, State
 from contract_lab.solvers.matrix_free.runs import (
+    Deviation,
     Outcome,
     find_deviation,
     row_scales,
@@ -27,21 +26,31 @@ from contract_lab.solvers.matrix_free.runs import (
     solve_runs,
     start_count,
 )
-from contract_lab.solvers.matrix_free.statics import Sensitivity
+from contract_lab.solvers.proposal import Assignment, Candidate, End, Proposal
 from contract_lab.solvers.tensors import take
 
 WORKING_ENTRIES = 2**19  # of all runs and samples together
-FINEST_LEVEL = 4
 
 
-def solve(model: Model, settings: Newton, monitor: Monitor, incentives: bool = True) -> list[Solution]:
-    model.announce(monitor)
-    whole = Stage(model, settings, model.batch.lanes, model.nodes(), incentives)
-    solutions: list[Solution] = []
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LargeProposal(Proposal):
+    state: State  # one run for each row, with its multipliers and rivals
+    x: Tensor  # what the principal chose
+    deviation: Deviation
+    lead: Tensor  # [rows] how much more u1 another local solve reached
+
+
+def _whole(assignment: Assignment) -> Stage:
+    model = assignment.model
+    return Stage(model, assignment.settings, model.batch.lanes, model.nodes(), assignment.incentives)
+
+
+def propose(assignment: Assignment, monitor: Monitor) -> Iterator[LargeProposal]:
+    assignment.model.announce(monitor)
+    whole = _whole(assignment)
     for rows in _chunks(whole):
-        solutions += _solve_lanes(whole.only(rows), 0)
-        monitor.progress(len(solutions) / len(model.batch))
-    return solutions
+        yield _solve_lanes(assignment, whole.only(rows))
+        monitor.progress((int(rows[-1]) + 1) / len(whole.lanes))
 
 
 def _chunks(stage: Stage) -> tuple[Tensor, ...]:
@@ -74,50 +83,50 @@ def _search(stage: Stage) -> tuple[Stage, Outcome, Tensor]:
     return runs, outcome, u1.masked_fill(~valid, -torch.inf).view(-1, starts)
 
 
-def _state_of(state: State, rows: Tensor) -> State:
+def state_of(state: State, rows: Tensor) -> State:
     fields: dict[str, Any] = {name: x[rows] for name, x in vars(state).items() if isinstance(x, Tensor)}
     return State(**fields, rivals=[rival[rows] for rival in state.rivals])
 
 
-def _solve_lanes(stage: Stage, level: int) -> list[Solution]:
+def _solve_lanes(assignment: Assignment, stage: Stage) -> LargeProposal:
     model, m = stage.model, stage.model.batch.m
     runs, outcome, u1 = _search(stage)
     rows, starts = torch.arange(len(u1), device=u1.device), u1.shape[1]
     best = rows * starts + u1.argmax(1)
-    state, x = _state_of(outcome.state, best), outcome.x[best]
-    lead = torch.zeros_like(u1[:, 0]) if stage.settings.global_search else torch.full_like(u1[:, 0], torch.nan)
-    verdicts = certify(stage, state, x, outcome.spent[best], take(outcome.deviation, best), lead, level)
+    state, x = state_of(outcome.state, best), outcome.x[best]
     all_t = model.settle(runs.lanes, outcome.state.a, outcome.x[:, -m:])
-    values = Oracle(model).at_level(level).reported_values(stage.lanes, state.a, all_t[best]).tolist()
+    values = Oracle(model).values(stage.lanes, state.a, all_t[best]).tolist()
     a_shape, t_shape = model.problem.action_box.shape, model.problem.contract_box.shape
-    solutions = []
-    for row, (run, (status, certificate)) in enumerate(zip(best.tolist(), verdicts, strict=True)):
-        if status == Status.INTEGRATION_ERROR and level < FINEST_LEVEL:
-            finer = dataclasses.replace(stage.only(rows[row, None]), nodes=model.nodes(level + 1))
-            solutions += _solve_lanes(finer, level + 1)
-            continue
+    candidates = []
+    for row, run in enumerate(best.tolist()):
         optima: list[LocalOptimum] = []
         for value, place in sorted(((v, i) for i, v in enumerate(u1[row].tolist(), row * starts)), reverse=True):
             new = not optima or optima[-1].u1 - value > 1e-8 * (abs(value) + abs(optima[0].u1 - value))
             if value > -torch.inf and new and not outcome.spent[place]:
                 optima.append(LocalOptimum(all_t[place].view(t_shape), outcome.state.a[place].view(a_shape), value))
-        one = rows[row, None]
-        solutions.append(
-            Solution(
+        candidates.append(
+            Candidate(
                 t=all_t[run].view(t_shape),
                 a=state.a[row].view(a_shape),
                 u1=values[row][PRINCIPAL],
                 u2=values[row][AGENT],
-                status=status,
-                certificate=certificate,
-                problem=model.batch.problems[int(stage.lanes[row])],
+                end=End.BUDGET if outcome.spent[run] else End.STATIONARY,
                 history=_history(outcome, run, m),
                 steps=int(outcome.steps[run]),
                 local_optima=tuple(optima),
-                sensitivity=Sensitivity(stage.only(one), _state_of(state, one), x[one]) if stage.incentives else None,
             )
         )
-    return solutions
+    return LargeProposal(
+        assignment=assignment,
+        lanes=stage.lanes,
+        a=state.a,
+        t=x[:, -m:],
+        candidates=candidates,
+        state=state,
+        x=x,
+        deviation=take(outcome.deviation, best),
+        lead=torch.full_like(u1[:, 0], 0.0 if stage.settings.global_search else torch.nan),
+    )
 
 
 def _history(outcome: Outcome, run: int, m: int) -> History:
@@ -131,16 +140,21 @@ def _history(outcome: Outcome, run: int, m: int) -> History:
     return History(steps, *(torch.stack(column) for column in zip(*path, final, strict=True)))
 
 
-def examine(model: Model, settings: Newton, a: Tensor, t: Tensor) -> list[tuple[Status, Certificate]]:
-    """Certify, to `settings.tolerance`, a point in each lane that another solver reached."""
-    whole = Stage(model, settings, model.batch.lanes, model.nodes())
-    verdicts = []
+def adopt(assignment: Assignment, a: Tensor, t: Tensor, candidates: list[Candidate]) -> Iterator[LargeProposal]:
+    """Points that another solver reached, with what a search of this one's makes of them."""
+    whole = _whole(assignment)
     for rows in _chunks(whole):
         stage = whole.only(rows)
-        exact = dataclasses.replace(stage, settings=dataclasses.replace(settings, tolerance=Newton().tolerance))
+        exact = dataclasses.replace(stage, settings=dataclasses.replace(stage.settings, tolerance=Newton().tolerance))
         own = solve_runs(exact, a[rows], t[rows])
-        lead = _search(exact)[2].amax(1) - Oracle(model).values(rows, own.state.a, own.x)[:, PRINCIPAL]
-        state = State(a[rows], [], own.state.present[:, :0])
-        deviation = find_deviation(stage, a[rows], t[rows], [], 100)
-        verdicts += certify(stage, state, t[rows], torch.ones_like(own.spent), deviation, lead)
-    return verdicts
+        yield LargeProposal(
+            assignment=assignment,
+            lanes=rows,
+            a=a[rows],
+            t=t[rows],
+            candidates=[candidates[row] for row in rows.tolist()],
+            state=State(a[rows], [], own.state.present[:, :0]),
+            x=t[rows],
+            deviation=find_deviation(stage, a[rows], t[rows], [], 100),
+            lead=_search(exact)[2].amax(1) - Oracle(stage.model).values(rows, own.state.a, own.x)[:, PRINCIPAL],
+        )

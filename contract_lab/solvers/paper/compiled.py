@@ -12,7 +12,6 @@ from torch import Tensor
 from contract_lab.core.settings import Paper
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.native import Native, in_threads, traceable
-from contract_lab.kernels.oracle import check_against_autograd
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.solvers.paper.payloads import Payloads
 
@@ -38,15 +37,16 @@ class CompiledLoop:
             "gradients": gradients[PRINCIPAL] + gradients[AGENT],
         }
         self.native = Native(model, trace, kernels, Path(__file__).with_name("loop.h").read_text())
-        columns = model.nodes().mT.contiguous()
-        check_against_autograd(
-            model, lambda lanes, a, t: self.native.evaluate("gradients", lanes, a, t, columns).view(2, -1)
-        )
+        self.columns = model.nodes().mT.contiguous()
         self.payloads = Payloads(model, settings)
         values = [getattr(settings, name) for name in _SETTINGS]
         self.settings = batch.tensor([*values, settings.clip or math.inf, settings.outer_step_size])
         self.lower = torch.cat([batch.action.lower, batch.contract.lower], 1)
         self.upper = torch.cat([batch.action.upper, batch.contract.upper], 1)
+
+    def first_order(self, lanes: Tensor, a: Tensor, t: Tensor) -> tuple[None, Tensor]:
+        """The gradients of u1 and u2, [points, 2, n + m]. The loop works out no values."""
+        return None, self.native.evaluate("gradients", lanes, a, t, self.columns).unflatten(1, (2, -1))
 
     def advance(self, a: Tensor, t: Tensor, begin: int, end: int) -> tuple[Tensor, Tensor]:
         native, state = self.native, torch.cat([a, t], 1)

@@ -1,9 +1,10 @@
-"""Run the paper's protocol on a batch, with checkpoints, and certify where it ends."""
+"""Run the paper's protocol on a batch, with checkpoints, and propose where it ends."""
 
 from __future__ import annotations
 
 import dataclasses
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from contract_lab.core.errors import InputError
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Integration, Newton, Paper
-from contract_lab.core.solution import History, Solution
+from contract_lab.core.solution import History
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
@@ -23,14 +24,21 @@ from contract_lab.solvers.implicit import Region
 from contract_lab.solvers.matrix_free import route as matrix_free
 from contract_lab.solvers.paper.compiled import CompiledLoop
 from contract_lab.solvers.paper.eager import EagerLoop
+from contract_lab.solvers.proposal import Assignment, Candidate, End, Kernel, Proposal
+from contract_lab.solvers.tensors import largest
 
 STEPS_WITHOUT_NOISE, STEPS_WITH_NOISE = 10**6, 10**5
 SECONDS_PER_STRETCH = 0.25  # between looks at the clock, the progress bar and Ctrl-C
 SECONDS_PER_CHECKPOINT = 2.0
+STUCK = 1e-9  # relative move of the contract over the second half of a run, below which more steps cannot help
+_STUCK_ADVICE = (
+    "The hypergradient is zero here although this is no optimum, so more steps will not help. "
+    "Start elsewhere with another seed, or use the newton solver."
+)
 PAYLOAD_ENTRIES = HISTORY_ENTRIES = 2**22
 
 
-def solve(model: Model, settings: Paper, crn: Integration, monitor: Monitor) -> list[Solution]:
+def propose(model: Model, settings: Paper, crn: Integration, monitor: Monitor) -> Iterator[Proposal]:
     problem = model.problem
     if problem.free_schedule or problem.target_action is not None:
         cure = "the paper's method handles neither a free wage nor a target action; use the newton solver."
@@ -44,7 +52,12 @@ def solve(model: Model, settings: Paper, crn: Integration, monitor: Monitor) -> 
     loop = make_loop(model, settings, total)
     model.announce(monitor)
     path = iterate(loop, starting_point(model), marks, monitor)
-    return _solutions(model, settings, crn, marks, path)
+    a, t = path[:, -1].split([model.batch.n, model.batch.m], 1)
+    assignment = _to_be_checked(model, settings, crn)
+    route = dense if dense.fits(assignment.model) else matrix_free
+    kernel = Kernel(model, loop.first_order) if isinstance(loop, CompiledLoop) else None
+    for proposal in route.adopt(assignment, a, t, _candidates(model, marks, path)):
+        yield dataclasses.replace(proposal, kernel=kernel, protocol=model)
 
 
 def make_loop(model: Model, settings: Paper, total: int) -> CompiledLoop | EagerLoop:
@@ -103,6 +116,9 @@ def iterate(loop: CompiledLoop | EagerLoop, start: tuple[Tensor, Tensor], marks:
                 1, min(4 * stretch, marks[-1], int((end - step) * SECONDS_PER_STRETCH / (now - started + 1e-9)))
             )
             step, path[:, place] = end, torch.cat([a, t], 1)
+            if (a.isnan().any(1) | t.isnan().any(1)).all():  # no later step can mend a NaN
+                path[:, place:] = path[:, place, None].clone()
+                return path
             monitor.progress(0.97 * step / marks[-1])
             if now - last_saved > SECONDS_PER_CHECKPOINT or step == marks[-1]:
                 monitor.save(
@@ -112,37 +128,31 @@ def iterate(loop: CompiledLoop | EagerLoop, start: tuple[Tensor, Tensor], marks:
     return path
 
 
-def _solutions(model: Model, settings: Paper, crn: Integration, marks: list[int], path: Tensor) -> list[Solution]:
-    batch = model.batch
-    a, t = path[:, -1].split([batch.n, batch.m], 1)
-    # The check is against the true expectations where quadrature gives them, and otherwise a larger sample.
+def _to_be_checked(model: Model, settings: Paper, crn: Integration) -> Assignment:
+    """The check is against the true expectations where quadrature gives them, and otherwise a larger sample."""
     method = "auto" if model.rule.nodes().shape[1] <= SOBOL_DIMENSIONS else "monte_carlo"
-    exact = build_model(batch, Integration(method=method, nodes=crn.nodes, samples=crn.held_out // 2 * 2))
-    route = dense if dense.fits(exact) else matrix_free
-    verdicts = route.examine(exact, Newton(tolerance=settings.tolerance, compile=settings.compile), a, t)
-    oracle, t = Oracle(model), model.settle(batch.lanes, a, t)
-    values = oracle.reported_values(batch.lanes, a, t).tolist()
-    if model.rule.kind == "sampling":
-        errors = oracle.standard_error(batch.lanes, a, t).tolist()
-        verdicts = [
-            (
-                status,
-                dataclasses.replace(found, integration="sampling", integration_error=error, integration_shift=np.nan),
-            )
-            for (status, found), error in zip(verdicts, errors, strict=True)
-        ]
-    steps = torch.tensor(marks, device=a.device)
+    exact = build_model(model.batch, Integration(method=method, nodes=crn.nodes, samples=crn.held_out // 2 * 2))
+    return Assignment(exact, Newton(tolerance=settings.tolerance, compile=settings.compile), crn)
+
+
+def _candidates(model: Model, marks: list[int], path: Tensor) -> list[Candidate]:
+    batch, problem = model.batch, model.problem
+    a, t = path[:, -1].split([batch.n, batch.m], 1)
+    halfway = path[:, int(np.searchsorted(marks, marks[-1] / 2, side="right")) - 1, batch.n :]
+    stuck = largest((t - halfway) / batch.contract.size_at(t)) < STUCK
+    ends = torch.where(path[:, -1].isfinite().all(1), torch.where(stuck, End.STALLED, End.BUDGET), End.NON_FINITE)
+    t, steps = model.settle(batch.lanes, a, t), torch.tensor(marks, device=a.device)
+    values = Oracle(model).values(batch.lanes, a, t).tolist()
     return [
-        Solution(
-            t=t[lane].reshape(model.problem.contract_box.shape),
-            a=a[lane].reshape(model.problem.action_box.shape),
+        Candidate(
+            t=t[lane].reshape(problem.contract_box.shape),
+            a=a[lane].reshape(problem.action_box.shape),
             u1=values[lane][PRINCIPAL],
             u2=values[lane][AGENT],
-            status=status,
-            certificate=certificate,
-            problem=batch.problems[lane],
+            end=End(end),
             history=History(steps, path[lane, :, : batch.n], path[lane, :, batch.n :]),
             steps=marks[-1],
+            advice=_STUCK_ADVICE if end == End.STALLED else None,
         )
-        for lane, (status, certificate) in enumerate(verdicts)
+        for lane, end in enumerate(ends.tolist())
     ]

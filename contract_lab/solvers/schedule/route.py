@@ -1,63 +1,51 @@
-"""From a free-schedule model to certified solutions."""
+"""From a free-schedule model to candidates."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
-from contract_lab.core.certificate import Certificate
 from contract_lab.core.monitor import Monitor
-from contract_lab.core.settings import Newton
-from contract_lab.core.solution import History, LocalOptimum, Solution
-from contract_lab.core.status import Status
-from contract_lab.model.expectations import Model
-from contract_lab.solvers.active import active_bounds
+from contract_lab.core.solution import History, LocalOptimum
+from contract_lab.model.batch import typical_point
+from contract_lab.solvers.proposal import Assignment, Candidate, End, Proposal
 from contract_lab.solvers.schedule import conditions
-from contract_lab.solvers.schedule.candidates import promising_designs, relaxation_gains
-from contract_lab.solvers.schedule.dual import index_of
+from contract_lab.solvers.schedule.candidates import promising_designs
 from contract_lab.solvers.schedule.economy import Economy
-from contract_lab.solvers.schedule.grids import halved, make_grids, on_panels
-from contract_lab.solvers.schedule.search import (
-    CANDIDATES,
-    Polished,
-    Setting,
-    free_unknowns,
-    newton_move,
-    polish,
-)
+from contract_lab.solvers.schedule.grids import Outcomes, halved, make_grids, on_panels
+from contract_lab.solvers.schedule.search import Polished, Setting, polish
 from contract_lab.solvers.schedule.wage_curve import WageCurve
-from contract_lab.solvers.tensors import TINY
-
-REFINEMENTS = 3
 
 
-def solve(model: Model, settings: Newton, monitor: Monitor) -> list[Solution]:
+@dataclass(frozen=True, kw_only=True)
+class ScheduleProposal(Proposal):
+    """Of one lane."""
+
+    setting: Setting
+    polished: Polished
+    shown: Outcomes
+    ceilings: list[float]  # on the worth of the actions whose dual was not solved
+
+
+def propose(assignment: Assignment, monitor: Monitor) -> Iterator[ScheduleProposal]:
+    model = assignment.model
     model.announce(monitor)
-    solutions = []
     for lane in range(len(model.batch)):
         economy = Economy(model, lane)
         economy.check()
-        solutions.append(_solve_lane(Setting(economy, WageCurve(economy), *make_grids(economy), settings)))
+        yield _solve_lane(assignment, Setting(economy, WageCurve(economy), *make_grids(economy), assignment.settings))
         monitor.progress((lane + 1) / len(model.batch))
-    return solutions
 
 
-def _solve_lane(setting: Setting) -> Solution:
+def _solve_lane(assignment: Assignment, setting: Setting) -> ScheduleProposal:
     economy, shown = setting.economy, setting.outcomes
+    for _ in range(assignment.model.rule.level):
+        if setting.outcomes.edges is not None:
+            setting = setting._replace(outcomes=on_panels(halved(setting.outcomes.edges)))
     found = [polish(setting, design) for design in promising_designs(setting)]
     found.sort(key=lambda polished: (not polished.fit.solved, -polished.fit.u1))
-    # An action whose dual was not solved still bounds what it could be worth.
-    ceilings = [x.fit.u1 - float(x.fit.dual.y[0] @ x.fit.dual.missing[0]) for x in found[1:] if not x.fit.solved]
-    status, certificate = _certify(setting, found[0], ceilings)
-    for _ in range(REFINEMENTS):
-        if status != Status.INTEGRATION_ERROR or setting.outcomes.edges is None:
-            break
-        setting = setting._replace(outcomes=on_panels(halved(setting.outcomes.edges)))
-        found[0] = polish(setting, found[0].fit.design)
-        status, certificate = _certify(setting, found[0], ceilings)
-
     optima = []
     for polished in found:
         design = polished.fit.design
@@ -66,118 +54,26 @@ def _solve_lane(setting: Setting) -> Solution:
             unknowns = torch.cat([design.actions, design.y]).requires_grad_()
             t = conditions.terms(economy, setting.curve, shown, unknowns).wage.detach()
         optima.append(LocalOptimum(t, a, polished.fit.u1))
-    best, steps = optima[0], found[0].steps
-    return Solution(
+    best, steps, lanes = optima[0], found[0].steps, economy.model.batch.lanes[[economy.lane]]
+    candidate = Candidate(
         t=best.t,
         a=best.a,
         u1=best.u1,
         u2=found[0].fit.u2,
-        status=status,
-        certificate=certificate,
-        problem=economy.problem,
+        end=End.BUDGET if found[0].fit.solved and found[0].hessian is None else End.STATIONARY,
         history=History(torch.tensor([steps], device=best.t.device), best.a.reshape(1, 1), best.t[None]),
         steps=steps,
         local_optima=tuple(x for x, polished in zip(optima, found, strict=True) if polished.hessian is not None),
         outcomes=shown.x,
-        sensitivity=conditions.Sensitivity(economy, setting.curve, found[0].fit.design, shown),
     )
-
-
-def _certify(setting: Setting, polished: Polished, ceilings: list[float]) -> tuple[Status, Certificate]:
-    economy, fit, tolerance = setting.economy, polished.fit, setting.settings.tolerance
-    design, searched = fit.design, setting.settings.global_search
-    gain = float(polished.gains[0]) if len(polished.gains) else 0.0 if searched else math.nan
-    measures = _agent_measures(setting, polished) | _integration_measures(setting, polished)
-    names = ["participation", None, *(f"no deviation to a = {rival:.6g}" for rival in design.actions[1:].tolist())]
-    active = {name: value for name, value in zip(names, design.y.tolist(), strict=True) if name and value}
-    index = index_of(fit.rows, fit.dual.y)[0]
-    for side, end, limit in ((">=", 0, economy.floor), ("<=", 1, economy.cap)):
-        pressure = (1 - index / setting.curve.ends[end]) * (1 - 2 * end) * setting.curve.price
-        if math.isfinite(limit) and (pressure > 0).any():
-            active[f"wage {side} {limit:.6g}"] = float(fit.rows.mass[0] @ pressure.clamp_min(0))
-    edges: list[str] = []
-    if economy.problem.target_action is None:
-        bounds, edges = active_bounds(
-            economy.problem.action_box, "a", design.actions[:1].cpu(), [measures.pop("pressure")]
-        )
-        active |= bounds
-    measures.pop("pressure", None)
-    holds = len(design.actions) == 1 and gain <= fit.slack
-    if holds and searched and economy.problem.target_action is None:
-        holds = not relaxation_gains(setting, fit.u1)
-    certificate = Certificate(
-        **measures,
-        deviation_gain=gain,
-        deviation_action=[float(polished.peaks[0])] if len(polished.peaks) else None,
-        tied_actions=polished.peaks[polished.gains.abs() <= 10 * fit.slack, None].tolist(),
-        first_order_approach_holds=holds if searched else None,
-        contract_gain=max([fit.u1, *ceilings]) - fit.u1,
-        active=active,
-        integration="quadrature",
-        identified=True,  # the cost is strictly convex in the schedule's utilities
-        on_search_edge=edges,
-        searched=_searched(setting),
+    return ScheduleProposal(
+        assignment=assignment,
+        lanes=lanes,
+        a=best.a.reshape(1, 1),
+        t=typical_point(economy.model.batch.contract[lanes]),
+        candidates=[candidate],
+        setting=setting,
+        polished=found[0],
+        shown=shown,
+        ceilings=[x.fit.u1 - float(x.fit.dual.y[0] @ x.fit.dual.missing[0]) for x in found[1:] if not x.fit.solved],
     )
-    failures = {
-        Status.NON_FINITE: not math.isfinite(fit.u1 + fit.u2),
-        Status.INFEASIBLE: not fit.solved,
-        Status.AGENT_DEVIATES: gain > fit.slack,
-        Status.BUDGET_SPENT: polished.hessian is None,
-        Status.INTEGRATION_ERROR: not certificate.integration_shift <= tolerance,
-        Status.STALLED: not max(certificate.principal_stationarity, certificate.agent_stationarity) <= tolerance,
-        Status.LOCAL_OPTIMUM: certificate.contract_gain > 0,
-    }
-    return next((status for status, failed in failures.items() if failed), Status.CONVERGED), certificate
-
-
-@torch.enable_grad()
-def _agent_measures(setting: Setting, polished: Polished) -> dict:
-    """The agent's slope and curvature under the schedule, from the model itself and not the interpolated utility."""
-    economy, fit = setting.economy, polished.fit
-    a = fit.design.actions[:1].clone().requires_grad_()
-    u2 = fit.design.outcomes.log_mass(economy, a).exp()[0] @ economy.above_floor(
-        fit.dual.pay.wage[0]
-    ) + economy.at_floor(a)
-    (rise,) = torch.autograd.grad(u2.sum(), a, create_graph=True)
-    bend = float(conditions.slope(rise, a))
-    size = float(economy.actions.size_at(a.detach()))
-    pressed = fit.design.y[1] == 0 and float(a.detach()) in (economy.lowest, economy.highest)
-    stakes = abs(bend) * size + float(fit.rows.needed[0, 1].abs()) + TINY
-    reservation = economy.reservation()
-    short = 0.0 if reservation is None else max(0.0, float(reservation - u2.detach()))
-    return {
-        "agent_stationarity": 0.0 if pressed else abs(float(rise.detach())) / stakes,
-        "agent_curvature": math.nan if pressed else bend,
-        "constraint_violation": short / (stakes * size + float(fit.rows.mass[0] @ fit.dual.pay.utility[0])),
-    }
-
-
-def _integration_measures(setting: Setting, polished: Polished) -> dict:
-    """One more Newton step, on the working outcomes and on twice as many."""
-    economy, design = setting.economy, polished.fit.design
-    if polished.gradient is None or polished.hessian is None:
-        return {"principal_stationarity": polished.distance, "pressure": math.nan}
-    gradient = finer = polished.gradient
-    if design.outcomes.edges is not None:
-        finer_design = design._replace(outcomes=on_panels(halved(design.outcomes.edges)))
-        finer = conditions.expand(economy, setting.curve, finer_design, hessian=False)[0]
-    free, count = free_unknowns(setting, design, gradient), len(design.actions)
-    weights = polished.hessian.diagonal()[count:].abs().sqrt()
-
-    def length(move: Tensor) -> float:
-        in_y = (move[count:] * weights).norm() / ((design.y * weights).norm() + TINY)
-        return max(float(in_y), float(move[0].abs() / economy.actions.size_at(design.actions[:1])))
-
-    return {
-        "principal_stationarity": polished.distance,
-        "integration_shift": length(newton_move(finer - gradient, polished.hessian, free)),
-        "integration_error": float((finer - gradient)[count:].abs() @ design.y.abs()),
-        "pressure": abs(float(gradient[0])),
-    }
-
-
-def _searched(setting: Setting) -> str:
-    actions = f"at least {CANDIDATES} actions" if setting.economy.problem.target_action is None else "the target"
-    deviations = f"{2 * len(setting.actions) - 1} deviations over the whole domain, the best peaks polished"
-    schedules = f"every schedule for {actions}, by convex duality"
-    return f"{deviations if setting.settings.global_search else 'no deviations'}; {schedules}"

@@ -1,29 +1,28 @@
-"""The checks made after a matrix-free solve."""
+"""Measure a large problem's candidates in plain torch, with no Hessian."""
 
 from __future__ import annotations
 
-import dataclasses
-
 import torch
-from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
-from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Oracle
-from contract_lab.solvers.active import active_bounds
 from contract_lab.solvers.implicit import Face
-from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage, State
-from contract_lab.solvers.matrix_free.runs import Deviation, row_scales, shortfall, start_count
-from contract_lab.solvers.tensors import FAR, REMOTE, TINY, largest, sum_rounding
+from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage
+from contract_lab.solvers.matrix_free.route import LargeProposal, state_of
+from contract_lab.solvers.matrix_free.runs import row_scales, shortfall, start_count
+from contract_lab.solvers.matrix_free.statics import Sensitivity
+from contract_lab.solvers.tensors import FAR, REMOTE, TINY, largest, remoteness, sum_rounding, take
+from contract_lab.verify.active_bounds import active_bounds
+from contract_lab.verify.findings import Findings, Look
 
 LISTED = 1000  # entries of the longest vector that a certificate holds
 
 
-def certify(
-    stage: Stage, state: State, x: Tensor, spent: Tensor, deviation: Deviation, lead: Tensor, level: int = 0
-) -> list[tuple[Status, Certificate]]:
-    """Judge one run for each lane. `lead` is how much more u1 another local solve reached."""
-    settings, model = stage.settings, stage.model
+def examine_large(proposal: LargeProposal, look: Look) -> list[Findings]:
+    settings, model, rows = proposal.assignment.settings, look.model, look.rows
+    stage = Stage(model, settings, proposal.lanes[rows], model.nodes(), proposal.assignment.incentives)
+    state, x = state_of(proposal.state, rows), proposal.x[rows]
+    deviation, lead = take(proposal.deviation, rows), proposal.lead[rows]
     held = stage.agent_at(state.a, x if stage.incentives else x[:, model.batch.n :])
     agent_face = Face(stage.action, state.a, held, settings.cg_steps)
     agent_left = largest(agent_face.newton_step(1e-3).x / stage.action.bounds.size_at(state.a))
@@ -51,37 +50,17 @@ def certify(
         residual = (product - rhs).norm(dim=1) / torch.maximum(
             rhs.norm(dim=1), 1e-6 * at.in_a.detach().norm(dim=1) + TINY
         )
-    error, shift = _integration(stage, state, x, at, newton.x, level)
-
-    tolerance, watched = settings.tolerance, stage.incentives
+    values = Oracle(model).values(stage.lanes, state.a, model.settle(stage.lanes, state.a, proposal.t[rows])).tolist()
     gain_slack = 1e-8 * worth + 8 * sum_rounding(x.shape[1]) * at.value.abs()
-    settled = (agent_left <= tolerance) | (not watched)
     ran_off = largest(x / stage.choice.bounds.scale)
     # Far out on an open side, with no slope or curvature left, u1 has only rounded to its supremum.
-    bounds = stage.choice.bounds
-    open_side = torch.where(x > bounds.centre, bounds.upper, bounds.lower).isinf() & (stage.choice.custom is None)
-    remote = largest((x - bounds.centre) / bounds.scale * open_side) > REMOTE
+    remote = (remoteness(stage.choice.bounds, x) > REMOTE) & (stage.choice.custom is None)
     saturated = remote & (worth <= sum_rounding(x.shape[1]) * at.value.abs() + 1e-140) & ~identified
-    failures = {
-        Status.UNBOUNDED_AGENT: watched
-        & (ran_off < FAR**0.5)
-        & (deviation.runaway | (largest(at.a.detach() / stage.action.bounds.scale) >= FAR)),
-        Status.NON_FINITE: ~(finite & at.merit.isfinite()),
-        Status.UNBOUNDED_PRINCIPAL: saturated | (ran_off >= FAR) | ((ran_off >= FAR**0.5) & (left > 0.1)),
-        Status.INFEASIBLE: (missed > tolerance) & ~spent,
-        Status.AGENT_DEVIATES: (deviation.gain > deviation.slack) & settled,
-        Status.INDEFINITE_HESSIAN: watched & indefinite & settled,
-        Status.CG_BREAKDOWN: watched
-        & ~definite
-        & (curvature < 0)
-        & (residual > 1e-7)
-        & (settings.cg_steps < 4 * model.batch.n),
-        Status.SINGULAR_HESSIAN: watched & ~definite & settled,
-        Status.BUDGET_SPENT: spent & ~((left <= tolerance) & (missed <= tolerance) & settled),
-        Status.STALLED: ~((left <= tolerance) & settled & (residual <= 1e-7)) | saddle | at.wants_pressure().any(1),
-        Status.INTEGRATION_ERROR: (shift > tolerance) & (model.rule.kind == "quadrature"),
-        Status.LOCAL_OPTIMUM: lead > gain_slack,
-    }
+    agent_ran_off = deviation.runaway | (largest(at.a.detach() / stage.action.bounds.scale) >= FAR)
+    agent_unbounded = stage.incentives & (ran_off < FAR**0.5) & agent_ran_off
+    principal_unbounded = saturated | (ran_off >= FAR) | ((ran_off >= FAR**0.5) & (left > 0.1))
+    cg_failed = ~definite & (curvature < 0) & (residual > 1e-7) & (settings.cg_steps < 4 * model.batch.n)
+    unsettled = ~(residual <= 1e-7) | saddle | at.wants_pressure().any(1)
     verdicts = []
     for run in range(len(x)):
         gain, slack = float(deviation.gain[run]), float(deviation.slack[run])
@@ -100,33 +79,34 @@ def certify(
             contract_gain=float(lead[run].clamp_min(0)),
             active=active,
             constraint_violation=float(missed[run]),
-            integration=model.rule.kind,
-            integration_error=float(error[run]),
-            integration_shift=float(shift[run]),
             identified=bool(identified[run]),
             flat_directions=[] if identified[run] else [face.weakest[run, :LISTED].tolist()],
             on_search_edge=edges,
             searched=_searched(stage),
+            evidence="search" if settings.global_search else "local",
         )
-        verdicts.append((next((s for s, failed in failures.items() if failed[run]), Status.CONVERGED), certificate))
+        one = torch.tensor([run], device=x.device)
+        verdicts.append(
+            Findings(
+                u1=values[run][0],
+                u2=values[run][1],
+                certificate=certificate,
+                allowed=settings.tolerance,
+                move=float(left[run] + agent_left[run] * stage.incentives + missed[run]),
+                stakes=float(worth[run]),
+                deviation_slack=slack,
+                gain_slack=float(gain_slack[run]),
+                finite=bool(finite[run] & at.merit[run].isfinite()),
+                agent_unbounded=bool(agent_unbounded[run]),
+                principal_unbounded=bool(principal_unbounded[run]),
+                indefinite=bool(indefinite[run]),
+                singular=not definite[run],
+                cg_failed=bool(cg_failed[run]),
+                unsettled=bool(unsettled[run]),
+                sensitivity=Sensitivity(stage.only(one), state_of(state, one), x[one]) if stage.incentives else None,
+            )
+        )
     return verdicts
-
-
-def _integration(
-    stage: Stage, state: State, x: Tensor, at: PrincipalAt, step: Tensor, level: int
-) -> tuple[Tensor, Tensor]:
-    """The error in the utilities, and the move of the optimum under the next rule."""
-    model = stage.model
-    if model.rule.kind == "exact":
-        return torch.zeros_like(at.value), torch.zeros_like(at.value)
-    finer = PrincipalAt(dataclasses.replace(stage, nodes=model.nodes(level + 1)), state, x)
-    move = Face(stage.choice, x, finer, stage.settings.cg_steps).newton_step(1e-2).x - step
-    shift = torch.maximum(
-        largest(move / stage.choice.bounds.size_at(x)), largest((finer.a - at.a) / stage.action.bounds.size_at(at.a))
-    )
-    if model.rule.kind == "sampling":
-        return Oracle(model).standard_error(stage.lanes, at.a.detach(), at.t.detach()), shift
-    return torch.maximum((finer.merit - at.merit).abs(), (finer.agent.value - at.agent.value).abs()), shift
 
 
 def _active(stage: Stage, at: PrincipalAt, run: int) -> tuple[dict[str, float], list[str]]:

@@ -10,30 +10,31 @@ from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Statics
 from contract_lab.kernels.oracle import slope
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.solvers.dense.certify import Verdicts
-from contract_lab.solvers.dense.expansion import Task
+from contract_lab.solvers.dense.expansion import Expansion, Task
+from contract_lab.solvers.dense.step import PRESSING, Step
 from contract_lab.solvers.sensitivity import as_statics, bound_slopes, solve_conditions, target_slopes
 from contract_lab.solvers.tensors import take
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """The statics of row `row` of `verdicts`, worked out when asked for."""
+    """The statics of row `row` of an expansion, worked out when asked for."""
 
     task: Task
-    verdicts: Verdicts
+    at: Expansion
+    step: Step
     row: int
 
     @torch.enable_grad()
     def __call__(self, name: str) -> Statics:
         oracle, model, batch = self.task.oracle, self.task.oracle.model, self.task.oracle.batch
-        at, step = take(self.verdicts.at, self.row), take(self.verdicts.step, self.row)
+        at, step = take(self.at, self.row), take(self.step, self.row)
         point, n, count = at.point, batch.n, batch.n + batch.m
         lane = int(point.lanes)
         problem = batch.problems[lane]
         nodes = oracle.nodes[batch.seed_index[lane] if len(oracle.nodes) > 1 else 0]
         weights = step.multipliers[count:] * step.worth / step.row_scale
-        binding = (at.lower == at.upper) | (step.multipliers[count:].abs() > 1e-10)
+        binding = (at.lower == at.upper) | (step.multipliers[count:].abs() > PRESSING)
         own = slice(n + 1 + len(point.rivals), len(binding) - len(point.walls))
         if binding[own.stop :].any():
             cure = "the optimum sits on a kink in the utilities, whose own move is unknown; re-solve at nearby values."
@@ -57,7 +58,7 @@ class Sensitivity:
         lagrangian = outputs[PRINCIPAL] + multipliers @ torch.cat(rows)
 
         # A variable on a binding bound moves with that bound.
-        presses = step.multipliers[:count].abs() > 1e-10
+        presses = step.multipliers[:count].abs() > PRESSING
         held_a, moves_a = bound_slopes(problem, "action", name, point.z[:n], presses[:n] | (point.piece != 0))
         if batch.target is not None:
             held_a, moves_a = torch.ones_like(held_a), target_slopes(problem, name).to(moves_a)

@@ -1,0 +1,82 @@
+"""Build a batch's model, pick its solver, have the answers judged, and solve again where the judge asks."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+
+import torch
+
+from contract_lab.core.monitor import Monitor
+from contract_lab.core.resources import COLLECTOR_PAUSED
+from contract_lab.core.settings import Integration, Newton, Paper, Solver
+from contract_lab.core.solution import Solution
+from contract_lab.model.batch import Batch
+from contract_lab.model.expectations import Model
+from contract_lab.model.preflight import build_model
+from contract_lab.solvers.dense import route as dense
+from contract_lab.solvers.matrix_free import route as matrix_free
+from contract_lab.solvers.paper import route as paper
+from contract_lab.solvers.proposal import Assignment, Proposal
+from contract_lab.solvers.schedule import route as schedule
+from contract_lab.verify.judge import Retry, Verdict, judge
+
+EAGER_NOTE = "The compiled model disagreed with plain torch or was not finite, so this run was solved again eagerly."
+
+
+class _NotesOnly(Monitor):
+    """For a second attempt at some lanes, which must not touch the batch's progress or checkpoint."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor = monitor
+
+    def note(self, text: str) -> None:
+        self.monitor.note(text)
+
+
+@torch.no_grad()
+def solve_batch(
+    batch: Batch, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool = True
+) -> list[Solution]:
+    """One judged solution for each lane. Without `incentives` the principal dictates the action."""
+    model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
+    solutions = _solve(model, settings, crn, monitor, incentives)
+    for warning in dict.fromkeys(note for x in solutions for note in x.notes if note.startswith("WARNING")):
+        monitor.note(warning)
+    return solutions
+
+
+def _solve(model: Model, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool) -> list[Solution]:
+    verdicts: dict[int, Verdict] = {}
+    for proposal in _propose(model, settings, crn, monitor, incentives):
+        with COLLECTOR_PAUSED:
+            verdicts.update(zip(proposal.lanes.tolist(), judge(proposal), strict=True))
+    solutions = [verdicts[lane].solution for lane in range(len(model.batch))]
+    for retry in Retry:
+        lanes = [lane for lane, verdict in verdicts.items() if verdict.retry == retry]
+        attempt = _next_attempt(model.for_batch(model.batch.select(lanes)), settings, retry) if lanes else None
+        if attempt is not None:
+            for lane, solution in zip(lanes, _solve(*attempt, crn, _NotesOnly(monitor), incentives), strict=True):
+                solutions[lane] = solution
+    return solutions
+
+
+def _next_attempt(model: Model, settings: Solver, retry: Retry) -> tuple[Model, Solver] | None:
+    if retry == Retry.EAGERLY:
+        model.notes = [*model.notes, EAGER_NOTE]
+        return model, dataclasses.replace(settings, compile=False)
+    finer = model.rule.refined()
+    return None if finer is None else (model.with_rule(finer), settings)
+
+
+def _propose(
+    model: Model, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool
+) -> Iterator[Proposal]:
+    if isinstance(settings, Paper):
+        return paper.propose(model, settings, crn, monitor)
+    assignment = Assignment(model, settings, crn, incentives)
+    if model.problem.free_schedule and incentives:
+        return schedule.propose(assignment, monitor)
+    if dense.fits(model):
+        return dense.propose(assignment, monitor)
+    return matrix_free.propose(assignment, monitor)

@@ -1,0 +1,184 @@
+"""From a solver's proposal to solutions with a status and a certificate."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+from contract_lab.core.certificate import Certificate
+from contract_lab.core.solution import Solution
+from contract_lab.core.status import Status
+from contract_lab.kernels.oracle import Oracle
+from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
+from contract_lab.solvers.dense.route import DenseProposal
+from contract_lab.solvers.matrix_free.route import LargeProposal
+from contract_lab.solvers.proposal import Candidate, End, Proposal
+from contract_lab.solvers.schedule.route import ScheduleProposal
+from contract_lab.verify.kernel_check import kernel_disagrees
+from contract_lab.verify.ladder import CrossChecks, status_of
+from contract_lab.verify.large import examine_large
+from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
+from contract_lab.verify.schedule import examine_schedule
+from contract_lab.verify.second_opinion import Examiner, Opinion, examine_under_both_rules
+from contract_lab.verify.small.examiner import examine_small
+from contract_lab.verify.statics_check import GuardedStatics
+
+EXAMINERS: dict[type[Proposal], Examiner] = {
+    DenseProposal: examine_small,
+    LargeProposal: examine_large,
+    ScheduleProposal: examine_schedule,
+}
+# A rule that is too coarse ripples the utilities, which can show as any of these.
+_RIPPLED = (Status.STALLED, Status.BUDGET_SPENT, Status.AGENT_DEVIATES, Status.LOCAL_OPTIMUM, Status.INTEGRATION_ERROR)
+_NO_OPTIMUM = (Status.STALLED, Status.BUDGET_SPENT, Status.LOCAL_OPTIMUM, Status.SINGULAR_HESSIAN)
+_DIVERGENT = (
+    "An expectation does not exist: the noise's tails are too heavy for a utility or a constraint. "
+    "Use a law with lighter tails, truncate it, or cap the pay."
+)
+_OFF_MOMENTS = (
+    "The rule of integration does not reproduce the law's own mass, mean or variance. "
+    "Check that log_prob, icdf, mean and variance describe one law, and that the density sums to 1."
+)
+
+
+class Retry(Enum):
+    """How a lane might be solved again to better effect."""
+
+    EAGERLY = auto()
+    FINER_RULE = auto()
+
+
+class Verdict(NamedTuple):
+    solution: Solution
+    retry: Retry | None
+
+
+class _Noise(NamedTuple):
+    invalid: str | None = None
+    moment_error: float = 0.0
+    divergent: bool = False
+
+
+def judge(proposal: Proposal) -> list[Verdict]:
+    """One verdict for each candidate. Nothing that the solver computed can count in a candidate's favour."""
+    model = proposal.assignment.model
+    independent = model.with_rule(model.rule.independent())
+    opinions = examine_under_both_rules(EXAMINERS[type(proposal)], proposal, independent)
+    checks = opinions, _check_noise(proposal, independent), kernel_disagrees(proposal)
+    verdicts = [
+        _verdict(proposal, *row) for row in zip(proposal.lanes.tolist(), proposal.candidates, *checks, strict=True)
+    ]
+    return verdicts if proposal.protocol is None else _as_the_protocol_reports(proposal, proposal.protocol, verdicts)
+
+
+def _check_noise(proposal: Proposal, independent: Model) -> list[_Noise]:
+    if independent.problem.noise is None:
+        return [_Noise()] * len(proposal.lanes)
+    found = check_noise(independent, proposal.lanes, proposal.a, proposal.t)
+    return list(map(_Noise, found.invalid, found.moment_error.tolist(), found.divergent.tolist()))
+
+
+def _verdict(
+    proposal: Proposal, lane: int, claim: Candidate, opinion: Opinion, noise: _Noise, bad_kernel: bool
+) -> Verdict:
+    assignment, found = proposal.assignment, opinion.findings
+    model, crn = assignment.model, assignment.crn
+    sampled = model.rule.kind == "sampling"
+    imprecise = not opinion.shift <= (max(crn.tolerance, assignment.settings.tolerance) if sampled else found.allowed)
+    off_moments = noise.moment_error > MOMENT_TOLERANCE
+    chosen_sample = sampled and crn.method != "auto"
+    cross = CrossChecks(
+        bool(noise.invalid), noise.divergent, (imprecise or off_moments) and not chosen_sample, bad_kernel
+    )
+    status = status_of(found, claim.end, assignment.incentives, cross)
+    notes = claim.notes + ((_sampling_warning(opinion.shift),) if chosen_sample and imprecise else ())
+    remedy = None if status == Status.CONVERGED else _remedy(status, claim, opinion, noise, sampled, crn.tolerance)
+    statics = found.sensitivity if proposal.protocol is None else None
+    solution = found.record(
+        t=claim.t,
+        a=claim.a,
+        u1=found.u1,
+        u2=found.u2,
+        status=status,
+        certificate=_completed(opinion, model.rule.kind, remedy),
+        problem=model.batch.problems[lane],
+        history=claim.history,
+        steps=claim.steps,
+        seed=model.batch.seeds[lane],
+        crn=crn,
+        local_optima=claim.local_optima,
+        outcomes=claim.outcomes,
+        notes=tuple(dict.fromkeys([*(proposal.protocol or model).notes, *notes])),
+        sensitivity=None if statics is None else GuardedStatics(proposal, lane, statics),
+    )
+    return Verdict(solution, _retry(proposal, claim.end, status, cross))
+
+
+def _completed(opinion: Opinion, kind: str, remedy: str | None) -> Certificate:
+    """The examiner's certificate, with what only both rules together can tell."""
+    certificate = opinion.findings.certificate
+    if kind == "exact" and remedy is None:
+        return certificate
+    error, shift = (0.0, 0.0) if kind == "exact" else (opinion.error, opinion.shift)
+    return dataclasses.replace(
+        certificate, integration=kind, integration_error=error, integration_shift=shift, remedy=remedy
+    )
+
+
+def _retry(proposal: Proposal, end: End, status: Status, cross: CrossChecks) -> Retry | None:
+    # A point that the kernel calls stationary and plain torch does not is a difference in second derivatives.
+    refuted = end == End.STATIONARY and status == Status.STALLED and not cross.rules_disagree
+    hopeless = status in (Status.UNBOUNDED_AGENT, Status.UNBOUNDED_PRINCIPAL, Status.INVALID_NOISE)
+    if proposal.protocol is not None and status == Status.NON_FINITE and end != End.NON_FINITE:
+        return None  # the protocol takes only slopes, and those were finite
+    if proposal.kernel is not None and not hopeless and (cross.kernel_disagrees or refuted or end == End.NON_FINITE):
+        return Retry.EAGERLY
+    if status in _RIPPLED and cross.rules_disagree and not cross.divergent and proposal.protocol is None:
+        return Retry.FINER_RULE
+    return None
+
+
+def _remedy(
+    status: Status, claim: Candidate, opinion: Opinion, noise: _Noise, sampled: bool, tolerance: float
+) -> str | None:
+    """The cure for this very failure, where more is known than the status says."""
+    if status == Status.INVALID_NOISE:
+        return noise.invalid
+    if status == Status.INTEGRATION_ERROR:
+        if noise.divergent:
+            return _DIVERGENT
+        if noise.moment_error > MOMENT_TOLERANCE:
+            return _OFF_MOMENTS
+        if sampled:
+            return (
+                f"The largest sample leaves an estimated error of {opinion.shift:.1e} in the optimum, above "
+                f"crn.tolerance={tolerance:g}. Raise that tolerance, or state the model with fewer shocks."
+            )
+        return None
+    return (claim.advice if status in _NO_OPTIMUM else None) or opinion.findings.cause
+
+
+def _sampling_warning(shift: float) -> str:
+    return (
+        f"WARNING: SAMPLING ERROR. This answer is the optimum of your sample, and may be off by {shift:.2%} of its "
+        "size. Use crn=auto, or raise crn.samples."
+    )
+
+
+def _as_the_protocol_reports(proposal: Proposal, protocol: Model, verdicts: list[Verdict]) -> list[Verdict]:
+    """The paper's solver is judged against the true expectations, and reports those of its held-out sample."""
+    if protocol.rule.kind != "sampling":
+        return verdicts
+    oracle, lanes, a = Oracle(protocol), proposal.lanes, proposal.a
+    t = protocol.settle(lanes, a, proposal.t)
+    values, errors = oracle.reported_values(lanes, a, t).tolist(), oracle.standard_error(lanes, a, t).tolist()
+    reported = []
+    for (solution, retry), value, error in zip(verdicts, values, errors, strict=True):
+        certificate = dataclasses.replace(
+            solution.certificate, integration="sampling", integration_error=error, integration_shift=math.nan
+        )
+        solution = dataclasses.replace(solution, u1=value[PRINCIPAL], u2=value[AGENT], certificate=certificate)
+        reported.append(Verdict(solution, retry))
+    return reported

@@ -1,0 +1,49 @@
+"""The one ladder of rules: the first that a candidate breaks names its status."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from contract_lab.core.status import Status
+from contract_lab.solvers.proposal import End
+from contract_lab.verify.findings import Findings
+
+
+class CrossChecks(NamedTuple):
+    """What the judge found without the examiner."""
+
+    invalid_noise: bool = False
+    divergent: bool = False  # an expectation does not exist
+    rules_disagree: bool = False  # beyond the tolerance, with each other or with the law's own moments
+    kernel_disagrees: bool = False
+
+
+def status_of(found: Findings, end: End, incentives: bool, cross: CrossChecks) -> Status:
+    """Each test is written so that a NaN in a measure that is needed fails it."""
+    evidence, spent = found.certificate, end == End.BUDGET
+    feasible = evidence.constraint_violation <= found.allowed
+    settled = evidence.agent_stationarity <= found.allowed or not incentives
+    # A bound is a proof on its own. One that the candidate passes is no bound.
+    proved = math.isfinite(evidence.upper_bound) and abs(evidence.upper_bound - found.u1) <= found.gain_slack
+    stationary = proved or (evidence.principal_stationarity <= found.allowed and not found.unsettled)
+    arrived = stationary and feasible and settled
+    rungs = (
+        (Status.UNBOUNDED_AGENT, found.agent_unbounded or end == End.AGENT_RUNAWAY),
+        (Status.INVALID_NOISE, cross.invalid_noise),
+        (Status.NON_FINITE, not found.finite or end == End.NON_FINITE),
+        (Status.UNBOUNDED_PRINCIPAL, found.principal_unbounded or end == End.RUNAWAY),
+        (Status.INTEGRATION_ERROR, cross.divergent),
+        (Status.INFEASIBLE, not feasible and not spent),
+        (Status.AGENT_DEVIATES, evidence.deviation_gain > found.deviation_slack and (settled or not spent)),
+        (Status.INDEFINITE_HESSIAN, incentives and found.indefinite and settled),
+        (Status.CG_BREAKDOWN, incentives and found.cg_failed),
+        (Status.SINGULAR_HESSIAN, incentives and found.singular and settled),
+        (Status.BUDGET_SPENT, not arrived and spent),
+        (Status.SINGULAR_HESSIAN, not arrived and incentives and found.nearly_singular),
+        (Status.STALLED, not arrived),
+        (Status.INTEGRATION_ERROR, cross.rules_disagree),
+        (Status.LOCAL_OPTIMUM, evidence.contract_gain > found.gain_slack),
+        (Status.ERROR, cross.kernel_disagrees),
+    )
+    return next((status for status, broken in rungs if broken), Status.CONVERGED)

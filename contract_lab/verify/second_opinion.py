@@ -1,0 +1,98 @@
+"""Examine each candidate under the judge's own rule of integration, and find out what a difference is due to."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.status import Status
+from contract_lab.kernels.oracle import Oracle
+from contract_lab.model.expectations import Model
+from contract_lab.solvers.proposal import Proposal
+from contract_lab.solvers.tensors import TINY, largest
+from contract_lab.verify.findings import Findings, Look
+from contract_lab.verify.ladder import CrossChecks, status_of
+
+Examiner = Callable[[Any, Look], list[Findings]]
+
+CONFIDENCE = 2.0  # one held-out sample can understate the error, so its estimate is doubled
+SMALLEST_SHARE = 0.1  # of its size or stakes, below which a sampled number counts as zero, and its error as absolute
+WIDEST_SCORE_JUMP = 1e-2  # the most by which the score estimator's jumps may widen the tolerance
+
+
+class Opinion(NamedTuple):
+    findings: Findings
+    error: float  # in u1 or u2
+    shift: float  # of the optimum, between the two rules
+
+
+def examine_under_both_rules(examine: Examiner, proposal: Proposal, independent: Model) -> list[Opinion]:
+    """The solver's rule is taken up only for candidates that fail under the judge's, or where both are samples."""
+    assignment, model = proposal.assignment, proposal.assignment.model
+    rows, search = torch.arange(len(proposal.lanes), device=proposal.lanes.device), assignment.settings.global_search
+    if model.rule.kind == "sampling":
+        own = examine(proposal, Look(rows, model, False, search))
+        return _sampled(proposal, own, examine(proposal, Look(rows, independent, True, False)))
+    opinions, failing = [], []
+    for row, found in enumerate(examine(proposal, Look(rows, independent, True, search))):
+        claim = proposal.candidates[row]
+        opinions.append(Opinion(found, max(abs(found.u1 - claim.u1), abs(found.u2 - claim.u2)), 0.0))
+        if model.problem.noise is None:
+            continue
+        if status_of(found, claim.end, assignment.incentives, CrossChecks()) != Status.CONVERGED:
+            failing.append(row)
+        else:
+            opinions[row] = opinions[row]._replace(shift=max(found.move, _drift(claim.u1, found)))
+    if failing:
+        for row, own in zip(failing, examine(proposal, Look(rows[failing], model, False, search)), strict=True):
+            opinions[row] = _compared(own, opinions[row].findings)
+    return opinions
+
+
+def _drift(u1: float, found: Findings) -> float:
+    """The difference in u1 between two rules, as a distance."""
+    return abs(u1 - found.u1) / (found.stakes + abs(found.u1) + TINY)
+
+
+def _compared(own: Findings, second: Findings) -> Opinion:
+    """The solver's problem as it stands, with whatever the second rule changes counted as its error."""
+    shifts = [abs(second.move - own.move), _drift(own.u1, second)]
+    shifts.append((second.certificate.contract_gain - own.certificate.contract_gain) / (second.stakes + TINY))
+    # The agent's slack is what a move of about a hundredth of the allowed distance does to a gain.
+    temptation = second.certificate.deviation_gain - max(own.certificate.deviation_gain, 0.0)
+    shifts.append(temptation / (100 * second.deviation_slack + TINY) * own.allowed)
+    shift = max(x for x in [0.0, *shifts] if not math.isnan(x)) if second.finite else math.inf
+    error = max(abs(second.u1 - own.u1), abs(second.u2 - own.u2))
+    return Opinion(dataclasses.replace(own, u1=second.u1, u2=second.u2), error, shift)
+
+
+def _sampled(proposal: Proposal, own: list[Findings], held_out: list[Findings]) -> list[Opinion]:
+    """Whether the sampled problem is solved, and how far that leaves the answer from the true optimum."""
+    model = proposal.assignment.model
+    errors = Oracle(model).standard_error(proposal.lanes, proposal.a, proposal.t).tolist()
+    opinions = []
+    for found, second, error, zoom in zip(own, held_out, errors, _magnification(proposal).tolist(), strict=True):
+        in_u1 = abs(found.u1 - second.u1) / (max(abs(second.u1), SMALLEST_SHARE * second.stakes) + TINY)
+        shift = CONFIDENCE * max(zoom * second.move, in_u1)
+        found = dataclasses.replace(found, u1=second.u1, u2=second.u2)
+        if model.rule.score:
+            # This estimator's root is not the top of the sampled values, and it jumps wherever a draw crosses a kink.
+            # Neither is evidence of anything while it stays inside the sampling error.
+            blur = min(second.move, WIDEST_SCORE_JUMP)
+            slack = error + found.stakes * max(blur, WIDEST_SCORE_JUMP**2) / 10
+            found = dataclasses.replace(found, allowed=max(found.allowed, blur), gain_slack=slack)
+        opinions.append(Opinion(found, error, shift))
+    return opinions
+
+
+def _magnification(proposal: Proposal) -> Tensor:
+    """[rows] turns a distance in sizes into one relative to the action and the contract themselves."""
+    batch, lanes = proposal.assignment.model.batch, proposal.lanes
+    pairs = ((batch.action[lanes], proposal.a), (batch.contract[lanes], proposal.t))
+    shares = torch.stack([largest(x / bounds.size_at(x)) for bounds, x in pairs])
+    return 1 / shares.amin(0).nan_to_num(1.0).clamp(SMALLEST_SHARE, 1)

@@ -1,0 +1,82 @@
+"""Is the action a peak of the agent's utility, and the highest one?"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.kernels.oracle import Jet
+from contract_lab.solvers.cg import conjugate_gradient
+from contract_lab.solvers.dense.agent import distance, find_peaks, free_actions, newton_step
+from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion, Task
+from contract_lab.solvers.dense.search import deviation_slack
+from contract_lab.solvers.dense.trials import PLACES
+from contract_lab.solvers.tensors import REMOTE, ROUNDING, TINY, eigh, largest, outer, remoteness, times
+
+NEARLY_FLAT_PEAK = 1e-3  # curvature, relative to the agent's stakes, that is a likely cause of a stall
+SCAN_SHARE = 8  # the judge's scan is this much coarser than the solver's, whose peaks it also climbs
+
+
+class Peak(NamedTuple):
+    """Each field is [rows]."""
+
+    stationarity: Tensor
+    curvature: Tensor
+    nearly_singular: Tensor
+    indefinite: Tensor
+    cg_residual: Tensor
+    escapes: Tensor  # far out on a plateau, where the utility has only rounded to its supremum
+
+
+class Deviations(NamedTuple):
+    actions: Tensor  # [rows, places, n] the agent's peaks, best first
+    gains: Tensor  # [rows, places] -inf in an empty place, and for the action's own peak
+    slack: Tensor  # [rows]
+    runaway: Tensor  # [rows]
+
+
+def measure_peak(task: Task, at: Expansion) -> Peak:
+    n = task.oracle.batch.n
+    a, bounds = at.point.z[:, :n], task.oracle.batch.action[at.point.lanes]
+    jet = Jet(at.u2.value, at.u2.gradient[:, :n], at.u2.hessian[:, :n, :n])
+    step, size = newton_step(bounds, a, jet)
+    free = free_actions(bounds, a, jet.gradient)
+    stakes = largest(largest(at.u2.hessian[:, :n] * at.size[:, None] * size[..., None]))
+    scaled = jet.hessian * outer(size * free)
+    flattest = _top_curvature(scaled, free)
+    # Where the agent is indifferent a Newton step means nothing, so measure the slope against the stakes.
+    slope = largest(jet.gradient * size * free) / (stakes + TINY)
+    rhs = at.u1.gradient[:, :n] * size * free
+    adjoint = conjugate_gradient(lambda v: -times(scaled, v), rhs, 4 * n + 4, relative=ROUNDING)
+    return Peak(
+        stationarity=torch.where(flattest.abs() <= FLAT_PEAK * stakes, slope, largest(step)),
+        curvature=_top_curvature(jet.hessian * outer(free), free),
+        nearly_singular=flattest.abs() <= NEARLY_FLAT_PEAK * stakes,
+        indefinite=flattest > FLAT_PEAK * stakes,
+        cg_residual=(times(scaled, adjoint.x) + rhs).norm(dim=1) / (rhs.norm(dim=1) + TINY),
+        escapes=(remoteness(bounds, a) > REMOTE) & (stakes <= ROUNDING * at.u2.value.abs() + TINY),
+    )
+
+
+def _top_curvature(hessian: Tensor, free: Tensor) -> Tensor:
+    """[rows] the largest eigenvalue on the free actions; NaN where there are none."""
+    out_of_play = ~free * (2 * hessian.abs().sum((1, 2))[:, None] + TINY)
+    return eigh(hessian - torch.diag_embed(out_of_play))[0][:, -1].masked_fill(~free.any(1), torch.nan)
+
+
+def find_deviations(task: Task, at: Expansion, known: Tensor, search: bool) -> Deviations:
+    """Scan the actions afresh, and climb from the best of them and from the solver's `known` peaks [rows, k, n]."""
+    point, n = at.point, task.oracle.batch.n
+    a, t = point.z[:, :n], point.z[:, n:]
+    if not (search and task.incentives):
+        return Deviations(known[:, :0], a[:, :0], torch.zeros_like(at.u2.value), torch.zeros_like(at.concave))
+    points, seeds = max(64, task.scan_points(True) // SCAN_SHARE), torch.cat([a[:, None], known], 1)
+    peaks = find_peaks(task.oracle, point.lanes, t, points, PLACES, task.settings.inner_steps, seeds)
+    slack = deviation_slack(task, point, peaks.a[:, 0], at.u2)
+    # A neighbouring peak is the action's own; how far off it is shows in the agent's stationarity.
+    apart = distance(task.oracle.batch.action[point.lanes], a, peaks.a)
+    gains = peaks.value - at.u2.value[:, None]
+    others = (apart > 10 * task.settings.tolerance) & ((apart > NEAR_RIVAL) | (gains > slack[:, None]))
+    return Deviations(peaks.a, gains.masked_fill(~others, -torch.inf), slack, peaks.runaway)

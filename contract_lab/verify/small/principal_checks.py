@@ -1,0 +1,120 @@
+"""Is the contract a feasible, stationary point of the principal's problem, and what holds it there?"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.solvers.dense.expansion import Expansion, Task, joint_bounds
+from contract_lab.solvers.dense.step import PRESSING, Step, plan_step, u1_rounding, violation
+from contract_lab.solvers.tensors import (
+    FAR,
+    REMOTE,
+    ROUNDING,
+    TINY,
+    eigh,
+    gain_slack,
+    largest,
+    remoteness,
+    times,
+)
+
+NEGLIGIBLE = 1e-3  # share of a tolerance or a slack that cannot change a verdict
+FLAT = 1e-8  # curvature, relative to the terms that make it up, below which a direction is flat
+FLAT_DAMPING = 0.1  # curvature lent to a flat direction, so that a step along it measures the slope that is left
+RULE_DAMPING = 1e-4  # the same when two rules are compared, so that their last digits do not read as a long move
+WIDEST_ALLOWED = 1e-5  # however many digits a large constant takes from float64
+TIGHT = 1e-7  # distance from a limit within which the certificate lists it
+
+
+class Optimality(NamedTuple):
+    """Each field is [rows]."""
+
+    stationarity: Tensor
+    move: Tensor  # the same with flat directions damped, and what the step leaves infeasible
+    allowed: Tensor
+    violation: Tensor  # of any row, the agent's own conditions included
+
+
+class Shape(NamedTuple):
+    flat: Tensor  # [rows, D] which directions leave u1 as it is
+    directions: Tensor  # [rows, D, m]
+    huge: Tensor  # [rows] the contract is so large that the agent's response to it proves nothing
+    escapes: Tensor  # [rows]
+
+
+class Multipliers(NamedTuple):
+    """In the problem's own units: what u1 gains for each unit by which a limit is relaxed."""
+
+    of_bounds: Tensor  # [rows, D]
+    of_rows: Tensor  # [rows, limits] the rivals', the constraints' and the walls'
+    tight: Tensor  # [rows, limits]
+    presses: Tensor  # [rows, limits]
+
+
+def measure_optimality(task: Task, at: Expansion, guess: Tensor) -> tuple[Step, Tensor, Optimality]:
+    """One more Newton step from the solver's multipliers, whether it is adrift, and its length.
+
+    A step is adrift if it is long and gains nothing. It runs along a flat direction, and is measured again, damped.
+    """
+    bounds, radius, tolerance = joint_bounds(task, at.point), torch.ones_like(at.u1.value), task.settings.tolerance
+    step = plan_step(at, bounds, guess, radius)
+    if ((step.multipliers.sign() != guess.sign()) & (largest(step.move) > NEGLIGIBLE * tolerance)[:, None]).any():
+        step = plan_step(at, bounds, step.multipliers, radius)
+    length = largest(step.move)
+    move = length + step.leftover
+    if (move > tolerance).any() and task.oracle.model.problem.noise is not None:
+        damped = plan_step(at, bounds, step.multipliers, radius, floor=RULE_DAMPING)
+        move = torch.where(move > tolerance, largest(damped.move) + damped.leftover, move)
+    no_gain = 4 * u1_rounding(at) + NEGLIGIBLE * gain_slack(at.u1.value, step.stakes)
+    adrift = (length > tolerance) & (step.gain.abs() * step.worth <= no_gain)
+    if adrift.any():
+        inside_radius = (step.move.abs() < 1).all(1, keepdim=True)
+        damped = plan_step(at, bounds, step.multipliers * inside_radius, radius, floor=FLAT_DAMPING)
+        length = torch.where(adrift, largest(damped.move), length)
+        step = step._replace(multipliers=torch.where(adrift[:, None], damped.multipliers, step.multipliers))
+    missed = violation(at, step.row_scale).amax(1)
+    return step, adrift, Optimality(length, move, _allowed_distance(at, step, tolerance), missed)
+
+
+def _allowed_distance(at: Expansion, step: Step, tolerance: float) -> Tensor:
+    """The tolerance, widened where a large constant in a utility leaves float64 fewer digits."""
+    n = at.point.piece.shape[1]
+    lost = ROUNDING * at.u1.value.abs() / step.worth
+    lost = lost + ROUNDING * at.u2.value.abs() / (step.row_scale[:, :n] * at.size[:, :n]).amax(1)
+    return lost.nan_to_num(0.0).clamp(tolerance, max(tolerance, WIDEST_ALLOWED))
+
+
+def measure_shape(task: Task, at: Expansion, step: Step, adrift: Tensor) -> Shape:
+    """Curvature of the principal's objective along the directions that keep the binding limits."""
+    n, count = task.oracle.batch.n, at.size.shape[1]
+    across = torch.eye(count).to(at.size) - step.tangent
+    values, vectors = eigh(step.tangent @ step.hessian @ step.tangent - across / RULE_DAMPING)
+    directions = vectors.mT
+    pull = (directions.abs() * (at.u1.gradient * at.size).abs()[:, None]).sum(2) / step.worth[:, None]
+    terms = (times(step.hessian_terms[:, None], directions.abs()) * directions.abs()).sum(2) + pull
+    flat = values.abs() <= FLAT * (terms + NEGLIGIBLE)
+    flat |= adrift[:, None] & (values.abs() <= values.abs().amin(1, keepdim=True))
+    moves = (directions * at.size[:, None])[..., n:]
+    remote = remoteness(task.oracle.batch.contract[at.point.lanes], at.point.z[:, n:])
+    saturated = (remote > REMOTE) & (step.worth <= ROUNDING * at.u1.value.abs() + 2 * TINY)
+    return Shape(
+        flat=flat & (largest(directions[..., n:]) > NEGLIGIBLE),
+        directions=moves / (moves.norm(dim=2, keepdim=True) + TINY),
+        huge=remote > FAR**0.5,
+        escapes=(remote > FAR) | saturated,
+    )
+
+
+def in_own_units(task: Task, at: Expansion, step: Step) -> Multipliers:
+    n, count = task.oracle.batch.n, at.size.shape[1]
+    of_bounds = step.multipliers[:, :count].abs() * step.worth[:, None] / at.size
+    of_rows = step.multipliers[:, count:] * step.worth[:, None] / step.row_scale
+    tight = (at.rows.value.abs() <= TIGHT * step.row_scale + at.rounding) & (at.lower == 0)
+    # A held action is fixed in the step, so its bound's value comes from the Lagrangian's slope.
+    pressure = (at.u1.gradient + times(at.rows.gradient.mT, of_rows))[:, :n].abs()
+    of_bounds = torch.cat([torch.where(at.point.piece != 0, pressure, of_bounds[:, :n]), of_bounds[:, n:]], 1)
+    presses = step.multipliers[:, count + n + 1 :].abs() > PRESSING
+    return Multipliers(of_bounds, of_rows[:, n + 1 :], tight[:, n + 1 :], presses)
