@@ -86,14 +86,17 @@ def _verdict(
     assignment, found = proposal.assignment, opinion.findings
     model, crn = assignment.model, assignment.crn
     sampled = model.rule.kind == "sampling"
-    imprecise = not opinion.shift <= (max(crn.tolerance, assignment.settings.tolerance) if sampled else found.allowed)
+    if sampled:
+        imprecise = not opinion.sampling_error <= max(crn.tolerance, assignment.settings.tolerance)
+    else:
+        imprecise = not opinion.shift <= found.allowed
     off_moments = noise.moment_error > MOMENT_TOLERANCE
     chosen_sample = sampled and crn.method != "auto"
     cross = CrossChecks(
         bool(noise.invalid), noise.divergent, (imprecise or off_moments) and not chosen_sample, bad_kernel
     )
     status = status_of(found, claim.end, assignment.incentives, cross)
-    notes = claim.notes + ((_sampling_warning(opinion.shift),) if chosen_sample and imprecise else ())
+    notes = claim.notes + ((_sampling_warning(opinion.sampling_error),) if chosen_sample and imprecise else ())
     remedy = None if status == Status.CONVERGED else _remedy(status, claim, opinion, noise, sampled, crn.tolerance)
     statics = found.sensitivity if proposal.protocol is None else None
     solution = found.record(
@@ -153,16 +156,16 @@ def _remedy(
             return _OFF_MOMENTS
         if sampled:
             return (
-                f"The largest sample leaves an estimated error of {opinion.shift:.1e} in the optimum, above "
-                f"crn.tolerance={tolerance:g}. Raise that tolerance, or state the model with fewer shocks."
+                f"The largest sample leaves an estimated error of {opinion.sampling_error:.1e} in the optimum, "
+                f"above crn.tolerance={tolerance:g}. Raise that tolerance, or state the model with fewer shocks."
             )
         return None
     return (claim.advice if status in _NO_OPTIMUM else None) or opinion.findings.cause
 
 
-def _sampling_warning(shift: float) -> str:
+def _sampling_warning(error: float) -> str:
     return (
-        f"WARNING: SAMPLING ERROR. This answer is the optimum of your sample, and may be off by {shift:.2%} of its "
+        f"WARNING: SAMPLING ERROR. This answer is the optimum of your sample, and may be off by {error:.2%} of its "
         "size. Use crn=auto, or raise crn.samples."
     )
 

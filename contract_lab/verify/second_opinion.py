@@ -29,6 +29,7 @@ class Opinion(NamedTuple):
     findings: Findings
     error: float  # in u1 or u2
     shift: float  # of the optimum, between the two rules
+    sampling_error: float = 0.0  # of the optimum, relative to its own size: a cautious estimate
 
 
 def examine_under_both_rules(examine: Examiner, proposal: Proposal, independent: Model) -> list[Opinion]:
@@ -36,8 +37,8 @@ def examine_under_both_rules(examine: Examiner, proposal: Proposal, independent:
     assignment, model = proposal.assignment, proposal.assignment.model
     rows, search = torch.arange(len(proposal.lanes), device=proposal.lanes.device), assignment.settings.global_search
     if model.rule.kind == "sampling":
-        own = examine(proposal, Look(rows, model, False, search))
-        return _sampled(proposal, own, examine(proposal, Look(rows, independent, True, False)))
+        solved = examine(proposal, Look(rows, model, False, search))
+        return _sampled(proposal, solved, examine(proposal, Look(rows, independent, True, False)))
     opinions, failing = [], []
     for row, found in enumerate(examine(proposal, Look(rows, independent, True, search))):
         claim = proposal.candidates[row]
@@ -78,7 +79,7 @@ def _sampled(proposal: Proposal, own: list[Findings], held_out: list[Findings]) 
     opinions = []
     for found, second, error, zoom in zip(own, held_out, errors, _magnification(proposal).tolist(), strict=True):
         in_u1 = abs(found.u1 - second.u1) / (max(abs(second.u1), SMALLEST_SHARE * second.stakes) + TINY)
-        shift = CONFIDENCE * max(zoom * second.move, in_u1)
+        estimate = CONFIDENCE * max(zoom * second.move, in_u1)
         found = dataclasses.replace(found, u1=second.u1, u2=second.u2)
         if model.rule.score:
             # This estimator's root is not the top of the sampled values, and it jumps wherever a draw crosses a kink.
@@ -86,7 +87,7 @@ def _sampled(proposal: Proposal, own: list[Findings], held_out: list[Findings]) 
             blur = min(second.move, WIDEST_SCORE_JUMP)
             slack = error + found.stakes * max(blur, WIDEST_SCORE_JUMP**2) / 10
             found = dataclasses.replace(found, allowed=max(found.allowed, blur), gain_slack=slack)
-        opinions.append(Opinion(found, error, shift))
+        opinions.append(Opinion(found, error, second.move, estimate))
     return opinions
 
 
