@@ -63,8 +63,8 @@ def test_a_model_that_branches_still_runs_with_a_note():
 
 
 def test_an_operation_without_a_compiled_form_still_runs_with_a_note():
-    solution = cl.solve(scalar_problem(lambda a, t: -torch.lgamma(a), follows, contract=cl.Box([0.5], [3])))
-    assert solution.t.item() == pytest.approx(1.4616321449683623)
+    solution = cl.solve(scalar_problem(lambda a, t: torch.sinc(a - 1.4), follows, contract=cl.Box([0.5], [3])))
+    assert solution.t.item() == pytest.approx(1.4)
     assert "eagerly" in solution.notes[0]
 
 

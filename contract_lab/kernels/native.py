@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import itertools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -16,10 +17,27 @@ from torch import Tensor
 from contract_lab.kernels.build import load_library
 from contract_lab.kernels.codegen import generate
 from contract_lab.kernels.graph import UntraceableError
+from contract_lab.kernels.interpreter import WIDTH, assemble, load_interpreter
 from contract_lab.kernels.trace import Trace, trace_model
 from contract_lab.model.expectations import Model
 
 THREADED_WORK = 30_000  # integrand evaluations below which a second thread costs more than it saves
+# Nodes of one kernel, each of which takes the compiler most of a millisecond.
+MAX_COMPILED_NODES = 5000
+MAX_NODES_WITHOUT_LOOP = 700  # with no samples to vectorise over, the interpreter is as quick
+MAX_NODES_FOR_DRIVER = 12_000  # its own long loop repays a longer wait
+
+
+@contextlib.contextmanager
+def any_failure_is_untraceable() -> Iterator[None]:
+    """Whatever goes wrong on the way to a kernel, eager evaluation is still there."""
+    try:
+        yield
+    except UntraceableError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]:.120}"
+        raise UntraceableError(f"it could not be compiled ({cause})") from error
 
 
 def traceable(model: Model) -> Trace:
@@ -28,39 +46,68 @@ def traceable(model: Model) -> Trace:
         raise UntraceableError("compiled models run on the CPU only")
     if model.branches:
         raise UntraceableError("it branches on tensor values")
-    return trace_model(model)
+    with any_failure_is_untraceable():
+        return trace_model(model)
 
 
 class Native:
-    """The named kernels of one model, each callable over many points; `driver` adds C++ of its own."""
+    """The named kernels of one model, each callable over many points.
 
-    def __init__(self, model: Model, trace: Trace, kernels: Mapping[str, list[int]], driver: str = "") -> None:
-        batch = model.batch
-        columns = [value.reshape(len(batch), -1) for value in batch.params.values()]
-        self.params = torch.cat([batch.action.lower[:, :0], *columns], 1).contiguous()  # [lanes, P]
+    `driver` adds C++ of its own, which calls them. Without one, large kernels and those in `interpreted` are not
+    compiled, and the latter may take entries beyond the action's.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        trace: Trace,
+        kernels: Mapping[str, list[int]],
+        driver: str = "",
+        interpreted: Collection[str] = (),
+    ) -> None:
+        batch, graph = model.batch, trace.graph
+        self.params = trace.params.contiguous()  # [lanes, P]
         self.seed_index, self.shared = batch.seed_index, torch.zeros_like(batch.seed_index)
         self.widths = {name: len(outputs) for name, outputs in kernels.items()}
-        sizes = {"N": batch.n, "M": batch.m, "P": self.params.shape[1], "COLUMNS": model.nodes().shape[2]}
-        wrappers = [f"OVER_POINTS({name}, {width})" for name, width in self.widths.items()]
-        source = generate(trace.graph, kernels, sizes, "\n".join([*wrappers, driver]))
+        _, samples, columns = model.nodes().shape
+        largest = MAX_NODES_FOR_DRIVER if driver else MAX_COMPILED_NODES if samples > 1 else MAX_NODES_WITHOUT_LOOP
+        large = {*interpreted, *(name for name, outputs in kernels.items() if len(graph.reachable(outputs)) > largest)}
+        if driver and large:
+            raise UntraceableError("it is too large")
+        self.programs = {name: assemble(graph, kernels[name]) for name in large}
+        if large:
+            self.interpreter = load_interpreter()
+        compiled = {name: outputs for name, outputs in kernels.items() if name not in large}
+        sizes = {"N": batch.n, "M": batch.m, "P": self.params.shape[1], "COLUMNS": columns}
+        wrappers = [f"OVER_POINTS({name}, {len(outputs)})" for name, outputs in compiled.items()]
+        source = generate(graph, compiled, sizes, "\n".join([*wrappers, driver]))
         self.constants = batch.tensor(source.constants)
         self.library = load_library(source.text)
 
     def call(self, name: str, *args: Any) -> None:
         """Call a C function with contiguous tensors as pointers. Other threads run meanwhile."""
-        getattr(self.library, name)(*map(_as_c_value, args))
+        getattr(self.library, name)(*map(as_c_value, args))
 
     def evaluate(self, kernel: str, lanes: Tensor, a: Tensor, t: Tensor, columns: Tensor) -> Tensor:
         """a is [rows, n] or [rows, group, n], t is [rows, m], and `columns` is [seeds or 1, columns, nodes]."""
         out = a.new_empty(*a.shape[:-1], self.widths[kernel])
-        points, count = a.shape[:-1].numel(), columns.shape[2]
+        points, group, count = a.shape[:-1].numel(), a.shape[1:-1].numel(), columns.shape[2]
         table = self.shared if len(columns) == 1 else self.seed_index
-        args = (lanes.contiguous(), a.contiguous(), t.contiguous(), self.params, columns, table, count, self.constants)
-        pieces = torch.get_num_threads() if points * (count + 8) > THREADED_WORK else 1
+        args = (group, lanes.contiguous(), a.contiguous(), t.contiguous(), self.params, columns, table, count)
+        program = self.programs.get(kernel)
+
+        def run(begin: int, end: int) -> None:
+            if program is None:
+                return self.call(f"{kernel}_points", begin, end, *args, self.constants, out)
+            sizes = (a.shape[-1], t.shape[1], self.params.shape[1], columns.shape[1], out.shape[-1])
+            registers = a.new_empty(program.registers, WIDTH)
+            code = (program.constants, out, program.instructions, len(program.instructions))
+            self.interpreter.interpret(*map(as_c_value, (begin, end, *args, *code, *sizes, registers)))
+
+        work = points * (count + 8) * (1 if program is None else len(program.instructions) // WIDTH)
+        pieces = torch.get_num_threads() if work > THREADED_WORK else 1
         edges = [points * piece // pieces for piece in range(pieces + 1)]
-        run = functools.partial(self.call, f"{kernel}_points")
-        group = a.shape[1:-1].numel()
-        in_threads([functools.partial(run, begin, end, group, *args, out) for begin, end in itertools.pairwise(edges)])
+        in_threads([functools.partial(run, begin, end) for begin, end in itertools.pairwise(edges)])
         return out
 
 
@@ -80,7 +127,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="contract-lab")
 
 
-def _as_c_value(value: Any) -> Any:
+def as_c_value(value: Any) -> Any:
     if isinstance(value, Tensor):
         return ctypes.c_void_p(value.data_ptr())
     return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_longlong(value)

@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import copy
-import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from contract_lab.kernels.graph import UntraceableError
-from contract_lab.kernels.native import Native, traceable
+from contract_lab.kernels.jets import Jet, jet_kernel
+from contract_lab.kernels.native import Native, any_failure_is_untraceable, traceable
 from contract_lab.model.batch import typical_point
 from contract_lab.model.expectations import AGENT, Model
 from contract_lab.noise.rules import REPLICATES
 
 CHUNK = 2**18  # integrand evaluations held in memory at once, which keeps eager temporaries in cache
-
-
-class Jet(NamedTuple):
-    value: Tensor  # [...]
-    gradient: Tensor  # [..., D]
-    hessian: Tensor  # [..., D, D]
+GRADIENT_AGREEMENT = 1e-6  # of compiled and eager, relative: a wrong rule misses by far more, and rounding by less
+VALUE_AGREEMENT = 1e-9  # the same for values, which do not cancel as gradients do
+GRADIENT_ROUNDING = 1e-11  # of a gradient that cancels to nothing, relative to the value
+AtPoints = Callable[[Tensor, Tensor, Tensor], Tensor]  # of lanes, a and t
 
 
 class Oracle:
@@ -32,14 +30,16 @@ class Oracle:
 
     def __init__(self, model: Model) -> None:
         self.model, self.batch = model, model.batch
-        self.level, self.nodes = 0, model.nodes()
+        self._use_rule(0, model.nodes())
 
     def at_level(self, level: int, nodes: Tensor | None = None) -> Self:
         """The same model under a finer rule."""
         other = copy.copy(self)
-        vars(other).pop("columns", None)
-        other.level, other.nodes = level, self.model.nodes(level) if nodes is None else nodes
+        other._use_rule(level, self.model.nodes(level) if nodes is None else nodes)
         return other
+
+    def _use_rule(self, level: int, nodes: Tensor) -> None:
+        self.level, self.nodes = level, nodes
 
     def values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
         """[points, outputs]."""
@@ -104,25 +104,20 @@ class CompiledOracle(Oracle):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         trace = traceable(model)
-        z, agent = trace.action + trace.contract, trace.outputs[AGENT]
-
-        def jet(output: int, variables: list[int]) -> list[int]:
-            first = [trace.graph.derivative(output, x) for x in variables]
-            pairs = [(min(i, j), max(i, j)) for i in range(len(first)) for j in range(len(first))]
-            return [output, *first, *(trace.graph.derivative(first[i], variables[j]) for i, j in pairs)]
-
-        kernels = {
-            "values": trace.outputs,
-            "agent_value": [agent],
-            "agent_jet": jet(agent, trace.action),
-            "jet": [node for output in trace.outputs for node in jet(output, z)],
+        agent = [trace.outputs[AGENT]]
+        self.jets = {
+            "agent_jet": jet_kernel(trace, agent, trace.action),
+            "jet": jet_kernel(trace, trace.outputs, trace.action + trace.contract),
         }
-        self.native = Native(model, trace, kernels)
-        check_against_autograd(model, lambda lanes, a, t: self.jet(lanes, torch.cat([a, t], 1)).gradient[0, :2])
+        kernels = {"values": trace.outputs, "agent_value": agent} | {name: jet.nodes for name, jet in self.jets.items()}
+        self.native = Native(model, trace, kernels, interpreted=[name for name in self.jets if self.jets[name].by_rows])
+        check_against_autograd(
+            model, lambda lanes, a, t: self.jet(lanes, torch.cat([a, t], 1)).gradient[0, :2], self.values
+        )
 
-    @functools.cached_property
-    def columns(self) -> Tensor:
-        return self.nodes.transpose(1, 2).contiguous()
+    def _use_rule(self, level: int, nodes: Tensor) -> None:
+        super()._use_rule(level, nodes)
+        self.columns = nodes.mT.contiguous()
 
     def values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
         return self.native.evaluate("values", lanes, a, t, self.columns)
@@ -131,29 +126,30 @@ class CompiledOracle(Oracle):
         return self.native.evaluate("agent_value", lanes, a, t, self.columns)[..., 0]
 
     def agent_jet(self, lanes: Tensor, a: Tensor, t: Tensor) -> Jet:
-        return _unpack(self.native.evaluate("agent_jet", lanes, a, t, self.columns), self.batch.n)
+        return Jet(*(part[:, 0] for part in self._native_jet("agent_jet", lanes, a, t)))
 
     def _jet(self, lanes: Tensor, z: Tensor, only: int | None) -> Jet:
-        n, size = self.batch.n, z.shape[1]
-        packed = self.native.evaluate("jet", lanes, z[:, :n], z[:, n:], self.columns)
-        packed = packed.unflatten(1, (-1, 1 + size + size * size))
-        return _unpack(packed if only is None else packed[:, only : only + 1], size)
+        jet = self._native_jet("jet", lanes, z[:, : self.batch.n], z[:, self.batch.n :])
+        return jet if only is None else Jet(*(part[:, only : only + 1] for part in jet))
+
+    def _native_jet(self, name: str, lanes: Tensor, a: Tensor, t: Tensor) -> Jet:
+        kernel = self.jets[name]
+        return kernel.unpack(self.native.evaluate(name, lanes, kernel.arguments(a), t, self.columns))
 
 
 def make_oracle(model: Model, compile: bool) -> Oracle:
     """Compiled where that is possible, and otherwise eager, with a note."""
     if compile and not model.branches:
         try:
-            oracle = CompiledOracle(model)
-            model.notes.clear()  # what vmap could not batch, the compiler has
-            return oracle
+            with any_failure_is_untraceable():
+                return CompiledOracle(model)
         except UntraceableError as reason:
             model.notes.append(f"This model runs eagerly, which is slower, because {reason}.")
     return Oracle(model)
 
 
-def check_against_autograd(model: Model, gradients: Callable[[Tensor, Tensor, Tensor], Tensor]) -> None:
-    """Refuse a compiled model whose gradients of u1 and u2, [2, n + m], differ from torch's away from the trace."""
+def check_against_autograd(model: Model, gradients: AtPoints, values: AtPoints | None = None) -> None:
+    """Refuse a compiled model that differs from torch away from the trace. `gradients` gives u1's and u2's."""
     batch = model.batch
     lanes = batch.lanes[-1:]
     a, t = typical_point(batch.action[lanes], 0.61), typical_point(batch.contract[lanes], 0.23)
@@ -161,9 +157,15 @@ def check_against_autograd(model: Model, gradients: Callable[[Tensor, Tensor, Te
         z = torch.cat([a, t], 1).requires_grad_()
         outputs = model.evaluate(lanes, z[:, : batch.n], z[:, batch.n :], model.nodes())
         expected = torch.cat([slope(outputs[0, utility], z, retain_graph=True) for utility in range(2)])
-    allowed = 1e-6 * expected.abs().amax(1, keepdim=True) + 1e-11 * outputs[0, :2, None].abs()
+    size = expected.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+    allowed = GRADIENT_AGREEMENT * size + GRADIENT_ROUNDING * outputs[0, :2, None].abs()
     if ((gradients(lanes, a, t) - expected).abs() > allowed).any():
         raise UntraceableError("its compiled derivatives differ from torch's")
+    if values is not None:
+        allowed = VALUE_AGREEMENT * (outputs.abs() + size.max() * z.abs().max())
+        found = values(lanes, a, t)
+        if ((found - outputs).abs() > allowed).any() or (found.isnan() & outputs.isfinite()).any():
+            raise UntraceableError("its compiled values differ from torch's")
 
 
 def slope(output: Tensor, point: Tensor, *, create_graph: bool = False, retain_graph: bool = False) -> Tensor:
@@ -183,7 +185,3 @@ def _autograd_jet(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tens
         gradients = [slope(value, x, create_graph=True) for value in values.unbind(1)]
         hessians = [torch.stack([slope(g, x, retain_graph=True) for g in rows.unbind(1)], 1) for rows in gradients]
     return values.detach(), torch.stack(gradients, 1).detach(), torch.stack(hessians, 1)
-
-
-def _unpack(packed: Tensor, size: int) -> Jet:
-    return Jet(packed[..., 0], packed[..., 1 : 1 + size], packed[..., 1 + size :].unflatten(-1, (size, size)))

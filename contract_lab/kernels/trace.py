@@ -1,35 +1,32 @@
-"""Run a model once and record it as a scalar graph.
+"""A model's expectations as one scalar graph that is right in every lane.
 
-Every tensor gets a shadow of the same layout that holds node numbers. Operators that only move data run on the
-shadows themselves, so views and in-place writes need no rules.
+A parameter whose number Python reads cannot stay symbolic. The model is then run once for each of its values, and the
+numbers in which those runs differ become further parameters.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+import functools
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 
-from contract_lab.kernels.graph import Graph, UntraceableError
-from contract_lab.kernels.lowering import ELEMENTWISE, STRUCTURED, elementwise
+from contract_lab.kernels.derivatives import Direction
+from contract_lab.kernels.graph import ONE, Graph, UntraceableError
+from contract_lab.kernels.lowering.replay import Replay, has_rule
+from contract_lab.kernels.scalars import Scalar
+from contract_lab.kernels.tape import Recorder, Tape, Window
 from contract_lab.model.batch import typical_point
 from contract_lab.model.expectations import Model
 from contract_lab.model.precision import model_context
 
-MAX_ENTRIES = 4096
-_MOVES = {
-    *("view", "_unsafe_view", "expand", "select", "slice", "squeeze", "unsqueeze", "permute", "transpose", "t"),
-    *("cat", "stack", "unbind", "split", "split_with_sizes", "clone", "alias", "flip", "roll", "repeat", "diagonal"),
-    *("diag_embed", "tril", "triu", "copy_", "_to_copy", "lift_fresh", "unfold"),
-}
-_INDEXED = {"index", "index_select"}  # move data too, if the index is constant
-_FILLS = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
-_UNKNOWN = -1  # an entry that was not traced, which is harmless until it is used
+MAX_INPUTS = 4096  # entries of the action, the contract and the parameters
+MAX_PATHS = 16  # through Python's branches on parameters; the kernel computes them all
+_PARAMETER = "params."  # sets their names apart from a, t and x
 
 
 @dataclass(frozen=True)
@@ -38,105 +35,118 @@ class Trace:
     outputs: list[int]  # the expectations
     action: list[int]
     contract: list[int]
+    params: Tensor  # [lanes, entries of p]
+    _directions: dict[int, Direction] = field(default_factory=dict)
+
+    def derivative(self, output: int, variable: int) -> int:
+        if variable not in self._directions:
+            self._directions[variable] = Direction(self.graph, {variable: ONE})
+        return self._directions[variable].derivative(output)
 
 
-class _Recorder(TorchDispatchMode):
-    def __init__(self, graph: Graph) -> None:
-        super().__init__()
-        self.graph = graph
-        self.shadows: dict[int, tuple[Tensor, Tensor]] = {}  # holds the tensor too, so that its id is not reused
+class _Run(NamedTuple):
+    """The integrand, recorded in one lane."""
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default wrapper imports torch._dynamo, which takes seconds
+    tape: Tape
+    inputs: dict[str, Window]
+    outputs: tuple[Window, ...]  # the weighted outputs, and the weight
 
-    def bind(self, tensor: Tensor, nodes: Any) -> Tensor:
-        shadow = torch.empty_like(tensor, dtype=torch.int64)
-        shadow.copy_(torch.from_numpy(np.array(nodes, dtype=np.int64).reshape(tensor.shape)))
-        self.shadows[id(tensor)] = (tensor, shadow)
-        return tensor
+    @property
+    def path(self) -> Hashable:
+        """Equal for runs that differ in numbers alone."""
+        return tuple(self.tape.steps), tuple(self.tape.sizes), self.outputs
 
-    def shadow(self, tensor: Tensor) -> Tensor:
-        if id(tensor) not in self.shadows:
-            if tensor.numel() > MAX_ENTRIES:
-                raise UntraceableError("it is too large")
-            self.bind(tensor, [self.graph.constant(value) for value in tensor.flatten().tolist()])
-        return self.shadows[id(tensor)][1]
-
-    def nodes(self, value: Any) -> Any:
-        if not isinstance(value, Tensor):
-            return None if value is None else self.graph.constant(value)
-        nodes = self.shadow(value).numpy()
-        if (nodes == _UNKNOWN).any():
-            raise UntraceableError("it uses the indices of a sort or a maximum")
-        return nodes
-
-    def is_constant(self, values: Any) -> bool:
-        if isinstance(values, Tensor):
-            return all(node in self.graph.constants for node in self.shadow(values).numpy().ravel().tolist())
-        return not isinstance(values, list | tuple) or all(map(self.is_constant, values))
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = func.overloadpacket.__name__, kwargs or {}
-        for value in args:  # before an in-place write changes it
-            if isinstance(value, Tensor):
-                self.shadow(value)
-        result = func(*args, **kwargs)
-        outputs = list(result) if isinstance(result, list | tuple) else [result]
-        if name in _MOVES or (name in _INDEXED and self.is_constant(args[1:])):
-            self._move(func, name, args, kwargs, outputs)
-        elif name.endswith("_"):
-            nodes = self._lower(name[:-1], args, kwargs)
-            self.shadow(args[0]).copy_(torch.from_numpy(np.array(nodes, dtype=np.int64)))
-        elif name not in _FILLS and not self.is_constant((*args, *kwargs.values())):
-            nodes = self._lower(name, args, kwargs)
-            self.bind(outputs[0], nodes)
-            for indices in outputs[1:]:
-                self.bind(indices, np.full(indices.shape, _UNKNOWN))
-        return result
-
-    def _move(self, func: Any, name: str, args: Any, kwargs: Any, outputs: list[Tensor]) -> None:
-        if name == "_to_copy":
-            if args[0].is_floating_point() and outputs[0].dtype != torch.float64 and not self.is_constant(args):
-                raise UntraceableError(f"it converts to {outputs[0].dtype}")
-            moved = self.shadow(args[0]).clone()
-        else:
-            count = 1 if name in _INDEXED else len(args)
-            moved = func(*tree_map_only(Tensor, self.shadow, args[:count]), *args[count:], **kwargs)
-        for output, shadow in zip(outputs, moved if isinstance(moved, list | tuple) else [moved], strict=True):
-            self.shadows[id(output)] = (output, shadow)
-
-    def _lower(self, name: str, args: Any, kwargs: Any) -> Any:
-        options = {key: value for key, value in kwargs.items() if key != "dtype" and value is not None}
-        if name in ("fill", "zero"):
-            return self.nodes(args[1] if name == "fill" else 0.0)
-        if name in ELEMENTWISE and set(options) <= {"alpha"}:
-            return elementwise(self.graph, ELEMENTWISE[name], *map(self.nodes, (*args, *options.values())))
-        if name in STRUCTURED and not options:
-            return STRUCTURED[name](self.graph, *tree_map_only(Tensor, self.nodes, args))
-        raise UntraceableError(f"it uses torch's {name}")
+    def fixable(self) -> set[str]:
+        """Parameters under an operation that has no rule. Once they are fixed, its result is just a number."""
+        steps = [self.tape.steps[position] for position in self.tape.needed(self.outputs)]
+        stuck = [step.sources for step in steps if not has_rule(step) and step.sources.isdisjoint("atx")]
+        return set[str]().union(*stuck)
 
 
+@torch.inference_mode(False)
 def trace_model(model: Model) -> Trace:
-    """The model's expectations as a graph in a, t, the flattened parameters p and the rule's nodes x."""
-    batch, graph = model.batch, Graph()
-    if batch.n + batch.m + sum(value[0].numel() for value in batch.params.values()) > MAX_ENTRIES:
+    """The graph's inputs are a, t, the flattened parameters p and the rule's nodes x."""
+    batch = model.batch
+    if batch.n + batch.m + sum(value[0].numel() for value in batch.params.values()) > MAX_INPUTS:
         raise UntraceableError("it is too large")
-    recorder = _Recorder(graph)
-    used = dict.fromkeys("atpx", 0)
-
-    def symbolic(array: str, example: Tensor) -> Tensor:
-        start = used[array]
-        used[array] += example.numel()
-        return recorder.bind(example.clone(), [graph.input(array, index) for index in range(start, used[array])])
-
-    a, t = symbolic("a", typical_point(batch.action[:1])[0]), symbolic("t", typical_point(batch.contract[:1])[0])
-    params = {name: symbolic("p", value[0]) for name, value in batch.params.items()}
-    node = symbolic("x", model.nodes()[0, 0])
-    with model_context(batch.device), torch.no_grad(), recorder:
-        weighted, weight = model.integrand(a, t, params)(node)
-    outputs = recorder.nodes(weighted).tolist()
+    runs, run_of_lane = _record_distinct_lanes(model)
+    paths: dict[Hashable, list[int]] = {}
+    for position, run in enumerate(runs):
+        paths.setdefault(run.path, []).append(position)
+    if len(paths) > MAX_PATHS:
+        raise UntraceableError("it branches on its parameters in too many ways")
+    builder = _Builder(model, runs, run_of_lane)
+    first, *others = paths.values()
+    integrand = builder.integrand(first)
+    for members in others:
+        taken = builder.parameter(members, [1.0] * len(members))
+        integrand = [taken.where(new, old) for new, old in zip(builder.integrand(members), integrand, strict=True)]
+    *outputs, weight = integrand
     if model.problem.noise is not None:
-        mass = graph.apply("total", int(recorder.nodes(weight)))
-        outputs = [graph.apply("div", graph.apply("total", output), mass) for output in outputs]
-    return Trace(graph, outputs, recorder.nodes(a).tolist(), recorder.nodes(t).tolist())
+        outputs = [output.apply("total") / weight.apply("total") for output in outputs]
+    nodes = [[scalar.node for scalar in part] for part in (outputs, builder.inputs["a"], builder.inputs["t"])]
+    return Trace(builder.graph, nodes[0], nodes[1], nodes[2], torch.cat(builder.columns, 1))
+
+
+def _record_distinct_lanes(model: Model) -> tuple[list[_Run], Tensor]:
+    """A run for each value of the parameters that Python reads, and the run of each lane."""
+    read = set(model.read_params)
+    while True:
+        first_lanes, run_of_lane = model.batch.alike(read)
+        runs = [_record(model, lane, read) for lane in first_lanes]
+        found = set[str]().union(*(run.fixable() | run.tape.read for run in runs))
+        if not found:
+            return runs, run_of_lane
+        if not all(name.startswith(_PARAMETER) for name in found):
+            raise UntraceableError("it branches on tensor values")
+        read |= {name.removeprefix(_PARAMETER) for name in found}
+
+
+def _record(model: Model, lane: int, fixed: set[str]) -> _Run:
+    batch, recorder = model.batch, Recorder(copies_detached=True)
+    examples = {
+        "a": typical_point(batch.action[lane : lane + 1])[0],
+        "t": typical_point(batch.contract[lane : lane + 1])[0],
+        "x": model.nodes()[0, 0],
+        **{_PARAMETER + name: value[lane] for name, value in batch.params.items() if name not in fixed},
+    }
+    inputs = {name: recorder.input(name, example) for name, example in examples.items()}
+    windows = {name: recorder.window(tensor) for name, tensor in inputs.items()}
+    params = {name: inputs.get(_PARAMETER + name, value[lane].clone()) for name, value in batch.params.items()}
+    with model_context(batch.device), recorder.recording():
+        outputs = model.integrand(inputs["a"], inputs["t"], params)(inputs["x"])
+    return _Run(recorder.tape, windows, tuple(map(recorder.window, outputs)))
+
+
+class _Builder:
+    """Lowers runs onto one graph, and collects the columns of p."""
+
+    def __init__(self, model: Model, runs: list[_Run], run_of_lane: Tensor) -> None:
+        batch = model.batch
+        self.graph, self.runs, self.run_of_lane = Graph(), runs, run_of_lane
+        self.columns, self.width = [batch.action.lower[:, :0]], 0
+        self.inputs = {name: self._scalars(name, range(runs[0].inputs[name].size)) for name in "atx"}
+        for name, value in batch.params.items():
+            self.inputs[_PARAMETER + name] = self._add_columns(value.reshape(len(batch), -1))
+
+    def integrand(self, members: list[int]) -> list[Scalar]:
+        """The weighted outputs and then the weight, for runs that took one path."""
+        run = self.runs[members[0]]
+        replay = Replay(self.graph, [self.runs[i].tape for i in members], functools.partial(self.parameter, members))
+        for name, window in run.inputs.items():
+            replay.write(window, self.inputs[name])
+        return [scalar for output in replay.run(run.outputs) for scalar in output.flat]
+
+    def parameter(self, members: list[int], values: list[float]) -> Scalar:
+        """A new entry of p, which has these values in the lanes of these runs, and is 0 in the others."""
+        by_run = np.zeros(len(self.runs))
+        by_run[members] = values
+        return self._add_columns(torch.from_numpy(by_run)[self.run_of_lane, None])[0]
+
+    def _add_columns(self, columns: Tensor) -> list[Scalar]:
+        self.columns.append(columns)
+        start, self.width = self.width, self.width + columns.shape[1]
+        return self._scalars("p", range(start, self.width))
+
+    def _scalars(self, array: str, indices: Iterable[int]) -> list[Scalar]:
+        return [Scalar(self.graph, self.graph.input(array, index)) for index in indices]

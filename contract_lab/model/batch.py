@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,6 +65,14 @@ class Batch:
     def per_seed(self, draw: Callable[[int], Tensor]) -> Tensor:
         """[distinct seeds, ...]. Index it with `seed_index`, so that a lane's draws ignore its neighbours."""
         return torch.stack([draw(seed) for seed in self.distinct_seeds]).to(self.device)
+
+    def alike(self, names: Collection[str]) -> tuple[list[int], Tensor]:
+        """Group the lanes that agree in these parameters: the first lane of each group, and the group of each lane."""
+        if not names:
+            return [0], torch.zeros_like(self.lanes)
+        rows = torch.cat([self.params[name].reshape(len(self), -1) for name in sorted(names)], 1).detach().cpu()
+        _, first, group = np.unique(rows.numpy(), axis=0, return_index=True, return_inverse=True)
+        return first.tolist(), torch.as_tensor(group.reshape(-1), device=self.device)
 
     def select(self, lanes: Sequence[int]) -> Batch:
         return Batch([self.problems[i] for i in lanes], [self.seeds[i] for i in lanes], self.device)

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent
 
+from contract_lab.core.errors import InputError
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Constraint, Params, Problem, call
 from contract_lab.model.batch import Batch
 from contract_lab.model.precision import model_context
+from contract_lab.model.rewrites import Mapped, rewrites_for, rewritten
 from contract_lab.noise.rules import Placer, Rule
 
 PRINCIPAL, AGENT, FIRST_CONSTRAINT = 0, 1, 2  # positions in a model's outputs
@@ -38,10 +40,16 @@ class Model:
         self.constraints: Mapping[str, Constraint] = self.problem.constraints  # type: ignore[assignment]
         self.constraint_names: list[str] = []  # one for each output after the utilities
         self.equalities: list[bool] = []
-        self.maps_nodes = True  # whether vmap works over the noise
-        self.maps_lanes = True  # whether vmap works over (a, t, params)
+        self.maps_nodes = Mapped.DIRECTLY  # how vmap works over the noise
+        self.maps_points = Mapped.DIRECTLY  # and over (a, t, params), among lanes that agree in `read_params`
+        self.read_params: frozenset[str] = frozenset()  # those whose numbers Python, NumPy or math reads
         self.branches = False  # whether Python reads tensor values, so that one trace does not stand for all
         self.notes: list[str] = []
+
+    @property
+    def maps_lanes(self) -> Mapped:
+        """How vmap works over (a, t, params) of any lanes."""
+        return Mapped.BY_LOOP if self.read_params else self.maps_points
 
     def for_batch(self, batch: Batch) -> Model:
         """The same model for other lanes of the same structure."""
@@ -54,6 +62,12 @@ class Model:
         other = copy.copy(self)
         other.rule = rule
         return other
+
+    def require_slopes_in(self, name: str) -> None:
+        """Autograd would silently miss what Python does with a parameter's number."""
+        if name in self.read_params:
+            cure = "the model reads it as a plain number; use torch in place of math, NumPy, .item() and `if`."
+            raise InputError("statics", name, cure)
 
     def announce(self, monitor: Monitor) -> None:
         """Tell the user, before the work starts, of anything that will make it slow."""
@@ -97,7 +111,7 @@ class Model:
 
     def expectations(self, a: Tensor, t: Tensor, params: Params, nodes: Tensor, only: int | None = None) -> Tensor:
         """[outputs] for one instance: a is [n], t is [m] and nodes is [nodes, columns]."""
-        with model_context(self.batch.device):
+        with model_context(self.batch.device), rewrites_for(self.maps_points):
             at_node = self.integrand(a, t, params, only)
             if self.problem.noise is None:
                 return at_node(nodes[0])[0]
@@ -120,7 +134,7 @@ class Model:
     def settle_one(self, a: Tensor, t: Tensor, params: Params) -> Tensor:
         if self.problem.settle is None:
             return t
-        with model_context(self.batch.device):
+        with model_context(self.batch.device), rewrites_for(self.maps_points):
             return call(self.problem.settle, self.shaped(a, t), params).flatten()
 
     def settle(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
@@ -129,14 +143,29 @@ class Model:
 
     def over_lanes(self, function: Callable[..., Any], lanes: Tensor, *tensors: Tensor) -> Any:
         """`function(*rows, params)` for each row of `tensors`, with the parameters of that row's lane."""
-        names, count = list(self.batch.params), len(tensors)
+        if not self.read_params:
+            return self._over_alike(function, {}, lanes, *tensors)
+        first_lanes, group_of_lane = self.batch.alike(self.read_params)
+        groups, parts, positions = group_of_lane[lanes], [], []
+        for group in groups.unique().tolist():
+            fixed = {name: self.batch.params[name][first_lanes[group]] for name in self.read_params}
+            positions.append((groups == group).nonzero()[:, 0])
+            parts.append(self._over_alike(function, fixed, *(x[positions[-1]] for x in (lanes, *tensors))))
+        order = torch.cat(positions).argsort()
+        if isinstance(parts[0], tuple):
+            return tuple(torch.cat(column)[order] for column in zip(*parts, strict=True))
+        return torch.cat(parts)[order]
+
+    def _over_alike(self, function: Callable[..., Any], fixed: Params, lanes: Tensor, *tensors: Tensor) -> Any:
+        """Over lanes that share the `fixed` parameters."""
+        names, count = [name for name in self.batch.params if name not in fixed], len(tensors)
         alone = len(lanes) == len(self.batch) == 1
-        columns = [value if alone else value[lanes] for value in self.batch.params.values()]
+        columns = [self.batch.params[name] if alone else self.batch.params[name][lanes] for name in names]
 
         def one(*row: Tensor) -> Tensor:
-            return function(*row[:count], dict(zip(names, row[count:], strict=True)))
+            return function(*row[:count], {**fixed, **dict(zip(names, row[count:], strict=True))})
 
-        return map_rows(one, self.maps_lanes, *tensors, *columns)
+        return map_rows(one, self.maps_points, *tensors, *columns)
 
 
 def as_vector(values: Any) -> Tensor:
@@ -146,12 +175,13 @@ def as_vector(values: Any) -> Tensor:
     return torch.as_tensor(values, dtype=torch.float64).reshape(-1)
 
 
-def map_rows(function: Callable[..., Any], vectorised: bool, *tensors: Tensor) -> Any:
+def map_rows(function: Callable[..., Any], mapped: Mapped | bool, *tensors: Tensor) -> Any:
     """`function` over the leading dimension."""
-    if vectorised and len(tensors[0]) > 1:
-        return torch.vmap(function)(*tensors)
+    if mapped and len(tensors[0]) > 1:
+        return torch.vmap(rewritten(function, Mapped(mapped)))(*tensors)
     if len(tensors[0]) == 1:  # a view, whose backward pass copies nothing
-        rows = [function(*(x.squeeze(0) for x in tensors))]
+        with rewrites_for(Mapped(mapped)):
+            rows = [function(*(x.squeeze(0) for x in tensors))]
     else:
         rows = [function(*row) for row in zip(*tensors, strict=True)]
     if isinstance(rows[0], tuple):

@@ -14,6 +14,7 @@ from contract_lab.core.problem import Params, Problem, WholeModelFunction, argum
 from contract_lab.core.settings import Integration
 from contract_lab.model.batch import Batch, typical_point
 from contract_lab.model.expectations import Model, as_vector, noise_law
+from contract_lab.model.mapping import choose_mapping
 from contract_lab.model.precision import PrecisionWatch, model_context
 from contract_lab.noise.kink_finder import KinkFinder
 from contract_lab.noise.rules import choose_rule
@@ -42,7 +43,7 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
     if problem.reservation_utility is not None:
         model.constraint_names.append("participation")
         model.equalities.append(False)
-    _choose_mapping(model, a.detach().reshape(1, -1), t.detach().reshape(1, -1))
+    choose_mapping(model)
     return model
 
 
@@ -132,22 +133,3 @@ def _loses_derivative(
     right, left = (moved(1e-5) - centre) / 1e-5, (centre - moved(-2e-5)) / 2e-5
     rounding = 1e-9 * abs(centre)
     return abs((2 * right + left) / 3 - slope) > 1e-5 * abs(slope) + 10 * abs(right - left) + rounding
-
-
-def _choose_mapping(model: Model, a: Tensor, t: Tensor) -> None:
-    lanes, nodes = model.batch.lanes[:1].repeat(2), model.nodes()[:1, :2]
-    reason = ""
-    for model.maps_lanes, model.maps_nodes in ((True, True), (False, True), (False, False)):
-        try:
-            model.evaluate(lanes, a.repeat(2, 1), t.repeat(2, 1), nodes)
-            break
-        except (RuntimeError, ValueError) as error:
-            if not model.maps_nodes:
-                raise
-            reason = reason or str(error).split(". ")[0]
-    model.branches = bool(reason) and "inplace" not in reason
-    if reason:
-        model.notes.append(
-            f"This model cannot be batched ({reason}), so it runs one point at a time. "
-            "Use torch.where in place of `if`, and torch.stack in place of writing entries, to make it fast."
-        )

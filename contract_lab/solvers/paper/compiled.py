@@ -27,7 +27,7 @@ class CompiledLoop:
         if batch.n * (batch.n + batch.m) > MAX_SECOND_DERIVATIVES:
             raise UntraceableError("it is too large")
         trace = traceable(model)
-        derivative, z = trace.graph.derivative, trace.action + trace.contract
+        derivative, z = trace.derivative, trace.action + trace.contract
         gradients = [[derivative(trace.outputs[utility], x) for x in z] for utility in (PRINCIPAL, AGENT)]
         incentive = gradients[AGENT][: batch.n]
         second = [derivative(entry, x) for part in (trace.action, trace.contract) for entry in incentive for x in part]

@@ -1,0 +1,1 @@
+"""ATen's operations, written out on a scalar graph."""

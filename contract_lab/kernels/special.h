@@ -1,0 +1,94 @@
+// Mathematics for every kind of kernel. It includes no header, which keeps compilation to a fraction of a second.
+// The special functions have no branches, so that loops over them are vectorised; libm's own are not.
+typedef long long Index;
+
+#ifdef VECTOR_MATH  // glibc has vector versions of these
+#define MATH __attribute__((simd("notinbranch"), const, nothrow)) double
+#else
+#define MATH __attribute__((const, nothrow)) double
+#endif
+extern "C" {
+MATH exp(double); MATH expm1(double); MATH log(double); MATH log1p(double); MATH pow(double, double);
+MATH sin(double); MATH cos(double); MATH tan(double); MATH sinh(double); MATH cosh(double); MATH tanh(double);
+MATH asin(double); MATH acos(double); MATH atan(double); MATH asinh(double); MATH acosh(double); MATH atanh(double);
+MATH atan2(double, double); MATH erf(double); MATH erfc(double);
+__attribute__((const, nothrow)) double fmod(double, double);
+}
+#define INLINE static inline __attribute__((always_inline))
+constexpr double PI = 3.14159265358979324, ROOT_PI = 1.77245385090551603, ROOT_TWO = 1.41421356237309505;
+constexpr double INFINITE = __builtin_inf();
+constexpr int SERIES_FROM = 12;  // where Stirling's series, cut as below, is exact to rounding
+
+// exp() leaves its vector path beyond +-700, where the sigmoid is 0 or 1 anyway.
+INLINE double sigmoid(double x) { return 1 / (1 + exp(x < -700 ? 700 : x > 700 ? -700 : -x)); }
+
+// |sin(pi x)| by its Taylor series, which is far cheaper than sin() and exactly 0 at whole numbers.
+INLINE double abs_sin_pi(double x) {
+  const double z = PI * __builtin_fabs(x - __builtin_rint(x));
+  double series = 1;
+#pragma GCC unroll 10
+  for (int j = 20; j > 0; j -= 2) series = 1 - z * z * series * (1. / (j * (j + 1)));
+  return z * series;
+}
+
+// Stirling's series, after reflecting a negative argument and shifting a small one up.
+INLINE double log_gamma(double given) {
+  const double x = given < 0 ? 1 - given : given;
+  const double y = x < SERIES_FROM ? x + SERIES_FROM : x, r = 1 / y, s = r * r;
+  double shift = x;
+#pragma GCC unroll 12
+  for (int j = 1; j < SERIES_FROM; ++j) shift *= x + j;
+  const double series = 1. / 12 - s * (1. / 360 - s * (1. / 1260 - s * (1. / 1680 - s * (1. / 1188 - s * (691. / 360360)))));
+  const double stirling = (y - 0.5) * log(y) - y + 0.91893853320467274 + r * series;
+  const double factor = (x < SERIES_FROM ? shift : 1) * (given < 0 ? PI / abs_sin_pi(given) : 1);
+  const double value = stirling - log(factor);
+  return x == INFINITE ? x : given < 0 ? -value : value;
+}
+
+// The derivative of log_gamma of order n + 1, in the same way.
+template <int n> INLINE double polygamma(double given) {
+  const double x = given < 0 ? 1 - given : given, y = x + SERIES_FROM, r = 1 / y, s = r * r;
+  double shift = 0;
+#pragma GCC unroll 12
+  for (int j = 0; j < SERIES_FROM; ++j) {
+    const double q = 1 / (x + j);
+    shift += n == 0 ? -q : n == 1 ? q * q : n == 2 ? -2 * q * q * q : 6 * q * q * q * q;
+  }
+  const double value = shift + (
+      n == 0 ? log(y) - r / 2 - s * (1. / 12 - s * (1. / 120 - s * (1. / 252 - s * (1. / 240 - s * (1. / 132 - s * (691. / 32760))))))
+    : n == 1 ? r + s / 2 + r * s * (1. / 6 - s * (1. / 30 - s * (1. / 42 - s * (1. / 30 - s * (5. / 66 - s * (691. / 2730))))))
+    : n == 2 ? -s * (1 + r + s * (1. / 2 - s * (1. / 6 - s * (1. / 6 - s * (3. / 10 - s * (5. / 6 - s * (691. / 210)))))))
+    : r * s * (2 + 3 * r + s * (2 - s * (1 - s * (4. / 3 - s * (3 - s * (10 - s * (691. / 15))))))));
+  const double c = PI / tan(PI * (given - __builtin_rint(given))), q = PI * PI + c * c;
+  const double reflected = n == 0 ? (c == INFINITE ? c - c : value - c)
+                         : n == 1 ? q - value : n == 2 ? value - 2 * c * q : 2 * q * (q + 2 * c * c) - value;
+  return given < 0 ? reflected : value;
+}
+
+// exp(x^2) erfc(x), by its asymptotic series where erfc() would underflow.
+INLINE double erfcx(double x) {
+  const double near = x > 25 ? 25 : x, s = 0.5 / (x * x);
+  const double series = 1 - s * (1 - 3 * s * (1 - 5 * s * (1 - 7 * s * (1 - 9 * s * (1 - 11 * s)))));
+  const double direct = exp(near * near) * erfc(near);
+  return x > 25 ? series / (x * ROOT_PI) : direct;
+}
+
+// The normal quantile: Hastings' estimate, good to 5e-4, and two of Halley's steps.
+INLINE double ndtri(double p) {
+  const double tail = p > 0.5 ? 1 - p : p, t = __builtin_sqrt(-2 * log(tail));
+  double x = (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))) - t;
+#pragma GCC unroll 2
+  for (int j = 0; j < 2; ++j) {
+    const double half = exp(x * x / 4), step = (erfc(-x / ROOT_TWO) / 2 - tail) * half * half * (ROOT_TWO * ROOT_PI);
+    x -= step / (1 + x * step / 2);
+  }
+  x = tail == 0 ? -INFINITE : tail == 0.5 ? 0 : x;
+  return p > 0.5 ? -x : x;
+}
+
+// Near 0, a Newton step restores the digits that 1 - y loses.
+INLINE double erfinv(double y) {
+  const double size = __builtin_fabs(y), x = -ndtri((1 - size) / 2) / ROOT_TWO;
+  const double polished = x - (erf(x) - size) * exp(x * x) * (ROOT_PI / 2);
+  return __builtin_copysign(size < 0.5 ? polished : x, y);
+}
