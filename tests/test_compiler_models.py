@@ -78,7 +78,7 @@ def test_statics_in_a_parameter_that_python_reads_are_refused_and_the_others_are
     )
     solution = cl.solve(problem)
     assert solution.statics("v").t.item() == pytest.approx(0.5)
-    with pytest.raises(cl.InputError, match="plain number"):
+    with pytest.raises(cl.InputError, match="lose its derivative"):
         solution.statics("c")
 
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent
 
-from contract_lab.core.errors import InputError
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Constraint, Params, Problem, call
 from contract_lab.model.batch import Batch
@@ -62,12 +61,6 @@ class Model:
         other = copy.copy(self)
         other.rule = rule
         return other
-
-    def require_slopes_in(self, name: str) -> None:
-        """Autograd would silently miss what Python does with a parameter's number."""
-        if name in self.read_params:
-            cure = "the model reads it as a plain number; use torch in place of math, NumPy, .item() and `if`."
-            raise InputError("statics", name, cure)
 
     def announce(self, monitor: Monitor) -> None:
         """Tell the user, before the work starts, of anything that will make it slow."""

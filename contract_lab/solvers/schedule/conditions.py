@@ -78,7 +78,6 @@ class Sensitivity:
     @torch.enable_grad()
     def __call__(self, name: str) -> Statics:
         old, design, problem = self.economy, self.design, self.economy.problem
-        old.model.require_slopes_in(name)
         shape = old.params[name].shape
         theta = old.params[name].flatten().clone().requires_grad_()
         economy = Economy(old.model, old.lane, {**old.params, name: theta.reshape(shape)})
