@@ -40,7 +40,6 @@ class Sensitivity:
             cure = "the optimum sits on a kink in the utilities, whose own move is unknown; re-solve at nearby values."
             raise InputError("statics", name, cure)
         rivals = point.rivals[binding[n + 1 : n + 1 + len(point.rivals)]]
-        model.require_slopes_in(name)
         shape = batch.params[name][lane].shape
         theta = batch.params[name][lane].flatten().clone().requires_grad_()
         params = {key: value[lane] for key, value in batch.params.items()} | {name: theta.reshape(shape)}
