@@ -7,7 +7,7 @@ import torch
 from contract_lab.core.certificate import Certificate
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.solvers.implicit import Face
-from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage
+from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage, State
 from contract_lab.solvers.matrix_free.route import LargeProposal, state_of
 from contract_lab.solvers.matrix_free.runs import row_scales, shortfall, start_count
 from contract_lab.solvers.matrix_free.statics import Sensitivity
@@ -61,6 +61,7 @@ def examine_large(proposal: LargeProposal, look: Look) -> list[Findings]:
     principal_unbounded = saturated | (ran_off >= FAR) | ((ran_off >= FAR**0.5) & (left > 0.1))
     cg_failed = ~definite & (curvature < 0) & (residual > 1e-7) & (settings.cg_steps < 4 * model.batch.n)
     unsettled = ~(residual <= 1e-7) | saddle | at.wants_pressure().any(1)
+    lead = torch.fmax(lead, _release_gain(stage, state, x, at))
     verdicts = []
     for run in range(len(x)):
         gain, slack = float(deviation.gain[run]), float(deviation.slack[run])
@@ -107,6 +108,18 @@ def examine_large(proposal: LargeProposal, look: Look) -> list[Findings]:
             )
         )
     return verdicts
+
+
+def _release_gain(stage: Stage, state: State, x: torch.Tensor, at: PrincipalAt) -> torch.Tensor:
+    """[runs] the most that u1 gains by moving the entries that have no slope, as far as their slope then is uphill."""
+    best, idle = torch.full_like(at.value, torch.nan), at.gradient == 0
+    if not (stage.agent_responds and stage.action.has_edges and idle.any()):
+        return best
+    for share in (0.1, 0.3, 1.0, -0.1, -0.3, -1.0):
+        move = share * stage.choice.bounds.size_at(x) * idle
+        uphill = PrincipalAt(stage, state, stage.choice.project(x + move)).gradient * move > 0
+        best = torch.fmax(best, PrincipalAt(stage, state, stage.choice.project(x + move * uphill)).value - at.value)
+    return best
 
 
 def _active(stage: Stage, at: PrincipalAt, run: int) -> tuple[dict[str, float], list[str]]:
