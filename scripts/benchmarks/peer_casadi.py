@@ -1,7 +1,8 @@
-"""The nonlinear models in CasADi with IPOPT: a parametric program each, under the first-order condition."""
+"""Peers in CasADi with IPOPT: the agent's first-order conditions are constraints, and Hessians are exact."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi
@@ -16,13 +17,13 @@ _STANDARDS = {"logistic": LOGISTIC, "laplace": LAPLACE, "normal": NORMAL}
 _OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0.0, "mu_strategy": "adaptive"}
 
 
-def solve_rows(rows: list[dict[str, Any]], nodes: int | None) -> list[Any]:
-    """From Contract Lab's starting point, and with its quadrature nodes unless a number is given."""
+def solve_rows(rows: list[dict[str, Any]]) -> list[Any]:
+    """From Contract Lab's starting point, and with its quadrature nodes."""
     answers: dict[int, Any] = {}
     for name, indices in by_model(rows).items():
         formula, keys = FORMULAS[name], list(rows[indices[0]]["params"])
         standard = _STANDARDS[str(formula.noise)]
-        z, weights = FixedQuadrature(standard, nodes or round(Integration().nodes * standard.effort)).nodes().numpy().T
+        z, weights = FixedQuadrature(standard, round(Integration().nodes * standard.effort)).nodes().numpy().T
         x, p = casadi.SX.sym("x", 3), casadi.SX.sym("p", len(keys))
         draws = formula.utilities(casadi, x[:1], x[1:], {key: p[i] for i, key in enumerate(keys)}, casadi.DM(z))
         u1, u2 = (casadi.dot(casadi.DM(weights), utility) for utility in draws)
@@ -38,3 +39,26 @@ def solve_rows(rows: list[dict[str, Any]], nodes: int | None) -> list[Any]:
             found = solver(x0=start, p=list(params.values()), lbg=0, ubg=0, **limits)["x"].full().ravel()
             answers[index] = [found[:1].tolist(), found[1:].tolist()]
     return [answers[index] for index in range(len(rows))]
+
+
+def many_tasks(value: np.ndarray, threshold: np.ndarray | None) -> Callable[[], float]:
+    """The model of `groups/scaling.py`; with thresholds, effort cannot be negative. Building the program is timed.
+
+    A task that is not done may as well be paid exactly its threshold, so the first-order conditions can stay
+    equalities. That spares IPOPT the complementarity which a general model needs.
+    """
+    size = len(value)
+
+    def solve() -> float:
+        a, t = casadi.MX.sym("a", size), casadi.MX.sym("t", size)
+        output = 1 - casadi.exp(-a)
+        agent = casadi.dot(t, output) - casadi.sumsqr(a) / 2 - 0.3 * casadi.dot(a[1:], a[:-1])
+        options, limits = {"print_level": 0, "sb": "yes"}, {}
+        if threshold is not None:
+            agent -= casadi.dot(threshold, a)
+            options, limits = _OPTIONS, {"lbx": 0}
+        program = {"x": casadi.vertcat(a, t), "f": -casadi.dot(value - t, output), "g": casadi.gradient(agent, a)}
+        solver = casadi.nlpsol("tasks", "ipopt", program, {"print_time": False, "ipopt": options})
+        return -float(solver(x0=np.r_[np.zeros(size), np.ones(size)], lbg=0, ubg=0, **limits)["f"])
+
+    return solve

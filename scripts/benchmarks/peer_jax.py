@@ -17,7 +17,6 @@ from contract_lab.core.settings import Paper
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", CORES)  # XLA runs kernels this small on one thread, so use a device a core
 
 
 def _protocol(formula: Formula, steps: int) -> Callable[..., Any]:
@@ -58,6 +57,7 @@ def _protocol(formula: Formula, steps: int) -> Callable[..., Any]:
 
 def paper_protocol(rows: list[dict[str, Any]], share: float) -> dict[str, Any]:
     """Compilation and the run are timed apart, so that one pass gives the cold and the warm time."""
+    jax.config.update("jax_num_cpu_devices", CORES)  # XLA runs kernels this small on one thread, so use a device a core
     rng, tasks, started = np.random.default_rng(0), [], time.perf_counter()
     for name, indices in by_model(rows).items():
         formula = FORMULAS[name]
@@ -109,3 +109,40 @@ def jaxopt_hypergradient(value: np.ndarray, a: np.ndarray, b: np.ndarray, tolera
 
     gradient, point = jax.jit(jax.grad(principal)), (jnp.asarray(b), jnp.asarray(a))
     return lambda: np.asarray(gradient(*point))
+
+
+def many_tasks(value: np.ndarray) -> Callable[[], float]:
+    """The model of `groups/scaling.py`: Newton-CG and JAXopt's implicit gradient under jit, inside SciPy's L-BFGS-B."""
+    from jax.scipy.sparse.linalg import cg
+    from jaxopt import implicit_diff
+    from scipy.optimize import minimize
+
+    incentive = jax.grad(lambda a, t: t @ (1 - jnp.exp(-a)) - a @ a / 2 - 0.3 * a[1:] @ a[:-1])
+
+    @implicit_diff.custom_root(incentive, solve=lambda product, b: cg(lambda x: -product(x), -b, tol=1e-10)[0])
+    def respond(a: Any, t: Any) -> Any:
+        def step(state: Any) -> Any:
+            gradient, product = jax.linearize(lambda a: incentive(a, t), state[0])
+            move = cg(lambda x: -product(x), gradient, tol=1e-3)[0]
+            return state[0] + move, jnp.abs(move).max()
+
+        return jax.lax.while_loop(lambda state: state[1] > 1e-9, step, (a, 1.0))[0]
+
+    def loss(t: Any, a: Any) -> Any:
+        a = respond(a, t)
+        return -(value - t) @ (1 - jnp.exp(-a)), a
+
+    work = jax.jit(jax.value_and_grad(loss, has_aux=True))
+
+    def solve() -> float:
+        action = jnp.zeros(len(value))
+
+        def objective(t: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal action
+            (lost, action), gradient = work(t, action)
+            return float(lost), np.asarray(gradient)
+
+        options = {"ftol": 0, "gtol": 1e-7, "maxcor": 5}
+        return -minimize(objective, np.ones(len(value)), jac=True, method="L-BFGS-B", options=options).fun
+
+    return solve
