@@ -2,29 +2,51 @@
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from contract_lab.kernels.fused.operators import Operator
+from contract_lab.kernels.fused.plan import Sweep
+from contract_lab.kernels.fused.planner import Planner
+from contract_lab.kernels.fused.runtime import Executable, Port, Ports
+from contract_lab.kernels.graph import UntraceableError
+from contract_lab.kernels.native import any_failure_is_untraceable
+from contract_lab.kernels.tape import Recorder, Tape, Window
 
 Linearising = Callable[..., tuple[Sequence[Tensor], Sequence[Callable[[Tensor], Tensor]]]]
+
+MAX_STEPS = 5000  # more mean that Python loops over the entries
+AGREEMENT = 1e-8  # of fused and eager, relative to an output's largest entry; a wrong rule misses by far more
+CANCELLATION = 1e-11  # the rounding of an output that cancels to nothing, relative to the largest of all outputs
 
 
 class Linearisation:
     """`function(*point)` returns tensors, and linear maps that close over its work at that point.
 
-    `point` and `vectors`, one for each map, are examples: later calls keep their shapes and dtypes.
+    `point` and `vectors`, one for each map, are examples: later calls keep their shapes and dtypes. Whatever else
+    the function uses counts as constant. The maps read the point's tensors, so leave those unchanged meanwhile.
     """
 
     def __init__(
         self, function: Linearising, point: Sequence[Tensor], vectors: Sequence[Tensor], compile: bool = True
     ) -> None:
         self.function = function
+        self.executable: Executable | None = None
         self.eager_because: str | None = None
+        if compile:
+            try:
+                with any_failure_is_untraceable():
+                    self.executable = _compiled(function, point, vectors)
+            except UntraceableError as reason:
+                self.eager_because = str(reason)
 
     def __call__(self, *point: Tensor) -> tuple[list[Tensor], list[Operator]]:
+        if self.executable is not None:
+            return self.executable(point)
         with torch.enable_grad():
             outputs, products = self.function(*(x.detach() for x in point))
         return [output.detach() for output in outputs], [Operator(product) for product in products]
@@ -41,3 +63,67 @@ class Fused:
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         return self.linearisation(*inputs)[0]
+
+
+@torch.inference_mode(False)
+def _compiled(function: Linearising, point: Sequence[Tensor], vectors: Sequence[Tensor]) -> Executable:
+    if not all(x.is_cpu for x in point):
+        raise UntraceableError("compiled models run on the CPU only")
+    recorder, probes = Recorder(copies_detached=False), [_probe(vector) for vector in vectors]
+    inputs = [[recorder.input("point", x) for x in point], *([recorder.input("vector", x)] for x in probes)]
+    input_windows = [[recorder.window(x) for x in phase] for phase in inputs]
+    with recorder.recording():
+        outputs, products = function(*inputs[0])
+        results = [list(outputs), *([product(x)] for product, (x,) in zip(products, inputs[1:], strict=True))]
+    if recorder.tape.read:
+        raise UntraceableError("it branches on tensor values")
+    executable = _planned(recorder.tape, input_windows, [[recorder.window(x) for x in phase] for phase in results])
+    found, maps = executable(point)
+    found += [product(probe) for product, probe in zip(maps, probes, strict=True)]
+    _check(found, [x.detach() for phase in results for x in phase])
+    return executable
+
+
+def _probe(like: Tensor) -> Tensor:
+    """Entries that differ from their neighbours', so that a wrong shift shows."""
+    return (
+        torch.arange(like.numel(), dtype=like.dtype, device=like.device).sqrt_().frac_().add_(0.5).reshape(like.shape)
+    )
+
+
+def _planned(tape: Tape, inputs: list[list[Window]], outputs: list[list[Window]]) -> Executable:
+    """Both lists have an entry for each phase."""
+    planner = Planner(tape)
+    plan, needed = planner.plan, tape.needed(window for phase in outputs for window in phase)
+    if len(needed) > MAX_STEPS:
+        raise UntraceableError("it is too large")
+    entrances = [[Port(planner.add_input(x, i), x.shape, x.dtype) for x in phase] for i, phase in enumerate(inputs)]
+    for position in needed:
+        planner.play(tape.steps[position])
+    phases = []
+    for phase, (ports, windows) in enumerate(zip(entrances, outputs, strict=True)):
+        vectors, curvature = [planner.result(window) for window in windows], None
+        if phase:
+            vectors = [plan.with_stored_coefficients(vectors[0])]
+        if phase and windows[0].shape == ports[0].shape:  # CG needs this, and the product's loop has it at hand
+            terms = plan.mapped(operator.mul, vectors[0], plan.whole(ports[0].buffer, windows[0].size))
+            curvature = plan.swept(Sweep("sum", terms), phase)
+        exits = [
+            Port(plan.swept(Sweep("entries", vector), phase), window.shape, window.dtype)
+            for vector, window in zip(vectors, windows, strict=True)
+        ]
+        phases.append(Ports(ports, exits, curvature))
+    return Executable(plan, phases, tape.numbers)
+
+
+def _check(found: list[Tensor], expected: list[Tensor]) -> None:
+    """Only where torch has a number, since the graph drops a constant 0 times NaN."""
+    sizes = [_largest(x.double().nan_to_num(0, 0, 0)) for x in expected]
+    for ours, theirs, size in zip(found, expected, sizes, strict=True):
+        gap = (ours.double() - theirs.double()).masked_fill_(~theirs.isfinite(), 0)
+        if not _largest(gap) <= AGREEMENT * size + CANCELLATION * max(sizes):
+            raise UntraceableError("its compiled values differ from torch's")
+
+
+def _largest(x: Tensor) -> float:
+    return float(torch.linalg.vector_norm(x, math.inf)) if x.numel() else 0.0
