@@ -2,9 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: run test benchmark install
+.DEFAULT_GOAL := run
+.PHONY: paper run test benchmark install
 
-run: install  ## all 42 figures of the paper; ARGS="solver=paper" adds overrides
+paper: install  ## the paper's own algorithm at full budget, its 42 figures and the report; ARGS adds overrides
+	$(BIN)/python scripts/paper.py $(ARGS)
+
+run: install  ## the same 42 sweeps with the newton solver; ARGS adds overrides
 	$(BIN)/python scripts/train.py sweep=paper $(ARGS)
 
 test: .venv/.dev  ## lint, types and tests

@@ -12,6 +12,7 @@ seed: 0
 device: cpu
 first_best: true  # also solve with the action observed, where that is defined
 statics: []  # parameters in which to differentiate the optimum
+objective: u1  # what a search by Optuna or a W&B sweep reads: a column of summary.csv
 shards: 1  # with -m: split the sweep into this many jobs
 shard: null
 
@@ -29,10 +30,10 @@ reference:
 
 figures:
   enabled: true
-  economics: null  # wages, the agent's utility and the optimum; null: unless the job includes other sweeps
+  economics: null  # wages, the agent's utility and the optimum; null: all, less the agent's in a job that includes sweeps
 
 wandb:
-  mode: auto  # online when logged in, else offline; or online, offline, disabled
+  mode: auto  # as W&B's own settings say, and offline unless logged in; or online, offline, disabled
   project: ${oc.env:WANDB_PROJECT,contract-lab}
   entity: null
   timeout: 30  # seconds without progress after which logging goes on offline

@@ -51,7 +51,7 @@ def plot_optimum(solutions: Sequence[Solution], title: str = "") -> Figure:
 
 
 def _plot_curve(solution: Solution, title: str, kind: str, draw: Callable[..., Figure], cure: str) -> Figure:
-    curve = curves(solution).get(kind)
+    curve = curves(solution, [kind]).get(kind)
     if curve is None:
         raise InputError(f"plot_{kind}", draw, cure)
     with matplotlib.rc_context(STYLE):

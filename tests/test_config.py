@@ -94,6 +94,18 @@ def test_the_paper_sweep_is_the_papers(cli):
         ("launcher=joblib", ["add -m"]),
         ("sweep=logistic/c shards=2", ["add -m"]),
         ("--config-dir nowhere", ["no such folder"]),
+        ("--environment.c=1", ["drop the hyphens: environment.c=1"]),
+        ("--seed 1", ["drop the hyphens: seed=VALUE"]),
+        ("--experimental-rerun missing", ["--experimental-rerun missing", "--config-path"]),
+        ("--resolve", ["--cfg"]),
+        ("--run --multirun", ["give one"]),
+        ("-m solver=glob(nothing*)", ["no values"]),
+        ("-m environment.c=interval(1,2)", ["hydra/sweeper=optuna"]),
+        ("hydra/sweeper=optuna", ["add -m"]),
+        ("-m hydra/sweeper=optuna environment.cc=interval(1,2)", ["did you mean 'c'"]),
+        ("objective=u3", ["objective='u3'", "summary.csv"]),
+        ("solver.starts=${environment.c} +sweep.grid.c=[2,4]", ["solver.starts", "changes along the sweep"]),
+        ("+sweep.grid.c=[2,4] +sweep.grid.r=[${environment.c}]", ["sweep.grid.r", "changes along the sweep"]),
     ],
 )
 def test_a_bad_config_is_refused_in_one_line_before_any_work(cli, tmp_path, args, words):

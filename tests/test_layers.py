@@ -61,3 +61,5 @@ def test_only_the_runner_knows_hydra_and_wandb(graph):
         module for module, others in graph.items() for x in others if x.startswith(("hydra", "omegaconf", "wandb"))
     }
     assert {room(module) for module in users} == {"runner"}
+    prying = {module for module, others in graph.items() for x in others if x.startswith("hydra._internal")}
+    assert prying == {"contract_lab.runner.hydra_internals"}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,12 @@ POINTS = 201
 
 
 @torch.no_grad()
-def curves(solution: Solution) -> dict[str, Any]:
+def curves(solution: Solution, kinds: Collection[str] = ("wage", "agent")) -> dict[str, Any]:
     """`agent` for a scalar action, and `wage` where the problem states one for a scalar outcome."""
     problem, t = solution.problem, solution.t
+    has_wage = "wage" in kinds and problem.noise is not None and (problem.wage or solution.outcomes) is not None
+    if not (has_wage or "agent" in kinds):
+        return {}
     if solution.a.numel() != 1 or not (t.isfinite().all() and solution.a.isfinite().all()):
         return {}
     if solution.outcomes is not None:  # a free schedule becomes an ordinary function of the outcome
@@ -40,8 +44,8 @@ def curves(solution: Solution) -> dict[str, Any]:
 
         problem = dataclasses.replace(problem, agent=agent, wage=wage, kinks=lambda a, t: a.flatten()[:0])
     model = build_model(Batch([problem], [0], t.device), Integration())
-    found = {"agent": _agent_curve(model, solution, t.reshape(1, -1))}
-    if problem.wage is not None and problem.noise is not None:
+    found = {"agent": _agent_curve(model, solution, t.reshape(1, -1))} if "agent" in kinds else {}
+    if has_wage:
         with model_context(t.device):
             found |= _wage_curve(model, solution.a, t.reshape(problem.contract_box.shape))
     return found

@@ -13,15 +13,21 @@ from contract_lab.core.stored_format import METRICS
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.stored import Run
 from contract_lab.reporting.style import MAX_LINES, Palette, footnote, panel_row
+from contract_lab.reporting.tables import AGAINST_REFERENCE, NO_REFERENCE, is_own_reference
 
 RELATIVE = dict(zip(METRICS, (r"$\mathrm{err}_a$", r"$\mathrm{err}_t$", r"$\Delta u_1$", r"$\Delta u_2$"), strict=True))
 _GAPS = (r"$\Vert a-a^\star\Vert$", r"$\Vert t-t^\star\Vert$", r"$|u_1-u_1^\star|$", r"$|u_2-u_2^\star(t)|$")
 ABSOLUTE = {name: f"{gap} (absolute)" for name, gap in zip(METRICS, _GAPS, strict=True)}
+_MEASURED = dict(zip(AGAINST_REFERENCE, ("a", "t", "u_1"), strict=True))
 RESOLUTION = 1e-16  # anything smaller is rounding
 
 
 def is_absolute(run: Run, metric: str) -> bool:
     return metric in run.record.get("zero_reference", [])
+
+
+def is_unmeasured(run: Run, metric: str) -> bool:
+    return metric in AGAINST_REFERENCE and is_own_reference(run.record)
 
 
 def convergence_figure(study: Study) -> Figure:
@@ -56,10 +62,13 @@ def _series(runs: list[Run], metric: str) -> tuple[np.ndarray, np.ndarray] | Non
 
 def _draw_panel(panel: Any, palette: Palette, metric: str) -> list[str]:
     lines = [(style, runs, series) for style, runs in palette.lines if (series := _series(runs, metric))]
+    own = [is_unmeasured(runs[0], metric) for _, runs, _ in lines]
+    if all(own) and all(len(series[0]) == 1 for _, _, series in lines):  # the final answer alone is at no distance
+        lines = []
     values = np.concatenate([np.zeros(0), *(series[1].ravel() for _, _, series in lines)])
     values = values[np.isfinite(values)]
     if not len(values):
-        panel.text(0.5, 0.5, "no reference", ha="center", color="0.4", transform=panel.transAxes)
+        panel.text(0.5, 0.5, NO_REFERENCE, ha="center", color="0.4", transform=panel.transAxes)
         panel.set(ylabel=RELATIVE[metric], xticks=[], yticks=[])
         return []
     floor = _scale_errors(panel, values)
@@ -82,6 +91,10 @@ def _draw_panel(panel: Any, palette: Palette, metric: str) -> list[str]:
             panel.plot(steps[-1:], middle[-1:], "x", color="black", markersize=6)
             notes.append("×: did not converge.")
     panel.set(xlabel="outer step", ylabel=(ABSOLUTE if all(absolute) else RELATIVE)[metric])
+    if all(own):
+        panel.set_ylabel(f"${_MEASURED[metric]}$: distance to the final answer", fontsize=10)
+    if any(own):
+        notes.append("No independent reference." if all(own) else "Some lines: the distance to the final answer.")
     if all(absolute):
         notes.append("Absolute error is shown where the reference is 0.")
     if (values < RESOLUTION).any():

@@ -20,7 +20,7 @@ from contract_lab.reporting.style import (
     spread_indices,
     symbol,
 )
-from contract_lab.reporting.tables import contract_names
+from contract_lab.reporting.tables import contract_names, typical_wages
 
 Line = tuple[dict[str, Any], dict[str, Any]]  # a style, and one stored curve
 _WIDTH = 5.2
@@ -84,8 +84,13 @@ def optimum_quantities(study: Study) -> list[Quantity]:
     def entry(key: str, index: int) -> Any:
         return lambda run: run.record[key][index]
 
+    def wage(share: float) -> Any:
+        return lambda run: typical_wages(run.record).get(share, np.nan)
+
     quantities: list[Quantity] = []
-    if len(record["t"]) <= 4 and same_length:
+    if wages := typical_wages(record):
+        quantities += [(f"wage at the {share:.0%} quantile of $x$", wage(share)) for share in wages]
+    elif len(record["t"]) <= 4 and same_length:
         quantities += [(symbol(name), entry("t", index)) for index, name in enumerate(contract_names(record))]
     elif "outcomes" not in record:
         quantities.append(("mean of $t$", lambda run: np.mean(run.record["t"])))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from contract_lab.reporting.files import file_names
 from contract_lab.reporting.stored import Run, Stored
 
 Position = tuple[Any, ...]  # the values of one axis's parameters
+StudyKey = tuple[str, str]  # what the runs of one study share
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,10 @@ class Study:
     runs: list[Run]
     axes: list[tuple[str, ...]]  # each lists the parameters that move along it
     variants: list[str]  # for each run, what sets its job's method apart from the others'; "" if nothing
+
+    @property
+    def key(self) -> StudyKey:
+        return study_key(self.runs[0].record["sweep"], self.runs[0].record["environment"])
 
     def position(self, run: Run) -> tuple[Position, ...]:
         params = flattened(run.record["params"])
@@ -46,14 +52,19 @@ def flattened(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def studies(stored: Stored) -> list[Study]:
-    groups: dict[tuple[str, str], list[Run]] = {}
+def study_key(sweep: str | None, environment: str) -> StudyKey:
+    return sweep or environment, environment
+
+
+def studies(stored: Stored, planned: Iterable[StudyKey] = ()) -> list[Study]:
+    """With `planned`, the studies of a job under way have the names that they will have at its end."""
+    groups: dict[StudyKey, list[Run]] = {key: [] for key in planned}
     for run in stored.runs:
-        groups.setdefault((run.record["sweep"] or run.record["environment"], run.record["environment"]), []).append(run)
+        groups.setdefault(study_key(run.record["sweep"], run.record["environment"]), []).append(run)
     shared = [name for name, _ in groups]
     names = [name if shared.count(name) == 1 else f"{name} ({environment})" for name, environment in groups]
     parts = zip(names, file_names(names), groups.values(), strict=True)
-    return [Study(name, slug, runs, _axes(runs), _variants(runs)) for name, slug, runs in parts]
+    return [Study(name, slug, runs, _axes(runs), _variants(runs)) for name, slug, runs in parts if runs]
 
 
 def _axes(runs: list[Run]) -> list[tuple[str, ...]]:
@@ -62,7 +73,27 @@ def _axes(runs: list[Run]) -> list[tuple[str, ...]]:
     varying = [name for name in params[0] if any(name in other and other[name] != params[0][name] for other in params)]
     own = [tuple(axis) for axis in runs[0].record["axes"]]
     axes = [axis for axis in own if set(axis) & set(varying)] or own[:1]
-    return axes + [(name,) for name in varying if not any(name in axis for axis in own)]
+    others = [name for name in varying if not any(name in axis for axis in own)]
+    return axes + _moving_together([name for name in others if not _follows(name, axes, params)], params)
+
+
+def _follows(name: str, axes: list[tuple[str, ...]], params: list[dict[str, Any]]) -> bool:
+    """Whether the axes settle this parameter, as when it is an interpolation of theirs."""
+    given = [other for axis in axes for other in axis]
+    return bool(axes) and _count_distinct(given, params) == _count_distinct([*given, name], params)
+
+
+def _moving_together(names: list[str], params: list[dict[str, Any]]) -> list[tuple[str, ...]]:
+    axes: list[tuple[str, ...]] = []
+    for name in names:
+        paired = (x for x in axes if _follows(name, [x], params) and _follows(x[0], [(name,)], params))
+        partner = next(paired, None)
+        axes = [*axes, (name,)] if partner is None else [(*x, name) if x == partner else x for x in axes]
+    return axes
+
+
+def _count_distinct(names: list[str], params: list[dict[str, Any]]) -> int:
+    return len({tuple(_hashable(values.get(name)) for name in names) for values in params})
 
 
 def _variants(runs: list[Run]) -> list[str]:

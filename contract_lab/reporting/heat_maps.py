@@ -10,11 +10,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from contract_lab.core.stored_format import METRICS
-from contract_lab.reporting.convergence import ABSOLUTE, RELATIVE, RESOLUTION, is_absolute
+from contract_lab.reporting.convergence import ABSOLUTE, RELATIVE, RESOLUTION, is_absolute, is_unmeasured
 from contract_lab.reporting.grouping import Position, Study, order_key
 from contract_lab.reporting.stored import Run
 from contract_lab.reporting.style import axis_title, footnote, panel_row, position_label, spread_indices
-from contract_lab.reporting.tables import shown
+from contract_lab.reporting.tables import NO_REFERENCE, shown
 
 Quantity = tuple[str, Callable[[Run], Any]]
 Slice = dict[tuple[Position, ...], list[Run]]
@@ -39,9 +39,9 @@ def final_errors(study: Study) -> list[Quantity]:
 
     def quantity(metric: str) -> Quantity:
         absolute = any(is_absolute(run, metric) for run in study.runs)
-        return (ABSOLUTE if absolute else RELATIVE)[metric], lambda run: run.record[
-            f"abs_{metric}" if absolute else metric
-        ]
+        key = f"abs_{metric}" if absolute else metric
+        label = (ABSOLUTE if absolute else RELATIVE)[metric]
+        return label, lambda run: None if is_unmeasured(run, metric) else run.record[key]
 
     return [quantity(metric) for metric in METRICS]
 
@@ -63,7 +63,10 @@ def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Qua
             powers = np.log10(grid[np.isfinite(grid)]) if np.isfinite(grid).any() else np.zeros(1)
             norm = LogNorm(10 ** np.floor(powers.min()), 10 ** max(np.ceil(powers.max()), np.floor(powers.min()) + 2))
         image = panel.imshow(grid, origin="lower", aspect="auto", norm=norm, interpolation="nearest")
-        figure.colorbar(image, ax=panel, fraction=0.05, pad=0.03).ax.tick_params(labelsize=9)
+        if errors and np.isnan(grid).all():
+            panel.text(0.5, 0.5, NO_REFERENCE, ha="center", color="0.4", transform=panel.transAxes)
+        else:
+            figure.colorbar(image, ax=panel, fraction=0.05, pad=0.03).ax.tick_params(labelsize=9)
         panel.plot([places[0][x] for x, _ in failed], [places[1][y] for _, y in failed], "x", color="crimson")
         for axis, positions in zip((panel.xaxis, panel.yaxis), along, strict=True):
             ticks = spread_indices(len(positions), 4)
@@ -71,8 +74,7 @@ def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Qua
         panel.set(xlabel=axis_title(study.axes[0]), ylabel=axis_title(study.axes[1]))
         panel.set_title(label, pad=4, loc="right")
         panel.grid(False)
-    notes = [r"Final errors; those below $10^{-16}$ are drawn at it."] * errors + ["×: did not converge."] * bool(
-        failed
-    )
+    notes = [r"Final errors; those below $10^{-16}$ are drawn at it.", f"Blank: {NO_REFERENCE}."] * errors
+    notes += ["×: did not converge."] * bool(failed)
     footnote(figure, notes + ["Median over seeds."] * any(len(runs) > 1 for runs in cells.values()))
     return figure

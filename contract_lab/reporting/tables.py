@@ -8,11 +8,14 @@ from contract_lab.core.certificate import Certificate, vector
 from contract_lab.core.pay_table import contract_rows
 from contract_lab.core.status import Status
 from contract_lab.core.stored_format import METRICS, Record
-from contract_lab.reporting.grouping import flattened
+from contract_lab.reporting.grouping import Study, flattened
 from contract_lab.reporting.stored import Stored
 
 MAX_COLUMNS = 64  # of t or of a; a longer vector is left to results.jsonl
 _CERTIFIED = ("first_order_approach_holds", "identified", "deviation_gain", "principal_stationarity")
+AGAINST_REFERENCE = ("err_a", "err_t", "delta_u1")  # delta_u2 is measured against the agent's best response
+NO_REFERENCE = "no independent reference"
+_SHOWN_QUANTILES = (0.1, 0.5, 0.9)  # of the outcome, where a free wage has one cell or a few panels
 
 
 def shown(value: Any) -> str:
@@ -25,6 +28,54 @@ def describe(record: Record) -> str:
     """Which run this is, in a few words."""
     where = [f"{name}={shown(value)}" for axis in record["axes"] for name, value in axis.items()]
     return " ".join([record["sweep"] or record["environment"], *where, f"seed={record['seed']}"])
+
+
+def parameters(record: Record) -> dict[str, Any]:
+    """Every parameter that the run used, by dotted name: those of its config, then defaults that it left unsaid."""
+    return flattened(record["params"]) | record.get("defaults", {})
+
+
+def listed_parameters(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name.removesuffix('.name')}={'null' if value is None else shown(value)}" for name, value in values.items()
+    )
+
+
+def model_line(study: Study) -> str:
+    """The model, what moves, and every parameter that is held."""
+    first = study.runs[0]
+    name, values = first.record["environment"], [parameters(run.record) for run in study.runs]
+    held = {key: value for key, value in values[0].items() if all(other.get(key) == value for other in values)}
+    moving = [key for key in values[0] if key not in held]
+    summary = first.job.manifest.get("models", {}).get(name)
+    parts = [f"{name}: {summary.rstrip('.')}." if summary else f"{name}."]
+    parts += [f"Varied: {', '.join(moving)}."] * bool(moving) + [f"Parameters: {listed_parameters(held)}."] * bool(held)
+    return " ".join(parts)
+
+
+def is_own_reference(record: Record) -> bool:
+    """Such a run's errors are distances to its own final answer, and are 0 at the end whatever the truth."""
+    return record["solver"] != "paper" and (record.get("reference") or {}).get("kind") == "certificate"
+
+
+def typical_wages(record: Record) -> dict[float, float]:
+    """A free wage at a low, a middle and a high outcome, by probability; empty for any other contract."""
+    return {share: wage for share, _, wage in record.get("wage_quantiles", []) if share in _SHOWN_QUANTILES}
+
+
+def contract_heading(records: list[Record]) -> str:
+    solved = [record for record in records if record["t"]]
+    if solved and all(map(typical_wages, solved)):
+        return f"Wage at the {', '.join(f'{share:.0%}' for share in _SHOWN_QUANTILES)} quantiles of x"
+    names = {tuple(record.get("t_names") or ()) for record in solved}
+    shared = names.pop() if len(names) == 1 else ()
+    return f"Contract t ({', '.join(shared)})" if 0 < len(shared) < 5 else "Contract t"
+
+
+def contract_cell(record: Record) -> str:
+    if wages := typical_wages(record):
+        return vector(list(wages.values()))
+    return f"a free wage at {len(record['t'])} outcomes" if "outcomes" in record else vector(record["t"])
 
 
 def failure_reason(record: Record) -> str:
@@ -41,6 +92,7 @@ def result_rows(record: Record) -> list[tuple[str, str]]:
     rows = [
         ("Run", describe(record)),
         ("Status", status if status == "converged" else f"{status}. {failure_reason(record)}"),
+        ("Parameters", listed_parameters(parameters(record)) or "none"),
     ]
     if "certificate" not in record:
         return [*rows, ("Traceback", record.get("traceback", ""))]
@@ -59,8 +111,7 @@ def result_rows(record: Record) -> list[tuple[str, str]]:
 
 def flat_row(record: Record) -> dict[str, Any]:
     row = {name: record[name] for name in ("run", "sweep", "environment", "solver", "seed", "status")}
-    params = flattened(record["params"], "params.")
-    row |= {name: shown(value) if isinstance(value, list) else value for name, value in params.items()}
+    row |= {f"params.{name}": shown(x) if isinstance(x, list) else x for name, x in parameters(record).items()}
     if len(record["t"]) <= MAX_COLUMNS:
         row |= {f"t.{name}": value for name, value in zip(contract_names(record), record["t"], strict=True)}
     if len(record["a"]) <= MAX_COLUMNS:

@@ -13,10 +13,18 @@ from rich.table import Table
 from rich.text import Text
 
 from contract_lab.core.certificate import vector
+from contract_lab.reporting.grouping import studies
 from contract_lab.reporting.stored import Stored
-from contract_lab.reporting.tables import describe, failure_reason, result_rows
+from contract_lab.reporting.tables import (
+    contract_cell,
+    contract_heading,
+    describe,
+    failure_reason,
+    model_line,
+    result_rows,
+)
 
-LISTED_RUNS = 12
+LISTED_RUNS, LISTED_MODELS = 12, 3
 
 
 def _text(value: Any, style: str = "") -> Text:
@@ -51,9 +59,9 @@ class Progress:
     def solved(self, runs: float) -> None:
         self.bar.update(self.solving, completed=runs)
 
-    def drawn(self, done: int, total: int) -> None:
+    def drew_one(self, total: int) -> None:
         self.bar.start_task(self.drawing)
-        self.bar.update(self.drawing, completed=done, total=total, visible=True)
+        self.bar.update(self.drawing, advance=1, total=total, visible=True)
 
     def logging(self) -> None:
         if self.bar.console.is_terminal:
@@ -72,8 +80,11 @@ def closing_table(stored: Stored, folder: Path, tracked: str | None) -> None:
     if len(records) == 1:
         console.print(_table(None, result_rows(records[0])))
     elif len(records) <= LISTED_RUNS:
-        rows = [(describe(x), x["status"], vector(x["t"]), vector(x["a"]), vector([x["u1"]])[1:-1]) for x in records]
-        console.print(_table(("Run", "Status", "Contract t", "Action a", "u1"), rows))
+        rows = [(describe(x), x["status"], contract_cell(x), vector(x["a"]), vector([x["u1"]])[1:-1]) for x in records]
+        console.print(_table(("Run", "Status", contract_heading(records), "Action a", "u1"), rows))
+    if len(records) > 1 and len(found := studies(stored)) <= LISTED_MODELS:
+        for study in found:
+            console.print(_text(model_line(study)), soft_wrap=True)
     failures = [run for run in stored.failures if len(records) > 1]
     if failures:
         failed = [(describe(run.record), run.record["status"], run.record.get("traceback", "")) for run in failures]
@@ -89,6 +100,10 @@ def closing_table(stored: Stored, folder: Path, tracked: str | None) -> None:
         console.print(
             _text(f"{label:<8} ", "bold") + _text(place), soft_wrap=True
         )  # unbroken, so that paths can be copied
+
+
+def line(text: str) -> None:
+    Console().print(_text(text), soft_wrap=True)
 
 
 def _table(header: tuple[str, ...] | None, rows: list[Any]) -> Table:

@@ -55,10 +55,20 @@ class _Watcher(_Notes):
 
 
 class Executor:
-    """`on_progress` gets the number of runs done so far, and `on_note` anything that the user should read."""
+    """`on_progress` gets the number of runs done so far, and `on_note` anything that the user should read.
 
-    def __init__(self, plan: Plan, store: Store, on_progress: Callable[[float], None], on_note: Callable[[str], None]):
-        self.plan, self.config, self.store = plan, plan.config, store
+    `figures` are the kinds whose curves are to be stored.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        store: Store,
+        on_progress: Callable[[float], None],
+        on_note: Callable[[str], None],
+        figures: tuple[str, ...],
+    ) -> None:
+        self.plan, self.config, self.store, self.figures = plan, plan.config, store, figures
         self.on_progress, self.on_note = on_progress, on_note
         self.problems: dict[int, Problem] = {}
         self.method, self.done = plan.method, 0
@@ -198,8 +208,8 @@ class Executor:
 
     def _add_curves(self, points: list[Point], solutions: list[Solution], _: list[Record], histories: dict) -> None:
         for point, solution in zip(points, solutions, strict=True):
-            if self.sweep_sizes[point.sweep] <= CURVES_FOR and self.plan.wants_economics:
-                histories[point.run]["curves"] = curves(solution)
+            if self.sweep_sizes[point.sweep] <= CURVES_FOR and (found := curves(solution, self.figures)):
+                histories[point.run]["curves"] = found
 
 
 def _message(error: Exception) -> str:

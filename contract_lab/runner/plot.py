@@ -12,20 +12,21 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("folders", nargs="+", type=Path, help="of a job or a multirun")
     parser.add_argument("-o", "--out", type=Path, help="default: the folder itself, or outputs/comparison for several")
     parser.add_argument(
-        "--economics", action=argparse.BooleanOptionalAction, help="default: unless there are over 8 sweeps"
+        "--economics", action=argparse.BooleanOptionalAction, help="default: all, less the agent's for over 8 sweeps"
     )
     args = parser.parse_args(argv)
 
     from contract_lab.reporting.deliverables import write_outputs
     from contract_lab.reporting.grouping import studies
+    from contract_lab.reporting.painter import Painter, kinds_wanted
     from contract_lab.reporting.stored import StoredError, load
 
     folders = [folder.parent if folder.is_file() else folder for folder in args.folders]
     out = args.out or (folders[0] if len(folders) == 1 else Path("outputs/comparison"))
     try:
         stored = load(folders)
-        economics = len(studies(stored)) <= 8 if args.economics is None else args.economics
-        count = write_outputs(stored, out, figures=True, economics=economics)
+        with Painter(out / "figures", kinds_wanted(args.economics, len(studies(stored)) > 8)) as painter:
+            count = write_outputs(stored, out, painter)
     except (StoredError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2

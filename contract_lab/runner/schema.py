@@ -14,6 +14,7 @@ from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.fields import Checked, setting
 from contract_lab.core.settings import Integration, Newton, Paper, check_pairing
 from contract_lab.evaluation.reference_choice import Reference
+from contract_lab.runner.objective import check_objective
 
 MAX_SEED = 2**53
 
@@ -44,6 +45,7 @@ class Sweep(Checked):
     paired: dict
     seeds: tuple[int, ...] | None = setting(None, at_least=0, at_most=MAX_SEED)
     include: tuple[str, ...] = ()
+    included: dict | None = None  # a job's own config.yaml writes the included sweeps out, by name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,11 +61,13 @@ class JobConfig(Checked):
     device: str = "cpu"
     first_best: bool = True
     statics: tuple[str, ...] = ()
+    objective: str | tuple[str, ...] = "u1"
     shards: int = setting(1, at_least=1, at_most=10_000)
     shard: int | None = setting(None, at_least=0)
 
     def check(self) -> None:
         check_pairing(self.solver, self.crn)
+        check_objective(self.objective)
         if self.shard is not None and self.shard >= self.shards:
             raise InputError("shard", self.shard, f"shards={self.shards}, so give a number below that.")
         if self.statics and isinstance(self.solver, Paper):

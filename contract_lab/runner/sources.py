@@ -6,13 +6,11 @@ import functools
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.core_plugins import file_config_source
-from hydra._internal.sources_registry import SourcesRegistry
-from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from contract_lab.runner import hydra_internals
 from contract_lab.runner.stops import RefusalError
 from contract_lab.runner.yaml_files import read_yaml
 
@@ -28,7 +26,7 @@ def _read(path: Path, modified: int) -> tuple[Any, str | None]:
     return read_yaml(path)
 
 
-class FileConfigSource(file_config_source.FileConfigSource):
+class FileConfigSource(hydra_internals.FileConfigSource):
     """Hydra accepts a second class for a scheme only under the first one's name."""
 
     def files_for(self, config_path: str) -> list[Path]:
@@ -51,9 +49,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, {"package": package})
 
 
-def install_source() -> None:
-    Plugins.instance()  # registers Hydra's own source, which this one replaces
-    SourcesRegistry.instance().types["file"] = FileConfigSource
+def forget_loaded_files() -> None:
     _loaded.clear()
 
 

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import signal
+import threading
+from collections.abc import Callable, Iterator
 from types import FrameType
+from typing import Any
 
 
 class RefusalError(Exception):
@@ -19,3 +23,31 @@ def stop_on_sigterm() -> None:
         raise Terminated
 
     signal.signal(signal.SIGTERM, stop)
+
+
+class LauncherStop(BaseException):
+    """The launcher ended the job, as submitit does at its last timeout. No run is at fault."""
+
+
+@contextlib.contextmanager
+def launcher_signals_apart() -> Iterator[None]:
+    """A launcher's signal handler raises wherever the job happens to be, where it would pass for a model's error."""
+
+    def apart(handler: Callable[..., Any]) -> Callable[[int, FrameType | None], None]:
+        def handle(number: int, frame: FrameType | None) -> None:
+            try:
+                handler(number, frame)
+            except Exception as error:
+                raise LauncherStop(str(error)) from error
+
+        return handle
+
+    numbers = signal.valid_signals() - {signal.SIGINT} if threading.current_thread() is threading.main_thread() else ()
+    handlers = {number: handler for number in numbers if callable(handler := signal.getsignal(number))}
+    for number, handler in handlers.items():
+        signal.signal(number, apart(handler))
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

@@ -9,7 +9,7 @@ import json
 import platform
 import secrets
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,7 @@ class StorageError(RefusalError):
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.on_add: Callable[[list[Record]], None] = lambda records: None  # called once they are on disk
         self.records: dict[int, Record] = {}
         self._lines: dict[int, str] = {}
 
@@ -55,6 +56,7 @@ class Store:
             self.write(name, to_json({"format_version": FORMAT_VERSION, "runs": histories}))
         self._keep([record | {"history": name if record["run"] in histories else None} for record in records])
         self.write(RESULTS, "".join(self._lines[run] for run in sorted(self._lines)))
+        self.on_add(records)
 
     def _keep(self, records: list[Record]) -> None:
         for record in records:
@@ -91,7 +93,11 @@ def open_store(folder: Path, identity: dict[str, Any], config: dict[str, Any]) -
         ) from None
     try:
         store = Store(folder)
-        for leftover in (*folder.glob(".*.partial"), *folder.glob("*/.*.partial")):
+        for leftover in (
+            *folder.glob(".*.partial"),
+            *folder.glob("*/.*.partial"),
+            *folder.glob("figures/*/.*.partial"),
+        ):
             leftover.unlink(missing_ok=True)
         if not _resume(store, identity):
             versions = {"contract-lab": __version__, "python": platform.python_version()}
@@ -127,6 +133,15 @@ def _resume(store: Store, identity: dict[str, Any]) -> bool:
         return False
     what = "an earlier version of the model's code" if same else "another config (see its config.yaml)"
     raise RefusalError(f"{folder} holds the results of {what}; use another folder with hydra.run.dir=FOLDER.")
+
+
+def stored_choices(folder: Path) -> dict[str, str | None] | None:
+    """What the job in this folder called its environment and its sweep, which its config.yaml does not say."""
+    if not (folder / MANIFEST).exists():
+        return None
+    if choices := read_manifest(folder).get("choices"):
+        return choices
+    return next(({key: record[key] for key in ("environment", "sweep")} for record in read_records(folder)), None)
 
 
 def batch_name(runs: list[int]) -> str:

@@ -10,7 +10,8 @@ from typing import Any
 from contract_lab.core.stored_format import METRICS
 from contract_lab.reporting.grouping import studies
 from contract_lab.reporting.stored import Stored, StoredError, load
-from contract_lab.runner.tracking import resolve_mode
+from contract_lab.runner.destination import find_destination
+from contract_lab.runner.schema import Tracking
 
 
 def build_workspaces(stored: Stored, entity: str, project: str) -> list[Any]:
@@ -23,7 +24,9 @@ def build_workspaces(stored: Stored, entity: str, project: str) -> list[Any]:
         zero = {name for run in study.runs for name in run.record.get("zero_reference", [])}
         keys = [f"abs_{name}" if name in zero else name for name in METRICS]
         panels = [reports.LinePlot(title=key, x="outer_step", y=[key], log_x=True, log_y=True) for key in keys]
-        only = workspaces.RunsetSettings(filters=[workspaces.Metric("Group") == study.name[:128]])
+        record = study.runs[0].record  # not by group, which WANDB_RUN_GROUP may have set
+        filters = [workspaces.Config(key) == record[key] for key in ("sweep", "environment") if record[key]]
+        only = workspaces.RunsetSettings(filters=filters)
         section = workspaces.Section(name=study.name, panels=panels, is_open=True)
         views.append(
             workspaces.Workspace(
@@ -46,7 +49,7 @@ def main(argv: list[str] | None = None) -> int:
         return _fail("wandb-workspaces is not installed; in the clone, run pip install '.[workspace]'.")
     except (StoredError, ValueError) as error:
         return _fail(str(error))
-    if not args.dry_run and resolve_mode("online") != "online":
+    if not args.dry_run and find_destination(Tracking(mode="online"), args.folder).mode != "online":
         return _fail("saving a workspace needs a W&B login; run `wandb login`, or add --dry-run.")
     for view in views:
         try:

@@ -1,0 +1,68 @@
+"""The kinds of figure that a study can have. A new kind is a function and a line in `KINDS`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from contract_lab.reporting.convergence import convergence_figure
+from contract_lab.reporting.economics import curve_figure, optimum_figure, optimum_quantities
+from contract_lab.reporting.files import write_atomically
+from contract_lab.reporting.grouping import Study
+from contract_lab.reporting.heat_maps import final_errors, heat_map_figure, slices
+from contract_lab.reporting.style import STYLE, render
+
+Named = Iterator[tuple[str, Figure]]  # each under its path in figures/, with no suffix
+
+
+def draw(study: Study, kind: str, folder: Path) -> list[Path]:
+    """Write the study's figures of one kind as PDF and PNG, and return the PNGs: none if it does not apply."""
+    paths = []
+    with matplotlib.rc_context(STYLE):
+        for name, figure in KINDS[kind](study):
+            write_atomically(folder / f"{name}.pdf", render(figure, "pdf"))
+            paths.append(folder / f"{name}.png")
+            write_atomically(paths[-1], render(figure, "png"))
+    return paths
+
+
+def _slice_name(study: Study, number: int) -> str:
+    return study.slug if number == 1 else f"{study.slug}.{number}"
+
+
+def _convergence(study: Study) -> Named:
+    if len(study.axes) < 2:
+        yield study.slug, convergence_figure(study)
+        return
+    for number, (title, cells) in enumerate(slices(study), 1):
+        yield _slice_name(study, number), heat_map_figure(study, title, cells, final_errors(study), errors=True)
+
+
+def _optimum(study: Study) -> Named:
+    if not study.axes or all(run.record["status"] != "converged" for run in study.runs):
+        return
+    if len(study.axes) == 1:
+        yield f"economics/{study.slug}.optimum", optimum_figure(study)
+        return
+    for number, (title, cells) in enumerate(slices(study), 1):
+        figure = heat_map_figure(study, title, cells, optimum_quantities(study), errors=False)
+        yield f"economics/{_slice_name(study, number)}.optimum", figure
+
+
+def _stored_curve(kind: str) -> Callable[[Study], Named]:
+    def figures(study: Study) -> Named:
+        if len(study.axes) < 2 and (figure := curve_figure(study, kind)):
+            yield f"economics/{study.slug}.{kind}", figure
+
+    return figures
+
+
+KINDS: dict[str, Callable[[Study], Named]] = {
+    "convergence": _convergence,
+    "optimum": _optimum,
+    "wage": _stored_curve("wage"),
+    "agent": _stored_curve("agent"),
+}

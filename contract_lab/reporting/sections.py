@@ -1,0 +1,136 @@
+"""What the report says of one sweep, in the order in which an economist asks. Each section returns HTML, or nothing."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Callable, Sequence
+from html import escape
+
+from contract_lab.core.certificate import html_table, vector
+from contract_lab.core.stored_format import METRICS, Record
+from contract_lab.reporting.grouping import Study
+from contract_lab.reporting.painter import Drawn
+from contract_lab.reporting.stored import Run
+from contract_lab.reporting.tables import (
+    AGAINST_REFERENCE,
+    NO_REFERENCE,
+    contract_cell,
+    contract_heading,
+    is_own_reference,
+    model_line,
+    parameters,
+    result_rows,
+    shown,
+)
+
+MAX_ROWS = 300  # of each sweep; summary.csv has them all
+
+
+def cells(texts: Sequence[str], tag: str = "td") -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def table(header: Sequence[str], rows: Sequence[str]) -> str:
+    body = "".join(f"<tr>{row}</tr>" for row in [cells(header, "th"), *rows])
+    return f'<div class="scroll"><table>{body}</table></div>'
+
+
+def aside(text: str) -> str:
+    return f'<p class="aside">{escape(text)}</p>'
+
+
+def _model(study: Study, drawn: Drawn) -> str:
+    return f'<p class="model">{escape(model_line(study))}</p>'
+
+
+def _images(study: Study, drawn: Drawn, *kinds: str) -> str:
+    encoded = [(kind, base64.b64encode(path.read_bytes()).decode()) for kind in kinds for path in drawn.get(kind, [])]
+    return "".join(f'<img alt="{escape(study.name)}: {kind}" src="data:image/png;base64,{x}">' for kind, x in encoded)
+
+
+def _figures(title: str, *kinds: str) -> Callable[[Study, Drawn], str]:
+    def section(study: Study, drawn: Drawn) -> str:
+        images = _images(study, drawn, *kinds)
+        return images and f"<h3>{title}</h3>{images}"
+
+    return section
+
+
+def _results(study: Study, drawn: Drawn) -> str:
+    records = [run.record for run in study.runs[:MAX_ROWS]]
+    columns = {contract_heading(records): contract_cell, "Action a": lambda record: vector(record["a"])}
+    for title, key in (("Principal's u1", "u1"), ("Agent's u2", "u2"), ("Agency cost", "agency_cost")):
+        if any(record.get(key) is not None for record in records):
+            columns[title] = _value_of(key)
+    header, places = _places(study)
+    rows = [
+        place + cells([column(record) for column in columns.values()]) + _status(record)
+        for place, record in zip(places, records, strict=True)
+    ]
+    more = aside(f"The first {MAX_ROWS} of {len(study.runs)} runs; summary.csv has them all.")
+    body = table([*header, *columns, "Status (open for the certificate)"], rows)
+    return f"<h3>Results</h3>{body}{more * (len(study.runs) > MAX_ROWS)}"
+
+
+def _value_of(key: str) -> Callable[[Record], str]:
+    def cell(record: Record) -> str:
+        value = record.get(key)
+        return vector(value) if isinstance(value, list) else vector([value])[1:-1]
+
+    return cell
+
+
+def _places(study: Study) -> tuple[list[str], list[str]]:
+    """The headings and each row's cells for what tells the runs apart."""
+    names = [name for axis in study.axes for name in axis]
+    runs = study.runs[:MAX_ROWS]
+    columns = {name: [shown(parameters(run.record).get(name)) for run in runs] for name in names}
+    if len({run.record["seed"] for run in study.runs}) > 1:
+        columns["Seed"] = [str(run.record["seed"]) for run in runs]
+    if any(study.variants):
+        columns["Method"] = study.variants
+    return list(columns), [cells([column[row] for column in columns.values()]) for row in range(len(runs))]
+
+
+def _status(record: Record) -> str:
+    edge = " (on the search box's edge)" if (record.get("certificate") or {}).get("on_search_edge") else ""
+    summary = (
+        f'<summary class="{"" if record["status"] == "converged" else "failed"}">{escape(record["status"] + edge)}'
+    )
+    return f"<td><details>{summary}</summary>{html_table(result_rows(record)[1:])}</details></td>"
+
+
+def _convergence(study: Study, drawn: Drawn) -> str:
+    header, places = _places(study)
+    runs = study.runs[:MAX_ROWS]
+    rows = [place + _errors(run) for place, run in zip(places, runs, strict=True)]
+    absolute = aside("An error marked abs is absolute, because its reference is 0.")
+    errors = table([*header, "Reference", *METRICS], rows) + absolute * any(
+        x.record.get("zero_reference") for x in runs
+    )
+    return f"<h3>Convergence</h3>{_images(study, drawn, 'convergence')}{errors}"
+
+
+def _errors(run: Run) -> str:
+    """A run that is its own reference has only the agent's gain from deviating to show."""
+    record = run.record
+    if is_own_reference(record):
+        others = [_error(record, name) for name in METRICS if name not in AGAINST_REFERENCE]
+        return f'<td colspan="{1 + len(AGAINST_REFERENCE)}">{NO_REFERENCE}</td>{cells(others)}'
+    kind = (record.get("reference") or {}).get("kind", "none").replace("certificate", "newton solver")
+    return cells([kind.replace("_", " "), *(_error(record, name) for name in METRICS)])
+
+
+def _error(record: Record, metric: str) -> str:
+    absolute = metric in record.get("zero_reference", [])
+    value = record[f"abs_{metric}" if absolute else metric]
+    return "n/a" if value is None else f"{value:.1e}" + "\N{NO-BREAK SPACE}abs" * absolute
+
+
+SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
+    _model,
+    _figures("The optimum", "optimum"),
+    _figures("The wage and the agent's choice", "wage", "agent"),
+    _results,
+    _convergence,
+)
