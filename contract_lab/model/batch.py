@@ -28,6 +28,15 @@ class Bounds:
     def __getitem__(self, lanes: Any) -> Bounds:
         return Bounds(self.lower[lanes], self.upper[lanes], self.scale[lanes], self.centre[lanes])
 
+    @property
+    def _fields(self) -> tuple[Tensor, ...]:
+        return self.lower, self.upper, self.scale, self.centre
+
+    def beside(self, other: Bounds) -> Bounds:
+        """The box of this variable followed by another."""
+        pairs = zip(self._fields, other._fields, strict=True)
+        return Bounds(*(torch.cat(pair, 1) for pair in pairs))
+
     def clamp(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
 

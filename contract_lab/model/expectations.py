@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from torch.distributions import Independent
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Constraint, Params, Problem, call
 from contract_lab.model.batch import Batch
+from contract_lab.model.edges import EdgeGuard
 from contract_lab.model.precision import model_context
 from contract_lab.model.rewrites import Mapped, rewrites_for, rewritten
 from contract_lab.noise.rules import Placer, Rule
@@ -43,6 +45,7 @@ class Model:
         self.maps_points = Mapped.DIRECTLY  # and over (a, t, params), among lanes that agree in `read_params`
         self.read_params: frozenset[str] = frozenset()  # those whose numbers Python, NumPy or math reads
         self.branches = False  # whether Python reads tensor values, so that one trace does not stand for all
+        self.has_edges = False  # whether it takes a root, whose derivatives at 0 need a guard
         self.notes: list[str] = []
 
     @property
@@ -67,6 +70,10 @@ class Model:
         for note in self.notes:
             monitor.note(note)
 
+    def guarded(self) -> contextlib.AbstractContextManager[Any]:
+        """The context in which to call the user's functions where their derivatives are wanted."""
+        return EdgeGuard() if self.has_edges else contextlib.nullcontext()
+
     def shaped(self, a: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         return a.reshape(self.problem.action_box.shape), t.reshape(self.problem.contract_box.shape)
 
@@ -75,7 +82,8 @@ class Model:
     ) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
         """node -> (weighted outputs, weight). `only` keeps PRINCIPAL or AGENT alone."""
         a, t = self.shaped(a, t)
-        law = noise_law(self.problem, a, t, params)
+        with self.guarded():
+            law = noise_law(self.problem, a, t, params)
         if law is None:
             return lambda node: (self.outputs((a, t), params, only), node[0])
         place = self.placer(law, a, t, params)
@@ -94,10 +102,11 @@ class Model:
     def outputs(self, args: tuple[Tensor, ...], params: Params, only: int | None = None) -> Tensor:
         """[outputs] at one outcome: `args` is shaped a and t, and x if there is noise."""
         utilities = (self.problem.principal, self.problem.agent)
-        if only is not None:
-            return call(utilities[only], args, params).reshape(1)
-        outputs = [call(utility, args, params).reshape(1) for utility in utilities]
-        outputs += [as_vector(call(c.function, args, params)) for c in self.constraints.values()]
+        with self.guarded():
+            if only is not None:
+                return call(utilities[only], args, params).reshape(1)
+            outputs = [call(utility, args, params).reshape(1) for utility in utilities]
+            outputs += [as_vector(call(c.function, args, params)) for c in self.constraints.values()]
         if self.problem.reservation_utility is not None:
             outputs.append(outputs[AGENT] - self.problem.resolve("reservation_utility", params))
         return torch.cat(outputs)

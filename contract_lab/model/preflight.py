@@ -13,6 +13,7 @@ from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Params, Problem, WholeModelFunction, arguments, call
 from contract_lab.core.settings import Integration
 from contract_lab.model.batch import Batch, typical_point
+from contract_lab.model.edges import EdgeWatch
 from contract_lab.model.expectations import Model, as_vector, noise_law
 from contract_lab.model.mapping import choose_mapping
 from contract_lab.model.precision import PrecisionWatch, model_context
@@ -40,6 +41,10 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
             size = len(as_vector(_run(f"constraints.{name}", constraint.function, args, params)))
             model.constraint_names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
             model.equalities += [constraint.equality] * size
+        with EdgeWatch() as watch:
+            noise_law(problem, a, t, params)
+            model.outputs(args, params)
+        model.has_edges = watch.found and prefer_quadrature  # the paper's protocol takes torch's slopes as they are
     if problem.reservation_utility is not None:
         model.constraint_names.append("participation")
         model.equalities.append(False)

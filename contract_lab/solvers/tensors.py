@@ -10,10 +10,12 @@ from torch import Tensor
 from contract_lab.model.batch import Bounds
 
 EPS = torch.finfo(torch.float64).eps
-TINY = 1e-290
+TINY = 1e-290  # keeps a quotient finite, and changes no number that matters
 ROUNDING = 16 * EPS  # relative error allowed in a computed utility
 FAR = 1e12  # scales from the centre at which a variable counts as having run away
 REMOTE = 3.0  # scales along an open side beyond which a perfectly flat utility counts as saturated
+NEGLIGIBLE = 1e-3  # share of a tolerance or a slack that cannot change a verdict
+SLACK = 1e-9  # a gain counts if it is more than a relative move of this length would bring
 Rows = TypeVar("Rows", bound=tuple[Any, ...])
 
 
@@ -104,7 +106,7 @@ def measured_gain(score: bool, change: Tensor, by_gradients: Tensor, rounding: T
 
 def gain_slack(u1: Tensor, stakes: Tensor) -> Tensor:
     """A gain to the principal too small to count. `stakes` is how much u1 changes over a step of one size."""
-    return 1e-9 * torch.minimum(stakes, 1e3 * u1.abs() + 1e-3 * stakes) + 8 * ROUNDING * u1.abs()
+    return SLACK * torch.minimum(stakes, u1.abs() / NEGLIGIBLE + NEGLIGIBLE * stakes) + 8 * ROUNDING * u1.abs()
 
 
 def sum_rounding(terms: int) -> float:

@@ -11,12 +11,15 @@ from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.solvers import clouds
+from contract_lab.solvers.dense.steep import cut_down
 from contract_lab.solvers.tensors import (
     FAR,
     ROUNDING,
+    SLACK,
     TINY,
     choose,
     eigh,
+    finite,
     largest,
     measured_gain,
     outer,
@@ -27,6 +30,9 @@ from contract_lab.solvers.tensors import (
 
 SAME_PEAK = 1e-5  # relative distance below which two peaks are one
 ACTION_REACH = 1e6  # scales that the scan of an open side takes in
+ARRIVED = 1e-8  # Newton's next error is the square of this, so a step this short needs no check
+SHORTEST_STEP = 1e-13  # relative; also the least curvature, relative to the largest term, that a step divides by
+FIRST_REACH, LONGEST_REACH = 0.25, 8.0  # of a climb's step, in sizes
 SCAN_CHUNK = 2**21  # scanned points held in memory at once
 
 
@@ -43,47 +49,88 @@ def free_actions(bounds: Bounds, a: Tensor, gradient: Tensor) -> Tensor:
     return ~(((a <= bounds.lower) & (gradient <= 0)) | ((a >= bounds.upper) & (gradient >= 0)))
 
 
+def bound_side(bounds: Bounds, a: Tensor) -> Tensor:
+    """-1 on the lower bound, 1 on the upper one, and 0 inside or where the two are one."""
+    return (a >= bounds.upper).to(a) - (a <= bounds.lower).to(a)
+
+
+def tamed(oracle: Oracle, jet: Jet, box: Bounds, x: Tensor) -> Jet:
+    """A jet in x, which starts with the action, as a step can use it where the model has roots."""
+    if not oracle.model.has_edges:
+        return jet
+    return cut_down(jet, bound_side(box, x)[:, : oracle.batch.n] != 0, box.size_at(x))
+
+
+def deviation_slack(oracle: Oracle, lanes: Tensor, z: Tensor, other: Tensor) -> Tensor:
+    """[runs] a gain from the action `other` that is too small to count: what a move of SLACK in z does to it."""
+    n, box = oracle.batch.n, oracle.batch.action[lanes].beside(oracle.batch.contract[lanes])
+    both = oracle.agent_full_jet(lanes.repeat(2), torch.cat([z, torch.cat([other, z[:, n:]], 1)]))
+    here, there = take(both, slice(len(z))), take(both, slice(len(z), None))
+    size, room = box.size_at(z), torch.minimum(z - box.lower, box.upper - z)
+    # An entry on its bound does not move. One beside it moves little, and its slope may be a root's.
+    moves = torch.minimum(size, 10 * (size * room).sqrt())
+    in_contract = largest(finite((here.gradient - there.gradient) * moves)[:, n:])
+    here = tamed(oracle, here, box, z)
+    in_action = largest(largest((here.hessian * outer(size))[:, :n, :n])) + largest((here.gradient * size)[:, :n])
+    return SLACK * (in_action + in_contract) + 4 * ROUNDING * here.value.abs()
+
+
 def newton_step(bounds: Bounds, a: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
     """An uphill Newton step in units of `size`, and that size."""
     size = bounds.size_at(a)
     scale = size * free_actions(bounds, a, jet.gradient)
     gradient, hessian = jet.gradient * scale, jet.hessian * outer(scale)
     if a.shape[1] == 1:
-        return gradient / (hessian[:, 0].abs() + 1e-13 * gradient.abs() + TINY), size
+        return gradient / (hessian[:, 0].abs() + SHORTEST_STEP * gradient.abs() + TINY), size
     values, vectors = eigh(hessian)
-    floor = 1e-13 * (largest(values) + largest(gradient))[:, None] + TINY
+    floor = SHORTEST_STEP * (largest(values) + largest(gradient))[:, None] + TINY
     return times(vectors, times(vectors.mT, gradient) / (values.abs() + floor)), size
+
+
+class _Ascent(NamedTuple):
+    """The climbs that are still going."""
+
+    place: Tensor  # position among all of them
+    lanes: Tensor
+    a: Tensor
+    t: Tensor
+    jet: Jet
+    reach: Tensor
 
 
 def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """The peak uphill of each action, and u2 there (-inf where it is NaN)."""
-    peak, jet = a.clone(), oracle.agent_jet(lanes, a, t)
-    height, radius = jet.value.clone(), torch.full_like(jet.value, 0.25)
-    live, bounds = torch.arange(len(a), device=a.device), oracle.batch.action[lanes]
+    bounds = oracle.batch.action[lanes]
+    jet = tamed(oracle, oracle.agent_jet(lanes, a, t), bounds, a)
+    peak, height = a.clone(), jet.value.clone()
+    live = _Ascent(torch.arange(len(a), device=a.device), lanes, a, t, jet, torch.full_like(height, FIRST_REACH))
     for _ in range(steps):
-        step, size = newton_step(bounds, a, jet)
+        step, size = newton_step(bounds, live.a, live.jet)
         length = largest(step)
-        taken = torch.minimum(length, radius)
-        trial = bounds.clamp(a + step * size * (taken / (length + TINY))[:, None])
-        # Newton's next error is the square of this one, so a step this short needs no check.
-        arrived = length < 1e-8
-        going = ~arrived & (taken > 1e-13) & (largest(a / bounds.scale) < 10 * FAR)
+        taken, arrived = torch.minimum(length, live.reach), length < ARRIVED
+        trial = bounds.clamp(live.a + step * size * (taken / (length + TINY))[:, None])
+        going = ~arrived & (taken > SHORTEST_STEP) & (largest(live.a / bounds.scale) < 10 * FAR)
         if not going.all():
-            peak[live], height[live] = torch.where(arrived[:, None], trial, a), jet.value
+            peak[live.place], height[live.place] = torch.where(arrived[:, None], trial, live.a), live.jet.value
             going = where_true(going)
             if not len(going):
                 break
-            live, lanes, a, t, trial, taken, radius = (x[going] for x in (live, lanes, a, t, trial, taken, radius))
-            bounds, jet = bounds[going], take(jet, going)
-        then = oracle.agent_jet(lanes, trial, t)
-        by_gradients = ((jet.gradient + then.gradient) * (trial - a)).sum(1) / 2
-        gain = measured_gain(oracle.model.rule.score, then.value - jet.value, by_gradients, ROUNDING * jet.value.abs())
-        better = (gain > 0) & then.hessian.sum((1, 2)).isfinite()
-        radius = torch.where(better, torch.maximum(radius, 2 * taken).clamp_max(8), taken / 4)
-        a, jet = (trial, then) if better.all() else (torch.where(better[:, None], trial, a), choose(better, then, jet))
+            live, bounds, trial, taken = take(live, going), bounds[going], trial[going], taken[going]
+        live = _step_if_higher(oracle, live, bounds, trial, taken)
     else:
-        peak[live], height[live] = a, jet.value
+        peak[live.place], height[live.place] = live.a, live.jet.value
     return peak, height.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+
+
+def _step_if_higher(oracle: Oracle, live: _Ascent, bounds: Bounds, trial: Tensor, taken: Tensor) -> _Ascent:
+    now, then = live.jet, tamed(oracle, oracle.agent_jet(live.lanes, trial, live.t), bounds, trial)
+    by_gradients = ((now.gradient + then.gradient) * (trial - live.a)).sum(1) / 2
+    gain = measured_gain(oracle.model.rule.score, then.value - now.value, by_gradients, ROUNDING * now.value.abs())
+    higher = (gain > 0) & then.hessian.sum((1, 2)).isfinite()
+    reach = torch.where(higher, torch.maximum(live.reach, 2 * taken).clamp_max(LONGEST_REACH), taken / 4)
+    if not higher.all():
+        trial, then = torch.where(higher[:, None], trial, live.a), choose(higher, then, now)
+    return live._replace(a=trial, jet=then, reach=reach)
 
 
 def distance(bounds: Bounds, a: Tensor, others: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ Eliminating the action through the incentive rows gives the implicit hypergradie
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,11 +25,15 @@ from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.solvers.clouds import GRID_DIMENSIONS
-from contract_lab.solvers.dense.agent import distance, free_actions
-from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, largest, outer, solve, take, times
+from contract_lab.solvers.dense.agent import bound_side, distance, free_actions, tamed
+from contract_lab.solvers.dense.steep import Chart, find_chart
+from contract_lab.solvers.tensors import NEGLIGIBLE, ROUNDING, TINY, eigh, finite, largest, outer, solve, take, times
 
 FLAT_PEAK = 1e-9  # curvature or slope of u2, relative to its other terms, that rounding alone could give
 NEAR_RIVAL = 1e-3  # relative distance inside which the curvature row does a rival's job
+THIRD_STEP = 1e-5  # relative step of the differences that give third derivatives; it balances their error and rounding
+THIRD_ERROR = THIRD_STEP**2  # which leaves this error in them
+STIFF = 1e4  # times the contract's terms, at which an action's curvature would drown them
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ class Expansion(NamedTuple):
     rounding: Tensor  # [runs, p] error to expect in each row's value
     size: Tensor  # [runs, n + m] the length against which a step is measured
     concave: Tensor  # [runs] u2 is strictly concave in the action here
+    chart: Chart  # the coordinates in which every derivative here is taken
 
 
 def joint_bounds(task: Task, point: Point) -> Bounds:
@@ -85,95 +91,124 @@ def joint_bounds(task: Task, point: Point) -> Bounds:
     upper = torch.where(point.piece < 0, action.lower, action.upper)
     if batch.target is not None:
         lower = upper = batch.target[point.lanes]
-    pairs = zip((lower, upper, action.scale, action.centre), vars(contract).values(), strict=True)
-    return Bounds(*(torch.cat(pair, 1) for pair in pairs))
+    return dataclasses.replace(action, lower=lower, upper=upper).beside(contract)
+
+
+def is_finite(at: Expansion) -> Tensor:
+    total = at.u1.value + at.u2.value + at.rows.value.sum(1) + at.u1.gradient.sum(1) + at.rows.gradient.sum((1, 2))
+    return total.isfinite()
 
 
 def expand(task: Task, point: Point) -> Expansion:
     oracle, n = task.oracle, task.oracle.batch.n
     action = oracle.batch.action[point.lanes]
-    a, t = point.z[:, :n], point.z[:, n:]
-    size = torch.cat([action.size_at(a), oracle.batch.contract[point.lanes].size_at(t)], 1)
-    jet = oracle.jet(point.lanes, point.z)
+    box = action.beside(oracle.batch.contract[point.lanes])
+    size, (jet, chart) = box.size_at(point.z), _outputs(oracle, point, box)
     u1, u2, own = (take(jet, (slice(None), part)) for part in (PRINCIPAL, AGENT, slice(FIRST_CONSTRAINT, None)))
     if task.incentives:
         point = point._replace(piece=_piece(task, point, action, u2, size))
-    third = _third_derivatives(oracle, point, action, size[:, :n])
-    incentive = Jet(u2.gradient[:, :n], u2.hessian[:, :n], third)
+    third = _third_derivatives(oracle, point, chart, action, size[:, :n])
     curvature, concave = _curvature_row(u2, third, size[:, :n], point.piece == 0)
-    present = distance(action, a, point.rivals) > NEAR_RIVAL
-    walls, standing = finite(point.walls), point.walls[..., 0].isfinite()
-    flat = u2.hessian.new_zeros(*standing.shape, *u2.hessian.shape[1:])
-    wall_rows = Jet(times(walls[..., :-1], point.z) + walls[..., -1], walls[..., :-1], flat)
-    rivals = _rival_rows(oracle, point, u2, present)
-    size = _for_stiff_actions(_near_singularities(size, u2, rivals, n), a, u1, u2)
-    blocks = (incentive, curvature, rivals, own, wall_rows)
+    present = distance(action, point.z[:, :n], point.rivals) > NEAR_RIVAL
+    incentive, rivals = (
+        Jet(u2.gradient[:, :n], u2.hessian[:, :n], third),
+        _rival_rows(oracle, point, chart, u2, present),
+    )
+    blocks = (incentive, curvature, rivals, own, _wall_rows(point, chart))
     rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
+    size = _for_stiff_actions(size, point.z[:, :n], u1, u2)
+    limits, rounding = _row_limits(task, point, action, present), _row_rounding(task, point, chart, rows, u2, size)
+    return Expansion(point, u1, u2, rows, *limits, rounding, size, concave, chart)
 
+
+def _outputs(oracle: Oracle, point: Point, box: Bounds) -> tuple[Jet, Chart]:
+    def evaluate(runs: Tensor, z: Tensor) -> Jet:
+        return oracle.jet(point.lanes[runs], z)
+
+    plain = oracle.jet(point.lanes, point.z)
+    chart = find_chart(evaluate, point.z, plain, box, oracle.batch.n)
+    return tamed(oracle, chart.jet(evaluate, point.z, plain), box, point.z), chart
+
+
+def _agent_jet(oracle: Oracle, point: Point, chart: Chart, run: Tensor, z: Tensor) -> Jet:
+    """u2 at points z, each of which has the contract of the run `run`."""
+    lanes = point.lanes[run]
+    if not chart.curved.any():
+        return oracle.agent_full_jet(lanes, z)
+
+    def evaluate(which: Tensor, z: Tensor) -> Jet:
+        return take(oracle.agent_full_jet(lanes[which], z), (slice(None), None))
+
+    return take(take(chart, run).jet(evaluate, z), (slice(None), 0))
+
+
+def _wall_rows(point: Point, chart: Chart) -> Jet:
+    walls = finite(point.walls)
+    flat = walls.new_zeros(*walls.shape[:2], *point.z.shape[1:] * 2)
+
+    def evaluate(runs: Tensor | slice, z: Tensor) -> Jet:
+        return Jet(times(walls[runs, :, :-1], z) + walls[runs, :, -1], walls[runs, :, :-1], flat[runs])
+
+    return chart.jet(evaluate, point.z, evaluate(slice(None), point.z))
+
+
+def _row_limits(task: Task, point: Point, action: Bounds, present: Tensor) -> tuple[Tensor, Tensor]:
+    """[runs, p] lower and upper; a row that does not apply has neither."""
     movable = (action.lower < action.upper) & task.incentives
     any_free = ((point.piece == 0) & movable).any(1, keepdim=True)
-    always = torch.ones_like(own.value, dtype=torch.bool)
-    equalities = always.new_tensor(oracle.model.equalities) & always
-    has_lower = torch.cat([(point.piece >= 0) & movable, torch.zeros_like(any_free), present, always, standing], 1)
+    equalities = present.new_tensor(task.oracle.model.equalities).expand(len(present), -1)
+    standing = point.walls[..., 0].isfinite()
+    has_lower = torch.cat([(point.piece >= 0) & movable, any_free & False, present, equalities | True, standing], 1)
     has_upper = torch.cat([(point.piece <= 0) & movable, any_free, present & False, equalities, standing & False], 1)
-    endless = torch.full_like(rows.value, torch.inf)
-
-    rounding = ROUNDING * (rows.gradient * point.z[:, None]).abs().sum(2)
-    rounding[:, n] += 1e-10 * largest(largest(incentive.gradient * size[:, None]) / size[:, :n])
-    rounding[:, n + 1 : n + 1 + present.shape[1]] += ROUNDING * u2.value.abs()[:, None]
-    if oracle.model.problem.reservation_utility is not None:
-        rounding[:, -1 - standing.shape[1]] += ROUNDING * u2.value.abs()
-    lower, upper = (-endless).masked_fill(has_lower, 0.0), endless.masked_fill(has_upper, 0.0)
-    return Expansion(point, u1, u2, rows, lower, upper, rounding, size, concave)
+    endless = point.z.new_full(has_lower.shape, torch.inf)
+    return (-endless).masked_fill(has_lower, 0.0), endless.masked_fill(has_upper, 0.0)
 
 
-def _near_singularities(size: Tensor, u2: Jet, rivals: Jet, n: int) -> Tensor:
-    """Shorten the size of a contract entry whose slope blows up, as a root's does at a wage of zero."""
-    stakes = largest(largest(u2.hessian[:, :n, :n] * outer(size[:, :n])) + (u2.gradient * size)[:, :n].abs())
-    slopes = torch.cat([u2.gradient[:, None], rivals.gradient], 1).abs()
-    if not (slopes * size[:, None] > 10 * stakes[:, None, None]).any():
-        return size
-    bends = torch.cat([u2.hessian[:, None], rivals.hessian], 1).diagonal(dim1=2, dim2=3).abs()
-    reach = 10 * slopes / bends
-    steep = (slopes * size[:, None] > 10 * stakes[:, None, None]) & (reach < 1e-2 * size[:, None])
-    steep[..., :n] = False
-    # Long enough to move the utility by a visible amount, so that a run can climb away from the singularity.
-    reach = torch.maximum(reach, 1e-2 * stakes[:, None, None] / slopes)
-    return torch.where(steep, reach, size[:, None]).amin(1)
+def _row_rounding(task: Task, point: Point, chart: Chart, rows: Jet, u2: Jet, size: Tensor) -> Tensor:
+    """[runs, p] the error to expect in each row's value. Those that hold u2 carry its rounding too."""
+    n, of_u2 = task.oracle.batch.n, ROUNDING * u2.value.abs()
+    rounding = ROUNDING * (rows.gradient * chart.coordinates(point.z)[:, None]).abs().sum(2)
+    rounding[:, n] += THIRD_ERROR * largest(largest(u2.hessian[:, :n] * size[:, None]) / size[:, :n])
+    rounding[:, n + 1 : n + 1 + point.rivals.shape[1]] += of_u2[:, None]
+    if task.oracle.model.problem.reservation_utility is not None:
+        rounding[:, -1 - point.walls.shape[1]] += of_u2
+    return rounding
 
 
 def _for_stiff_actions(size: Tensor, a: Tensor, u1: Jet, u2: Jet) -> Tensor:
     """Shorten the size of an action that no contract moves far, where its curvature would drown the contract's."""
     n = a.shape[1]
     bends = (u1.hessian.diagonal(dim1=1, dim2=2) * size * size).abs()
-    stiff = bends[:, :n] > 1e4 * (largest(u1.gradient * size) + bends[:, n:].amax(1))[:, None]
+    stiff = bends[:, :n] > STIFF * (largest(u1.gradient * size) + bends[:, n:].amax(1))[:, None]
     if not stiff.any():
         return size
     response = largest(u2.hessian[:, :n, n:] * size[:, None, n:]) / u2.hessian.diagonal(dim1=1, dim2=2)[:, :n].abs()
-    short = torch.maximum(response, a.abs()).clamp_min(1e-14 * size[:, :n])
-    return torch.cat([torch.where(stiff & (short < 1e-3 * size[:, :n]), short, size[:, :n]), size[:, n:]], 1)
+    short = torch.maximum(response, a.abs()).clamp_min(ROUNDING * size[:, :n])
+    return torch.cat([torch.where(stiff & (short < NEGLIGIBLE * size[:, :n]), short, size[:, :n]), size[:, n:]], 1)
 
 
 def _piece(task: Task, point: Point, action: Bounds, u2: Jet, size: Tensor) -> Tensor:
     """An action at a bound is held there if the agent presses against it. At a kink the piece stays as it was."""
     n = task.oracle.batch.n
-    a = point.z[:, :n]
-    side = (a >= action.upper).to(a) - (a <= action.lower).to(a)
+    side = bound_side(action, point.z[:, :n])
     if task.oracle.batch.target is not None:
         return side
-    pressing = side * u2.gradient[:, :n] > 1e-9 * largest(u2.hessian[:, :n] * size[:, None])
+    pressing = side * u2.gradient[:, :n] > FLAT_PEAK * largest(u2.hessian[:, :n] * size[:, None])
     return torch.where(pressing, side, point.piece * side.abs())
 
 
-def _third_derivatives(oracle: Oracle, point: Point, action: Bounds, size: Tensor) -> Tensor:
+def _third_derivatives(oracle: Oracle, point: Point, chart: Chart, action: Bounds, size: Tensor) -> Tensor:
     """[runs, n, D, D] the slope in each action of u2's Hessian, by central differences. It only shapes the steps."""
     runs, n = size.shape
     a = point.z[:, :n]
-    ends = torch.stack([action.clamp(a + 1e-5 * size), action.clamp(a - 1e-5 * size)], 1)  # [runs, 2, n]
+    ends = torch.stack([action.clamp(a + THIRD_STEP * size), action.clamp(a - THIRD_STEP * size)], 1)  # [runs, 2, n]
+    if oracle.model.has_edges:  # the curvature on the bound itself may be infinite
+        inward = THIRD_STEP * size[:, None] * -torch.stack([bound_side(action, end) for end in ends.unbind(1)], 1)
+        ends = ends + inward.sum(1, keepdim=True)
     z = point.z[:, None, None].repeat(1, 2, n, 1)
     z[..., :n].diagonal(dim1=2, dim2=3).copy_(ends)
-    hessians = oracle.agent_full_jet(point.lanes.repeat_interleave(2 * n), z.flatten(0, 2)).hessian
-    ahead, behind = hessians.unflatten(0, (runs, 2, n)).unbind(1)
+    run = torch.arange(runs, device=z.device).repeat_interleave(2 * n)
+    ahead, behind = _agent_jet(oracle, point, chart, run, z.flatten(0, 2)).hessian.unflatten(0, (runs, 2, n)).unbind(1)
     return finite((ahead - behind) / (ends[:, 0] - ends[:, 1])[..., None, None])
 
 
@@ -194,11 +229,11 @@ def _curvature_row(u2: Jet, third: Tensor, size: Tensor, free: Tensor) -> tuple[
     value = (times(hessian, direction) * direction).sum(1)
     gradient = (times(third[..., :n], direction[:, None]) * direction[..., None]).sum(1)
     spectrum = eigh(hessian * outer(size))[0]
-    concave = spectrum[:, -1] < 1e-9 * spectrum[:, 0].clamp_max(0)
+    concave = spectrum[:, -1] < FLAT_PEAK * spectrum[:, 0].clamp_max(0)
     return Jet(value[:, None], gradient[:, None], torch.zeros_like(third[:, :1])), concave
 
 
-def _rival_rows(oracle: Oracle, point: Point, u2: Jet, present: Tensor) -> Jet:
+def _rival_rows(oracle: Oracle, point: Point, chart: Chart, u2: Jet, present: Tensor) -> Jet:
     """u2 at the action less u2 at each rival. A tracked rival moves by its own implicit derivative."""
     n = oracle.batch.n
     rows = Jet(*(part.new_zeros(*present.shape, *part.shape[1:]) for part in u2))
@@ -206,7 +241,7 @@ def _rival_rows(oracle: Oracle, point: Point, u2: Jet, present: Tensor) -> Jet:
     if not len(run):
         return rows
     rival, lanes = point.rivals[run, place], point.lanes[run]
-    there = oracle.agent_full_jet(lanes, torch.cat([rival, point.z[run, n:]], 1))
+    there = _agent_jet(oracle, point, chart, run, torch.cat([rival, point.z[run, n:]], 1))
     moves = free_actions(oracle.batch.action[lanes], rival, there.gradient[:, :n]) & point.tracked[run, place, None]
     mixed = there.hessian[:, :n, n:] * moves[..., None]
     response = solve(there.hessian[:, :n, :n] * outer(moves) + torch.diag_embed(~moves), mixed)

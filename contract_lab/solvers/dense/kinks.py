@@ -9,14 +9,19 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from contract_lab.solvers.dense.expansion import Task, expand, joint_bounds
-from contract_lab.solvers.dense.local import Runs, improve
+from contract_lab.model.batch import Bounds
+from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand, joint_bounds
+from contract_lab.solvers.dense.local import improve
+from contract_lab.solvers.dense.runs import Runs
 from contract_lab.solvers.dense.step import plan_step
 from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import TINY, finite, gain_slack, largest, put, take, where_true
 
 GAP = 3e-10  # relative distance from a wall to its kink: beyond where a run stalls, and within every tolerance
 ROUNDS = 12
+LOOK_AHEAD = 1e-6  # radius of the step that shows which way a stalled run wants to go
+LEAST_JUMP = 1e-5  # in a scaled gradient across two gaps; a smooth one changes by about the gap
+SAME_KINK = 0.999  # cosine between two walls' normals
 
 
 def improve_along_kinks(task: Task, runs: Runs) -> Runs:
@@ -36,7 +41,7 @@ def improve_along_kinks(task: Task, runs: Runs) -> Runs:
             return runs
         place = untried[crossing].to(torch.int8).argmax(1)
         untried[crossing, place] = False
-        _cross(task, runs, crossing, place)
+        put(runs.point, crossing, across_wall(task, take(runs.point, crossing), place))
         moving, before = torch.cat([raised, crossing]), runs.u1 + 4 * gain_slack(runs.u1, runs.stakes)
         put(runs, moving, improve(task, take(runs, moving)))
         untried[raised] = True
@@ -52,7 +57,23 @@ def _raise_walls(task: Task, runs: Runs, stalled: Tensor) -> Tensor:
         return stalled
     point = take(runs.point, stalled)
     at, bounds = expand(task, point), joint_bounds(task, point)
-    step = plan_step(at, bounds, runs.multipliers[stalled], torch.full_like(at.u1.value, 1e-6))
+    normal, strength = _jump_ahead(task, at, bounds, runs.multipliers[stalled])
+    index = torch.arange(len(stalled), device=stalled.device)
+    weights = normal / at.size
+    # It replaces a wall on the same kink, or else takes an empty place.
+    overlap = (point.walls[..., :-1] * (at.size * normal)[:, None]).sum(2).abs()
+    fitness, place = torch.where(overlap > SAME_KINK, 2.0, overlap.isnan().to(overlap)).max(1)
+    point.walls[index, place] = torch.cat([weights, -(weights * point.z).sum(1, keepdim=True) - GAP], 1)
+    point.z.copy_(bounds.clamp(point.z + GAP * normal * at.size))
+    found = (strength > LEAST_JUMP) & (fitness > 0)
+    put(runs.point, stalled[found], take(point, found))
+    return stalled[found]
+
+
+def _jump_ahead(task: Task, at: Expansion, bounds: Bounds, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    """The unit normal [runs, D] of the largest jump in a gradient across the next step, facing back, and its size."""
+    point = at.point
+    step = plan_step(at, bounds, multipliers, torch.full_like(at.u1.value, LOOK_AHEAD))
     ahead = step.move / (largest(step.move)[:, None] + TINY)
     slopes = []
     for sign in (1, -1):
@@ -61,26 +82,16 @@ def _raise_walls(task: Task, runs: Runs, stalled: Tensor) -> Tensor:
     jumps = finite((slopes[0] - slopes[1]) / torch.cat([step.worth[:, None], step.row_scale], 1)[..., None])
     jumps[:, 1 + task.oracle.batch.n] = 0  # the curvature row's gradient is a finite difference
     strength, row = largest(jumps).max(1)
-    index = torch.arange(len(stalled), device=stalled.device)
-    normal = jumps[index, row]
-    normal = normal / (normal.norm(dim=1, keepdim=True) + TINY) * -(normal * ahead).sum(1, keepdim=True).sign()
-    weights = normal / at.size
-    # It replaces a wall on the same kink, or else takes an empty place.
-    overlap = (point.walls[..., :-1] * (at.size * normal)[:, None]).sum(2).abs()
-    fitness, place = torch.where(overlap > 0.999, 2.0, overlap.isnan().to(overlap)).max(1)
-    point.walls[index, place] = torch.cat([weights, -(weights * point.z).sum(1, keepdim=True) - GAP], 1)
-    point.z.copy_(bounds.clamp(point.z + GAP * normal * at.size))
-    found = (strength > 1e-5) & (fitness > 0)
-    put(runs.point, stalled[found], take(point, found))
-    return stalled[found]
+    normal = jumps[torch.arange(len(row), device=row.device), row]
+    return normal / (normal.norm(dim=1, keepdim=True) + TINY) * -(normal * ahead).sum(1, keepdim=True).sign(), strength
 
 
-def _cross(task: Task, runs: Runs, crossing: Tensor, place: Tensor) -> None:
-    """Step over the kink and turn its wall round."""
-    point = take(runs.point, crossing)
-    bounds, wall = joint_bounds(task, point), runs.point.walls[crossing, place]
+def across_wall(task: Task, point: Point, place: Tensor) -> Point:
+    """Just over the kink at the wall in each run's `place`, with that wall turned round."""
+    run, bounds, walls = torch.arange(len(place), device=place.device), joint_bounds(task, point), point.walls.clone()
+    wall = walls[run, place]
     along = wall[:, :-1] * bounds.size_at(point.z) ** 2 * (bounds.lower < bounds.upper)
     along = along / ((along * wall[:, :-1]).sum(1, keepdim=True) + TINY)
-    runs.point.z[crossing] = bounds.clamp(point.z - 2 * GAP * along)
     wall[:, -1] += 2 * GAP
-    runs.point.walls[crossing, place] = -wall
+    walls[run, place] = -wall
+    return point._replace(z=bounds.clamp(point.z - 2 * GAP * along), walls=walls)

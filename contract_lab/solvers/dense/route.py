@@ -15,12 +15,12 @@ from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.solvers.dense.expansion import Task
-from contract_lab.solvers.dense.local import TRAIL, Runs, improve, start_runs
+from contract_lab.solvers.dense.local import improve
+from contract_lab.solvers.dense.runs import TRAIL, Runs, by_lane, start_runs
 from contract_lab.solvers.dense.search import (
     RUGGED,
     Field,
     best_runs,
-    by_lane,
     is_valid,
     relaxation_gains,
     search,

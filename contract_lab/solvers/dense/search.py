@@ -8,28 +8,42 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.kernels.oracle import Jet
 from contract_lab.noise.rules import sobol_points
-from contract_lab.solvers.dense.agent import SAME_PEAK, distance
+from contract_lab.solvers.dense.agent import SAME_PEAK, deviation_slack, distance
+from contract_lab.solvers.dense.challenges import best_challengers
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Point, Task
 from contract_lab.solvers.dense.kinks import improve_along_kinks
-from contract_lab.solvers.dense.local import Runs, improve, start_runs
+from contract_lab.solvers.dense.local import improve
+from contract_lab.solvers.dense.runs import Runs, by_lane, start_runs
 from contract_lab.solvers.dense.trials import (
     RIVALS,
     Trials,
     choose_starts,
     fine_peaks,
-    judge,
     rivals_among,
     scan_contracts,
     single_start,
+    try_contracts,
 )
 from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import ROUNDING, TINY, finite, gain_slack, join, largest, outer, put, take, where_true
+from contract_lab.solvers.tensors import (
+    ROUNDING,
+    TINY,
+    choose,
+    gain_slack,
+    join,
+    largest,
+    put,
+    take,
+    where_true,
+)
 
 ROUNDS = 8  # of adding rivals, and of restarting from a better probe
 RUGGED = 3  # distinct local optima that make a lane worth a wider search
 FEASIBLE = 1e-7  # relative distance from feasibility within which a run competes
+SAME_END = 1e-6  # relative distance within which two runs have met
+RELAXED_STEPS = 20  # enough to show that a relaxed run passes the best, if it will
+_HOP_LENGTHS = (0.01, 0.025, 0.06, 0.15, 0.4, 1.0)
 _PROBE_LENGTHS = (1e-3, 1e-2, 0.05, 0.15, 0.4, 1.0, 2.5, 8.0, 100.0)
 
 
@@ -38,20 +52,6 @@ class Field(NamedTuple):
 
     runs: Runs
     obeyed: Tensor  # [runs] the agent has no better action
-
-
-def deviation_slack(task: Task, point: Point, other: Tensor, u2: Jet | None = None) -> Tensor:
-    """[runs] a gain from the action `other` that is too small to count: what a move of 1e-9 in (a, t) does to it."""
-    batch, lanes, z, n = task.oracle.batch, point.lanes, point.z, task.oracle.batch.n
-    size = batch.action[lanes].size_at(z[:, :n])
-    u2 = task.oracle.agent_full_jet(lanes, z) if u2 is None else u2
-    there = task.oracle.agent_full_jet(lanes, torch.cat([other, z[:, n:]], 1))
-    in_action = largest(largest(u2.hessian[:, :n, :n] * outer(size))) + largest(u2.gradient[:, :n] * size)
-    # An entry on its bound does not move, and its slope may be infinite, as of a root at zero.
-    contract, t = batch.contract[lanes], z[:, n:]
-    moves = contract.size_at(t) * ((t > contract.lower) & (t < contract.upper))
-    in_contract = largest(finite((u2.gradient - there.gradient)[:, n:] * moves))
-    return 1e-9 * (in_action + in_contract) + 4 * ROUNDING * u2.value.abs()
 
 
 def solve_runs(task: Task, runs: Runs) -> Field:
@@ -67,7 +67,7 @@ def solve_runs(task: Task, runs: Runs) -> Field:
         point = take(runs.point, open_runs)
         peaks = fine_peaks(task, point.lanes, point.z, point.rivals)
         here = task.oracle.agent_values(point.lanes, point.z[:, None, :n], point.z[:, n:])[:, 0]
-        tempted = ~(peaks.value[:, 0] - here <= deviation_slack(task, point, peaks.a[:, 0]))
+        tempted = ~(peaks.value[:, 0] - here <= deviation_slack(task.oracle, point.lanes, point.z, peaks.a[:, 0]))
         obeyed[open_runs] = ~tempted
         action = task.oracle.batch.action[point.lanes]
         distant = distance(action, point.z[:, :n], peaks.a[:, :1])[:, 0] > NEAR_RIVAL
@@ -84,25 +84,16 @@ def solve_runs(task: Task, runs: Runs) -> Field:
     return Field(runs, obeyed)
 
 
-def _distinct(task: Task, runs: Runs, apart: float = 1e-6) -> Tensor:
+def _distinct(task: Task, runs: Runs) -> Tensor:
     """Positions of the runs that did not end where an earlier run of their lane did."""
     table = by_lane(runs.point.lanes)
     z = runs.point.z[table]
     scale = torch.cat([task.oracle.batch.action.scale, task.oracle.batch.contract.scale], 1)[runs.point.lanes[table]]
     twin = torch.zeros_like(table, dtype=torch.bool)
     for place in range(table.shape[1] - 1):
-        close = largest((z[:, place + 1 :] - z[:, place, None]) / (z.abs() + scale)[:, place, None]) < apart
+        close = largest((z[:, place + 1 :] - z[:, place, None]) / (z.abs() + scale)[:, place, None]) < SAME_END
         twin[:, place + 1 :] |= close & (runs.end[table[:, place, None]] == End.STATIONARY)
     return table[(table >= 0) & ~twin]
-
-
-def by_lane(lanes: Tensor) -> Tensor:
-    """[distinct lanes, most runs] positions of each lane's runs in order, padded with -1."""
-    _, row, counts = lanes.unique(return_inverse=True, return_counts=True)
-    order = row.argsort(stable=True)
-    table = lanes.new_full((len(counts), int(counts.max())), -1)
-    table[row[order], torch.arange(len(order), device=lanes.device) - (counts.cumsum(0) - counts)[row[order]]] = order
-    return table
 
 
 def is_valid(field: Field) -> Tensor:
@@ -136,7 +127,7 @@ def relaxation_gains(task: Task, field: Field, best: Runs) -> Tensor:
     trailing = where_true(binds & (runs.u1 + gain_slack(runs.u1, runs.stakes) < best.u1[row]))
     gains = torch.zeros_like(best.u1, dtype=torch.bool)
     if len(trailing):
-        brief = dataclasses.replace(task, settings=dataclasses.replace(task.settings, outer_steps=20))
+        brief = dataclasses.replace(task, settings=dataclasses.replace(task.settings, outer_steps=RELAXED_STEPS))
         point = take(runs.point, trailing)
         relaxed = improve(brief, start_runs(brief, point.lanes, point.z, point.rivals[:, :0]))
         higher = relaxed.u1 > (best.u1 + gain_slack(best.u1, best.stakes))[row[trailing]]
@@ -154,11 +145,11 @@ def probe(task: Task, runs: Runs, scanned: Trials) -> Trials:
     moves = (torch.cat([lengths, -lengths])[:, None, None] * directions).flatten(0, 1)
     contracts = t[:, None] + torch.cat([moves[:1] * 0, moves]) * bounds.size_at(t)[:, None]
     seeds = torch.cat([point.z[:, None, : batch.n], point.rivals], 1)
-    near = judge(task, point.lanes, contracts.clamp(bounds.lower[:, None], bounds.upper[:, None]), seeds)
+    near = try_contracts(task, point.lanes, contracts.clamp(bounds.lower[:, None], bounds.upper[:, None]), seeds)
     trials = Trials(*(torch.cat(pair, 1) for pair in zip(near, scanned, strict=True)))
     row = torch.arange(len(t), device=t.device)
     place = trials.u1.masked_fill(trials.shortfall > 0, -torch.inf).topk(2).indices
-    checked = judge(task, point.lanes, trials.z[row[:, None], place, batch.n :], seeds, fine=True)
+    checked = try_contracts(task, point.lanes, trials.z[row[:, None], place, batch.n :], seeds, fine=True)
     checked = checked._replace(u1=checked.u1.masked_fill(checked.shortfall > 0, -torch.inf))
     return take(checked, (row, checked.u1.argmax(1)))
 
@@ -181,24 +172,76 @@ def _count_optima(field: Field) -> Tensor:
 def search(task: Task, lanes: Tensor) -> tuple[Field, Tensor, Tensor]:
     """Every run made, the best u1 that any tried contract gave [lanes], and where the agent was always unbounded."""
     if not task.settings.global_search:
-        field = solve_runs(task, single_start(task, lanes))
-        return field, torch.full_like(field.runs.u1, torch.nan), torch.zeros_like(field.obeyed)
+        field = _restart_while_beaten(task, lanes, solve_runs(task, single_start(task, lanes)), None)[0]
+        return field, torch.full_like(lanes, torch.nan, dtype=torch.float64), torch.zeros_like(lanes, dtype=torch.bool)
     scanned = scan_contracts(task, lanes)
     field = solve_runs(task, choose_starts(task, lanes, scanned))
     wider = widened(task)
     for rugged in lanes[_count_optima(field) >= RUGGED].split(8) if task.incentives else ():
         if len(rugged):
             field = join(field, solve_runs(task, choose_starts(wider, rugged, scan_contracts(wider, rugged))))
-    tried = torch.full_like(scanned.u1[:, 0], -torch.inf)
+    field, tried = _restart_while_beaten(task, lanes, _hop_plateaus(task, field), scanned)
+    return field, tried, scanned.runaway.any(1) & (scanned.u1 == -torch.inf).all(1)
+
+
+def _to_beat(best: Field) -> Tensor:
+    return (best.runs.u1 + gain_slack(best.runs.u1, best.runs.stakes)).masked_fill(~is_valid(best), -torch.inf)
+
+
+def _restart_while_beaten(task: Task, lanes: Tensor, field: Field, scanned: Trials | None) -> tuple[Field, Tensor]:
+    """Start again from any probe or challenger that beats a lane's best run. Also returns the best u1 that one gave."""
+    tried = torch.full_like(lanes, -torch.inf, dtype=torch.float64)
     rows = torch.arange(len(lanes), device=lanes.device)
     for attempt in range(ROUNDS if task.incentives else 0):
         best = take(field, best_runs(field)[rows])
-        found = probe(task, best.runs, take(scanned, rows))
-        reached = (best.runs.u1 + gain_slack(best.runs.u1, best.runs.stakes)).masked_fill(~is_valid(best), -torch.inf)
-        again = (found.u1 > torch.maximum(reached, tried[rows])) & (best.runs.end != End.RUNAWAY)
-        tried[rows] = torch.maximum(tried[rows], found.u1)
-        rows, found = rows[again], take(found, again)
+        to_beat = torch.maximum(_to_beat(best), tried[rows]).masked_fill(best.runs.end == End.RUNAWAY, torch.inf)
+        z, u1 = best_challengers(task, lanes[rows], best.runs.point.z, to_beat)
+        rivals = best.runs.point.rivals
+        if scanned is not None:
+            found = probe(task, best.runs, take(scanned, rows))
+            z, rivals, u1 = choose(found.u1 > u1, found, found._replace(z=z, rivals=rivals, u1=u1))[:3]
+        tried[rows], again = torch.maximum(tried[rows], u1), u1 > to_beat
+        rows = rows[again]
         if not len(rows) or attempt == ROUNDS - 1:
             break
-        field = join(field, solve_runs(task, start_runs(task, lanes[rows], found.z, found.rivals)))
-    return field, tried, scanned.runaway.any(1) & (scanned.u1 == -torch.inf).all(1)
+        field = join(field, solve_runs(task, start_runs(task, lanes[rows], z[again], rivals[again])))
+    return field, tried
+
+
+def _hop_plateaus(task: Task, field: Field) -> Field:
+    """An entry with no slope in any output, such as a quota on a count, is moved by hand, and the rest solved again."""
+    n, rows = task.oracle.batch.n, slice(None)
+    for _ in range(ROUNDS if task.incentives else 0):
+        best = take(field, best_runs(field)[rows])
+        lanes, z = _hops(task, take(best.runs.point, is_valid(best)))
+        if not len(z):
+            break
+        trials = take(try_contracts(task, lanes, z[:, None, n:], z[:, None, :n]), (slice(None), 0))
+        before = _to_beat(take(field, best_runs(field)))
+        field = join(field, solve_runs(task, start_runs(task, lanes, trials.z, trials.rivals)))
+        rows = where_true(field.runs.u1[best_runs(field)] > before)  # type: ignore[assignment]
+        if not len(before[rows]):
+            break
+    return field
+
+
+def _hops(task: Task, point: Point) -> tuple[Tensor, Tensor]:
+    """The lanes and points reached by moving one such entry, wherever that changes the outputs in a new way."""
+    oracle, n = task.oracle, task.oracle.batch.n
+    if not len(point.lanes):
+        return point.lanes, point.z
+    jet, box = oracle.jet(point.lanes, point.z), oracle.batch.contract[point.lanes]
+    idle = (jet.gradient[..., n:] == 0).all(1) & (jet.hessian[:, :, n:] == 0).all(3).all(1) & (box.lower < box.upper)
+    run, entry = idle.nonzero().unbind(1)
+    if not len(run):
+        return run, point.z[run]
+    lengths = point.z.new_tensor([*_HOP_LENGTHS, *(-length for length in _HOP_LENGTHS)])
+    box, z = box[run], point.z[run, None].repeat(1, len(lengths), 1)
+    moves = lengths[:, None] * (torch.eye(oracle.batch.m).to(z)[entry] * box.size_at(z[:, 0, n:]))[:, None]
+    z[..., n:] = (z[..., n:] + moves).clamp(box.lower[:, None], box.upper[:, None])
+    lanes, z = point.lanes[run].repeat_interleave(len(lengths)), z.flatten(0, 1)
+    outputs = oracle.values(lanes, z[:, :n], z[:, n:]).unflatten(0, (len(run), -1))
+    here = jet.value[run, None]
+    nearer = torch.cat([here, outputs[:, :-1]], 1).index_copy(1, run.new_tensor([len(_HOP_LENGTHS)]), here)
+    new = ((outputs - nearer).abs() > ROUNDING * here.abs()).any(2).flatten()
+    return lanes[new], z[new]

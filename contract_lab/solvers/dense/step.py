@@ -1,4 +1,4 @@
-"""One trust-region step for the principal: a quadratic program in units free of every scale."""
+"""Which way to go: one trust-region step for the principal, as a quadratic program in units free of every scale."""
 
 from __future__ import annotations
 
@@ -13,6 +13,12 @@ from contract_lab.solvers.dense.qp import SOFTNESS, Program, solve_program
 from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, largest, outer, solve, spectral, times
 
 PRESSING = 1e-10  # a scaled multiplier above this holds the optimum in place
+BLOCKED = 1e5  # a scaled multiplier this large comes from the program's softness, not from a trade-off
+FURTHEST_ROW = 1e6  # sizes; a row with no slope is put this far away, so that its scaled value stays finite
+LEAST_CURVATURE = 1e-13  # along the binding limits: keeps the program convex, and Newton's rate
+CURVATURE_ACROSS = 1e-8  # the limits fix the step there, so this only keeps the program's matrix regular
+MOST_CURVATURE = 1e3  # of a variable held on its bound, whose own may be infinite
+GRAM_RIDGE = 1e-14  # so that dependent rows still have least-squares multipliers
 
 
 class Step(NamedTuple):
@@ -28,6 +34,24 @@ class Step(NamedTuple):
     hessian: Tensor  # [runs, D, D] of the Lagrangian
     hessian_terms: Tensor  # [runs, D, D] the magnitudes that were summed into it
 
+    @property
+    def of_rows(self) -> Tensor:
+        return self.multipliers[..., self.move.shape[-1] :]
+
+
+class _Rows(NamedTuple):
+    value: Tensor  # [runs, p] in the problem's units
+    scale: Tensor  # [runs, p]
+    gradient: Tensor  # [runs, p, D] scaled
+
+
+class _Face(NamedTuple):
+    """The limits that bound last time."""
+
+    free: Tensor  # [runs, D] variables that no bound holds
+    weights: Tensor  # [runs, p] least-squares multipliers of the scaled rows
+    tangent: Tensor
+
 
 def violation(at: Expansion, row_scale: Tensor) -> Tensor:
     """[runs, p] how far each row is outside its limits, beyond rounding."""
@@ -37,53 +61,84 @@ def violation(at: Expansion, row_scale: Tensor) -> Tensor:
 
 def u1_rounding(at: Expansion) -> Tensor:
     """[runs] the least change in u1 that float64 can show."""
-    return ROUNDING * (at.u1.value.abs() + (at.u1.gradient * at.point.z).abs().sum(1))
+    return ROUNDING * (at.u1.value.abs() + (at.u1.gradient * at.chart.coordinates(at.point.z)).abs().sum(1))
 
 
 def plan_step(
-    at: Expansion, bounds: Bounds, guess: Tensor, radius: Tensor, shift: Tensor | float = 0.0, floor: float = 1e-13
+    at: Expansion,
+    bounds: Bounds,
+    guess: Tensor,
+    radius: Tensor,
+    shift: Tensor | float = 0.0,
+    floor: float = LEAST_CURVATURE,
 ) -> Step:
     """`guess` holds the last multipliers. `shift` is added to the rows' values, to correct for their curvature."""
-    z, size = at.point.z, at.size
-    count = z.shape[1]
-    scale = size * (bounds.lower < bounds.upper)
+    scale = at.size * (bounds.lower < bounds.upper)
+    rows, gradient = _scaled_rows(at, scale, shift), at.u1.gradient * scale
+    face = _last_face(at, bounds, rows, gradient, guess)
+    hessian, terms = _lagrangian_hessian(at, face.weights / rows.scale, scale)
+    own_curvature = largest(largest(at.u1.hessian * outer(scale * face.free)))
+    stakes = torch.maximum(largest(at.u1.gradient * at.size), own_curvature) + TINY
+    worth = torch.maximum(largest(gradient), largest(largest(terms * outer(face.free)))) + TINY
+    gradient = finite(gradient / worth[:, None])
+    hessian = finite(hessian / worth[:, None, None]).clamp(-MOST_CURVATURE, MOST_CURVATURE)
+    program = Program(
+        gradient, _made_concave(hessian, face.tangent, floor), rows.gradient, *_limits(at, bounds, rows, radius)
+    )
+    solved = _solved(program, guess)
+    return Step(*solved, stakes, worth, rows.scale, face.tangent, hessian, terms / worth[:, None, None])
+
+
+def _scaled_rows(at: Expansion, scale: Tensor, shift: Tensor | float) -> _Rows:
     value = at.rows.value + shift
     value = value.masked_fill(value.abs() <= at.rounding, 0.0)
-    row_scale = torch.maximum(largest(at.rows.gradient * size[:, None]), 1e-6 * value.abs() + at.rounding) + TINY
-    rows = finite(at.rows.gradient * scale[:, None] / row_scale[..., None])
-    gradient = at.u1.gradient * scale
+    slope = largest(at.rows.gradient * at.size[:, None])
+    row_scale = torch.maximum(slope, value.abs() / FURTHEST_ROW + at.rounding) + TINY
+    return _Rows(value, row_scale, finite(at.rows.gradient * scale[:, None] / row_scale[..., None]))
 
-    # Least-squares multipliers on the limits that bound last time weight the rows' curvature.
-    on_bound = ((z <= bounds.lower) & (guess[:, :count] > 0)) | ((z >= bounds.upper) & (guess[:, :count] < 0))
-    free = (bounds.lower < bounds.upper) & ~on_bound
-    equality = at.lower == at.upper
-    binding = equality | (torch.where(guess[:, count:] > 0, at.lower, at.upper).isfinite() & (guess[:, count:] != 0))
-    normals = rows * binding[..., None] * free[:, None]
-    inverse = solve(normals @ normals.mT + 1e-14 * torch.eye(rows.shape[1]).to(z), normals)
+
+def _last_face(at: Expansion, bounds: Bounds, rows: _Rows, gradient: Tensor, guess: Tensor) -> _Face:
+    z = at.point.z
+    of_bounds, of_rows = guess[:, : z.shape[1]], guess[:, z.shape[1] :]
+    on_bound = ((z <= bounds.lower) & (of_bounds > 0)) | ((z >= bounds.upper) & (of_bounds < 0))
+    free, equality = (bounds.lower < bounds.upper) & ~on_bound, at.lower == at.upper
+    binding = equality | (torch.where(of_rows > 0, at.lower, at.upper).isfinite() & (of_rows != 0))
+    normals = rows.gradient * binding[..., None] * free[:, None]
+    inverse = solve(normals @ normals.mT + GRAM_RIDGE * torch.eye(normals.shape[1]).to(z), normals)
     weights = -times(inverse, gradient)
-    weights = weights * (equality | (weights * guess[:, count:] > 0))
-    terms = finite((weights / row_scale)[..., None, None] * at.rows.hessian)
-    hessian = (at.u1.hessian + terms.sum(1)) * outer(scale)
-    hessian_terms = (at.u1.hessian.abs() + terms.abs().sum(1)) * outer(scale)
-    stakes = torch.maximum(largest(at.u1.gradient * size), largest(largest(at.u1.hessian * outer(scale * free)))) + TINY
-    worth = torch.maximum(largest(gradient), largest(largest(hessian_terms * outer(free)))) + TINY
-    gradient, hessian = gradient / worth[:, None], finite(hessian / worth[:, None, None]).clamp(-1e3, 1e3)
+    weights = weights * (equality | (weights * of_rows > 0))
+    return _Face(free, weights, torch.diag_embed(free.to(z)) - normals.mT @ inverse)
 
-    # Make it concave along and across the binding limits separately, which keeps Newton's rate along them.
-    tangent = torch.diag_embed(free.to(z)) - normals.mT @ inverse
-    across = torch.eye(count).to(z) - tangent
+
+def _lagrangian_hessian(at: Expansion, weights: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """In scaled variables, with the magnitudes that were summed into it."""
+    terms = finite(weights[..., None, None] * at.rows.hessian)
+    return (at.u1.hessian + terms.sum(1)) * outer(scale), (at.u1.hessian.abs() + terms.abs().sum(1)) * outer(scale)
+
+
+def _made_concave(hessian: Tensor, tangent: Tensor, floor: float) -> Tensor:
+    """Minus the Hessian, made positive along and across the binding limits separately, which keeps Newton's rate."""
+    across = torch.eye(hessian.shape[1]).to(hessian) - tangent
     values, vectors = eigh(tangent @ hessian @ tangent + across @ hessian @ across)
-    curvature = spectral(vectors, values.abs().clamp_min(floor)) + 1e-8 * across
+    return spectral(vectors, values.abs().clamp_min(floor)) + CURVATURE_ACROSS * across
 
+
+def _limits(at: Expansion, bounds: Bounds, rows: _Rows, radius: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the step, inside the box and the trust region, and then of each linearised row."""
+    least, here, most = map(at.chart.coordinates, (bounds.lower, at.point.z, bounds.upper))
     reach = radius[:, None]
-    lower = torch.cat([((bounds.lower - z) / size).clamp_min(-reach), (at.lower - value) / row_scale], 1)
-    upper = torch.cat([((bounds.upper - z) / size).clamp_max(reach), (at.upper - value) / row_scale], 1)
-    move, multipliers = solve_program(Program(finite(gradient), curvature, rows, lower, upper), guess)
-    move = move.clamp(lower[:, :count], upper[:, :count])
-    reached = times(rows, move)
+    lower = torch.cat([((least - here) / at.size).clamp_min(-reach), (at.lower - rows.value) / rows.scale], 1)
+    upper = torch.cat([((most - here) / at.size).clamp_max(reach), (at.upper - rows.value) / rows.scale], 1)
+    return lower, upper
+
+
+def _solved(program: Program, guess: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """The move, its multipliers, whether it is blocked, its gain, and the violation that it leaves."""
+    count, lower, upper = program.gradient.shape[1], program.lower, program.upper
+    move, multipliers = solve_program(program, guess)
+    move, of_rows = move.clamp(lower[:, :count], upper[:, :count]), multipliers[:, count:]
+    reached = times(program.rows, move)
     leftover = torch.maximum(lower[:, count:] - reached, reached - upper[:, count:]).clamp_min(0).sum(1)
-    blocked = largest(multipliers[:, count:]) > 1e5
-    gain = ((gradient - times(curvature, move) / 2) * move).sum(1)
-    gain = gain - SOFTNESS * multipliers[:, count:].square().sum(1)  # what the rows' give is worth is no gain
-    scaled_terms = hessian_terms / worth[:, None, None]
-    return Step(move, multipliers, blocked, gain, leftover, stakes, worth, row_scale, tangent, hessian, scaled_terms)
+    gain = ((program.gradient - times(program.curvature, move) / 2) * move).sum(1)
+    gain = gain - SOFTNESS * of_rows.square().sum(1)  # what the rows' give is worth is no gain
+    return move, multipliers, largest(of_rows) > BLOCKED, gain, leftover

@@ -13,16 +13,17 @@ from contract_lab.noise.rules import mixed_seed, sobol_points
 from contract_lab.solvers import clouds
 from contract_lab.solvers.dense.agent import Peaks, ascend, distance, find_peaks, respond
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task
-from contract_lab.solvers.dense.local import Runs, start_runs
+from contract_lab.solvers.dense.runs import Runs, start_runs
 from contract_lab.solvers.tensors import TINY
 
 RIVALS = 4  # carried by each run
 PLACES = 16  # peaks kept from a fine scan
+ON_FACE = 0.15  # share of the scanned contracts that lie on each finite bound
 CONTRACT_REACH = 1e4  # scales that the scan of an open side takes in
 
 
 class Trials(NamedTuple):
-    """Contracts judged under the agent's global response, [lanes, points, ...]."""
+    """Contracts scored under the agent's global response, [lanes, points, ...]."""
 
     z: Tensor
     rivals: Tensor
@@ -37,7 +38,9 @@ def fine_peaks(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Peaks:
     return find_peaks(task.oracle, lanes, z[:, n:], task.scan_points(True), PLACES, task.settings.inner_steps, seeds)
 
 
-def judge(task: Task, lanes: Tensor, contracts: Tensor, seeds: Tensor | None = None, fine: bool = False) -> Trials:
+def try_contracts(
+    task: Task, lanes: Tensor, contracts: Tensor, seeds: Tensor | None = None, fine: bool = False
+) -> Trials:
     """Score contracts [lanes, points, m]. `seeds` [lanes, k, n] are actions worth climbing from."""
     oracle, batch = task.oracle, task.oracle.batch
     shape = contracts.shape[:2]
@@ -72,17 +75,17 @@ def rivals_among(task: Task, lanes: Tensor, a: Tensor, candidates: Tensor) -> Te
 
 
 def scan_contracts(task: Task, lanes: Tensor) -> Trials:
-    """A seeded cover of the contracts, judged."""
+    """A seeded cover of the contracts, scored."""
     batch = task.oracle.batch
     count = task.settings.contract_scan
     unit = batch.per_seed(lambda seed: sobol_points(count, batch.m, mixed_seed(seed, 1)))[batch.seed_index[lanes]]
     bounds = batch.contract[lanes]
-    on_face = clouds.with_faces(unit, 0.15)
+    on_face = clouds.with_faces(unit, ON_FACE)
     unit = torch.where(torch.where(unit < 0.5, bounds.lower[:, None], bounds.upper[:, None]).isfinite(), on_face, unit)
     even, wide = unit.split([count - count // 2, count // 2], 1)
     contracts = torch.cat([clouds.evenly(bounds, even), clouds.by_magnitude(bounds, wide, CONTRACT_REACH)], 1)
     contracts[:, 0] = bounds.clamp(bounds.centre)
-    return judge(task, lanes, contracts)
+    return try_contracts(task, lanes, contracts)
 
 
 def choose_starts(task: Task, lanes: Tensor, trials: Trials) -> Runs:

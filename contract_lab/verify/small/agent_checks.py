@@ -9,9 +9,8 @@ from torch import Tensor
 
 from contract_lab.kernels.oracle import Jet
 from contract_lab.solvers.cg import conjugate_gradient
-from contract_lab.solvers.dense.agent import distance, find_peaks, free_actions, newton_step
+from contract_lab.solvers.dense.agent import deviation_slack, distance, find_peaks, free_actions, newton_step
 from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion, Task
-from contract_lab.solvers.dense.search import deviation_slack
 from contract_lab.solvers.dense.trials import PLACES
 from contract_lab.solvers.tensors import REMOTE, ROUNDING, TINY, eigh, largest, outer, remoteness, times
 
@@ -74,7 +73,7 @@ def find_deviations(task: Task, at: Expansion, known: Tensor, search: bool) -> D
         return Deviations(known[:, :0], a[:, :0], torch.zeros_like(at.u2.value), torch.zeros_like(at.concave))
     points, seeds = max(64, task.scan_points(True) // SCAN_SHARE), torch.cat([a[:, None], known], 1)
     peaks = find_peaks(task.oracle, point.lanes, t, points, PLACES, task.settings.inner_steps, seeds)
-    slack = deviation_slack(task, point, peaks.a[:, 0], at.u2)
+    slack = deviation_slack(task.oracle, point.lanes, point.z, peaks.a[:, 0])
     # A neighbouring peak is the action's own; how far off it is shows in the agent's stationarity.
     apart = distance(task.oracle.batch.action[point.lanes], a, peaks.a)
     gains = peaks.value - at.u2.value[:, None]

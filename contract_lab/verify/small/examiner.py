@@ -11,9 +11,10 @@ from torch import Tensor
 from contract_lab.core.certificate import Certificate
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL
+from contract_lab.solvers.dense.challenges import best_challengers
 from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand
-from contract_lab.solvers.dense.local import WALLS
 from contract_lab.solvers.dense.route import DenseProposal
+from contract_lab.solvers.dense.runs import WALLS
 from contract_lab.solvers.dense.step import Step
 from contract_lab.solvers.tensors import each_row, gain_slack, take
 from contract_lab.verify.active_bounds import active_bounds
@@ -23,6 +24,7 @@ from contract_lab.verify.small.principal_checks import (
     Multipliers,
     Optimality,
     Shape,
+    gains_across_a_kink,
     in_own_units,
     measure_optimality,
     measure_shape,
@@ -42,6 +44,7 @@ class Measures(NamedTuple):
     gain_slack: Tensor
     contract_gain: Tensor
     relaxation_gains: Tensor
+    unsettled: Tensor
     optimality: Optimality
     peak: Peak
     deviations: Deviations
@@ -62,6 +65,7 @@ def examine_small(proposal: DenseProposal, look: Look) -> list[Findings]:
         gain_slack=gain_slack(at.u1.value, step.stakes),
         contract_gain=_contract_gain(proposal, look, task, at, step),
         relaxation_gains=proposal.relaxation_gains[look.rows],
+        unsettled=gains_across_a_kink(task, at, step),
         optimality=optimality,
         peak=measure_peak(task, at),
         deviations=find_deviations(task, at, proposal.peaks[look.rows], look.search),
@@ -84,7 +88,13 @@ def _reported_outputs(task: Task, at: Expansion) -> Tensor:
 
 def _contract_gain(proposal: DenseProposal, look: Look, task: Task, at: Expansion, step: Step) -> Tensor:
     """[rows] the most that another contract adds to u1. The solver's own word counts, since it can only condemn."""
-    return proposal.lead[look.rows].clamp_min(0)
+    lead, u1 = proposal.lead[look.rows].clamp_min(0), at.u1.value
+    if look.independent and proposal.assignment.model.rule.kind == "sampling":
+        return lead
+    # The answer may lie as far from its optimum as the tolerance allows, and a challenger can pick that up.
+    to_beat = u1 + gain_slack(u1, step.stakes) + task.settings.tolerance * step.stakes
+    gain = best_challengers(task, at.point.lanes, at.point.z, to_beat)[1] - u1
+    return torch.where(gain > 0, torch.fmax(gain, lead), lead)
 
 
 def _findings(task: Task, row: Any, searched: str, search: bool, sensitivity: Sensitivity) -> Findings:
@@ -103,6 +113,7 @@ def _findings(task: Task, row: Any, searched: str, search: bool, sensitivity: Se
         principal_unbounded=shape.escapes or runaway,
         indefinite=peak.indefinite,
         nearly_singular=peak.nearly_singular,
+        unsettled=row.unsettled,
         sensitivity=sensitivity if task.incentives else None,
     )
 

@@ -7,21 +7,27 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.solvers.dense.expansion import Expansion, Task, joint_bounds
+from contract_lab.solvers.dense.agent import bound_side
+from contract_lab.solvers.dense.expansion import Expansion, Task, expand, joint_bounds
+from contract_lab.solvers.dense.kinks import across_wall
+from contract_lab.solvers.dense.local import at_a_kink
 from contract_lab.solvers.dense.step import PRESSING, Step, plan_step, u1_rounding, violation
 from contract_lab.solvers.tensors import (
     FAR,
+    NEGLIGIBLE,
     REMOTE,
     ROUNDING,
     TINY,
     eigh,
     gain_slack,
+    join,
     largest,
     remoteness,
+    take,
     times,
+    where_true,
 )
 
-NEGLIGIBLE = 1e-3  # share of a tolerance or a slack that cannot change a verdict
 FLAT = 1e-8  # curvature, relative to the terms that make it up, below which a direction is flat
 FLAT_DAMPING = 0.1  # curvature lent to a flat direction, so that a step along it measures the slope that is left
 RULE_DAMPING = 1e-4  # the same when two rules are compared, so that their last digits do not read as a long move
@@ -87,6 +93,24 @@ def _allowed_distance(at: Expansion, step: Step, tolerance: float) -> Tensor:
     return lost.nan_to_num(0.0).clamp(tolerance, max(tolerance, WIDEST_ALLOWED))
 
 
+def gains_across_a_kink(task: Task, at: Expansion, step: Step) -> Tensor:
+    """[rows] whether u1 rises on the other side of a wall or of an action's bound, which the solver says it does not."""
+    point, n, count = at.point, task.oracle.batch.n, at.point.walls.shape[1]
+    flip = at_a_kink(task, at, step)
+    flipping = where_true(flip.any(1))
+    crossing, place = (step.of_rows[:, step.of_rows.shape[1] - count :].abs() > PRESSING).nonzero().unbind(1)
+    rows, gains = torch.cat([flipping, crossing]), torch.zeros_like(at.concave)
+    if not len(rows):
+        return gains
+    side = bound_side(task.oracle.batch.action[point.lanes], point.z[:, :n])
+    flipped = take(point._replace(piece=torch.where(flip, side - point.piece, point.piece)), flipping)
+    there = expand(task, join(flipped, across_wall(task, take(point, crossing), place)))
+    beyond, _, found = measure_optimality(task, there, step.multipliers[rows])
+    rises = beyond.gain * beyond.worth > gain_slack(there.u1.value, beyond.stakes) + found.allowed**2 * beyond.worth
+    gains[rows[rises & ~beyond.blocked & (found.stationarity > found.allowed)]] = True
+    return gains
+
+
 def measure_shape(task: Task, at: Expansion, step: Step, adrift: Tensor) -> Shape:
     """Curvature of the principal's objective along the directions that keep the binding limits."""
     n, count = task.oracle.batch.n, at.size.shape[1]
@@ -116,5 +140,6 @@ def in_own_units(task: Task, at: Expansion, step: Step) -> Multipliers:
     # A held action is fixed in the step, so its bound's value comes from the Lagrangian's slope.
     pressure = (at.u1.gradient + times(at.rows.gradient.mT, of_rows))[:, :n].abs()
     of_bounds = torch.cat([torch.where(at.point.piece != 0, pressure, of_bounds[:, :n]), of_bounds[:, n:]], 1)
+    of_bounds = of_bounds.masked_fill(at.chart.curved & (of_bounds > 0), torch.inf)  # a root's slope there
     presses = step.multipliers[:, count + n + 1 :].abs() > PRESSING
     return Multipliers(of_bounds, of_rows[:, n + 1 :], tight[:, n + 1 :], presses)

@@ -1,0 +1,200 @@
+"""Better contracts that a zero gradient hides: they release an action from its bound, or make the agent indifferent."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.kernels.oracle import Jet
+from contract_lab.model.batch import Bounds
+from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.solvers import clouds
+from contract_lab.solvers.dense.agent import ACTION_REACH, ascend, bound_side, deviation_slack
+from contract_lab.solvers.dense.expansion import Task
+from contract_lab.solvers.dense.trials import fine_peaks
+from contract_lab.solvers.tensors import EPS, TINY, finite, join, largest, take, times, where_true
+
+RELEASES = (1e-4, 0.03, 0.4)  # sizes by which an action is drawn in; a gain that the shortest misses is below 1e-8
+SPREAD = (0.13, 0.47, 0.83)  # where across the actions the agent's slope must vanish, to suggest indifference
+FIT_STEPS = 12  # Gauss-Newton needs about ten to leave a wage of zero under a square root
+FITTED = 1e-12  # relative distance from a root at which the fit is done
+HOLDS = 1e-10  # distance from a constraint within which a challenger meets it
+BINDS = 1e-6  # and within which the answer is taken to rest on it
+TIE_GRID = 512  # actions among which the principal's favourite is picked
+SEPARATE_TASKS = 8  # up to this many actions, indifference to each one alone is tried too
+
+Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (which, x) -> values [k, R], Jacobian [k, R, size]
+
+
+class Challengers(NamedTuple):
+    row: Tensor  # [k] the answer that each one challenges
+    z: Tensor  # [k, n + m]
+
+
+def best_challengers(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor) -> tuple[Tensor, Tensor]:
+    """For each answer z, the best point found that the agent obeys and that passes `to_beat`, and its u1 or -inf."""
+    best, best_u1 = z.clone(), torch.full_like(to_beat, -torch.inf)
+    if not task.agent_responds:
+        return best, best_u1
+    found = _releases(task, lanes, z, to_beat)
+    if task.settings.global_search:
+        found = join(found, _indifferent(task, lanes, z))
+    u1 = _worth(task, lanes[found.row], found.z)
+    ahead = where_true(u1 > to_beat[found.row])
+    if len(ahead):
+        found, u1 = take(found, ahead), u1[ahead]
+        u1 = u1.masked_fill(~_obeyed(task, lanes[found.row], found.z), -torch.inf)
+        best_u1.scatter_reduce_(0, found.row, u1, "amax")
+        wins = (u1 == best_u1[found.row]) & (u1 > -torch.inf)
+        best[found.row[wins]] = found.z[wins]
+    return best, best_u1
+
+
+def _joint_box(task: Task, lanes: Tensor) -> Bounds:
+    batch = task.oracle.batch
+    return batch.action[lanes].beside(batch.contract[lanes])
+
+
+def _constraints(task: Task, lanes: Tensor, z: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
+    """[k, constraints] each one's value as a signed distance, and whether it is an equality."""
+    box = _joint_box(task, lanes)
+    size = box.size_at(z) * (bound_side(box, z) == 0)  # a slope on a bound may be infinite
+    scale = (
+        largest(jet.gradient[:, FIRST_CONSTRAINT:] * size[:, None])
+        + jet.value[:, AGENT, None].abs() * EPS / HOLDS
+        + TINY
+    )
+    equal = z.new_tensor(task.oracle.model.equalities).bool().expand_as(scale)
+    return jet.value[:, FIRST_CONSTRAINT:] / scale, equal
+
+
+def _worth(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
+    """[k] u1, or -inf where a constraint is broken."""
+    n = task.oracle.batch.n
+    if not len(z):
+        return z[:, 0]
+    if not task.oracle.model.equalities:
+        outputs = task.oracle.values(lanes, z[:, :n], z[:, n:])
+        return outputs[:, PRINCIPAL].masked_fill(~outputs.isfinite().all(1), -torch.inf)
+    jet = task.oracle.jet(lanes, z)
+    slack, equal = _constraints(task, lanes, z, jet)
+    holds = (torch.where(equal, slack.abs(), -slack) <= HOLDS).all(1) & jet.value.isfinite().all(1)
+    return jet.value[:, PRINCIPAL].masked_fill(~holds, -torch.inf)
+
+
+def _obeyed(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
+    n = task.oracle.batch.n
+    peaks = fine_peaks(task, lanes, z, z.new_zeros(len(z), 0, n))
+    here = task.oracle.agent_values(lanes, z[:, None, :n], z[:, n:])[:, 0]
+    return peaks.value[:, 0] - here <= deviation_slack(task.oracle, lanes, z, peaks.a[:, 0])
+
+
+def _releases(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor) -> Challengers:
+    """Each held action drawn in alone, then all of them, then all those that gained alone."""
+    n, action = task.oracle.batch.n, task.oracle.batch.action[lanes]
+    inward = -bound_side(action, z[:, :n])
+    row, held = inward.nonzero().unbind(1)
+    if not len(row):
+        return Challengers(row, z[row])
+    alone = torch.eye(n).to(z)[held] * inward[row]
+    moves = torch.cat([share * alone for share in RELEASES])
+    singly = _draw_in(task, lanes, z, row.repeat(len(RELEASES)), moves)
+    several = where_true(inward.abs().sum(1) > 1)
+    if not len(several):
+        return singly
+    gained = take(singly, _worth(task, lanes[singly.row], singly.z) > to_beat[singly.row])
+    left_bound = bound_side(action[gained.row], gained.z[:, :n]) == 0
+    gainful = torch.zeros_like(inward).index_add(0, gained.row, left_bound.to(z)).sign() * inward
+    moves = torch.cat([share * sides[several] for sides in (inward, gainful) for share in RELEASES])
+    return join(singly, _draw_in(task, lanes, z, several.repeat(2 * len(RELEASES)), moves))
+
+
+def _draw_in(task: Task, lanes: Tensor, z: Tensor, row: Tensor, moves: Tensor) -> Challengers:
+    """The nearest contracts under which the agent chooses to have moved by `moves` [k, n], in sizes."""
+    oracle, n = task.oracle, task.oracle.batch.n
+    resting = torch.zeros(len(row), len(oracle.model.equalities), dtype=torch.bool, device=z.device)
+    if oracle.model.equalities:  # once keeping the binding constraints binding, and once free to leave them
+        binding = _constraints(task, lanes, z, oracle.jet(lanes, z))[0].abs() < BINDS
+        resting, row, moves = torch.cat([resting, binding[row]]), row.repeat(2), moves.repeat(2, 1)
+    lanes, z, box = lanes[row], z[row], _joint_box(task, lanes[row])
+    z = box.clamp(z + torch.nn.functional.pad(moves, (0, oracle.batch.m)) * box.size_at(z))
+    stationary = bound_side(oracle.batch.action[lanes], z[:, :n]) == 0
+    fixed = torch.nn.functional.pad((moves != 0) | ~stationary, (0, oracle.batch.m))
+    box = dataclasses.replace(box, lower=torch.where(fixed, z, box.lower), upper=torch.where(fixed, z, box.upper))
+
+    def residuals(which: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        jet = oracle.jet(lanes[which], z)
+        slack, equal = _constraints(task, lanes[which], z, jet)
+        counts = torch.cat([stationary[which], equal | resting[which] | (slack < 0)], 1)
+        values = torch.cat([jet.gradient[:, AGENT, :n], jet.value[:, FIRST_CONSTRAINT:]], 1)
+        slopes = torch.cat([jet.hessian[:, AGENT, :n], jet.gradient[:, FIRST_CONSTRAINT:]], 1)
+        return values * counts, slopes * counts[..., None]
+
+    z, fitted = _fit(residuals, z, box)
+    lanes, z = lanes[fitted], z[fitted]
+    if len(z):
+        z[:, :n] = ascend(oracle, lanes, z[:, :n], z[:, n:], task.settings.inner_steps)[0]
+    return Challengers(row[fitted], z)
+
+
+def _indifferent(task: Task, lanes: Tensor, z: Tensor) -> Challengers:
+    """Contracts near the answer, near zero and near the floor that level u2, with the principal's favourite action."""
+    oracle, n, contract = task.oracle, task.oracle.batch.n, task.oracle.batch.contract[lanes]
+    groups = torch.cat([torch.ones(1, n), torch.eye(n)[: n if 1 < n <= SEPARATE_TASKS else 0]]).to(z.device).bool()
+    zero = contract.clamp(0 * z[:, n:])
+    starts = torch.stack([z[:, n:], zero, torch.where(contract.lower.isfinite(), contract.lower, zero)], 1)
+    new = torch.cat([torch.ones_like(starts[:, :1, 0]).bool(), (starts.diff(dim=1) != 0).any(2)], 1)
+    row, start, group = new[..., None].expand(-1, -1, len(groups)).nonzero().unbind(1)
+    lanes, a, level = lanes[row], z[row, :n], groups[group]
+    spread = clouds.evenly(oracle.batch.action[lanes], z.new_tensor(SPREAD)[:, None])
+    spread = torch.where(level[:, None], spread, a[:, None])  # [k, points, n]
+
+    def residuals(which: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        points = torch.cat([spread[which], t[:, None].expand(-1, len(SPREAD), -1)], 2)
+        jet = oracle.agent_full_jet(lanes[which].repeat_interleave(len(SPREAD)), points.flatten(0, 1))
+        counts = level[which].repeat(1, len(SPREAD))
+        slopes = jet.hessian[:, :n, n:].reshape(len(t), -1, t.shape[1])
+        return jet.gradient[:, :n].reshape(len(t), -1) * counts, slopes * counts[..., None]
+
+    t, fitted = _fit(residuals, starts[row, start], contract[row])
+    if not fitted.any():
+        return Challengers(row[:0], z[:0])
+    return Challengers(row[fitted], _favourites(task, lanes[fitted], a[fitted], t[fitted], level[fitted]))
+
+
+def _favourites(task: Task, lanes: Tensor, a: Tensor, t: Tensor, level: Tensor) -> Tensor:
+    """[k, n + m] the best point of a grid over the actions in `level`, with the others at the agent's response."""
+    oracle, action = task.oracle, task.oracle.batch.action[lanes]
+    a = ascend(oracle, lanes, a, t, task.settings.inner_steps)[0]
+    unit = clouds.mesh(TIE_GRID // 2, oracle.batch.n)[0].to(t)
+    grid = torch.cat([clouds.evenly(action, unit), clouds.by_magnitude(action, unit, ACTION_REACH)], 1)
+    z = torch.cat([torch.where(level[:, None], grid, a[:, None]), t[:, None].expand(-1, grid.shape[1], -1)], 2)
+    worth = _worth(task, lanes.repeat_interleave(grid.shape[1]), z.flatten(0, 1)).view(len(t), -1)
+    return z[torch.arange(len(t), device=t.device), worth.argmax(1)]
+
+
+def _fit(residuals: Residuals, x: Tensor, box: Bounds) -> tuple[Tensor, Tensor]:
+    """Gauss-Newton steps of least length inside the box, and which of them reached a root."""
+    x, fitted = x.clone(), torch.zeros_like(x[:, 0], dtype=torch.bool)
+    live = torch.arange(len(x), device=x.device)
+    for _ in range(FIT_STEPS):
+        here, own = x[live], box[live]
+        size = own.size_at(here) * (own.lower < own.upper)
+        values, slopes = residuals(live, here)
+        scale = largest(finite(slopes) * size[:, None]) + values.abs() + TINY
+        values, slopes = values / scale, finite(slopes * size[:, None] / scale[..., None])
+        move = -times(torch.linalg.pinv(slopes), finite(values))
+        pinned = ((here <= own.lower) & (move < 0)) | ((here >= own.upper) & (move > 0))
+        move = -times(torch.linalg.pinv(slopes * ~pinned[:, None]), finite(values))
+        x[live] = own.clamp(here + move * size)
+        fitted[live] = largest(values) <= FITTED
+        # Where even the linearised equations have no root, the equations themselves are given up.
+        solvable = largest(values + times(slopes, move)) < largest(values) / 10
+        live = live[solvable & (x[live] != here).any(1) & (largest(values) > 0)]
+        if not len(live):
+            break
+    return x, fitted
