@@ -13,10 +13,11 @@ from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.jets import Jet, jet_kernel
 from contract_lab.kernels.native import Native, any_failure_is_untraceable, traceable
 from contract_lab.model.batch import typical_point
-from contract_lab.model.expectations import AGENT, Model
+from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, Model
 from contract_lab.noise.rules import REPLICATES
 
 CHUNK = 2**18  # integrand evaluations held in memory at once, which keeps eager temporaries in cache
+DISPATCH_BOUND = 2**15  # evaluations up to which an operation costs little more than calling it
 GRADIENT_AGREEMENT = 1e-6  # of compiled and eager, relative: a wrong rule misses by far more, and rounding by less
 VALUE_AGREEMENT = 1e-9  # the same for values, which do not cancel as gradients do
 GRADIENT_ROUNDING = 1e-11  # of a gradient that cancels to nothing, relative to the value
@@ -68,11 +69,18 @@ class Oracle:
 
     def agent_jet(self, lanes: Tensor, a: Tensor, t: Tensor) -> Jet:
         """u2 [points] and its derivatives in the action."""
+        return Jet(*(part[:, 0] for part in self._eager_jet(lanes, torch.cat([a, t], 1), AGENT, a.shape[1])))
 
-        def evaluate(lanes: Tensor, a: Tensor, t: Tensor) -> tuple[Tensor, ...]:
-            return _autograd_jet(lambda a: self.model.evaluate(lanes, a, t, self.nodes, AGENT), a)
+    def first_order(self, lanes: Tensor, a: Tensor, t: Tensor, only: int | None = None) -> tuple[Tensor, Tensor]:
+        """The outputs [points, outputs] and their gradients in z."""
 
-        return Jet(*(part[:, 0] for part in self._chunked(evaluate, lanes, a, t)))
+        @torch.enable_grad()
+        def evaluate(lanes: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+            values = self._at(lanes, z.requires_grad_(), only)
+            return values.detach(), torch.stack([slope(value, z, retain_graph=True) for value in values.unbind(1)], 1)
+
+        values, gradients = self._chunked(evaluate, lanes, torch.cat([a, t], 1).detach())
+        return values, gradients
 
     def jet(self, lanes: Tensor, z: Tensor) -> Jet:
         """Every output [points, outputs] and its derivatives in z."""
@@ -83,12 +91,26 @@ class Oracle:
         return Jet(*(part[:, 0] for part in self._jet(lanes, z, AGENT)))
 
     def _jet(self, lanes: Tensor, z: Tensor, only: int | None) -> Jet:
-        n = self.batch.n
+        return self._eager_jet(lanes, z, only, z.shape[1])
 
-        def evaluate(lanes: Tensor, z: Tensor) -> tuple[Tensor, ...]:
-            return _autograd_jet(lambda z: self.model.evaluate(lanes, z[:, :n], z[:, n:], self.nodes, only), z)
+    def _at(self, lanes: Tensor, z: Tensor, only: int | None) -> Tensor:
+        return self.model.evaluate(lanes, z[:, : self.batch.n], z[:, self.batch.n :], self.nodes, only)
 
-        return Jet(*self._chunked(evaluate, lanes, z))
+    def _eager_jet(self, lanes: Tensor, z: Tensor, only: int | None, size: int) -> Jet:
+        """Derivatives in the first `size` entries of z."""
+        outputs = FIRST_CONSTRAINT + len(self.model.equalities) if only is None else 1
+
+        def function(lanes: Tensor, rest: Tensor) -> Callable[[Tensor], Tensor]:
+            return lambda x: self._at(lanes, torch.cat([x, rest], 1), only)
+
+        def row_by_row(lanes: Tensor, z: Tensor) -> tuple[Tensor, ...]:
+            return _autograd_jet(function(lanes, z[:, size:].detach()), z[:, :size])
+
+        copies = outputs * size
+        if copies > 1 and self.model.maps_lanes and len(z) * copies * (self.nodes.shape[1] + size) <= DISPATCH_BOUND:
+            lanes, z = lanes.repeat_interleave(copies), z.detach().repeat_interleave(copies, 0)
+            return _jet_from_copies(function(lanes, z[:, size:]), z[:, :size], outputs)
+        return Jet(*self._chunked(row_by_row, lanes, z))
 
     def _chunked(self, function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> list[Tensor]:
         size = max(1, CHUNK // (self.nodes[0].numel() + self.batch.n + self.batch.m))
@@ -131,6 +153,9 @@ class CompiledOracle(Oracle):
     def _jet(self, lanes: Tensor, z: Tensor, only: int | None) -> Jet:
         jet = self._native_jet("jet", lanes, z[:, : self.batch.n], z[:, self.batch.n :])
         return jet if only is None else Jet(*(part[:, only : only + 1] for part in jet))
+
+    def first_order(self, lanes: Tensor, a: Tensor, t: Tensor, only: int | None = None) -> tuple[Tensor, Tensor]:
+        return self._jet(lanes, torch.cat([a, t], 1), only)[:2]
 
     def _native_jet(self, name: str, lanes: Tensor, a: Tensor, t: Tensor) -> Jet:
         kernel = self.jets[name]
@@ -185,3 +210,13 @@ def _autograd_jet(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tens
         gradients = [slope(value, x, create_graph=True) for value in values.unbind(1)]
         hessians = [torch.stack([slope(g, x, retain_graph=True) for g in rows.unbind(1)], 1) for rows in gradients]
     return values.detach(), torch.stack(gradients, 1).detach(), torch.stack(hessians, 1)
+
+
+@torch.enable_grad()
+def _jet_from_copies(function: Callable[[Tensor], Tensor], x: Tensor, outputs: int) -> Jet:
+    """Each point comes as outputs * size copies, one for each row of each Hessian, so two backward passes give all."""
+    size, x = x.shape[1], x.detach().requires_grad_()
+    values = function(x).view(-1, outputs, size, outputs)
+    gradients = slope(values.diagonal(dim1=1, dim2=3), x, create_graph=True).view(-1, outputs, size, size)
+    hessians = slope(gradients.diagonal(dim1=2, dim2=3), x).view_as(gradients)
+    return Jet(values.detach()[:, 0, 0], gradients.detach()[:, :, 0], hessians)

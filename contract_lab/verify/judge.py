@@ -16,6 +16,7 @@ from contract_lab.solvers.dense.route import DenseProposal
 from contract_lab.solvers.matrix_free.route import LargeProposal
 from contract_lab.solvers.proposal import Candidate, End, Proposal
 from contract_lab.solvers.schedule.route import ScheduleProposal
+from contract_lab.verify.causes import find_cause
 from contract_lab.verify.kernel_check import kernel_disagrees
 from contract_lab.verify.ladder import CrossChecks, status_of
 from contract_lab.verify.large import examine_large
@@ -98,6 +99,8 @@ def _verdict(
     status = status_of(found, claim.end, assignment.incentives, cross)
     notes = claim.notes + ((_sampling_warning(opinion.sampling_error),) if chosen_sample and imprecise else ())
     remedy = None if status == Status.CONVERGED else _remedy(status, claim, opinion, noise, sampled, crn.tolerance)
+    if remedy is None and status != Status.CONVERGED and claim.outcomes is None:
+        remedy = find_cause(status, model, lane, claim.a.flatten(), claim.t.flatten())
     statics = found.sensitivity if proposal.protocol is None else None
     solution = found.record(
         t=claim.t,

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor
 
-from contract_lab.kernels.oracle import slope
+from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.batch import typical_point
-from contract_lab.model.expectations import Model
 from contract_lab.solvers.proposal import Proposal
+from contract_lab.solvers.tensors import FAR, NEGLIGIBLE
 
 AGREEMENT = 1e-9  # of a value or slope, relative to the sizes of both: far above rounding, far below any tolerance
-WORKING_ENTRIES = 2**18  # of the integrand at once, which keeps autograd's temporaries in cache
 
 
 def kernel_disagrees(proposal: Proposal) -> list[bool]:
@@ -25,7 +23,7 @@ def kernel_disagrees(proposal: Proposal) -> list[bool]:
         t = torch.cat([t, typical_point(batch.contract[lanes], 0.23)])
         lanes = lanes.repeat(2)
     values, gradients = kernel.first_order(lanes, a, t)
-    true_values, true_gradients = _first_order(kernel.model, lanes, a, t, gradients.shape[1])
+    true_values, true_gradients = (x[:, : gradients.shape[1]] for x in Oracle(kernel.model).first_order(lanes, a, t))
     size = torch.cat([batch.action[lanes].size_at(a), batch.contract[lanes].size_at(t)], 1)[:, None]
     found = torch.cat([(true_values if values is None else values)[..., None], gradients * size], 2)
     true = torch.cat([true_values[..., None], true_gradients * size], 2)
@@ -36,17 +34,5 @@ def kernel_disagrees(proposal: Proposal) -> list[bool]:
     # A model may be undefined where the search did not end. A NaN at the answer is never an agreement.
     agree[len(proposal.lanes) :] |= ~true[len(proposal.lanes) :].isfinite()
     # A run that left for infinity is judged as that, whatever its last digits.
-    agree[: len(proposal.lanes)] |= (size[: len(proposal.lanes)] > 1e9).any(2, keepdim=True)
+    agree[: len(proposal.lanes)] |= (size[: len(proposal.lanes)] > FAR * NEGLIGIBLE).any(2, keepdim=True)
     return (~agree.flatten(1).all(1)).view(-1, len(proposal.lanes)).any(0).tolist()
-
-
-@torch.enable_grad()
-def _first_order(model: Model, lanes: Tensor, a: Tensor, t: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    nodes, values, gradients = model.nodes(), [], []
-    rows = max(1, WORKING_ENTRIES // (nodes[0].numel() + a.shape[1] + t.shape[1]))
-    for some_lanes, z in zip(lanes.split(rows), torch.cat([a, t], 1).split(rows), strict=True):
-        z = z.clone().requires_grad_()
-        outputs = model.evaluate(some_lanes, z[:, : a.shape[1]], z[:, a.shape[1] :], nodes)[:, :count]
-        values.append(outputs.detach())
-        gradients.append(torch.stack([slope(output, z, retain_graph=True) for output in outputs.unbind(1)], 1))
-    return torch.cat(values), torch.cat(gradients)

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.kernels.oracle import Jet
 from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.noise.rules import sobol_points
 from contract_lab.solvers import clouds
-from contract_lab.solvers.dense.agent import ACTION_REACH, ascend, bound_side, deviation_slack
+from contract_lab.solvers.dense.agent import ACTION_REACH, ascend, bound_side, deviation_slack, find_peaks
 from contract_lab.solvers.dense.expansion import Task
-from contract_lab.solvers.dense.trials import fine_peaks
-from contract_lab.solvers.tensors import EPS, TINY, finite, join, largest, take, times, where_true
+from contract_lab.solvers.dense.trials import RIVALS
+from contract_lab.solvers.tensors import ROUNDING, TINY, finite, join, largest, take, times, where_true
 
 RELEASES = (1e-4, 0.03, 0.4)  # sizes by which an action is drawn in; a gain that the shortest misses is below 1e-8
-SPREAD = (0.13, 0.47, 0.83)  # where across the actions the agent's slope must vanish, to suggest indifference
+LEVELLED = 8  # actions, spread over the domain, whose utilities a contract must make equal
 FIT_STEPS = 12  # Gauss-Newton needs about ten to leave a wage of zero under a square root
 FITTED = 1e-12  # relative distance from a root at which the fit is done
 HOLDS = 1e-10  # distance from a constraint within which a challenger meets it
@@ -59,17 +59,13 @@ def _joint_box(task: Task, lanes: Tensor) -> Bounds:
     return batch.action[lanes].beside(batch.contract[lanes])
 
 
-def _constraints(task: Task, lanes: Tensor, z: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
+def _constraints(task: Task, lanes: Tensor, z: Tensor, values: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     """[k, constraints] each one's value as a signed distance, and whether it is an equality."""
     box = _joint_box(task, lanes)
     size = box.size_at(z) * (bound_side(box, z) == 0)  # a slope on a bound may be infinite
-    scale = (
-        largest(jet.gradient[:, FIRST_CONSTRAINT:] * size[:, None])
-        + jet.value[:, AGENT, None].abs() * EPS / HOLDS
-        + TINY
-    )
-    equal = z.new_tensor(task.oracle.model.equalities).bool().expand_as(scale)
-    return jet.value[:, FIRST_CONSTRAINT:] / scale, equal
+    rounding = ROUNDING * values[:, AGENT, None].abs()  # participation carries u2's
+    scale = largest(gradients[:, FIRST_CONSTRAINT:] * size[:, None]) + rounding / HOLDS + TINY
+    return values[:, FIRST_CONSTRAINT:] / scale, z.new_tensor(task.oracle.model.equalities).bool().expand_as(scale)
 
 
 def _worth(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
@@ -80,17 +76,24 @@ def _worth(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
     if not task.oracle.model.equalities:
         outputs = task.oracle.values(lanes, z[:, :n], z[:, n:])
         return outputs[:, PRINCIPAL].masked_fill(~outputs.isfinite().all(1), -torch.inf)
-    jet = task.oracle.jet(lanes, z)
-    slack, equal = _constraints(task, lanes, z, jet)
-    holds = (torch.where(equal, slack.abs(), -slack) <= HOLDS).all(1) & jet.value.isfinite().all(1)
-    return jet.value[:, PRINCIPAL].masked_fill(~holds, -torch.inf)
+    values, gradients = task.oracle.first_order(lanes, z[:, :n], z[:, n:])
+    slack, equal = _constraints(task, lanes, z, values, gradients)
+    holds = (torch.where(equal, slack.abs(), -slack) <= HOLDS).all(1) & values.isfinite().all(1)
+    return values[:, PRINCIPAL].masked_fill(~holds, -torch.inf)
 
 
 def _obeyed(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
-    n = task.oracle.batch.n
-    peaks = fine_peaks(task, lanes, z, z.new_zeros(len(z), 0, n))
-    here = task.oracle.agent_values(lanes, z[:, None, :n], z[:, n:])[:, 0]
-    return peaks.value[:, 0] - here <= deviation_slack(task.oracle, lanes, z, peaks.a[:, 0])
+    """[k] whether the agent has no better action: by a coarse scan, and then a fine one for those that pass."""
+    oracle, n = task.oracle, task.oracle.batch.n
+    obeyed = torch.ones_like(lanes, dtype=torch.bool)
+    for fine in (False, True):
+        if not len(left := where_true(obeyed)):
+            break
+        own, a, t = lanes[left], z[left, None, :n], z[left, n:]
+        peaks = find_peaks(oracle, own, t, task.scan_points(fine), RIVALS, task.settings.inner_steps, a)
+        gain = peaks.value[:, 0] - oracle.agent_values(own, a, t)[:, 0]
+        obeyed[left] = gain <= deviation_slack(oracle, own, z[left], peaks.a[:, 0])
+    return obeyed
 
 
 def _releases(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor) -> Challengers:
@@ -118,7 +121,7 @@ def _draw_in(task: Task, lanes: Tensor, z: Tensor, row: Tensor, moves: Tensor) -
     oracle, n = task.oracle, task.oracle.batch.n
     resting = torch.zeros(len(row), len(oracle.model.equalities), dtype=torch.bool, device=z.device)
     if oracle.model.equalities:  # once keeping the binding constraints binding, and once free to leave them
-        binding = _constraints(task, lanes, z, oracle.jet(lanes, z))[0].abs() < BINDS
+        binding = _constraints(task, lanes, z, *oracle.first_order(lanes, z[:, :n], z[:, n:]))[0].abs() < BINDS
         resting, row, moves = torch.cat([resting, binding[row]]), row.repeat(2), moves.repeat(2, 1)
     lanes, z, box = lanes[row], z[row], _joint_box(task, lanes[row])
     z = box.clamp(z + torch.nn.functional.pad(moves, (0, oracle.batch.m)) * box.size_at(z))
@@ -128,7 +131,7 @@ def _draw_in(task: Task, lanes: Tensor, z: Tensor, row: Tensor, moves: Tensor) -
 
     def residuals(which: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         jet = oracle.jet(lanes[which], z)
-        slack, equal = _constraints(task, lanes[which], z, jet)
+        slack, equal = _constraints(task, lanes[which], z, jet.value, jet.gradient)
         counts = torch.cat([stationary[which], equal | resting[which] | (slack < 0)], 1)
         values = torch.cat([jet.gradient[:, AGENT, :n], jet.value[:, FIRST_CONSTRAINT:]], 1)
         slopes = torch.cat([jet.hessian[:, AGENT, :n], jet.gradient[:, FIRST_CONSTRAINT:]], 1)
@@ -150,15 +153,14 @@ def _indifferent(task: Task, lanes: Tensor, z: Tensor) -> Challengers:
     new = torch.cat([torch.ones_like(starts[:, :1, 0]).bool(), (starts.diff(dim=1) != 0).any(2)], 1)
     row, start, group = new[..., None].expand(-1, -1, len(groups)).nonzero().unbind(1)
     lanes, a, level = lanes[row], z[row, :n], groups[group]
-    spread = clouds.evenly(oracle.batch.action[lanes], z.new_tensor(SPREAD)[:, None])
-    spread = torch.where(level[:, None], spread, a[:, None])  # [k, points, n]
+    spread = clouds.evenly(oracle.batch.action[lanes], sobol_points(LEVELLED, n, 0).to(z))
+    spread = torch.where(level[:, None], spread, a[:, None])  # [k, LEVELLED, n]
 
     def residuals(which: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        points = torch.cat([spread[which], t[:, None].expand(-1, len(SPREAD), -1)], 2)
-        jet = oracle.agent_full_jet(lanes[which].repeat_interleave(len(SPREAD)), points.flatten(0, 1))
-        counts = level[which].repeat(1, len(SPREAD))
-        slopes = jet.hessian[:, :n, n:].reshape(len(t), -1, t.shape[1])
-        return jet.gradient[:, :n].reshape(len(t), -1) * counts, slopes * counts[..., None]
+        at = lanes[which].repeat_interleave(LEVELLED), spread[which].flatten(0, 1), t.repeat_interleave(LEVELLED, 0)
+        values, gradients = (x[:, 0].unflatten(0, (len(t), -1)) for x in oracle.first_order(*at, AGENT))
+        gaps = values.diff(dim=1)
+        return gaps * (gaps.abs() > ROUNDING * values[:, 1:].abs()), gradients[..., n:].diff(dim=1)
 
     t, fitted = _fit(residuals, starts[row, start], contract[row])
     if not fitted.any():
@@ -172,9 +174,14 @@ def _favourites(task: Task, lanes: Tensor, a: Tensor, t: Tensor, level: Tensor) 
     a = ascend(oracle, lanes, a, t, task.settings.inner_steps)[0]
     unit = clouds.mesh(TIE_GRID // 2, oracle.batch.n)[0].to(t)
     grid = torch.cat([clouds.evenly(action, unit), clouds.by_magnitude(action, unit, ACTION_REACH)], 1)
-    z = torch.cat([torch.where(level[:, None], grid, a[:, None]), t[:, None].expand(-1, grid.shape[1], -1)], 2)
-    worth = _worth(task, lanes.repeat_interleave(grid.shape[1]), z.flatten(0, 1)).view(len(t), -1)
-    return z[torch.arange(len(t), device=t.device), worth.argmax(1)]
+    grid = torch.where(level[:, None], grid, a[:, None])
+    u2 = oracle.agent_values(lanes, grid, t).nan_to_num(-torch.inf)
+    row, top = torch.arange(len(t), device=t.device), u2.argmax(1)
+    slack = deviation_slack(oracle, lanes, torch.cat([a, t], 1), grid[row, top])
+    tied, place = (u2 >= (u2[row, top] - slack)[:, None]).nonzero().unbind(1)
+    worth = torch.full_like(u2, -torch.inf)
+    worth[tied, place] = _worth(task, lanes[tied], torch.cat([grid[tied, place], t[tied]], 1))
+    return torch.cat([grid[row, worth.argmax(1)], t], 1)
 
 
 def _fit(residuals: Residuals, x: Tensor, box: Bounds) -> tuple[Tensor, Tensor]:

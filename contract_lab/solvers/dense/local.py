@@ -21,6 +21,7 @@ STEPS_PER_LOOK = 5  # between scans for peaks that have appeared since
 RADIUS_WITH_NEW_RIVAL = (0.05, 0.25)  # room to meet its row, but not so much as to jump past it
 SNAP = 1e-14  # relative distance from a bound that only a step's rounding leaves
 REAL_STEP = 1e-6  # a run that has moved this far is at a new kink, whose two sides are untried
+IDLE_STEPS = 40  # without a move; more than the radius needs to shrink to nothing
 LEAST_RELIEF = 1e-9  # share of the violation that a blocked step must remove for the run to go on
 
 
@@ -32,13 +33,14 @@ class _Climb(NamedTuple):
     multipliers: Tensor
     region: Region
     flips: Tensor  # changes of piece since the last real step
+    idle: Tensor  # steps since the last move
 
 
 def improve(task: Task, runs: Runs) -> Runs:
     """Take every run to a stationary point of the principal's problem under its known rivals. Updates in place."""
     at = expand(task, runs.point)
     index = torch.arange(len(runs.steps), device=runs.steps.device)
-    climb = _Climb(index, at, runs.multipliers.clone(), Region.around(at), torch.zeros_like(index))
+    climb = _Climb(index, at, runs.multipliers.clone(), Region.around(at), 0 * index, 0 * index)
     for taken in itertools.count(1):
         bounds = joint_bounds(task, climb.at.point)
         step = plan_step(climb.at, bounds, climb.multipliers, climb.region.radius, climb.region.shift)
@@ -65,7 +67,8 @@ def _terminate(task: Task, climb: _Climb, step: Step, bounds: Bounds) -> Tensor:
     short = (length <= task.settings.tolerance * NEGLIGIBLE) & (length < region.radius) & ~region.retrying
     end = torch.where(short & ~step.blocked, End.STATIONARY, End.BUDGET)
     no_relief = step.leftover >= (1 - LEAST_RELIEF) * violation(climb.at, step.row_scale).sum(1)
-    end = torch.where((region.radius < LAST_RADIUS) | (step.blocked & no_relief & ~region.retrying), End.STALLED, end)
+    hemmed_in = (region.radius < LAST_RADIUS) | (climb.idle >= IDLE_STEPS)
+    end = torch.where(hemmed_in | (step.blocked & no_relief & ~region.retrying), End.STALLED, end)
     end = torch.where(largest((climb.at.point.z - bounds.centre) / bounds.scale) > FAR, End.RUNAWAY, end)
     return torch.where(is_finite(climb.at), end, End.NON_FINITE)
 
@@ -103,7 +106,9 @@ def _advance(task: Task, climb: _Climb, step: Step, bounds: Bounds, flip: Tensor
     if flipping.any():
         accept, flips = accept | flipping, torch.where(flipping, climb.flips + 1, flips)
         region = choose(flipping, Region.around(at), region)
-    return _Climb(climb.run, trial if accept.all() else choose(accept, trial, at), step.multipliers, region, flips)
+    idle = (climb.idle + 1) * ~(accept & (largest((trial.point.z - at.point.z) / at.size) > SNAP))
+    reached = trial if accept.all() else choose(accept, trial, at)
+    return _Climb(climb.run, reached, step.multipliers, region, flips, idle)
 
 
 def _trial_point(task: Task, at: Expansion, move: Tensor, bounds: Bounds, flip: Tensor) -> Point:

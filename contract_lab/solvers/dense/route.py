@@ -97,16 +97,13 @@ def _proposal(
         found = fine_peaks(task, point.lanes, point.z, point.rivals)
         peaks = found.a.masked_fill((found.value == -torch.inf)[..., None], torch.nan)
 
-    def first_order(lanes: Tensor, a: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        return oracle.jet(lanes, torch.cat([a, t], 1))[:2]
-
     return DenseProposal(
         assignment=assignment,
         lanes=point.lanes,
         a=point.z[:, : oracle.batch.n],
         t=point.z[:, oracle.batch.n :],
         candidates=candidates,
-        kernel=Kernel(oracle.model, first_order) if oracle.compiled else None,
+        kernel=Kernel(oracle.model, oracle.first_order) if oracle.compiled else None,
         runs=runs,
         peaks=peaks,
         lead=lead,

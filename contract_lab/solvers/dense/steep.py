@@ -78,6 +78,10 @@ def find_chart(evaluate: Callable[[Tensor, Tensor], Jet], z: Tensor, plain: Jet,
     near[:, :n] = False
     if not near.any():
         return chart
+    resting = (z == edge) & (torch.arange(z.shape[1], device=z.device) < n)
+    if resting.any():  # an idle agent may give an outcome no chance, and its wage no slope
+        z = torch.where(resting, box.clamp(z + NEAR_EDGE * chart.width), z)
+        plain = evaluate(torch.arange(len(z), device=z.device), z)
     steep = near & (_powers(plain, chart.width * chart.depth(z)) < POWERS[1]).any(1)
     runs = where_true(steep.any(1))
     if len(runs):

@@ -58,7 +58,8 @@ def try_contracts(
     equalities = oracle.model.equalities + [False] * (batch.target is not None)
     missed = torch.where(slack.new_tensor(equalities).bool(), slack.abs(), (-slack).clamp_min(0)).unflatten(0, shape)
     shortfall = (missed / (slack.abs().unflatten(0, shape).nanmedian(1, keepdim=True).values + TINY)).sum(2)
-    usable = outputs.isfinite().all(1) & peaks.value[:, 0].isfinite() & ~peaks.runaway
+    underflows = (outputs[:, AGENT] != 0) & (outputs[:, AGENT].abs() < TINY**0.5)  # as CARA does under huge pay
+    usable = outputs.isfinite().all(1) & ~underflows & peaks.value[:, 0].isfinite() & ~peaks.runaway
     u1 = outputs[:, PRINCIPAL].masked_fill(~usable, -torch.inf).view(shape)
     rivals = rivals_among(task, rows, a, peaks.a.masked_fill(~peaks.value.isfinite()[..., None], torch.nan))
     if not task.agent_responds:  # a target starts from the relaxed problem, in which the agent's peak comes to it

@@ -94,7 +94,7 @@ def _allowed_distance(at: Expansion, step: Step, tolerance: float) -> Tensor:
 
 
 def gains_across_a_kink(task: Task, at: Expansion, step: Step) -> Tensor:
-    """[rows] whether u1 rises on the other side of a wall or of an action's bound, which the solver says it does not."""
+    """[rows] whether u1 rises on the other side of a wall, or of the kink where an action meets its bound."""
     point, n, count = at.point, task.oracle.batch.n, at.point.walls.shape[1]
     flip = at_a_kink(task, at, step)
     flipping = where_true(flip.any(1))
