@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -44,11 +46,8 @@ def _output_names(model: Model) -> list[str]:
 def _not_finite(model: Model, lane: int, a: Tensor, t: Tensor) -> str | None:
     values = Oracle(model).values(model.batch.lanes[[lane]], a[None], t[None])[0].tolist()
     for name, value in zip(_output_names(model), values, strict=True):
-        if value - value != 0:
-            return (
-                f"At this action and contract {name} is {value}. Keep the boxes, and every outcome of the noise, "
-                "inside the domain of each log, root and power."
-            )
+        if not math.isfinite(value):
+            return f"At this action and contract {name} is {value}. {Status.NON_FINITE.remedy}"
     return None
 
 
@@ -57,15 +56,16 @@ def _jump(model: Model, lane: int, z: Tensor) -> str | None:
     batch, oracle = model.batch, Oracle(model)
     box = batch.action[[lane]].beside(batch.contract[[lane]])[0]
     ends = torch.stack([box.clamp(z - box.size_at(z)), box.clamp(z + box.size_at(z))], 1)  # [D, 2]
-    variable, first = torch.arange(len(z), device=z.device), None
-    for _ in range(ZOOMS):
+    variable = torch.arange(len(z), device=z.device)
+    for zoom in range(ZOOMS):
         line = torch.lerp(ends[:, :1], ends[:, 1:], torch.linspace(0, 1, SAMPLES).to(z))
         points = torch.where(torch.eye(len(z)).to(z).bool()[:, None], line[..., None], z).flatten(0, 1)
         lanes = batch.lanes[[lane]].expand(len(points))
         values = oracle.values(lanes, points[:, : batch.n], points[:, batch.n :]).unflatten(0, line.shape)
         changes = finite(values.diff(dim=1))
         abrupt = (changes - changes.median(1, keepdim=True).values).abs()  # [D, intervals, outputs]
-        first = abrupt.amax(1) + finite(values).abs().amax(1) * ROUNDING**0.5 + TINY if first is None else first
+        if not zoom:
+            first = abrupt.amax(1) + finite(values).abs().amax(1) * ROUNDING**0.5 + TINY
         left, place = (abrupt / first[:, None]).amax(2).max(1)
         ends = torch.stack([line[variable, place], line[variable, place + 1]], 1)
     index = int(left.argmax())
