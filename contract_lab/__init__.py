@@ -12,10 +12,12 @@ _HOMES = {
     "Box": "core.domains",
     "Certificate": "core.certificate",
     "Constraint": "core.problem",
+    "Empirical": "noise.applied_laws",
     "Environment": "core.environment",
     "InputError": "core.errors",
     "Integration": "core.settings",
     "Logistic": "noise.laws",
+    "Mixture": "noise.applied_laws",
     "Newton": "core.settings",
     "NotConvergedError": "core.solution",
     "Paper": "core.settings",
@@ -25,6 +27,8 @@ _HOMES = {
     "Solutions": "core.solution",
     "Statics": "core.solution",
     "Status": "core.status",
+    "Truncated": "noise.applied_laws",
+    "WithAtom": "noise.applied_laws",
     "agency_cost": "api",
     "first_best": "api",
     "plot_agent": "plots",
@@ -59,6 +63,10 @@ if TYPE_CHECKING:
     from contract_lab.core.solution import Solutions as Solutions
     from contract_lab.core.solution import Statics as Statics
     from contract_lab.core.status import Status as Status
+    from contract_lab.noise.applied_laws import Empirical as Empirical
+    from contract_lab.noise.applied_laws import Mixture as Mixture
+    from contract_lab.noise.applied_laws import Truncated as Truncated
+    from contract_lab.noise.applied_laws import WithAtom as WithAtom
     from contract_lab.noise.laws import Logistic as Logistic
     from contract_lab.plots import plot_agent as plot_agent
     from contract_lab.plots import plot_optimum as plot_optimum

@@ -6,6 +6,8 @@ from helpers import model_of
 from torch import distributions as D
 
 import contract_lab as cl
+from contract_lab.noise.draws import ByQuantile
+from contract_lab.noise.sampling import Plan
 from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
 
 UNIT = cl.Box([0.1], [0.9])
@@ -78,6 +80,6 @@ def test_an_expectation_that_does_not_exist_is_found(law, pay, diverges):
 
 def test_a_rule_that_misses_the_laws_moments_is_found():
     def shrunk(rule):
-        return dataclasses.replace(rule, quantile=lambda u: 0.8 * torch.special.ndtri(u))
+        return dataclasses.replace(rule, plans=(Plan((ByQuantile(1, lambda u: 0.8 * torch.special.ndtri(u)),)),))
 
     assert findings(SOUND["normal"], spoil=shrunk, method="sobol").moment_error.min() > MOMENT_TOLERANCE

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
+from torch.distributions import Distribution
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Problem
@@ -101,3 +102,19 @@ def _pause_collector() -> Callable[[], None]:
 
 # For code that makes many small objects and no garbage, where the cycle collector would take half the time.
 COLLECTOR_PAUSED = SharedSetting(_pause_collector)
+
+
+def _set_torch_defaults() -> Callable[[], None]:
+    dtype, validate = torch.get_default_dtype(), Distribution._validate_args
+    torch.set_default_dtype(torch.float64)
+    Distribution.set_default_validate_args(False)
+
+    def restore() -> None:
+        torch.set_default_dtype(dtype)
+        Distribution.set_default_validate_args(validate)
+
+    return restore
+
+
+# New tensors are float64, and distributions do not branch on their values.
+TORCH_DEFAULTS = SharedSetting(_set_torch_defaults)

@@ -41,6 +41,13 @@ class Oracle:
 
     def _use_rule(self, level: int, nodes: Tensor) -> None:
         self.level, self.nodes = level, nodes
+        self._for_scans: Self | None = None
+
+    def for_scans(self) -> Self:
+        """The same model under a rule that is just good enough to find the agent's peaks."""
+        if self._for_scans is None and (rule := self.model.rule.coarse()) is not self.model.rule:
+            self._for_scans = self.at_level(self.level, self.model.with_rule(rule).nodes(self.level))
+        return self._for_scans or self
 
     def values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
         """[points, outputs]."""

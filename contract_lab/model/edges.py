@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from contract_lab.noise.switches import unwatched
+
 HAIR = 2.0**-200  # slopes are taken here in place of 0; the square of a second derivative there is still finite
 _POWERS = {"pow", "__pow__"}
 
@@ -58,16 +60,19 @@ class EdgeGuard(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+@unwatched()
 def _sqrt(x: Tensor) -> Tensor:
     negative = x < 0
     return torch.where(negative, math.nan, (torch.where(negative, 1.0, x) + HAIR).sqrt() - HAIR**0.5)
 
 
+@unwatched()
 def _log(x: Tensor) -> Tensor:
     inside = x > 0
     return torch.where(inside, torch.where(inside, x, 1.0).log(), torch.where(x == 0, -math.inf, math.nan))
 
 
+@unwatched()
 def _power(x: Tensor, exponent: Tensor | float) -> Tensor:
     given = torch.as_tensor(exponent)
     undefined, edge = (x < 0) & (given.floor() != given), (x == 0) & (given > 0)

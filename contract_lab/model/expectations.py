@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent
 
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Constraint, Params, Problem, call
@@ -17,17 +16,16 @@ from contract_lab.model.batch import Batch
 from contract_lab.model.edges import EdgeGuard
 from contract_lab.model.precision import model_context
 from contract_lab.model.rewrites import Mapped, rewrites_for, rewritten
+from contract_lab.noise.applied_laws import as_law, own_density
 from contract_lab.noise.rules import Placer, Rule
+from contract_lab.noise.switches import Payoffs
 
 PRINCIPAL, AGENT, FIRST_CONSTRAINT = 0, 1, 2  # positions in a model's outputs
 
 
 def noise_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
     """The distribution of the noise at shaped `a` and `t`."""
-    law = call(problem.noise, (a, t), params) if callable(problem.noise) else problem.noise
-    while isinstance(law, Independent):
-        law = law.base_dist
-    return law
+    return as_law(call(problem.noise, (a, t), params) if callable(problem.noise) else problem.noise)
 
 
 class Model:
@@ -36,8 +34,8 @@ class Model:
     Build one with `preflight.build_model`, which finds out how the user's functions can be run.
     """
 
-    def __init__(self, batch: Batch, rule: Rule, kinks: Callable[..., Any] | None) -> None:
-        self.batch, self.problem, self.rule, self.kinks = batch, batch.problem, rule, kinks
+    def __init__(self, batch: Batch, rule: Rule) -> None:
+        self.batch, self.problem, self.rule = batch, batch.problem, rule
         self.constraints: Mapping[str, Constraint] = self.problem.constraints  # type: ignore[assignment]
         self.constraint_names: list[str] = []  # one for each output after the utilities
         self.equalities: list[bool] = []
@@ -97,7 +95,15 @@ class Model:
 
     def placer(self, law: Any, a: Tensor, t: Tensor, params: Params) -> Placer:
         """node -> (outcomes, weights) of `law`, which is the noise at shaped `a` and `t`."""
-        return self.rule.placer(law, None if self.kinks is None else as_vector(call(self.kinks, (a, t), params)))
+        return self.rule.placer(law, self.payoffs(law, a, t, params))
+
+    def payoffs(self, law: Any, a: Tensor, t: Tensor, params: Params) -> Payoffs:
+        return Payoffs(
+            lambda x: self.outputs((a, t, x), params),
+            None if self.problem.kinks is None else as_vector(call(self.problem.kinks, (a, t), params)),
+            lambda function, *tensors: map_rows(function, self.maps_nodes, *tensors),
+            own_density(law),
+        )
 
     def outputs(self, args: tuple[Tensor, ...], params: Params, only: int | None = None) -> Tensor:
         """[outputs] at one outcome: `args` is shaped a and t, and x if there is noise."""

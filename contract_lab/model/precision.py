@@ -3,36 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from contract_lab.core.resources import SharedSetting
-
-
-def _set_torch_defaults() -> Callable[[], None]:
-    dtype, validate = torch.get_default_dtype(), Distribution._validate_args
-    torch.set_default_dtype(torch.float64)
-    Distribution.set_default_validate_args(False)
-
-    def restore() -> None:
-        torch.set_default_dtype(dtype)
-        Distribution.set_default_validate_args(validate)
-
-    return restore
-
-
-_TORCH_DEFAULTS = SharedSetting(_set_torch_defaults)
+from contract_lab.core.resources import TORCH_DEFAULTS
 
 
 @contextlib.contextmanager
 def model_context(device: torch.device) -> Iterator[None]:
     """Tensors that a model creates are float64 and on `device`, and distributions do not branch on their values."""
-    with _TORCH_DEFAULTS, contextlib.nullcontext() if device == torch.get_default_device() else device:
+    with TORCH_DEFAULTS, contextlib.nullcontext() if device == torch.get_default_device() else device:
         yield
 
 

@@ -17,8 +17,12 @@ from contract_lab.model.edges import EdgeWatch
 from contract_lab.model.expectations import Model, as_vector, noise_law
 from contract_lab.model.mapping import choose_mapping
 from contract_lab.model.precision import PrecisionWatch, model_context
-from contract_lab.noise.kink_finder import KinkFinder
-from contract_lab.noise.rules import choose_rule
+from contract_lab.model.probing import probes_of
+from contract_lab.noise.branches import branches_of, is_continuous
+from contract_lab.noise.choice import choose_rule
+from contract_lab.noise.coordinates import typical_outcome
+from contract_lab.noise.parameters import parameters_of
+from contract_lab.noise.rules import Rule
 
 
 def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) -> Model:
@@ -32,11 +36,9 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
         args = (a, t) if law is None else (a, t, _typical_outcome(law))
         for key in ("principal", "agent"):
             _check_utility(key, getattr(problem, key), args, params)
-        kinks = problem.kinks
-        if kinks is None and law is not None and not law.support.is_discrete and args[-1].numel() == 1:
-            kinks = KinkFinder.for_problem(problem, args, params)
-        count = 0 if kinks is None else len(as_vector(_run("kinks", kinks, (a, t), params)))
-        model = Model(batch, choose_rule(law, count, crn, prefer_quadrature), kinks)
+        if problem.kinks is not None:
+            _run("kinks", problem.kinks, (a, t), params)
+        model = Model(batch, Rule())
         for name, constraint in model.constraints.items():
             size = len(as_vector(_run(f"constraints.{name}", constraint.function, args, params)))
             model.constraint_names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
@@ -45,6 +47,9 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
             noise_law(problem, a, t, params)
             model.outputs(args, params)
         model.has_edges = watch.found and prefer_quadrature  # the paper's protocol takes torch's slopes as they are
+        if law is not None:
+            with torch.no_grad():
+                model.rule = choose_rule(probes_of(model), crn, prefer_quadrature)
     if problem.reservation_utility is not None:
         model.constraint_names.append("participation")
         model.equalities.append(False)
@@ -76,25 +81,26 @@ def _checked_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
     if problem.noise is None:
         return None
     given = _run("noise", problem.noise, (a, t), params) if callable(problem.noise) else problem.noise
-    if not isinstance(given, Distribution):
-        raise InputError("noise", given, "give a torch.distributions object, or a function of (a, t) that returns one.")
+    if not isinstance(given, Distribution | tuple | list):
+        raise InputError(
+            "noise",
+            given,
+            "give a torch.distributions object or a tuple of them, or a function of (a, t) that returns one.",
+        )
     law = noise_law(problem, a, t, params)
-    for name, constraint in law.arg_constraints.items():
-        value = vars(law).get(name)
-        if isinstance(value, Tensor) and value.dtype == torch.float32:
+    for owner, name, value, limit in parameters_of(law):
+        if value.dtype == torch.float32:
             cure = "this is float32; write noise=lambda a, t: ..., inside which numbers become float64."
             raise InputError(f"noise.{name}", value.tolist(), cure)
-        if isinstance(value, Tensor) and not value.requires_grad and not constraint.check(value).all():
-            raise InputError(f"noise.{name}", value.tolist(), f"{type(law).__name__} needs {constraint}.")
+        if not value.requires_grad and not limit.check(value).all():
+            raise InputError(f"noise.{name}", value.tolist(), f"{owner} needs {limit}.")
     return law
 
 
 def _typical_outcome(law: Any) -> Tensor:
-    if law.has_enumerate_support:
-        return law.enumerate_support()[-1]
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        return law.sample().requires_grad_()
+    branch = branches_of(law)[-1]
+    x = typical_outcome(branch).detach()
+    return x.requires_grad_(any(map(is_continuous, branch.blocks)))
 
 
 def _check_utility(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], params: Params) -> None:

@@ -1,4 +1,4 @@
-"""Distributions that torch lacks."""
+"""What a law states about itself, and the logistic law, which torch lacks."""
 
 from __future__ import annotations
 
@@ -9,6 +9,38 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import broadcast_all
+
+
+def states(law: Any, name: str) -> bool:
+    """Whether the law's class gives a method or property that `Distribution` only declares."""
+    return getattr(type(law), name) is not getattr(Distribution, name)
+
+
+def support_of(law: Any) -> Any:
+    """The support of one entry; the whole line if the law states none."""
+    support = law.support if states(law, "support") else constraints.real
+    return support.base_constraint if isinstance(support, constraints.independent) else support
+
+
+def ends_of(support: Any) -> tuple[Any, Any]:
+    """Each end of an interval, or None where it is open."""
+    return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+
+
+def shape_of(law: Any) -> torch.Size:
+    return law.batch_shape + law.event_shape
+
+
+def entry_of(value: Any, shape: torch.Size, index: int) -> Any:
+    """Entry `index` of a number or tensor that broadcasts to `shape`."""
+    return value.expand(shape).reshape(-1)[index] if isinstance(value, Tensor) else value
+
+
+def unwrapped(law: Any) -> Any:
+    """`Independent` changes no outcome, only how log_prob sums them."""
+    while isinstance(law, torch.distributions.Independent):
+        law = law.base_dist
+    return law
 
 
 class Logistic(Distribution):

@@ -2,31 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from contract_lab.noise.families import NORMAL, family_of
-from contract_lab.noise.rules import is_joint_normal
+from contract_lab.noise.branches import Branch, branches_of, is_continuous
+from contract_lab.noise.coordinates import typical_value
+from contract_lab.noise.families import family_of
 
 REACHES = (0.3, 0.5, 0.75, 1.0, 1.3, 1.6, 2.0)  # multiples of a rule's own reach, on the scale on which it is even
 MAX_RAYS = 32  # entries of a long vector that are probed
 
 
-def tail_probes(law: Any) -> tuple[Tensor, Tensor] | None:
+def tail_probes(law: Any, map_rows: Any) -> tuple[Tensor, Tensor] | None:
     """Outcomes [rays, rungs, *shape] and the mass around each, up to a factor for each ray. None for counts."""
-    if law.support.is_discrete:
-        return None
-    shape = law.batch_shape + law.event_shape
-    family = None if is_joint_normal(law) else family_of(law)
-    standard = NORMAL if family is None else family.standard
-    ends = torch.stack([torch.as_tensor(end).expand(shape) for end in (standard.lower, standard.upper)])
-    along = torch.tensor(REACHES).reshape(-1, *[1] * len(shape)) * torch.asinh(ends / standard.stretch)[:, None]
-    z = standard.stretch * torch.sinh(along)  # [2, rungs, *shape]
-    mass = standard.density(z) * torch.cosh(along)
+    found = [rays for branch in branches_of(law) for rays in _rays(branch, map_rows)]
+    return (torch.cat([x for x, _ in found]), torch.cat([mass for _, mass in found])) if found else None
+
+
+def _rays(branch: Branch, map_rows: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    typical = [typical_value(block) for block in branch.blocks] if len(branch.blocks) > 1 else []
+    for position, block in enumerate(branch.blocks):
+        if is_continuous(block):
+            values, mass = _block_rays(block)
+
+            def outcome(value: Tensor, position: int = position) -> Tensor:
+                return branch.assemble([*typical[:position], value, *typical[position + 1 :]])
+
+            yield map_rows(outcome, values.flatten(0, 1)).unflatten(0, mass.shape), mass * branch.chance
+
+
+def _block_rays(block: Any) -> tuple[Tensor, Tensor]:
+    """Each entry in turn goes out to each side, while the others stay in the middle."""
+    family, shape = family_of(block), block.batch_shape
+    standard, reaches = family.standard, torch.tensor(REACHES).reshape(-1, *[1] * len(shape))
+    ends = torch.stack([standard.even(end).expand(shape) for end in (standard.lower, standard.upper)])[:, None]
+    z, mass = standard.spaced(ends * (reaches / max(REACHES) if standard.hard else reaches))  # [2, rungs, *shape]
     entries = torch.linspace(0, shape.numel() - 1, min(shape.numel(), MAX_RAYS)).long()
     chosen = (entries[:, None] == torch.arange(shape.numel())).reshape(-1, 1, 1, *shape)
     z, mass = torch.where(chosen, z, 0.0).flatten(0, 1), torch.where(chosen, mass, 0.0).flatten(0, 1)
-    x = law.loc + (law.scale_tril @ z[..., None])[..., 0] if family is None else family.outcome(z)
-    return x, mass.reshape(*mass.shape[:2], -1).sum(2)
+    return family.outcome(z), mass.reshape(*mass.shape[:2], -1).sum(2)

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import constraints
 
 from contract_lab.core.problem import Params
 from contract_lab.model.expectations import Model, map_rows, noise_law
 from contract_lab.model.precision import model_context
+from contract_lab.noise.parameters import parameters_of
 from contract_lab.noise.tails import tail_probes
 
 MOMENT_TOLERANCE = 1e-6  # of `moment_error`: a sound rule stays far below it, and a dropped outcome far above
@@ -41,6 +42,8 @@ def check_noise(model: Model, lanes: Tensor, a: Tensor, t: Tensor) -> NoiseFindi
         valid = torch.stack([torch.tensor(True), *(_allowed(value, limit).all() for _, value, limit in _limits(law))])
         outcomes, weights = map_rows(model.placer(law, a, t, params), model.maps_nodes, nodes)
         error = _moment_error(law, outcomes.flatten(0, 1), weights.flatten(), model.rule.kind == "sampling")
+        if model.rule.kind != "sampling":
+            error = torch.maximum(error, (weights.sum() - 1).abs().nan_to_num(0.0))
         return valid.all(), error, _diverges(model, law, a, t, params)
 
     size = max(1, CHUNK // nodes.numel())
@@ -55,14 +58,11 @@ def check_noise(model: Model, lanes: Tensor, a: Tensor, t: Tensor) -> NoiseFindi
 
 def _limits(law: Any) -> Iterator[tuple[str, Tensor, Any]]:
     """Each parameter that the law or a law inside it was given, with the limit on its entries."""
-    stated = vars(law)
-    for name, limit in law.arg_constraints.items():
+    for owner, name, value, limit in parameters_of(law):
         limit = constraints.unit_interval if limit is constraints.simplex else limit
-        if isinstance(stated.get(name), Tensor) and not constraints.is_dependent(limit) and not limit.event_dim:
-            yield f"{type(law).__name__}'s {name}", stated[name], limit
-    for inner in stated.values():
-        if isinstance(inner, Distribution):
-            yield from _limits(inner)
+        limit = limit.base_constraint if isinstance(limit, constraints.independent) else limit
+        if not limit.event_dim:
+            yield f"{owner}'s {name}", value, limit
 
 
 def _allowed(value: Tensor, limit: Any) -> Tensor:
@@ -109,7 +109,7 @@ def _moment_error(law: Any, outcomes: Tensor, weights: Tensor, sampled: bool) ->
 
 def _diverges(model: Model, law: Any, a: Tensor, t: Tensor, params: Params) -> Tensor:
     """Whether, along some tail, the furthest two stretches that float64 can hold add as much as each other."""
-    probes = tail_probes(law)
+    probes = tail_probes(law, lambda function, rows: map_rows(function, model.maps_nodes, rows))
     if probes is None:
         return torch.tensor(False)
     outcomes, mass = probes

@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks.formulas import FORMULAS, by_model, contract_box
 from contract_lab.core.settings import Integration
+from contract_lab.noise.axes import Fineness, TabledAxis
 from contract_lab.noise.families import LAPLACE, LOGISTIC, NORMAL
-from contract_lab.noise.rules import FixedQuadrature
 
 _STANDARDS = {"logistic": LOGISTIC, "laplace": LAPLACE, "normal": NORMAL}
 _OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0.0, "mu_strategy": "adaptive"}
@@ -23,7 +23,7 @@ def solve_rows(rows: list[dict[str, Any]]) -> list[Any]:
     for name, indices in by_model(rows).items():
         formula, keys = FORMULAS[name], list(rows[indices[0]]["params"])
         standard = _STANDARDS[str(formula.noise)]
-        z, weights = FixedQuadrature(standard, round(Integration().nodes * standard.effort)).nodes().numpy().T
+        z, weights = TabledAxis(standard).table(Fineness(Integration().nodes, axes=1, depth=0)).numpy().T
         x, p = casadi.SX.sym("x", 3), casadi.SX.sym("p", len(keys))
         draws = formula.utilities(casadi, x[:1], x[1:], {key: p[i] for i, key in enumerate(keys)}, casadi.DM(z))
         u1, u2 = (casadi.dot(casadi.DM(weights), utility) for utility in draws)

@@ -172,7 +172,7 @@ def _scan(oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int) ->
     else:
         neighbours = torch.cat([neighbours, neighbours + len(unit)])
     a = covers[row]
-    value = oracle.agent_values(lanes, a, t).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    value = oracle.for_scans().agent_values(lanes, a, t).nan_to_num(-torch.inf, torch.inf, -torch.inf)
     highest = value
     for neighbour in neighbours.T:
         highest = torch.maximum(highest, value[:, neighbour])

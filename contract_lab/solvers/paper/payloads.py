@@ -8,7 +8,7 @@ from torch import Tensor
 
 from contract_lab.core.settings import Paper
 from contract_lab.model.expectations import Model
-from contract_lab.noise.rules import Sampling
+from contract_lab.noise.sampling import Sampling
 
 NEVER = 2**62
 

@@ -1,0 +1,98 @@
+"""A model's noise and payoffs at a few actions, contracts and lanes, from which its rule is chosen."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.problem import Params
+from contract_lab.model.batch import Batch, Bounds, typical_point
+from contract_lab.model.expectations import Model, map_rows, noise_law
+from contract_lab.model.rewrites import Mapped
+from contract_lab.noise.branches import branches_of
+from contract_lab.noise.choice import Probe, Probes
+from contract_lab.noise.coordinates import typical_outcome
+
+SHARES = ((0.97, 0.93), (0.06, 0.11), (0.61, 0.29))  # of the way across the action's box and the contract's
+OPEN_SIDE = 3.0  # scales from the centre at which an open side is taken to end
+MAX_LANES = 6  # that are probed besides the first
+_FAILURES = (RuntimeError, ValueError, IndexError, ArithmeticError)  # of a user's function where it has no meaning
+
+
+def probes_of(model: Model) -> Probes:
+    batch = model.batch
+    a, t = typical_point(batch.action[:1])[0], typical_point(batch.contract[:1], 0.53)[0]
+    across = [(_across(batch.action[0], x), _across(batch.contract[0], y)) for x, y in SHARES]
+    params = _lane_params(batch, 0)
+    points = [(across[0][0], t, params), (a, across[0][1], params), (*across[1], params)]
+    # A parameter that is 0 may hide a switch, or a part of one, that its derivative needs.
+    points.append((*across[2], {name: torch.where(value == 0, 0.37, value) for name, value in params.items()}))
+    for lane in _extreme_lanes(batch):
+        shares = SHARES[0]
+        points.append(
+            (_across(batch.action[lane], shares[0]), _across(batch.contract[lane], 0.5), _lane_params(batch, lane))
+        )
+    spread = [_probe(model, a, t, params)]
+    for point in points:
+        with contextlib.suppress(*_FAILURES):
+            probe = _probe(model, *point)
+            if (
+                probe.payoffs.outputs(outcome := typical_outcome(branches_of(probe.law)[0])) is not None
+                and outcome.isfinite().all()
+            ):
+                spread.append(probe)
+    blank = None
+    with contextlib.suppress(*_FAILURES):
+        law = noise_law(
+            model.problem, *model.shaped(a * torch.nan, t * torch.nan), {k: x * torch.nan for k, x in params.items()}
+        )
+        blank = law if branches_of(law) else None
+    return Probes(spread, blank, batch.device)
+
+
+def _probe(model: Model, a: Tensor, t: Tensor, params: Params) -> Probe:
+    a, t = model.shaped(a, t)
+    law = noise_law(model.problem, a, t, params)
+    return Probe(law, dataclasses.replace(model.payoffs(law, a, t, params), map_rows=_map_somehow))
+
+
+def _map_somehow(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """It is not yet known whether vmap can run the model. A point at which it fails gives NaN."""
+    for mapped in (Mapped.DIRECTLY, Mapped.REWRITTEN):
+        with contextlib.suppress(TypeError, *_FAILURES):
+            return map_rows(function, mapped, *tensors)
+    rows: list[Any] = []
+    for row in zip(*tensors, strict=True):
+        try:
+            rows.append(function(*row))
+        except _FAILURES as error:
+            rows.append(error)
+    known = next((row for row in rows if isinstance(row, Tensor)), None)
+    if known is None:
+        raise rows[0]
+    return torch.stack([row if isinstance(row, Tensor) else known * torch.nan for row in rows])
+
+
+def _lane_params(batch: Batch, lane: int) -> dict[str, Tensor]:
+    return {name: value[lane] for name, value in batch.params.items()}
+
+
+def _across(bounds: Bounds, share: float) -> Tensor:
+    """A point about `share` of the way across one lane's box, and off its diagonal."""
+    centre = bounds.clamp(bounds.centre)
+    lower = torch.where(bounds.lower.isfinite(), bounds.lower, centre - OPEN_SIDE * bounds.scale)
+    upper = torch.where(bounds.upper.isfinite(), bounds.upper, centre + OPEN_SIDE * bounds.scale)
+    wobble = 0.3 * torch.sin(1.7 * torch.arange(len(lower))) ** 2
+    return lower + (upper - lower) * (share + wobble * (0.5 - share))
+
+
+def _extreme_lanes(batch: Batch) -> list[int]:
+    """Those in which some parameter is least or greatest."""
+    totals = [value.reshape(len(batch), -1).sum(1) for value in batch.params.values()] if len(batch) > 1 else []
+    lanes = dict.fromkeys(int(lane) for total in totals for lane in (total.argmax(), total.argmin()))
+    return [lane for lane in lanes if lane][:MAX_LANES]

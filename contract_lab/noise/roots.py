@@ -1,0 +1,144 @@
+"""Where switches change sign along one axis, with the derivatives of those places."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from contract_lab.noise.coordinates import Continuous, Coordinates, State
+from contract_lab.noise.families import Standard
+from contract_lab.noise.switches import Payoffs
+
+BEYOND = 1e12  # a z past every rule's reach, which stands for a root that does not exist
+GRID, FINE_GRID = 13, 33  # points that bracket a switch's only root, and its several roots
+BISECTIONS, SECANTS = 6, 3  # leave about 1e-6 in y, which the Newton steps square
+SLOPE_STEP = 1e-5  # of the central difference behind those steps
+
+
+@dataclass(frozen=True)
+class Breaks:
+    """Switches whose roots cut one axis into panels."""
+
+    affine: tuple[int, ...] = ()  # in the axis's value, so that each has one root in closed form
+    curved: tuple[int, ...] = ()  # a switch is listed once for each root that it may have
+    pins: tuple[tuple[int, int], ...] = ()  # (inner axis, side) held at an end of its support, where a root leaves it
+    alone: bool = False  # whether the roots are the same at every node
+
+    def __len__(self) -> int:
+        return len(self.affine) + len(self.curved)
+
+
+@dataclass(frozen=True)
+class Line:
+    """The outcomes along one axis, with the other factors held at `state`."""
+
+    coordinates: Coordinates
+    payoffs: Payoffs
+    state: State
+    axis: int
+
+    @property
+    def factor(self) -> Continuous:
+        return self.coordinates.factors[self.axis]  # type: ignore[return-value]
+
+    def pinned(self, pins: Sequence[tuple[int, int]], share: float = 1.0) -> Line:
+        state = list(self.state)
+        for axis, side in pins:
+            state[axis] = self.coordinates.factors[axis].end(side, share)  # type: ignore[attr-defined]
+        return Line(self.coordinates, self.payoffs, state, self.axis)
+
+    def outcome(self, value: Tensor) -> Tensor:
+        return self.coordinates.outcome([*self.state[: self.axis], value, *self.state[self.axis + 1 :]])
+
+    def switches(self, value: Tensor, wanted: Sequence[int]) -> Tensor:
+        return self.payoffs.switches(self.outcome(value), wanted)
+
+    def along(self, y: Tensor, wanted: Sequence[int]) -> Tensor:
+        """[points, wanted] at the points y."""
+        family = self.factor.family
+        return self.payoffs.map_rows(lambda z: self.switches(family.outcome(z), wanted), _z(family.standard, y))
+
+    def grid(self, size: int, extra: Tensor | None = None) -> Tensor:
+        """y across the rule's reach. Give known kinks as `extra`: one often lies between two close roots."""
+        standard = self.factor.family.standard
+        lower, upper = standard.even(standard.lower).detach(), standard.even(standard.upper).detach()
+        y = lower + (upper - lower) * torch.linspace(0, 1, size)
+        return y if extra is None else torch.cat([y, standard.even(extra).detach().clamp(lower, upper)]).sort().values
+
+    def roots(self, breaks: Breaks) -> Tensor:
+        """z [breaks], in no order."""
+        line = self.pinned(breaks.pins)
+        affine = line.affine_roots(breaks.affine) if breaks.affine else None
+        if not breaks.curved:
+            return torch.zeros(0) if affine is None else affine
+        several = len(set(breaks.curved)) < len(breaks.curved)
+        curved = line.curved_roots(breaks.curved, line.grid(FINE_GRID, affine) if several else line.grid(GRID))
+        return curved if affine is None else torch.cat([affine, curved])
+
+    def affine_roots(self, wanted: Sequence[int]) -> Tensor:
+        family = self.factor.family
+        here, further = (family.outcome(torch.tensor(z)).detach() for z in (-0.5, 0.5))
+        step = (further - here).abs() + 1e-3 * here.abs() + 1e-6  # a law with no spread still gives a slope
+        height = self.switches(here, wanted)
+        rise = self.switches(here + step, wanted) - height
+        crosses = rise.abs() > 1e-15 * height.abs()
+        roots = here - step * height / torch.where(crosses, rise, 1.0)
+        z = torch.stack([family.standardise(root) for root in roots])
+        return torch.where(crosses & (z == z), z.clamp(-BEYOND, BEYOND), BEYOND)
+
+    def curved_roots(self, wanted: Sequence[int], grid: Tensor) -> Tensor:
+        """Bracket, close in without derivatives, then take two Newton steps: each makes one more derivative exact."""
+        distinct = sorted(set(wanted))
+        column = [distinct.index(switch) for switch in wanted]
+
+        def height(y: Tensor) -> Tensor:
+            heights = self.along(y, distinct)
+            return torch.stack([heights[row, own] for row, own in enumerate(column)])
+
+        on_grid = self.along(grid, distinct).detach()
+        order = torch.tensor([float(wanted[: i + 1].count(switch)) for i, switch in enumerate(wanted)])
+        found, bracket = _brackets(grid, torch.stack([on_grid[:, own] for own in column], 1), order)
+        y = _close_in(lambda y: height(y).detach(), *bracket)
+        y = torch.where(found, y, 0.0)
+        slope = ((height(y + SLOPE_STEP) - height(y - SLOPE_STEP)) / (2 * SLOPE_STEP)).detach()
+        usable = found & (slope.abs() > 0) & (slope.abs() < torch.inf)
+        slope, width = torch.where(usable, slope, 1.0), (bracket[1] - bracket[0]) / 2**BISECTIONS
+        for _ in range(2):
+            step = height(y) / slope
+            y = y - torch.where(usable & (step.abs() < width), step, 0.0)
+        return torch.where(found, _z(self.factor.family.standard, y), BEYOND)
+
+
+def _z(standard: Standard, y: Tensor) -> Tensor:
+    return standard.stretch * torch.sinh(y)
+
+
+def sign_changes(heights: Tensor) -> Tensor:
+    """[points - 1, ...] whether a switch changes sign between neighbouring points. NaN has no sign."""
+    above, below = heights > 0, heights <= 0
+    return (above[:-1] & below[1:]) | (below[:-1] & above[1:])
+
+
+def _brackets(grid: Tensor, heights: Tensor, order: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Whether each column of `heights` has an `order`-th root, and the points and heights on its two sides."""
+    changes = sign_changes(heights)
+    chosen = changes & (changes.double().cumsum(0) == order)
+    sides = (grid[:-1, None], grid[1:, None], heights[:-1], heights[1:])
+    return chosen.double().sum(0) > 0, [torch.where(chosen, side, 0.0).sum(0) for side in sides]
+
+
+def _close_in(height: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, at_low: Tensor, at_high: Tensor) -> Tensor:
+    def secant() -> Tensor:
+        share = at_low / (at_low - at_high)
+        return low + (high - low) * torch.where((share >= 0) & (share <= 1), share, 0.5)
+
+    for step in range(BISECTIONS + SECANTS):
+        middle = (low + high) / 2 if step < BISECTIONS else secant()
+        at_middle = height(middle)
+        keeps_high = (at_middle > 0) == (at_low > 0)
+        low, at_low = torch.where(keeps_high, middle, low), torch.where(keeps_high, at_middle, at_low)
+        high, at_high = torch.where(keeps_high, high, middle), torch.where(keeps_high, at_high, at_middle)
+    return secant()

@@ -1,0 +1,233 @@
+"""Look at a model at a few actions and contracts, to learn which switches cut which axis, and how to turn the axes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.noise.coordinates import Coordinates, State
+from contract_lab.noise.frames import Frame, NormalSpace
+from contract_lab.noise.roots import BEYOND, FINE_GRID, Breaks, Line, sign_changes
+from contract_lab.noise.switches import Payoffs
+
+SPREADS = (0.7, 1.0, 1.5, 2.0, 4.0)  # of the normal scores of the states at which a model is tried
+FAR_STEPS = (-1100.0, -5.1, 7.3, 900.0)  # in typical sizes: a switch that is straight this far out is affine
+FELT = 1e-6  # share of a switch's or a utility's variation below which a factor, or a bend, does not count
+ROUNDING = 1e-12
+SETTLED = 1e-2  # a switch that changes by less than this share over a tail's last stretch has reached a limit
+MAX_AFFINE, MAX_CURVED = 96, 8  # roots on one axis; a model with more is left to refinement
+MAX_TURNED = 4  # axes of a frame
+
+
+class View(NamedTuple):
+    """A branch of the noise at one action and contract."""
+
+    coordinates: Coordinates
+    payoffs: Payoffs
+
+    def states(self, seed: int) -> State:
+        """Each factor's values, [len(SPREADS), ...]."""
+        factors = self.coordinates.factors
+        generator = torch.Generator().manual_seed(seed)
+        scores = torch.randn(len(factors), len(SPREADS), generator=generator, device="cpu").tolist()
+        return [
+            torch.stack([factor.typical(spread * score) for spread, score in zip(SPREADS, own, strict=True)])
+            for factor, own in zip(factors, scores, strict=True)
+        ]
+
+    def at(self, function: Callable[[Tensor], Tensor], states: State) -> Tensor:
+        return self.payoffs.map_rows(lambda *state: function(self.coordinates.outcome(state)), *states)
+
+    def line(self, axis: int) -> Line:
+        state = [factor.typical(0.4 * (-1) ** i) for i, factor in enumerate(self.coordinates.factors)]
+        return Line(self.coordinates, self.payoffs, state, axis)
+
+
+@dataclass(frozen=True)
+class Survey:
+    views: list[View]
+    influence: Tensor  # [factors, switches] how far each factor moves each switch, as a share of the most that any does
+
+    @classmethod
+    def of(cls, views: list[View]) -> Survey:
+        coordinates, payoffs = views[0]
+        count, factors = len(payoffs.switches(coordinates.outcome(coordinates.centre()))), len(coordinates.factors)
+        if factors == 1 or not count:
+            return cls(views, torch.ones(factors, count))
+        return cls(views, torch.stack([_influence(view, count) for view in views]).mean(0))
+
+    @property
+    def felt(self) -> Tensor:
+        return self.influence > FELT
+
+    @property
+    def moving(self) -> list[int]:
+        """The switches that some continuous factor moves."""
+        return self.felt[self.views[0].coordinates.continuous].any(0).nonzero()[:, 0].tolist()
+
+    @property
+    def combined(self) -> Tensor:
+        """[switches] whether several continuous factors move it."""
+        return self.felt[self.views[0].coordinates.continuous].sum(0) > 1
+
+    def order(self) -> list[int]:
+        """Discrete factors first. The more a factor moves the switches that it shares, the further in it goes."""
+        continuous, weight = self.views[0].coordinates.continuous, self.influence[:, self.combined].sum(1).tolist()
+        return sorted(range(len(weight)), key=lambda i: (i in continuous, weight[i]))
+
+    def breaks(self, order: Sequence[int], corners: bool = False) -> dict[int, tuple[Breaks, ...]]:
+        """Each switch cuts the innermost axis that moves it. With `corners`, also where its root leaves that axis."""
+        continuous, felt = self.views[0].coordinates.continuous, self.felt.tolist()
+        groups: dict[tuple[int, tuple[tuple[int, int], ...], bool], list[int]] = {}
+        for switch in self.moving:
+            axes = [axis for axis in order if felt[axis][switch]]
+            for place in range(len(axes)) if corners else [len(axes) - 1]:
+                inner = axes[place + 1 :]
+                for sides in itertools.product((-1, 1), repeat=len(inner)) if axes[place] in continuous else ():
+                    groups.setdefault((axes[place], tuple(zip(inner, sides, strict=True)), place == 0), []).append(
+                        switch
+                    )
+        found: dict[int, tuple[Breaks, ...]] = {}
+        for (axis, pins, alone), switches in groups.items():
+            lines = [view.line(axis) for view in self.views]
+            kept = _settled(lines, pins, switches) if pins else switches
+            breaks = _classified([line.pinned(pins) for line in lines], kept) if kept else Breaks()
+            if len(breaks):
+                found[axis] = (*found.get(axis, ()), replace(breaks, pins=pins, alone=alone))
+        return found
+
+
+def _influence(view: View, count: int) -> Tensor:
+    base, other = view.states(0), view.states(1)
+    blocks = range(-1, len(base))  # the base states, then those with one factor changed
+    states = [torch.cat([other[i] if i == block else base[i] for block in blocks]) for i in range(len(base))]
+    heights = view.at(lambda x: view.payoffs.switches(x, range(count)), states).unflatten(0, (len(blocks), -1))
+    change = ((heights[1:] - heights[0]).abs() - ROUNDING * heights[0].abs()).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
+    return (change / change.amax(0)).nan_to_num(0.0).mean(1)
+
+
+def _heights(line: Line, values: Tensor, switches: Sequence[int]) -> Tensor:
+    return line.payoffs.map_rows(lambda value: line.switches(value, switches), values)
+
+
+def _settled(lines: list[Line], pins: tuple[tuple[int, int], ...], switches: list[int]) -> list[int]:
+    """The switches that reach a limit at these ends of the inner axes, as they do where a support ends."""
+    settled = torch.ones(len(switches), dtype=torch.bool)
+    for line in lines:
+        values = torch.stack([line.factor.typical(score) for score in (-1.0, 1.0)])
+        at_end, short = (_heights(line.pinned(pins, share), values, switches) for share in (1.0, 0.8))
+        settled &= (at_end - short).abs().amax(0) <= SETTLED * (at_end[1] - at_end[0]).abs()
+    return [switch for switch, kept in zip(switches, settled.tolist(), strict=True) if kept]
+
+
+def _classified(lines: list[Line], switches: list[int]) -> Breaks:
+    """One switch for each distinct root: both utilities usually call the same wage."""
+    values = torch.stack([_trial_values(line) for line in lines])  # [views, points]
+    heights = torch.stack([_heights(line, own, switches) for line, own in zip(lines, values, strict=True)])
+    slope = (heights[:, 1] - heights[:, 0]) / (values[:, 1] - values[:, 0])[:, None]
+    rise = slope[:, None] * (values - values[:, :1])[..., None]
+    size = heights[:, :1].abs() + rise.abs() + (slope * values[:, :1]).abs()[:, None]
+    straight = ((heights - heights[:, :1] - rise).abs() <= 1e3 * ROUNDING * size).flatten(0, 1).all(0)
+    straight &= lines[0].factor.family.invertible
+    roots = (values[:, :1] - heights[:, 0] / slope).nan_to_num(0.0, 0.0, 0.0)
+    affine = _distinct(roots, (straight & (slope != 0).any(0)).nonzero()[:, 0].tolist())
+    either_sign = (heights > 0).flatten(0, 1).any(0) & (heights <= 0).flatten(0, 1).any(0)
+    curved = _distinct(heights.flatten(0, 1).nan_to_num().abs(), (~straight & either_sign).nonzero()[:, 0].tolist())
+    breaks = Breaks(tuple(switches[i] for i in affine) if len(affine) <= MAX_AFFINE else ())
+    if len(curved) > 4 * MAX_CURVED:
+        return breaks
+    in_order = heights.take_along_dim(values.argsort(1)[..., None], 1)
+    crossings = sign_changes(in_order.transpose(0, 1)).sum(0).amax(0).tolist()
+    for i in curved:
+        count = _new_roots(lines, breaks, switches[i], crossings[i])
+        if len(breaks.curved) + count <= MAX_CURVED:
+            breaks = replace(breaks, curved=breaks.curved + (switches[i],) * count)
+    return breaks
+
+
+def _trial_values(line: Line) -> Tensor:
+    """A typical value, one a step above it, some far away, then a grid over the rule's reach."""
+    factor = line.factor
+    centre = factor.typical(0.0)
+    step = 1 + centre.abs() + (factor.typical(1.0) - centre).abs()
+    z = factor.family.standard.stretch * torch.sinh(line.grid(FINE_GRID))
+    return torch.cat(
+        [centre + step * torch.tensor([0.0, 1.0, *FAR_STEPS]), line.payoffs.map_rows(factor.family.outcome, z)]
+    )
+
+
+def _distinct(columns: Tensor, among: list[int]) -> list[int]:
+    """The first of each set of columns that agree."""
+    kept: list[int] = []
+    for i in among:
+        same = (columns[:, kept] - columns[:, i, None]).abs() <= 1e3 * ROUNDING * (columns[:, i, None].abs() + 1e-3)
+        if not same.all(0).any():
+            kept.append(i)
+    return kept
+
+
+def _new_roots(lines: list[Line], known: Breaks, switch: int, crossings: int) -> int:
+    """How many roots to look for: none if the switch changes sign only at known ones, as `relu(x) > 0` does."""
+    seen = shared = 0
+    for line in lines if len(known) else ():
+        z = line.roots(known)
+        y = line.factor.family.standard.even(z[z.abs() < BEYOND])
+        grid = line.grid(FINE_GRID)
+        y = y[(y > grid[0]) & (y < grid[-1])]
+        points = torch.cat([grid, y - FELT, y + FELT]).sort().values
+        changes = sign_changes(line.along(points, [switch]))[:, 0]
+        seen, shared = seen + int(changes.sum()), shared + int((changes & (points.diff() < 3 * FELT)).sum())
+        crossings = max(crossings, int(changes.sum()))
+    return 0 if 0 < seen == shared else max(1, crossings)
+
+
+def leading_switches(spaces: list[NormalSpace], switches: list[int]) -> tuple[int, ...]:
+    """Switches whose gradients are independent: those with flat level sets, then at most one other."""
+    if not switches:
+        return ()
+
+    def directions(space: NormalSpace) -> Tensor:
+        gradients = [space.gradients(lambda x: space.payoffs.switches(x, switches), at) for at in (0.3, -1.1, 1.9)]
+        return torch.stack([(x / x.norm(dim=1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0) for x in gradients])
+
+    units = torch.stack([directions(space) for space in spaces])  # [views, places, switches, entries]
+    cosines = (units * units[:, :1]).sum(3).abs()
+    flat = ((cosines > 1 - FELT) | (cosines == 0) & (units.norm(dim=3) * units[:, :1].norm(dim=3) == 0)).all(1).all(0)
+    leaders: list[int] = []
+    for i in sorted(range(len(switches)), key=lambda i: not flat[i]):
+        room = len(leaders) < min(spaces[0].size, MAX_TURNED + 1) and flat[leaders].all()
+        if room and torch.linalg.svdvals(units[:, 0, [*leaders, i]])[:, -1].max() > 10 * FELT:
+            leaders.append(i)
+    return tuple(switches[i] for i in leaders)
+
+
+def reduced_frame(spaces: list[NormalSpace], leaders: tuple[int, ...]) -> Frame | None:
+    """A frame with few axes, beyond which every output is affine, as under a linear wage; None if there is none."""
+    frame = Frame(leaders, reduced=True)
+    while frame.size < spaces[0].size and frame.size <= MAX_TURNED:
+        views = [View(space.turned(frame), space.payoffs) for space in spaces]
+        bent = torch.stack([_bends(view, len(spaces[0].discrete)) for view in views]).any(0).nonzero()[:, 0].tolist()
+        if not bent:
+            return frame
+        if set(bent) & set(frame.outputs):
+            return None
+        # The agent's first: the principal's utility often bends with it, but slopes in another direction.
+        frame = replace(frame, outputs=(*frame.outputs, 1 if 1 in bent else bent[0]))
+    return None
+
+
+def _bends(view: View, remainder: int) -> Tensor:
+    """[outputs] whether each leaves a straight line along the factor `remainder`."""
+    states = view.states(0)
+    lengths = (0.0, 1.0, -1.7)
+    states = [torch.cat([x * length if i == remainder else x for length in lengths]) for i, x in enumerate(states)]
+    values = view.at(view.payoffs.outputs, states)
+    here, ahead, behind = values.unflatten(0, (3, -1))
+    finite = values.nan_to_num(0.0, 0.0, 0.0)
+    allowed = FELT / 10 * (finite.amax(0) - finite.amin(0)) + ROUNDING / 10 * finite.abs().amax(0)
+    return ((behind - here - lengths[2] * (ahead - here)).nan_to_num(0.0, 0.0, 0.0).abs() > allowed).any(0)
