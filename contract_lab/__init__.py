@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Box": "core.domains",
     "Certificate": "core.certificate",
+    "Choices": "core.domains",
     "Constraint": "core.problem",
     "Empirical": "noise.applied_laws",
     "Environment": "core.environment",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from contract_lab.api import sweep as sweep
     from contract_lab.core.certificate import Certificate as Certificate
     from contract_lab.core.domains import Box as Box
+    from contract_lab.core.domains import Choices as Choices
     from contract_lab.core.domains import Projected as Projected
     from contract_lab.core.environment import Environment as Environment
     from contract_lab.core.errors import InputError as InputError

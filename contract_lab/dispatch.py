@@ -7,6 +7,8 @@ from collections.abc import Iterator
 
 import torch
 
+from contract_lab.core.domains import Choices
+from contract_lab.core.errors import InputError
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Integration, Newton, Paper, Solver
@@ -14,6 +16,7 @@ from contract_lab.core.solution import Solution
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
 from contract_lab.model.preflight import build_model
+from contract_lab.solvers.choices import route as choices
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.matrix_free import route as matrix_free
 from contract_lab.solvers.paper import route as paper
@@ -72,9 +75,14 @@ def _next_attempt(model: Model, settings: Solver, retry: Retry) -> tuple[Model, 
 def _propose(
     model: Model, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool
 ) -> Iterator[Proposal]:
+    finite = isinstance(model.problem.action_box, Choices)
     if isinstance(settings, Paper):
+        if finite:
+            raise InputError("solver", "paper", "finitely many actions have no gradient; use the newton solver.")
         return paper.propose(model, settings, crn, monitor)
     assignment = Assignment(model, settings, crn, incentives)
+    if finite:
+        return choices.propose(assignment, monitor)
     if model.problem.free_schedule and incentives:
         return schedule.propose(assignment, monitor)
     if dense.fits(model):

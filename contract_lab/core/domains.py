@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from contract_lab.core.errors import InputError
 if TYPE_CHECKING:
     from torch import Tensor
 
+SAME_VALUE = 1e-7  # relative; a target still names its action after a trip through float32
 _KNOWN: dict[Any, dict[str, Any]] = {}
 _SCALARS = {float, int, bool, str, type(None)}
 
@@ -104,6 +105,11 @@ class Box:
         """None for a plain box."""
         return None
 
+    @property
+    def structure(self) -> Hashable:
+        """Equal for sets that differ in numbers alone."""
+        return self.shape, self.projection
+
     def label(self, index: int, symbol: str) -> str:
         """The name of one entry of the flattened variable."""
         if self.names is not None:
@@ -132,3 +138,60 @@ class Projected(Box):
     @property
     def projection(self) -> Callable[[Tensor], Tensor]:
         return self.project
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Choices(Box):
+    """A finite set of actions.
+
+    With a count n, `a` is an int64 scalar from 0 to n - 1. With an array of values, `a` is one of its rows.
+    `labels` names each action in certificates and figures.
+    """
+
+    values: np.ndarray  # [count, *shape]
+    indexed: bool
+    labels: tuple[str, ...] | None
+
+    def __init__(self, values: Any, *, labels: Sequence[str] | None = None) -> None:
+        indexed = isinstance(values, int | np.integer) and not isinstance(values, bool)
+        try:
+            rows = np.arange(float(values)) if indexed else np.array(np.asarray(values), dtype=float)
+        except (TypeError, ValueError, RuntimeError):
+            rows = np.array(np.nan)
+        if not (rows.ndim and rows.size and np.isfinite(rows).all()):
+            cure = "give the number of actions, at least 1, or an array of finite numbers with one row for each action."
+            raise InputError("Choices", values, cure)
+        if labels is not None and len(labels) != len(rows):
+            raise InputError("Choices.labels", labels, f"give {len(rows)} labels, one for each action.")
+        super().__init__(rows.min(0), rows.max(0))
+        rows.flags.writeable = False
+        object.__setattr__(self, "values", rows)
+        object.__setattr__(self, "indexed", indexed)
+        object.__setattr__(self, "labels", None if labels is None else tuple(map(str, labels)))
+
+    @property
+    def count(self) -> int:
+        return len(self.values)
+
+    @property
+    def structure(self) -> Hashable:
+        return self.values.shape, self.indexed
+
+    def position(self, action: Any, key: str = "target_action") -> int:
+        """Of the action that has this value."""
+        try:
+            wanted = np.asarray(action, dtype=float).reshape(self.size)
+        except (TypeError, ValueError):
+            wanted = np.full(self.size, np.nan)
+        distance = np.abs(self.values.reshape(self.count, -1) - wanted).max(1)
+        if not distance.min() <= SAME_VALUE * np.abs(wanted).max():
+            cure = f"a whole number from 0 to {self.count - 1}" if self.indexed else "one row of the Choices' values"
+            raise InputError(key, action, f"give {cure}.")
+        return int(distance.argmin())
+
+    def name(self, position: int) -> str:
+        """How one action is written."""
+        if self.labels is not None:
+            return self.labels[position]
+        entries = ", ".join(f"{value:.6g}" for value in self.values[position].ravel())
+        return f"a = [{entries}]" if self.shape else f"a = {entries}"

@@ -45,7 +45,9 @@ class Environment(Checked):
             parts["wage"] = method("pay")
         if getattr(self, "target_action", None) is not None:
             parts["target_action"] = method("target_action")
-        return Problem(**parts, params=params, constraints=constraints, free_schedule=self.has("free_schedule"))
+        parts["free_schedule"] = self.has("free_schedule")
+        parts["rising"] = self.has("free_schedule") and self.has("rising")
+        return Problem(**parts, params=params, constraints=constraints)
 
     def has(self, name: str) -> bool:
         """Whether an optional method applies to this instance."""

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from contract_lab.core.domains import Box
+from contract_lab.core.domains import Box, Choices
 from contract_lab.core.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class Problem:
     Every function may also name entries of `params` as arguments.
 
     principal, agent: `(a, t)`, or `(a, t, x)` for one draw x of the noise. Each returns a scalar.
-    action, contract: a `Box` or `Projected`, or a function of parameters that returns one.
+    action, contract: a `Box` or `Projected`, or a function of parameters that returns one. The action may be `Choices`.
     noise: a `torch.distributions` object, or `(a, t)` returning one.
     constraints: by name; a plain function means `>= 0`.
     reservation_utility: the least expected utility that the agent accepts.
@@ -65,6 +65,7 @@ class Problem:
     settle: `(a, t)` returning the contract to report, to set a transfer on which no choice depends.
     wage: `(t, x)` returning the pay at an outcome, for figures.
     free_schedule: t is one wage, chosen separately for every outcome x.
+    rising: that free schedule may not fall as x rises.
     """
 
     principal: Function
@@ -81,6 +82,7 @@ class Problem:
     settle: Function | None = None
     wage: Function | None = None
     free_schedule: bool = False
+    rising: bool = False
 
     def __post_init__(self) -> None:
         for key in ("principal", "agent"):
@@ -88,6 +90,9 @@ class Problem:
                 raise InputError(key, getattr(self, key), "give a function of (a, t).")
         if not isinstance(self.constraints, Mapping):
             raise InputError("constraints", self.constraints, "give a dict of names and functions of (a, t).")
+        if self.rising and not self.free_schedule:
+            cure = "this is for a free schedule; otherwise add a constraint, such as lambda a, t: t.diff()."
+            raise InputError("rising", True, cure)
         constraints = {k: c if isinstance(c, Constraint) else Constraint(c) for k, c in self.constraints.items()}
         object.__setattr__(self, "constraints", constraints)
         object.__setattr__(self, "params", {name: _as_number(name, value) for name, value in self.params.items()})
@@ -119,17 +124,20 @@ class Problem:
         box = self.resolve(key)
         if not isinstance(box, Box):
             raise InputError(key, box, "give a Box, such as cl.Box([0.0], [1.0]).")
+        if key == "contract" and isinstance(box, Choices):
+            raise InputError(key, box.values.tolist(), "only the action may be Choices; give a Box.")
         return box
 
     @property
     def structure(self) -> Hashable:
         """Equal for problems that differ in numbers alone, and so can share a batch."""
-        boxes = [(box.shape, box.projection) for box in (self.action_box, self.contract_box)]
+        boxes = [box.structure for box in (self.action_box, self.contract_box)]
         return (
             *(_identity(f) for f in (self.principal, self.agent, self.noise, self.kinks, self.settle)),
             _identity(self.reservation_utility),
             self.target_action is None,
             self.free_schedule,
+            self.rising,
             *boxes,
             *self.constraints.items(),
             *((name, getattr(value, "shape", ())) for name, value in self.params.items()),

@@ -93,7 +93,7 @@ class Solution:
     def wage_quantiles(self) -> list[tuple[float, float, float]]:
         """(probability, outcome, wage) of a free schedule at quantiles of the outcome under `a`; otherwise empty."""
         x, problem = self.outcomes, self.problem
-        if x is None or x.ndim != 1 or x.shape != self.t.shape or not self.a.isfinite().all():
+        if x is None or x.shape != self.t.shape or not x.is_floating_point() or not self.a.isfinite().all():
             return []
         params = {name: self.t.new_tensor(value) for name, value in problem.params.items()}
         law = call(problem.noise, (self.a, self.t[:1]), params) if callable(problem.noise) else problem.noise

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.domains import Box
+from contract_lab.core.domains import Box, Choices
 from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Problem
 
@@ -101,6 +101,8 @@ def group_by_structure(problems: Sequence[Problem]) -> list[list[int]]:
 
 def _target(problem: Problem) -> np.ndarray:
     box, given = problem.action_box, problem.resolve("target_action")
+    if isinstance(box, Choices):
+        return box.values[box.position(given)].ravel()
     target = np.asarray(given, dtype=float).ravel()
     if target.size != box.size or not ((box.lower.ravel() <= target) & (target <= box.upper.ravel())).all():
         raise InputError("target_action", given, f"give {box.size} number(s) inside the action's bounds.")

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from contract_lab.core.domains import Choices
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Constraint, Params, Problem, call
 from contract_lab.model.batch import Batch
@@ -26,6 +27,12 @@ PRINCIPAL, AGENT, FIRST_CONSTRAINT = 0, 1, 2  # positions in a model's outputs
 def noise_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
     """The distribution of the noise at shaped `a` and `t`."""
     return as_law(call(problem.noise, (a, t), params) if callable(problem.noise) else problem.noise)
+
+
+def shaped_action(problem: Problem, a: Tensor) -> Tensor:
+    """A flat action as the user's functions take it."""
+    box = problem.action_box
+    return a.reshape(()).round().long() if isinstance(box, Choices) and box.indexed else a.reshape(box.shape)
 
 
 class Model:
@@ -73,7 +80,7 @@ class Model:
         return EdgeGuard() if self.has_edges else contextlib.nullcontext()
 
     def shaped(self, a: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        return a.reshape(self.problem.action_box.shape), t.reshape(self.problem.contract_box.shape)
+        return shaped_action(self.problem, a), t.reshape(self.problem.contract_box.shape)
 
     def integrand(
         self, a: Tensor, t: Tensor, params: Params, only: int | None = None

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from contract_lab.core.domains import Choices
 from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Params, Problem, WholeModelFunction, arguments, call
 from contract_lab.core.settings import Integration
 from contract_lab.model.batch import Batch, typical_point
 from contract_lab.model.edges import EdgeWatch
-from contract_lab.model.expectations import Model, as_vector, noise_law
+from contract_lab.model.expectations import Model, as_vector, noise_law, shaped_action
 from contract_lab.model.mapping import choose_mapping
 from contract_lab.model.precision import PrecisionWatch, model_context
 from contract_lab.model.probing import probes_of
@@ -29,7 +30,7 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
     """Check the batch's problem, choose its integration rule, and find out whether it can be vectorised."""
     problem = batch.problem
     params = {name: value[0] for name, value in batch.params.items()}
-    a = typical_point(batch.action[:1]).reshape(problem.action_box.shape).requires_grad_()
+    a = _typical_action(batch)
     t = typical_point(batch.contract[:1], 0.53).reshape(problem.contract_box.shape).requires_grad_()
     with model_context(batch.device), torch.enable_grad():
         law = _checked_law(problem, a, t, params)
@@ -55,6 +56,13 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
         model.equalities.append(False)
     choose_mapping(model)
     return model
+
+
+def _typical_action(batch: Batch) -> Tensor:
+    box = batch.problem.action_box
+    if isinstance(box, Choices):  # the last, which a table that is too short fails on
+        return shaped_action(batch.problem, batch.tensor(box.values[-1]))
+    return typical_point(batch.action[:1]).reshape(box.shape).requires_grad_()
 
 
 def _run(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], params: Params) -> Any:

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from contract_lab.core.domains import Choices
 from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import Model
@@ -34,6 +35,8 @@ def find_cause(status: Status, model: Model, lane: int, a: Tensor, t: Tensor) ->
         return None
     if status == Status.NON_FINITE:
         return _not_finite(model, lane, a, t)
+    if isinstance(model.problem.action_box, Choices):  # there is nothing between its actions to zoom in on
+        return None
     if status in _AFTER_A_JUMP and batch.n + batch.m <= MOST_VARIABLES and model.rule.kind != "sampling":
         return _jump(model, lane, torch.cat([a, t]))
     return None

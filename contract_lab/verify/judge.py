@@ -12,11 +12,13 @@ from contract_lab.core.solution import Solution
 from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
+from contract_lab.solvers.choices.route import ChoicesProposal
 from contract_lab.solvers.dense.route import DenseProposal
 from contract_lab.solvers.matrix_free.route import LargeProposal
 from contract_lab.solvers.proposal import Candidate, End, Proposal
 from contract_lab.solvers.schedule.route import ScheduleProposal
 from contract_lab.verify.causes import find_cause
+from contract_lab.verify.choices import examine_choices
 from contract_lab.verify.kernel_check import kernel_disagrees
 from contract_lab.verify.ladder import CrossChecks, status_of
 from contract_lab.verify.large import examine_large
@@ -27,6 +29,7 @@ from contract_lab.verify.small.examiner import examine_small
 from contract_lab.verify.statics_check import GuardedStatics
 
 EXAMINERS: dict[type[Proposal], Examiner] = {
+    ChoicesProposal: examine_choices,
     DenseProposal: examine_small,
     LargeProposal: examine_large,
     ScheduleProposal: examine_schedule,

@@ -1,0 +1,176 @@
+"""A table of wages under one concave utility: a convex program for each action, in the utilities of the wages."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from contract_lab.kernels.oracle import slope
+from contract_lab.model.dependence import Dependence
+from contract_lab.model.expectations import AGENT, PRINCIPAL
+from contract_lab.model.menu import NOBODY, Menu, Requirements, ScheduleMenu
+from contract_lab.solvers.choices.programs import Attempt, Programs, carried_over, impossibility
+from contract_lab.solvers.convex.dual import Dual, Rows, evaluate, flat_start, solve_dual
+from contract_lab.solvers.convex.linear import LinearProgram, Outcome
+from contract_lab.solvers.convex.pay import Payer, Principal, RiskNeutral, Worth
+from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
+from contract_lab.solvers.tensors import ROUNDING
+
+PROBES = 8  # uneven contracts at which the form is tested
+AGREEMENT = 1e-10  # relative to its terms, of a value with that form
+LEAST_SHARE = 1e-130  # stands for an outcome's chance of 0, so that its index is finite
+
+
+class Form(NamedTuple):
+    """values = constants + weights @ u(t) in every column but the principal's."""
+
+    curve: WageCurve
+    risk_neutral: bool  # the principal's column is linear in t
+
+
+class ConvexPrograms(Programs):
+    method = "convex"
+
+    def __init__(self, menu: Menu, form: Form) -> None:
+        super().__init__(menu)
+        self.form, self.curve, self.order = form, form.curve, menu.order_columns
+        knots = self.curve.knots
+        knot = min(int(np.searchsorted(knots.wage, float(menu.some_contract[0]))), len(knots.wage) - 1)
+        wage, utility, marginal = knots.wage[knot], knots.utility[knot], math.exp(-knots.level[knot])
+        columns = int(self.order[0]) if isinstance(menu, ScheduleMenu) and len(self.order) else None
+        values, slopes = (x.cpu().numpy() for x in menu.slopes(torch.full_like(menu.some_contract, wage), columns))
+        self.weights = slopes / marginal  # [actions, columns, m]
+        flat = self.weights.sum(2) * utility
+        self.constants = np.where(np.abs(values - flat) <= ROUNDING * np.abs(flat), 0.0, values - flat)
+        self.prices = -slopes[:, PRINCIPAL]  # [actions, m] of a unit of each wage
+        self.revenues = values[:, PRINCIPAL] + self.prices.sum(1) * wage
+
+    def rows(self, required: Requirements) -> tuple[Rows, Payer, np.ndarray]:
+        """The rows but those of a rising order, which the payer keeps; the payer; and which rows they are."""
+        kept = ~np.isin(required.column, self.order) if len(self.order) else slice(None)
+        rows, action = required.only(kept), required.action  # type: ignore[arg-type]
+        weights, needed = rows.differences(self.weights), rows.least.cpu().numpy() - rows.differences(self.constants)
+        weights[np.abs(weights) <= ROUNDING * np.abs(self.weights[action, rows.column])] = 0.0
+        needed[np.abs(needed) <= ROUNDING * np.abs(self.constants[action, rows.column])] = 0.0
+        price = self.prices[action].sum()
+        mass = np.maximum(self.prices[action] / price, LEAST_SHARE)
+        principal: Principal = functools.partial(self._worth, action, mass)
+        if self.form.risk_neutral:
+            principal = RiskNeutral(np.full_like(mass, self.revenues[action]), np.full_like(mass, price))
+        payer = Payer(self.curve, principal, mass, bool(len(self.order)))
+        return Rows(weights, weights / mass, needed, rows.equal), payer, np.arange(len(required.column))[kept]
+
+    @torch.enable_grad()
+    def _worth(self, action: int, mass: np.ndarray, wage: np.ndarray) -> Worth:
+        t = self.menu.actions.new_tensor(wage)[None].requires_grad_()
+        value = self.menu.blocks(self.menu.everyone[[action]], t)[0][0, PRINCIPAL]
+        first = slope(value, t, create_graph=True)
+        price, bend = -first[0].detach().cpu().numpy(), -slope(first, t)[0].cpu().numpy()
+        unlikely = mass <= LEAST_SHARE
+        return Worth(
+            np.full_like(mass, float(value.detach())),
+            np.where(unlikely, self.prices[action].sum(), np.maximum(price / mass, LEAST_SHARE)),
+            np.where(unlikely, 0.0, np.nan_to_num(bend / price)),
+        )
+
+    def dual_at(self, action: int, y: np.ndarray) -> Dual:
+        rows, payer, kept = self.rows(self.menu.requirements(action))
+        return evaluate(rows, payer, y[kept])
+
+    def first_best(self, action: int) -> Attempt:
+        required = self.menu.requirements(action)
+        taking_part = np.flatnonzero((required.other == NOBODY) & (required.column == AGENT))[:1]
+        rows, payer, _ = self.rows(required.only(taking_part))
+        dual = evaluate(rows, payer, flat_start(rows, payer, 0 if len(taking_part) else None))
+        return Attempt(Outcome.BEATEN, dual.pay.wage, _spread(dual.y, taking_part, required), dual.bound)
+
+    def solve(self, action: int, start: Attempt, near: tuple[int, Attempt] | None, rival: float) -> Attempt:
+        required = self.menu.requirements(action)
+        rows, payer, kept = self.rows(required)
+        y = start.y[kept]
+        if near is not None:
+            warm = carried_over(self.menu, required, near)[kept]
+            y = warm if evaluate(rows, payer, warm).bound < start.bound else y
+        dual = solve_dual(rows, payer, y, rival)
+        outcome = Outcome.SOLVED if dual.solved else Outcome.BEATEN if dual.bound < rival else Outcome.FAILED
+        if outcome == Outcome.FAILED and (ray := impossibility(*self._in_utilities(rows, required, kept))) is not None:
+            wages = np.interp(ray.z, self.curve.knots.utility, self.curve.knots.wage)
+            return Attempt(Outcome.INFEASIBLE, wages, _spread(ray.y[: len(kept)], kept, required), -math.inf)
+        return Attempt(outcome, dual.pay.wage, _spread(dual.y, kept, required), dual.bound)
+
+    def _in_utilities(self, rows: Rows, required: Requirements, kept: np.ndarray) -> tuple[LinearProgram, Requirements]:
+        """The same rows and then the order, as a linear program with nothing to gain."""
+        size, curve = rows.weights.shape[1], self.curve
+        order = np.diff(np.eye(size), axis=0) if len(self.order) else np.zeros((0, size))
+        highest = curve.knots.utility[-1] if curve.reaches_cap or curve.is_bounded else np.inf
+        limits = (np.full(size, x) for x in (curve.knots.utility[0] if curve.reaches_floor else -np.inf, highest))
+        listed = required.only(np.append(kept, np.flatnonzero(np.isin(required.column, self.order))))
+        weights, needed = np.vstack([rows.weights, order]), np.append(rows.needed, np.zeros(len(order)))
+        return LinearProgram(np.zeros(size), weights, needed, listed.equal, *limits), listed
+
+
+def convex_programs(menu: Menu) -> ConvexPrograms | None:
+    """If every entry of the contract is a wage, valued by one concave utility and by a principal who dislikes it."""
+    bounds = menu.bounds
+    alike = all((x == x[0]).all() for x in (bounds.lower, bounds.upper, menu.some_contract))
+    if not alike or bounds.lower[0] == bounds.upper[0] or menu.dependence != Dependence.SEPARABLE:
+        return None
+    limits = (float(x[0]) for x in (bounds.lower, bounds.upper, menu.some_contract, bounds.scale))
+    try:
+        curve = WageCurve(functools.partial(_utility_of_flat_pay, menu), *limits)
+    except NotConcaveError:
+        return None
+    programs = ConvexPrograms(menu, Form(curve, True))
+    if not ((programs.prices >= 0).all() and (programs.prices.sum(1) > 0).all()):
+        return None
+    wages, utilities = _probes(curve, len(bounds.lower))
+    found = menu.table(menu.actions.new_tensor(wages)).cpu().numpy()[..., : programs.weights.shape[1]]
+    fits = _agrees(found, programs.constants, programs.weights, utilities)
+    if not np.delete(fits, [PRINCIPAL, *programs.order[programs.order < len(fits)]]).all():
+        return None
+    if _agrees(found[..., :1], programs.revenues[:, None], -programs.prices[:, None], wages)[0]:
+        return programs
+    return ConvexPrograms(menu, Form(curve, False)) if _principal_is_concave(menu, wages) else None
+
+
+def _utility_of_flat_pay(menu: Menu, wages: Tensor) -> Tensor:
+    wages = wages.to(menu.actions)
+    if isinstance(menu, ScheduleMenu):  # any one outcome shows the curve
+        x = menu.outcomes.x[menu.mass[0].argmax()]
+        return menu.wage.agent(menu.actions[:1], wages, x.expand(len(wages), *x.shape))[0]
+    return menu.values(menu.everyone[:1].expand(len(wages)), wages[:, None].expand(-1, len(menu.bounds.lower)))[
+        :, AGENT
+    ]
+
+
+def _probes(curve: WageCurve, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Wages [probes, m] from ever wider stretches of the curve around a typical one, and their utilities."""
+    knots, draws = curve.knots, np.random.default_rng(0).uniform(-1, 1, (PROBES, size))
+    middle, count = np.searchsorted(knots.level, curve.typical_level), len(knots.level)
+    picked = (middle + draws * count * np.geomspace(0.02, 1, PROBES)[:, None]).clip(0, count - 1).astype(int)
+    return knots.wage[picked], knots.utility[picked]
+
+
+def _agrees(found: np.ndarray, constants: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """[columns] whether found [probes, actions, columns] is constants + weights @ z."""
+    expected = constants + np.moveaxis(weights @ z.T, 2, 0)
+    terms = np.abs(constants) + np.moveaxis(np.abs(weights) @ np.abs(z.T), 2, 0)
+    return (np.abs(found - expected) <= AGREEMENT * terms).all((0, 1))
+
+
+@torch.enable_grad()
+def _principal_is_concave(menu: Menu, wages: np.ndarray) -> bool:
+    t = menu.actions.new_tensor(wages).repeat_interleave(len(menu.actions), 0).requires_grad_()
+    first = slope(menu.values(menu.everyone.repeat(len(wages)), t)[:, PRINCIPAL], t, create_graph=True)
+    return not bool(((first > 0) | (slope(first, t) > 0)).any())
+
+
+def _spread(y: np.ndarray, kept: np.ndarray, required: Requirements) -> np.ndarray:
+    full = np.zeros(len(required.column))
+    full[kept] = y
+    return full

@@ -1,0 +1,1 @@
+"""The cheapest contract that implements one action, where that problem is linear or convex. It works in NumPy."""

@@ -1,0 +1,161 @@
+"""The cheapest schedule that meets rows which are linear in the utility of the wage, by Newton's method on the dual.
+
+With multipliers y, the wage at each outcome depends only on the index y'ratios, so a few unknowns stand for the whole
+schedule. At every step the dual's value bounds the principal's from above.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv, dpotrf, dtrtrs
+from scipy.optimize import nnls
+
+from contract_lab.solvers.convex.pay import Pay, Payer
+from contract_lab.solvers.tensors import EPS, TINY
+
+EXACT = 1e-13  # relative error of the rows at which an answer is final
+ACCEPTABLE = 1e-9  # the same, where rounding stops the steps short of that
+MAX_STEPS, LINE_STEPS = 200, 40
+NEW_ROWS = 3  # broken rows taken into one step; neighbouring deviations are nearly the same row
+RIDGE = 1e-7  # with every wage on its floor the dual is linear; this gives a long step for the search to cut back
+DEPENDENT = 1e-13  # added to the unit diagonal, so that rows which repeat each other can be factored
+LONGEST_STEP = 10.0  # times the mean index
+
+
+class Rows(NamedTuple):
+    """weights @ utility >= needed, or == where `equal`."""
+
+    weights: np.ndarray  # [rows, outcomes]
+    ratios: np.ndarray  # weights / mass, worked out apart where the mass underflows
+    needed: np.ndarray  # [rows]
+    equal: np.ndarray  # [rows]
+
+
+class Dual(NamedTuple):
+    y: np.ndarray  # [rows]
+    indices: np.ndarray  # [outcomes]
+    pay: Pay
+    value: float  # to the principal, of that pay
+    bound: float  # on the value of any schedule that meets the rows
+    spare: np.ndarray  # [rows] what the pay gives beyond what is needed
+    error: float = math.inf  # the worst miss of a row, relative to its terms
+
+    @property
+    def solved(self) -> bool:
+        return self.error <= ACCEPTABLE
+
+
+def evaluate(rows: Rows, payer: Payer, y: np.ndarray, near: Pay | None = None) -> Dual:
+    index = y @ rows.ratios
+    pay = payer(index, near)
+    spare, value = rows.weights @ pay.utility - rows.needed, float(payer.mass @ pay.worth.value)
+    return Dual(y, index, pay, value, value + float(y @ spare), spare)
+
+
+def flat_start(rows: Rows, payer: Payer, participation: int | None) -> np.ndarray:
+    """The multipliers of a flat wage that just meets participation: about those of the first best."""
+    y = np.zeros(len(rows.needed))
+    if participation is not None:
+        total = float(rows.weights[participation].sum())
+        dearness = payer.curve.dearness_for(rows.needed[participation] / total)
+        if dearness > payer.curve.ends[0]:
+            y[participation] = dearness * float(payer.mass @ payer.price_at(dearness)) / total
+    return y
+
+
+def solve_dual(rows: Rows, payer: Payer, y: np.ndarray, rival: float = -math.inf, goal: float = EXACT) -> Dual:
+    """The dual's minimum. It stops early once the bound is below `rival`, or shows that no schedule meets the rows."""
+    sizes, dual = np.abs(rows.weights), evaluate(rows, payer, y)
+    for step in range(MAX_STEPS):
+        if dual.bound < rival:
+            break
+        misses, stakes = _misses(rows, sizes, payer, dual)
+        dual = dual._replace(error=float(misses.max(initial=0.0)))
+        if not dual.error > goal or (step % 8 == 7 and dual.bound < payer.least_value):
+            break
+        moved = _line_search(rows, payer, dual, _newton_move(rows, sizes, payer, dual, misses, stakes))
+        if moved is None:
+            break
+        dual = moved
+    return dual
+
+
+def _misses(rows: Rows, sizes: np.ndarray, payer: Payer, dual: Dual) -> tuple[np.ndarray, np.ndarray]:
+    """How far each row is from complementary slackness, beyond rounding and relative to its stakes; and the stakes."""
+    utility, tight = dual.pay.utility, rows.equal | (dual.y != 0)
+    varying = utility - payer.mass @ utility
+    stakes = sizes @ np.abs(varying) + np.abs(dual.spare - rows.weights @ varying) + TINY
+    rounding = 8 * EPS * (sizes @ (np.abs(utility) + 8 * dual.pay.give * np.abs(dual.indices)) + np.abs(rows.needed))
+    return np.maximum(np.where(tight, np.abs(dual.spare), -dual.spare) - rounding, 0.0) / stakes, stakes
+
+
+def _newton_move(
+    rows: Rows, sizes: np.ndarray, payer: Payer, dual: Dual, misses: np.ndarray, stakes: np.ndarray
+) -> np.ndarray:
+    """Towards the minimum of the dual's quadratic model, over the rows that bind and the few most broken."""
+    tight, pay = rows.equal | (dual.y != 0), dual.pay
+    taken = tight | (misses > 0)
+    if len(taken) > NEW_ROWS and np.count_nonzero(taken & ~tight) > NEW_ROWS:
+        taken = tight.copy()
+        taken[np.argpartition(np.where(tight, 0.0, -misses), NEW_ROWS)[:NEW_ROWS]] = True
+    ratios = rows.ratios[taken]
+    hessian = payer.curvature(pay, rows.weights[taken], ratios)
+    typical = max(float(payer.mass @ np.abs(dual.indices)), payer.least_index(pay))
+    diagonal = np.maximum(hessian.diagonal(), RIDGE / typical * stakes[taken] * sizes[taken].sum(1)) + TINY
+    scale = diagonal**-0.5
+    hessian = hessian * scale * scale[:, None]
+    hessian.flat[:: len(scale) + 1] = 1 + DEPENDENT
+    step = scale * _bounded_step(hessian, -dual.spare[taken] * scale, dual.y[taken] / scale, rows.equal[taken])
+    move = np.zeros_like(dual.y)
+    move[taken] = step * min(1.0, LONGEST_STEP * typical / (float(payer.mass @ np.abs(step @ ratios)) + TINY))
+    return move
+
+
+def _bounded_step(hessian: np.ndarray, push: np.ndarray, y: np.ndarray, equal: np.ndarray) -> np.ndarray:
+    """The least of step'hessian step / 2 - push'step, with y + step >= 0 except where `equal`."""
+    _, step, failed = dposv(hessian, push)
+    if not failed and ((y + step >= 0) | equal).all():
+        return step
+    if failed:
+        hessian = hessian + DEPENDENT**0.5 * np.eye(len(y))
+    factor, failed = dpotrf(hessian)
+    if failed or not np.isfinite(push + y).all():
+        return np.zeros_like(y)
+    target = factor @ y + dtrtrs(factor, push, trans=1)[0]
+    both_signs = np.hstack([factor, -factor[:, equal]])
+    kept = equal | (nnls(both_signs, target / (np.abs(target).max() + TINY), maxiter=50 * len(y))[0][: len(y)] > 0)
+    step = np.where(kept, 0.0, -y)  # least squares loses the digits of a small step, so it only picks the rows
+    if kept.any():
+        step[kept] = dposv(hessian[kept][:, kept], (push - hessian @ step)[kept])[1]
+    return step
+
+
+def _line_search(rows: Rows, payer: Payer, dual: Dual, move: np.ndarray) -> Dual | None:
+    """A point at which the dual's slope along the move has halved, so that a step which meets a kink passes it.
+
+    The dual is convex, so a step that ends still falling is a gain even below rounding.
+    """
+    before = -float(move @ dual.spare)
+    rounding = 1e3 * EPS * (abs(dual.value) + float(np.abs(dual.y) @ np.abs(rows.needed)))
+    short, long, length, best = 0.0, 1.0, 1.0, None
+    for attempt in range(LINE_STEPS if before > 0 else 0):
+        y = dual.y + length * move
+        trial = evaluate(rows, payer, np.where(rows.equal | (y > 4 * EPS * dual.y), y, 0.0), dual.pay)
+        after, gain = -float(move @ trial.spare), dual.bound - trial.bound
+        if after >= 0:
+            short, best = length, trial
+            if after <= 0.5 * before or length == 1:
+                break
+        elif gain >= -rounding and (after >= -0.5 * before or gain >= 0.3 * length * before):
+            return trial
+        else:
+            long = length
+        if short > 0:
+            length = math.sqrt(short * long)
+        else:  # the top of the parabola through the value and slope here and the value there
+            parabola = before * length / (2 * (before * length - gain) + TINY)
+            length *= min(0.5, max(0.05, parabola)) if attempt < 2 else 0.1 ** (attempt - 1)
+    return None if best is None or (best.y == dual.y).all() else best

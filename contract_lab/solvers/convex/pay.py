@@ -1,0 +1,139 @@
+"""The wage at each outcome that Holmström's condition gives: price / u'(w) = index, within the floor and the cap."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from contract_lab.solvers.convex.wage_curve import WageCurve
+
+SHARING_STEPS = 60
+SHARING_GOAL = 1e-13  # relative change of 1 / u' at which a risk-averse principal's condition counts as met
+LEAST_WEIGHT = 1e-200  # of an outcome in a pool, since weights must be positive
+
+
+class Worth(NamedTuple):
+    """The principal's utility at each outcome, under some wages."""
+
+    value: np.ndarray
+    price: np.ndarray  # minus its slope in the wage
+    aversion: np.ndarray | float  # the slope of log price
+
+
+class Pay(NamedTuple):
+    wage: np.ndarray
+    utility: np.ndarray
+    worth: Worth
+    dearness: np.ndarray  # 1 / u'(w)
+    give: np.ndarray  # d utility / d index; 0 at the floor and the cap
+    steepness: np.ndarray  # d index / d dearness
+    pools: np.ndarray | None  # of a rising schedule: where each run of equal wages starts
+
+
+@dataclass(frozen=True, eq=False)
+class RiskNeutral:
+    """A principal whose utility at each outcome is revenue - price * wage."""
+
+    revenue: np.ndarray
+    price: np.ndarray
+
+    def __call__(self, wage: np.ndarray) -> Worth:
+        return Worth(self.revenue - self.price * wage, self.price, 0.0)
+
+
+Principal = Callable[[np.ndarray], Worth]
+
+
+@dataclass(frozen=True, eq=False)
+class Payer:
+    """What the principal pays under one action, given the index of each outcome."""
+
+    curve: WageCurve
+    principal: Principal
+    mass: np.ndarray  # [outcomes]
+    rising: bool = False
+
+    def __call__(self, index: np.ndarray, near: Pay | None = None) -> Pay:
+        if isinstance(self.principal, RiskNeutral):
+            return self._at(*self._ironed(index / self.principal.price, self.principal.price))
+        pay = self._share_risk(index, near)
+        return self._iron_shared_risk(index, pay) if self.rising and (np.diff(pay.wage) < 0).any() else pay
+
+    def flat(self, dearness: float) -> Pay:
+        return self._at(np.full_like(self.mass, dearness))
+
+    def price_at(self, dearness: float) -> np.ndarray:
+        return self.principal.price if isinstance(self.principal, RiskNeutral) else self.flat(dearness).worth.price
+
+    def least_index(self, pay: Pay) -> float:
+        """A size for the index where it is still 0: that which lifts a wage off the floor, or pays a small one."""
+        return max(self.curve.ends[0], 1e-3 * math.exp(self.curve.typical_level)) * float(self.mass @ pay.worth.price)
+
+    @functools.cached_property
+    def least_value(self) -> float:
+        """Of the highest wage throughout. A bound below it shows that no schedule meets the rows."""
+        return float(self.mass @ self.flat(self.curve.ends[1]).worth.value)
+
+    def _at(self, dearness: np.ndarray, pools: np.ndarray | None = None) -> Pay:
+        held = np.minimum(np.maximum(dearness, self.curve.ends[0]), self.curve.ends[1])
+        wage, utility, tolerance = self.curve(held)
+        if self.rising and pools is not None:
+            wage = np.maximum.accumulate(wage)  # against rounding
+        worth = self.principal(wage)
+        steepness = worth.price * (1 + worth.aversion * tolerance)
+        return Pay(
+            wage, utility, worth, held, (held == dearness) * tolerance / (held * held * steepness), steepness, pools
+        )
+
+    def _ironed(self, dearness: np.ndarray, steepness: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The nearest rising sequence: outcomes that would be out of order are pooled, and share one wage."""
+        if not self.rising:
+            return dearness, None
+        pooled = isotonic_regression(dearness, weights=np.maximum(self.mass * steepness, LEAST_WEIGHT))
+        return pooled.x, pooled.blocks[:-1]
+
+    def _share_risk(self, index: np.ndarray, near: Pay | None) -> Pay:
+        """Newton's method in logs on each outcome. The price rises with the wage, which brackets each root."""
+        ends = np.log(self.curve.ends)
+        low, high = np.full_like(index, ends[0] - 1), np.full_like(index, ends[1] + 1)
+        pay = near or self.flat(math.exp(self.curve.typical_level))
+        wanted, last_move = np.log(np.maximum(index, 0.0)), np.full_like(index, np.inf)
+        for _ in range(SHARING_STEPS):
+            level = np.log(pay.dearness)
+            short = np.nan_to_num(wanted - level - np.log(pay.worth.price), nan=-np.inf)
+            low, high = np.where(short > 0, level, low), np.where(short > 0, high, level)
+            move = np.clip(short * np.nan_to_num(pay.worth.price / pay.steepness, nan=1.0), -1e3, 1e3)
+            target = np.clip(level + move, ends[0] - 0.5, ends[1] + 0.5)
+            left = np.abs(np.clip(target, *ends) - level)
+            crawls = (left > SHARING_GOAL**0.5) & ((target < low) | (target > high) | (left > 0.5 * last_move))
+            bracketed = (low >= ends[0]) & (high <= ends[1])
+            pay, last_move = self._at(np.exp(np.where(crawls & bracketed, (low + high) / 2, target))), left
+            if left.max() <= SHARING_GOAL**0.5:  # the step just taken squared the error
+                break
+        return pay
+
+    def _iron_shared_risk(self, index: np.ndarray, pay: Pay) -> Pay:
+        """Iron the condition's linear model, and repeat. No step may change a price more than e-fold."""
+        pay = self._at(*self._ironed(pay.dearness, pay.steepness))
+        for _ in range(SHARING_STEPS):
+            target = pay.dearness + (index - pay.dearness * pay.worth.price) / pay.steepness
+            target, pools = self._ironed(target, pay.steepness)
+            limit = pay.dearness * (1 + pay.worth.price / np.maximum(pay.steepness - pay.worth.price, LEAST_WEIGHT))
+            before, pay = pay, self._at(np.minimum(target, np.minimum.accumulate(limit[::-1])[::-1]), pools)
+            if np.abs(pay.dearness / before.dearness - 1).max() <= SHARING_GOAL**0.5:
+                break
+        return pay
+
+    def curvature(self, pay: Pay, weights: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+        """[rows, rows] how weights @ utility answers a move of the index along each row of ratios."""
+        if pay.pools is None or len(pay.pools) == len(self.mass):
+            return (weights * pay.give) @ ratios.T
+        mass = np.maximum(self.mass * pay.steepness, LEAST_WEIGHT)
+        shares = np.add.reduceat(ratios * (mass / pay.steepness), pay.pools, 1) / np.add.reduceat(mass, pay.pools)
+        return (np.add.reduceat(weights, pay.pools, 1) * (pay.give * pay.steepness)[pay.pools]) @ shares.T

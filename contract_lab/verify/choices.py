@@ -1,0 +1,302 @@
+"""Measure a contract for finitely many actions: every deviation and constraint, and then a proof or a search."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from contract_lab.core.certificate import Certificate
+from contract_lab.core.choice_solution import ChoiceSolution, Implementation
+from contract_lab.core.solution import Statics
+from contract_lab.model.expectations import AGENT, PRINCIPAL
+from contract_lab.model.free_wage import FreeWage
+from contract_lab.model.menu import NOBODY, Menu, Requirements, ScheduleMenu
+from contract_lab.model.outcome_grids import Fineness
+from contract_lab.solvers.choices.kkt import Sensitivity, lagrangian_slope, newton_step
+from contract_lab.solvers.choices.multistart import scattered_contracts
+from contract_lab.solvers.choices.programs import Attempt, try_actions
+from contract_lab.solvers.choices.route import ChoicesProposal, fit_grid, programs_for, schedule_menu
+from contract_lab.solvers.convex.linear import Outcome
+from contract_lab.solvers.tensors import ROUNDING, TINY
+from contract_lab.verify.active_bounds import active_bounds
+from contract_lab.verify.choice_bounds import Bound, proved_bounds
+from contract_lab.verify.findings import Findings, Look
+from contract_lab.verify.grid_checks import allowed_on, mass_lost
+
+STRETCH = 0.01  # share of itself by which each entry is moved, to see how much of a value the contract accounts for
+PROBE_SEED = 2**61  # far from any seed that a run is given
+
+
+class _Measured(NamedTuple):
+    """One action under one contract."""
+
+    rows: Requirements
+    values: Tensor  # [actions, columns]
+    spare: np.ndarray  # [rows]
+    slack: np.ndarray  # [rows] a miss too small to count
+    stakes: float  # of u1
+
+    @property
+    def misses(self) -> np.ndarray:
+        """[rows] in slacks; NaN counts as a miss."""
+        return np.nan_to_num(np.where(self.rows.equal, np.abs(self.spare), -self.spare) / self.slack, nan=np.inf)
+
+    def worth(self, column: int) -> float:
+        return float(self.values[self.rows.action, column])
+
+
+@np.errstate(all="ignore")
+def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
+    menu, action, claim = _own_menu(proposal, look), proposal.chosen, proposal.candidates[0]
+    attempts, allowed = proposal.on(menu, proposal.attempts), _allowed(proposal, menu)
+    attempt = attempts[action]
+    t = menu.actions.new_tensor(attempt.t)
+    measured = _measure(menu, action, t, allowed)
+    provable = proposal.programs.method != "search" and (
+        isinstance(menu, ScheduleMenu) or look.model.rule.kind != "sampling"
+    )
+    expected = range(len(menu.actions)) if menu.target is None else [menu.target]
+    bounds = dict.fromkeys(expected, Bound(math.inf, 0.0)) | (proved_bounds(menu, attempts) if provable else {})
+    considered = {x: _implementation(menu, x, attempts[x], bounds[x]) for x in attempts}
+    found = Findings(
+        u1=measured.worth(PRINCIPAL),
+        u2=measured.worth(AGENT),
+        certificate=_agent_certificate(menu, measured, attempt, allowed),
+        allowed=allowed,
+        move=0.0,
+        stakes=measured.stakes,
+        deviation_slack=_worst_deviation(measured)[1],
+        gain_slack=allowed / 10 * measured.stakes + bounds[action].rounding + ROUNDING * abs(measured.worth(PRINCIPAL)),
+        finite=bool(measured.values[action].isfinite().all() and not measured.values.isnan().any()),
+        cause=_cause(menu, attempts, considered[action]),
+        sensitivity=_sensitivity(proposal, allowed),
+        record=functools.partial(
+            ChoiceSolution,
+            chosen=dataclasses.replace(considered[action], t=claim.t),
+            considered=tuple(considered.values()),
+            solve_all=functools.partial(_every_action, proposal, look),
+        ),
+    )
+    if not _is_as_reported(proposal, menu) or action not in expected:
+        return [_amended(found, constraint_violation=math.inf)]
+    found = _with_proof(found, proposal, bounds) if provable else _with_search(found, proposal, menu, measured, look)
+    if isinstance(menu, ScheduleMenu) and (lost := mass_lost(menu.total_mass)) > allowed:
+        found = dataclasses.replace(found, move=lost)
+    return [found]
+
+
+def _amended(found: Findings, **changes: object) -> Findings:
+    return dataclasses.replace(found, certificate=dataclasses.replace(found.certificate, **changes))  # type: ignore[arg-type]
+
+
+def _own_menu(proposal: ChoicesProposal, look: Look) -> Menu:
+    """Built afresh from the model. On continuous outcomes the solver's kinks only say where to end panels."""
+    lane, incentives, solved = int(proposal.lanes[0]), proposal.assignment.incentives, proposal.programs.menu
+    if not isinstance(solved, ScheduleMenu):
+        return proposal.make_menu(look.model, lane, incentives)
+    wage = FreeWage(look.model, lane)
+    if not look.independent:
+        return ScheduleMenu(wage, solved.outcomes, incentives)
+    menu = schedule_menu(wage, Fineness(look.model.rule.level, independent=True), incentives)
+    return menu if menu.outcomes.panels is None else proposal.fitted(menu)
+
+
+def _allowed(proposal: ChoicesProposal, menu: Menu) -> float:
+    assignment = proposal.assignment
+    return allowed_on(menu.outcomes, assignment) if isinstance(menu, ScheduleMenu) else assignment.settings.tolerance
+
+
+def _is_as_reported(proposal: ChoicesProposal, menu: Menu) -> bool:
+    """Whether the contract that was measured is within the bounds, and is the one that the user will be shown."""
+    claim, solved, a = proposal.candidates[0], proposal.programs.menu, menu.actions[proposal.chosen]
+    t = a.new_tensor(proposal.on(solved, {proposal.chosen: proposal.attempts[proposal.chosen]})[proposal.chosen].t)
+    shown = solved.contracts(t[None]).flatten()
+    shown = shown if isinstance(menu, ScheduleMenu) else menu.model.settle_one(a, shown, menu.params)
+    same = torch.allclose(shown, claim.t.flatten(), rtol=1e-9, atol=0, equal_nan=True)
+    return same and torch.equal(claim.a.flatten().to(a), a) and not (solved.bounds.clamp(t) - t).abs().gt(0).any()
+
+
+def _measure(menu: Menu, action: int, t: Tensor, allowed: float) -> _Measured:
+    bounds, rows = menu.bounds, menu.requirements(action)
+    step = STRETCH * t.abs() * (1 + torch.arange(len(t)).to(t).sin() ** 2) / 2
+    moved = bounds.clamp(torch.where(t + step <= bounds.upper, t + step, t - step))
+    values, stretched = menu.table(torch.stack([t, moved]))
+    exposure = ((stretched - values).abs() / STRETCH).nan_to_num(0.0, 0.0, 0.0)
+    blur = (allowed / 10 * exposure + 4 * ROUNDING * values.abs().nan_to_num(0.0, 0.0)).cpu().numpy()
+    slack = blur[action, rows.column] + (rows.other != NOBODY) * blur[rows.other, rows.column] + TINY
+    others = (values[:, PRINCIPAL] - values[action, PRINCIPAL]).abs().nanmedian()
+    return _Measured(rows, values, rows.spare(values).cpu().numpy(), slack, float(exposure[action, PRINCIPAL] + others))
+
+
+def _worst_deviation(measured: _Measured) -> tuple[int | None, float]:
+    """Its row and its slack: the one that gains most beyond its slack, or else the one that gains most."""
+    deviations = np.flatnonzero(measured.rows.other != NOBODY)
+    if not len(deviations):
+        return None, 0.0
+    misses = measured.misses[deviations]
+    row = deviations[misses.argmax() if misses.max() > 1 else measured.spare[deviations].argmin()]
+    return int(row), float(measured.slack[row])
+
+
+def _agent_certificate(menu: Menu, measured: _Measured, attempt: Attempt, allowed: float) -> Certificate:
+    rows, (worst, _) = measured.rows, _worst_deviation(measured)
+    violation = max(0.0, measured.misses[rows.other == NOBODY].max(initial=0.0)) * allowed / 10
+    tied = rows.other[(rows.other != NOBODY) & (np.abs(measured.misses) <= 10)]
+    solved = attempt.outcome == Outcome.SOLVED
+    return Certificate(
+        agent_stationarity=0.0,  # every deviation is tried, so there is no slope to settle
+        deviation_gain=0.0 if worst is None else float(-measured.spare[worst]),
+        deviation_action=None if worst is None else menu.actions[rows.other[worst]].tolist(),
+        tied_actions=menu.actions[tied].tolist(),
+        constraint_violation=math.inf if attempt.outcome == Outcome.INFEASIBLE else violation,
+        active={menu.row_name(rows, row): float(attempt.y[row]) for row in np.flatnonzero(attempt.y * solved).tolist()},
+    )
+
+
+def _with_proof(found: Findings, proposal: ChoicesProposal, bounds: dict[int, Bound]) -> Findings:
+    """A bound that only rounding keeps from u1 is raised to it; one that u1 passes by more fails in the ladder."""
+    most = max(bound.value for bound in bounds.values())
+    excess = max(bound.value - bound.rounding - found.u1 for bound in bounds.values())
+    if excess <= found.gain_slack and most >= found.u1 - found.gain_slack:
+        most = min(max(most, found.u1) + bounds[proposal.chosen].rounding, found.u1 + 0.999 * found.gain_slack)
+    kind = f"{proposal.programs.method} program"
+    which = f"the {kind} of the target" if len(bounds) == 1 else f"a {kind} for each of the {len(bounds)} actions"
+    closed = abs(most - found.u1) <= found.gain_slack
+    found = _amended(
+        found,
+        upper_bound=most,
+        evidence="proof" if closed else None,
+        contract_gain=0.0 if closed else math.nan,
+        searched=f"every deviation; the dual of {which}",
+    )
+    return _with_bounds(found, proposal.programs.menu, proposal.chosen, proposal.attempts[proposal.chosen])
+
+
+def _with_search(found: Findings, proposal: ChoicesProposal, menu: Menu, measured: _Measured, look: Look) -> Findings:
+    attempt, settings = proposal.attempts[proposal.chosen], proposal.assignment.settings
+    if attempt.outcome != Outcome.SOLVED or not found.finite:
+        return _amended(found, evidence="search", searched=f"{settings.starts} local solves for each action")
+    t = menu.actions.new_tensor(attempt.t)
+    step = newton_step(menu, measured.rows, t, attempt.y)
+    claimed = [
+        x.bound for action, x in proposal.attempts.items() if action != proposal.chosen and x.outcome == Outcome.SOLVED
+    ]
+    rivals = [*claimed, _best_probe(menu, t, settings.contract_scan)] if look.search else []
+    searched = (
+        f"{settings.contract_scan} contracts and up to {settings.starts} local solves for each action, and probes"
+    )
+    if proposal.programs.method != "search":
+        searched = f"a {proposal.programs.method} program for each action, on the sample"
+    found = _amended(
+        dataclasses.replace(found, move=step.distance, unsettled=not step.peak),
+        principal_stationarity=step.distance,
+        contract_gain=max(found.u1, *rivals) - found.u1 if rivals else math.nan,
+        identified=not len(step.flat),
+        flat_directions=step.flat.tolist(),
+        evidence="search" if settings.global_search else "local",
+        searched=f"every deviation; {searched if settings.global_search else 'one start for each action'}",
+    )
+    return _with_bounds(found, menu, proposal.chosen, attempt)
+
+
+def _best_probe(menu: Menu, t: Tensor, count: int) -> float:
+    """The most that contracts far away, and near this one, give the principal when the agent replies as it likes."""
+    far = scattered_contracts(menu, count, PROBE_SEED)
+    near = torch.lerp(t, far.flip(0), torch.logspace(-4, -0.3, count).to(t)[:, None])
+    table, best = menu.table(torch.cat([far, near])), -math.inf
+    for action in range(len(menu.actions)) if menu.target is None else [menu.target]:
+        rows = menu.requirements(action)
+        spare = rows.spare(table)
+        met = torch.where(torch.as_tensor(rows.equal), spare == 0, spare >= 0).all(1)
+        best = max(best, float(table[:, action, PRINCIPAL].where(met, -math.inf).nan_to_num(-math.inf).max()))
+    return best
+
+
+def _with_bounds(found: Findings, menu: Menu, action: int, attempt: Attempt) -> Findings:
+    """Name the bounds on the contract that bind, with the Lagrangian's slope against each."""
+    t = menu.actions.new_tensor(attempt.t)
+    low, high = (t <= menu.bounds.lower).cpu().numpy(), (t >= menu.bounds.upper).cpu().numpy()
+    if attempt.outcome != Outcome.SOLVED or not (low | high).any():
+        return found
+    pressure = np.abs(np.nan_to_num(lagrangian_slope(menu, menu.requirements(action), t, attempt.y)))
+    if isinstance(menu, ScheduleMenu):
+        sides = ((f"wage >= {menu.wage.floor:.6g}", low), (f"wage <= {menu.wage.cap:.6g}", high))
+        active, edges = {name: float(pressure[held].sum()) for name, held in sides if held.any()}, list[str]()
+    else:
+        active, edges = active_bounds(menu.problem.contract_box, "t", attempt.t, pressure)
+    return _amended(found, active=found.certificate.active | active, on_search_edge=edges)
+
+
+def _sensitivity(proposal: ChoicesProposal, allowed: float) -> Callable[[str], Statics]:
+    def statics(name: str) -> Statics:
+        menu, attempt = proposal.programs.menu, proposal.attempts[proposal.chosen]
+        t = menu.actions.new_tensor(attempt.t)
+        binding = (attempt.y != 0) | (np.abs(_measure(menu, proposal.chosen, t, allowed).misses) <= 1)
+        return Sensitivity(menu, proposal.chosen, t, attempt.y, binding)(name)
+
+    return statics
+
+
+def _implementation(menu: Menu, action: int, attempt: Attempt, bound: Bound) -> Implementation:
+    record = functools.partial(Implementation, action=action, name=menu.choices.name(action))
+    proved = bound.value if bound.value < math.inf else math.nan
+    if attempt.outcome not in (Outcome.SOLVED, Outcome.INFEASIBLE):
+        return record(status="ruled_out" if attempt.outcome == Outcome.BEATEN else "unknown", upper_bound=proved)
+    rows = menu.requirements(action)
+    used = np.flatnonzero(attempt.y)
+    weights = {int(rows.other[row]): float(attempt.y[row]) for row in used if rows.other[row] != NOBODY}
+    if attempt.outcome == Outcome.INFEASIBLE:
+        shown = proved == -math.inf
+        mix = {x: y / sum(weights.values()) for x, y in weights.items()} if shown and len(weights) == len(used) else {}
+        return record(status="impossible" if shown else "unknown", upper_bound=proved, beaten_by=mix)
+    t = menu.actions.new_tensor(attempt.t)
+    u1 = float(menu.values(menu.everyone[[action]], t[None])[0, PRINCIPAL])
+    cost, contract = menu.expected_pay(action, t), menu.contracts(t[None])[0]
+    return record(status="implemented", u1=u1, cost=cost, upper_bound=proved, t=contract, binding=weights)
+
+
+@torch.no_grad()
+@np.errstate(all="ignore")
+def _every_action(proposal: ChoicesProposal, look: Look) -> tuple[Implementation, ...]:
+    """Solve each action to the end, and hold each answer to its rows and to its own bound."""
+    assignment, programs = proposal.assignment, proposal.programs
+    if isinstance(menu := programs.menu, ScheduleMenu) and menu.outcomes.panels is not None:
+        menu = schedule_menu(menu.wage, Fineness(look.model.rule.level), assignment.incentives)
+        programs = programs_for(menu, assignment.settings)
+    allowed, found = _allowed(proposal, menu), []
+    attempts = try_actions(programs, range(len(menu.actions)), prune=False)
+    regrid = isinstance(menu, ScheduleMenu) and menu.outcomes.panels is not None
+    unproved = dict.fromkeys(attempts, Bound(math.inf, 0.0))
+    bounds = unproved if programs.method == "search" else proved_bounds(menu, attempts)
+    for action, attempt in attempts.items():
+        own, bound = programs, bounds[action]
+        if attempt.outcome == Outcome.SOLVED:
+            if regrid:
+                own, attempt = fit_grid(programs, action, attempt)
+                bound = proved_bounds(own.menu, {action: attempt})[action]
+            measured = _measure(own.menu, action, menu.actions.new_tensor(attempt.t), allowed)
+            gap = abs(bound.value - measured.worth(PRINCIPAL)) - bound.rounding
+            if (measured.misses > 10).any() or (programs.method != "search" and gap > allowed * measured.stakes):
+                attempt = attempt._replace(outcome=Outcome.FAILED)
+        found.append(_implementation(own.menu, action, attempt, bound))
+    return tuple(found)
+
+
+def _cause(menu: Menu, attempts: dict[int, Attempt], chosen: Implementation) -> str | None:
+    attempt = attempts[chosen.action]
+    if attempt.outcome != Outcome.INFEASIBLE or chosen.status != "impossible":
+        return None
+    if chosen.beaten_by:
+        mix = ", ".join(f"{menu.choices.name(x)} with chance {share:.4g}" for x, share in chosen.beaten_by.items())
+        return f"No contract within the bounds implements {chosen.name}: the agent always prefers {mix}."
+    rows = menu.requirements(chosen.action)
+    names = "; ".join(menu.row_name(rows, row) for row in np.flatnonzero(attempt.y)[:6])
+    which = chosen.name if menu.target is not None else f"any action. For {chosen.name}"
+    return f"No contract within the bounds implements {which}: these cannot all hold: {names}."
