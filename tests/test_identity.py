@@ -75,3 +75,14 @@ def test_an_edit_behind_a_nested_target_is_refused_wherever_it_is_imported_from(
         refused = (code, "earlier version of the model's code" in printed) == (2, True)
         assert refused == (name != "unrelated.py"), name
         write(name, source)
+
+
+def test_an_edit_to_a_file_that_the_config_names_is_refused(cli):
+    source = "from contract_lab.environments import Insurance\n\ndef model(file):\n"
+    write("reads_data.py", source + "    with open(file) as data:\n        return Insurance(r=float(data.read()))\n")
+    write("conf/environment/own.yaml", "_target_: reads_data.model\nfile: r.txt")
+    codes = []
+    for r in ("1", "1", "2"):
+        write("r.txt", r)
+        codes.append(cli("--config-dir", "conf", "environment=own", QUIET, "hydra.run.dir=out")[0])
+    assert codes == [0, 0, 2]

@@ -47,6 +47,23 @@ def test_compiled_steps_are_the_eager_ones(problem, settings, crn):
     assert torch.allclose(torch.cat(compiled, 1), torch.cat(eager, 1), rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "problem",
+    [environments.LogisticCrra(s=0.3), environments.MoralHazard(wage=wages.CallOption())],
+    ids=["smooth", "kinked"],
+)
+def test_the_cubic_in_the_inner_ascent_changes_no_iterate(problem, monkeypatch):
+    model, settings = model_of(problem, seeds=(0, 1, 2), quadrature=False, samples=256), cl.Paper()
+    loop = CompiledLoop(model, settings)
+    monkeypatch.setattr("contract_lab.solvers.paper.compiled.MAX_CUBIC_NODES", 0)
+    plain = CompiledLoop(model, settings)
+    assert loop.native.widths.keys() - plain.native.widths.keys() == {"incentive_cubic"}
+    start = starting_point(model)
+    whole, cut = loop.advance(*start, 0, 600), loop.advance(*loop.advance(*start, 0, 333), 333, 600)
+    assert torch.equal(torch.cat(whole, 1), torch.cat(cut, 1))
+    assert torch.allclose(torch.cat(whole, 1), torch.cat(plain.advance(*start, 0, 600), 1), rtol=1e-13, atol=1e-15)
+
+
 def test_the_iterates_are_those_of_the_pseudocode_by_hand():
     r, c, sigma = 2.0, 3.0, 0.5
     solution = cl.solve(

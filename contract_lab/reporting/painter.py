@@ -6,6 +6,7 @@ Run as a program it is one such process. It ends when its input closes, so it ca
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import pickle
 import queue
@@ -139,7 +140,11 @@ def _draw_here(study: Study, kind: str, folder: Path) -> list[Path]:
 def _serve() -> None:
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     from contract_lab.reporting.catalogue import draw
+    from contract_lab.reporting.style import remember_mathematics
 
+    remember_mathematics()
+    gc.freeze()
+    gc.set_threshold(100_000)  # a figure is about that many objects, and all garbage at once
     with contextlib.suppress(EOFError):
         while True:
             answers.write(pickle.dumps(draw(*pickle.load(sys.stdin.buffer))))

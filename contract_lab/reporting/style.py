@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import io
 import re
 import warnings
@@ -13,6 +14,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
 
 from contract_lab.reporting.grouping import Position, Study
 from contract_lab.reporting.tables import shown
@@ -22,6 +24,7 @@ STYLE: Any = {
     "mathtext.fontset": "stix",
     "font.size": 11,
     "axes.titlesize": 11,
+    "axes.titley": 1.0,  # placed at once, with no measuring of every tick
     "legend.fontsize": 10,
     "legend.frameon": False,
     "axes.spines.top": False,
@@ -62,6 +65,19 @@ class StyledFigure(Figure):
 
     def _repr_png_(self) -> bytes:
         return render(self, "png")
+
+
+def remember_mathematics() -> None:
+    """Matplotlib parses the same labels anew for every file. This patches it, so it is for a process of our own."""
+    parse, parsed = MathTextParser.parse, {}  # type: ignore[var-annotated]
+
+    def remembered(parser: MathTextParser, text: str, dpi: float = 72, prop: Any = None, **options: Any) -> Any:
+        key = (*vars(parser).values(), text, dpi, copy.copy(prop), *options.items())
+        if key not in parsed:
+            parsed[key] = parse(parser, text, dpi, prop, **options)
+        return parsed[key]
+
+    MathTextParser.parse = remembered  # type: ignore[method-assign,assignment]
 
 
 def literal(text: str, limit: int = 60) -> str:

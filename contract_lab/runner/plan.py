@@ -18,7 +18,7 @@ from contract_lab.runner.interpolation import Resolved, escaped
 from contract_lab.runner.parameters import described_model, given_parameters, unstated_parameters
 from contract_lab.runner.schema import JobConfig, instantiate, job_config
 from contract_lab.runner.sweeps import axes_of, check_size, positions
-from contract_lab.runner.user_code import code_digest, source_digests, targets_in
+from contract_lab.runner.user_code import code_digest, sources_of
 
 Choices = dict[str, str | None]  # the names of the files that gave the environment and the sweep
 Part = tuple[Resolved, Choices]  # one sweep of a job
@@ -68,7 +68,7 @@ class Plan:
         return {
             "fingerprint": fingerprint(config, ((x.sweep, x.environment, x.node, x.seed) for x in self.points)),
             "code": code_digest(node["_target_"] for node in nodes),
-            "sources": source_digests(name for node in (*nodes, self.plain["solver"]) for name in targets_in(node)),
+            "sources": sources_of([*nodes, self.plain["solver"]]),
             "shard": config.shard or 0,
             "shards": config.shards,
             "runs": len(self.own_points),

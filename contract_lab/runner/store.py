@@ -131,7 +131,7 @@ def _resume(store: Store, identity: dict[str, Any]) -> bool:
         for stale in folder.glob("checkpoints/*.npz"):
             stale.unlink()
         return False
-    what = "an earlier version of the model's code" if same else "another config (see its config.yaml)"
+    what = "an earlier version of the model's code or data" if same else "another config (see its config.yaml)"
     raise RefusalError(f"{folder} holds the results of {what}; use another folder with hydra.run.dir=FOLDER.")
 
 

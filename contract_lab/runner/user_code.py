@@ -1,4 +1,4 @@
-"""Digests of the user's own source files behind a job's `_target_`s, found without running any of them."""
+"""Digests of the user's own code and data behind a job's config, found without running any of them."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import ast
 import hashlib
 import importlib.util
 import inspect
+import itertools
+import os
 import site
 import sysconfig
 from collections.abc import Iterable, Iterator
@@ -16,12 +18,26 @@ from typing import Any
 from contract_lab.runner.schema import locate
 
 
-def targets_in(node: Any) -> Iterator[str]:
-    """Every `_target_` in a config node, however deep."""
-    if isinstance(node, dict) and isinstance(node.get("_target_"), str):
-        yield node["_target_"]
-        for value in node.values():
-            yield from targets_in(value)
+def sources_of(nodes: Iterable[dict[str, Any]]) -> dict[str, str]:
+    """Digests of the user's modules behind these config nodes, and of the files that their values name."""
+    texts = {entry for node in nodes for entry in _texts(node, "")}
+    files = {text for key, text in texts if key != "_target_" and os.path.isfile(os.path.expanduser(text))}
+    data = {f"file {name}": _file_digest(Path(name).expanduser()) for name in sorted(files)}
+    return _module_digests(text for key, text in texts if key == "_target_") | data
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _texts(value: Any, key: str) -> Iterator[tuple[str, str]]:
+    """Every text in a config node, however deep, with its key."""
+    if isinstance(value, str):
+        yield key, value
+    elif isinstance(value, dict | list):
+        for name, entry in value.items() if isinstance(value, dict) else zip(itertools.repeat(key), value):
+            yield from _texts(entry, name)
 
 
 def code_digest(targets: Iterable[str]) -> str:
@@ -34,7 +50,7 @@ def code_digest(targets: Iterable[str]) -> str:
     return digest.hexdigest()
 
 
-def source_digests(targets: Iterable[str]) -> dict[str, str]:
+def _module_digests(targets: Iterable[str]) -> dict[str, str]:
     """By module name, for the targets' modules and every module of the user's that those import, at any remove."""
     waiting = [target.replace(":", ".") for target in set(targets)]
     packages = {name.partition(".")[0] for name in waiting}

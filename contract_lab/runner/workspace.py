@@ -26,7 +26,7 @@ def build_workspaces(stored: Stored, entity: str, project: str) -> list[Any]:
         panels = [reports.LinePlot(title=key, x="outer_step", y=[key], log_x=True, log_y=True) for key in keys]
         record = study.runs[0].record  # not by group, which WANDB_RUN_GROUP may have set
         filters = [workspaces.Config(key) == record[key] for key in ("sweep", "environment") if record[key]]
-        only = workspaces.RunsetSettings(filters=filters)
+        only = workspaces.RunsetSettings(filters=workspaces.And(*filters))
         section = workspaces.Section(name=study.name, panels=panels, is_open=True)
         views.append(
             workspaces.Workspace(

@@ -12,11 +12,24 @@ from torch import Tensor
 from contract_lab.core.settings import Paper
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.native import Native, in_threads, traceable
+from contract_lab.kernels.trace import Trace
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.solvers.paper.payloads import Payloads
 
 MAX_SECOND_DERIVATIVES = 6000
+MAX_CUBIC_NODES = 1000  # beyond this, one pass for the cubic costs as much as the calls that it saves
 _SETTINGS = ("inner_steps", "inner_step_size", "inner_tolerance", "cg_steps", "cg_tolerance", "damping")
+
+
+def _cubic(trace: Trace, incentive: int) -> list[int]:
+    """The incentive and its first three derivatives in a scalar action, or nothing if those would not pay."""
+    series = [incentive]
+    try:
+        for _ in range(3):
+            series.append(trace.derivative(series[-1], trace.action[0]))
+    except UntraceableError:
+        return []
+    return series if len(trace.graph.reachable(series)) <= MAX_CUBIC_NODES else []
 
 
 class CompiledLoop:
@@ -36,9 +49,13 @@ class CompiledLoop:
             "slopes": incentive + gradients[PRINCIPAL] + second,
             "gradients": gradients[PRINCIPAL] + gradients[AGENT],
         }
-        self.native = Native(model, trace, kernels, Path(__file__).with_name("loop.h").read_text())
         self.columns = model.nodes().mT.contiguous()
         self.payloads = Payloads(model, settings)
+        driver = Path(__file__).with_name("loop.h").read_text()
+        repeats_a_sum = self.payloads.slots == 1 and self.columns.shape[2] > 1
+        if batch.n == 1 and repeats_a_sum and (cubic := _cubic(trace, incentive[0])):
+            kernels["incentive_cubic"], driver = cubic, f"#define HAS_CUBIC\n{driver}"
+        self.native = Native(model, trace, kernels, driver)
         values = [getattr(settings, name) for name in _SETTINGS]
         self.settings = batch.tensor([*values, settings.clip or math.inf, settings.outer_step_size])
         self.lower = torch.cat([batch.action.lower, batch.contract.lower], 1)

@@ -11,6 +11,56 @@ template <int size> INLINE double dot(const double *x, const double *y) {
   return sum;
 }
 
+// Algorithm 2, where `gradient(call)` is the incentive at the present a. Returns the number of moves.
+template <class Gradient>
+INLINE Index ascend(const Settings &s, double *a, const double *lower, const double *upper, bool draws_anew,
+                    Gradient gradient) {
+  Index call = 0;
+  for (; call < s.inner_steps; ++call) {
+    const double *g = gradient(call);
+    if (__builtin_sqrt(dot<N>(g, g)) <= s.inner_tolerance) break;
+    bool moved = draws_anew;
+    for (int i = 0; i < N; ++i) {
+      const double next = clamp(a[i] + s.inner_step_size * g[i], lower[i], upper[i]);
+      moved |= next != a[i];
+      a[i] = next;
+    }
+    if (!moved) break;  // held at a bound: every further step would be this one again
+  }
+  return call;
+}
+
+INLINE bool is_at_rest(Settings s, const double *a, const double *lower, const double *upper, const double *incentive) {
+  double trial[N];
+  __builtin_memcpy(trial, a, sizeof trial);
+  s.inner_steps = 1;
+  return !ascend(s, trial, lower, upper, false, [&](Index) { return incentive; });
+}
+
+constexpr double ROUNDING = 0x1p-50;  // relative; less than the ascent's own additions lose
+
+// Algorithm 2 for a scalar action, whose moves are mostly so short that a cubic gives the incentive to rounding. Then
+// one pass over the sample serves every call. `pass` fills `at`, which is needed at the last action anyway, and that
+// tests the cubic at its farthest point. If it fails, as when a draw crosses a kink, a is put back and -1 returned.
+template <class Pass>
+INLINE Index ascend_on_cubic(const Settings &s, double *a, const double *lower, const double *upper,
+                             const double *derivatives, const Slopes &at, Pass pass) {
+  const double start = *a, *d = derivatives;
+  double g, reach = 0;
+  auto cubic = [&](Index) {
+    const double h = *a - start;
+    if (__builtin_fabs(h) > reach) reach = __builtin_fabs(h);
+    g = d[0] + h * (d[1] + h * (d[2] / 2 + h * (d[3] / 6)));
+    return &g;
+  };
+  const Index moves = ascend(s, a, lower, upper, false, cubic);
+  pass();
+  const double drift = __builtin_fabs(*cubic(moves) - at.incentive[0]) * s.inner_step_size * moves;
+  if (reach == __builtin_fabs(*a - start) && drift <= ROUNDING * __builtin_fabs(*a)) return moves;
+  *a = start;
+  return -1;
+}
+
 // `draws` is [periods][slots][COLUMNS][count], from the period that holds step `begin`.
 static void run_lane(const Settings s, Index begin, Index end, double *state, const double *lower, const double *upper,
                      const double *p, const double *draws, Index count, Index refresh, Index slots, const double *k) {
@@ -24,25 +74,28 @@ static void run_lane(const Settings s, Index begin, Index end, double *state, co
     auto draw = [&](Index call) { return slots == 1 ? payloads : payloads + call * COLUMNS * count; };
     __builtin_memcpy(before, z, sizeof z);
 
-    // An agent who had nothing to do last step probably has nothing now, and then one pass gives everything.
     Slopes at;
-    bool fresh = settled && slots == 1;
-    if (fresh) slopes(a, t, p, payloads, count, k, (double *)&at);
-    Index call = 0;
-    for (; call < inner_steps; ++call) {
-      if (!fresh) incentive(a, t, p, draw(call), count, k, at.incentive);
-      if (__builtin_sqrt(dot<N>(at.incentive, at.incentive)) <= s.inner_tolerance) break;
-      bool moved = slots > 1;
-      for (int i = 0; i < N; ++i) {
-        const double next = clamp(a[i] + s.inner_step_size * at.incentive[i], lower[i], upper[i]);
-        moved |= next != a[i];
-        a[i] = next;
-      }
-      if (!moved) break;  // held at a bound: every further step would be this one again
-      fresh = false;
+    auto pass = [&] { slopes(a, t, p, draw(inner_steps), count, k, (double *)&at); };
+    Index moves = -1;
+    if (settled && slots == 1) {  // an agent who had nothing to do last step probably has nothing now
+      pass();
+      if (is_at_rest(s, a, lower, upper, at.incentive)) moves = 0;
     }
-    settled = call == 0;
-    if (!fresh) slopes(a, t, p, draw(inner_steps), count, k, (double *)&at);
+#ifdef HAS_CUBIC
+    if (moves < 0) {
+      double derivatives[4];
+      incentive_cubic(a, t, p, payloads, count, k, derivatives);
+      moves = ascend_on_cubic(s, a, lower, upper, derivatives, at, pass);
+    }
+#endif
+    if (moves < 0) {
+      moves = ascend(s, a, lower, upper, slots > 1, [&](Index call) {
+        incentive(a, t, p, draw(call), count, k, at.incentive);
+        return at.incentive;
+      });
+      pass();
+    }
+    settled = moves == 0;
     Slopes mixed, curved;
     if (slots > 1) slopes(a, t, p, draw(inner_steps + 1), count, k, (double *)&mixed);
     const Slopes &agent = slots > 1 ? mixed : at;
