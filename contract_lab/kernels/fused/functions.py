@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.fused.operators import Operator
-from contract_lab.kernels.fused.plan import Sweep
+from contract_lab.kernels.fused.plan import Sweep, TorchCall
 from contract_lab.kernels.fused.planner import Planner
 from contract_lab.kernels.fused.runtime import Executable, Port, Ports
 from contract_lab.kernels.graph import UntraceableError
@@ -20,8 +20,10 @@ from contract_lab.kernels.tape import Recorder, Tape, Window
 Linearising = Callable[..., tuple[Sequence[Tensor], Sequence[Callable[[Tensor], Tensor]]]]
 
 MAX_STEPS = 5000  # more mean that Python loops over the entries
-AGREEMENT = 1e-8  # of fused and eager, relative to an output's largest entry; a wrong rule misses by far more
+MAX_UNFUSED = 0.3  # the share of steps left to torch at which a network's products were no quicker than eager
+AGREEMENT = 1e-8  # of fused and eager, relative to an output's norm; a wrong rule misses by far more
 CANCELLATION = 1e-11  # the rounding of an output that cancels to nothing, relative to the largest of all outputs
+MAX_COMPARED = 1e150  # the square of more overflows
 
 
 class Linearisation:
@@ -86,9 +88,7 @@ def _compiled(function: Linearising, point: Sequence[Tensor], vectors: Sequence[
 
 def _probe(like: Tensor) -> Tensor:
     """Entries that differ from their neighbours', so that a wrong shift shows."""
-    return (
-        torch.arange(like.numel(), dtype=like.dtype, device=like.device).sqrt_().frac_().add_(0.5).reshape(like.shape)
-    )
+    return torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device).sin_().reshape(like.shape)
 
 
 def _planned(tape: Tape, inputs: list[list[Window]], outputs: list[list[Window]]) -> Executable:
@@ -100,6 +100,8 @@ def _planned(tape: Tape, inputs: list[list[Window]], outputs: list[list[Window]]
     entrances = [[Port(planner.add_input(x, i), x.shape, x.dtype) for x in phase] for i, phase in enumerate(inputs)]
     for position in needed:
         planner.play(tape.steps[position])
+    if len({buffer.task for buffer in plan.all if isinstance(buffer.task, TorchCall)}) > MAX_UNFUSED * len(needed):
+        raise UntraceableError("much of its work is on matrices, where fusing gains nothing")
     phases = []
     for phase, (ports, windows) in enumerate(zip(entrances, outputs, strict=True)):
         vectors, curvature = [planner.result(window) for window in windows], None
@@ -117,13 +119,16 @@ def _planned(tape: Tape, inputs: list[list[Window]], outputs: list[list[Window]]
 
 
 def _check(found: list[Tensor], expected: list[Tensor]) -> None:
-    """Only where torch has a number, since the graph drops a constant 0 times NaN."""
-    sizes = [_largest(x.double().nan_to_num(0, 0, 0)) for x in expected]
-    for ours, theirs, size in zip(found, expected, sizes, strict=True):
-        gap = (ours.double() - theirs.double()).masked_fill_(~theirs.isfinite(), 0)
-        if not _largest(gap) <= AGREEMENT * size + CANCELLATION * max(sizes):
-            raise UntraceableError("its compiled values differ from torch's")
+    sizes, gaps = zip(*map(_size_and_gap, found, expected), strict=True) if found else ((), ())
+    if not all(gap <= AGREEMENT * size + CANCELLATION * max(sizes) for size, gap in zip(sizes, gaps, strict=True)):
+        raise UntraceableError("its compiled values differ from torch's")
 
 
-def _largest(x: Tensor) -> float:
-    return float(torch.linalg.vector_norm(x, math.inf)) if x.numel() else 0.0
+def _size_and_gap(ours: Tensor, theirs: Tensor) -> tuple[float, float]:
+    """Two norms, over the entries where torch has a number: the graph drops a constant 0 times NaN."""
+    ours, theirs = ours.double().reshape(-1), theirs.double().reshape(-1)
+    if not math.isfinite(theirs @ theirs):
+        kept = theirs.abs() < MAX_COMPARED
+        ours, theirs = ours[kept], theirs[kept]
+    gap = ours - theirs
+    return math.sqrt(theirs @ theirs), math.sqrt(gap @ gap)

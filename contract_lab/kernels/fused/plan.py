@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from contract_lab.kernels.derivatives import Direction
@@ -31,9 +32,10 @@ class Sweep(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TorchCall:
-    """A step with no fused form, such as a matrix product. Both maps go from a storage to its buffer."""
+    """A step with no fused form, such as a matrix product. `reads` and `writes` give each storage's buffer."""
 
     step: Step
+    dtypes: dict[int, torch.dtype]  # of the storages that it reads
     reads: dict[int, int]
     writes: dict[int, int]
 

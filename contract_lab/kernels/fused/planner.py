@@ -98,7 +98,8 @@ class Planner:
 
     def _leave_to_torch(self, step: Step) -> None:
         reads = {operand.storage: self._buffer(operand.storage) for operand in step.operands}
-        call, needs = TorchCall(step, reads, {}), frozenset(reads.values())
+        dtypes = {operand.storage: operand.dtype for operand in step.operands}
+        call, needs = TorchCall(step, dtypes, reads, {}), frozenset(reads.values())
         for storage in dict.fromkeys(result.storage for result in step.results):
             buffer = Buffer(self.tape.sizes[storage], self.plan.phase_of(needs), call, needs)
             call.writes[storage] = self.plan.add(buffer)

@@ -102,9 +102,9 @@ class _Workspace:
 
     def _call_torch(self, call: TorchCall) -> None:
         step, flat = call.step, {}
-        for window in step.operands:
-            tensor = self.tensors[call.reads[window.storage]]
-            flat[window.storage] = tensor.to(window.dtype, copy=window.storage in call.writes)
+        for storage, dtype in call.dtypes.items():
+            tensor, written = self.tensors[call.reads[storage]], storage in call.writes
+            flat[storage] = tensor.to(dtype, copy=written) if written or dtype != tensor.dtype else tensor
 
         def operand(value: Window | Number) -> Any:
             return value.on(flat[value.storage]) if isinstance(value, Window) else self.numbers[value.position]
