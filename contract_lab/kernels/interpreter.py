@@ -15,7 +15,7 @@ from contract_lab.kernels.codegen import EXPRESSIONS, header, schedule
 from contract_lab.kernels.graph import Graph
 
 WIDTH = 32  # this and the codes are as in interpreter.h
-_CONTROLS = ("constant", "a", "t", "p", "x", "clear", "accumulate", "next sample", "store")
+_CONTROLS = ("constant", "a", "t", "p", "x", "clear", "accumulate", "next sample", "gather", "store")
 _CODES = {name: code for code, name in enumerate((*_CONTROLS, *EXPRESSIONS))}
 
 
@@ -24,6 +24,17 @@ class Program:
     instructions: Tensor  # [length, 5] int32: a code, the register written, and three arguments
     constants: Tensor
     registers: int
+    looped: int  # how many of the instructions run for each sample
+
+    def split(self, samples: int) -> int:
+        """Among how many copies to share a point's samples: the most for which the loops are still most of the work.
+
+        It ignores the number of points, so that no point's rounding depends on the others.
+        """
+        once, split = len(self.instructions) - self.looped, 1
+        while 2 * split <= min(WIDTH, samples) and self.looped * samples >= 4 * split * once:
+            split *= 2
+        return split
 
 
 def load_interpreter() -> ctypes.CDLL:
@@ -57,8 +68,9 @@ def assemble(graph: Graph, outputs: list[int]) -> Program:
         target = number if writes is None else register[writes]
         rows.append([_CODES[name], target, *(sources or [number]), 0, 0][:5])
         free += [register.pop(node) for node in dict.fromkeys(reads) if last_use[node] == position]
+    looped = sum(step.number for step in instructions if step.name == "next sample")
     table = torch.tensor(rows, dtype=torch.int32, device="cpu")
-    return Program(table, torch.tensor(constants, dtype=torch.float64, device="cpu"), count)
+    return Program(table, torch.tensor(constants, dtype=torch.float64, device="cpu"), count, looped)
 
 
 def _instructions(graph: Graph, outputs: list[int], constants: list[float]) -> Iterator[_Instruction]:
@@ -70,6 +82,7 @@ def _instructions(graph: Graph, outputs: list[int], constants: list[float]) -> I
             kept = {node for step in body for node in step.reads if not graph.per_sample[node]}  # for the next pass
             body.append(_Instruction("next sample", None, tuple(kept), len(body)))
         yield from body
+        yield from (_Instruction("gather", total) for total in totals)
     yield from (_Instruction("store", None, (node,), position) for position, node in enumerate(outputs))
 
 

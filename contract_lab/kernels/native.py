@@ -99,7 +99,14 @@ class Native:
         def run(begin: int, end: int) -> None:
             if program is None:
                 return self.call(f"{kernel}_points", begin, end, *args, self.constants, out)
-            sizes = (a.shape[-1], t.shape[1], self.params.shape[1], columns.shape[1], out.shape[-1])
+            sizes = (
+                a.shape[-1],
+                t.shape[1],
+                self.params.shape[1],
+                columns.shape[1],
+                out.shape[-1],
+                program.split(count),
+            )
             registers = a.new_empty(program.registers, WIDTH)
             code = (program.constants, out, program.instructions, len(program.instructions))
             self.interpreter.interpret(*map(as_c_value, (begin, end, *args, *code, *sizes, registers)))

@@ -19,6 +19,16 @@ constexpr double PI = 3.14159265358979324, ROOT_PI = 1.77245385090551603, ROOT_T
 constexpr double INFINITE = __builtin_inf();
 constexpr int SERIES_FROM = 12;  // where Stirling's series, cut as below, is exact to rounding
 
+// One test at a time: a combined one can keep the compiler from vectorising the loop.
+INLINE double times(double x, double y) {
+  const double product = x * y, unless_x = x == 0 ? 0 : product;
+  return y == 0 ? 0 : unless_x;
+}
+INLINE double beats(double x, double y) {
+  const double larger = x > y ? 1 : 0;
+  return x != x ? 1 : larger;
+}
+
 // exp() leaves its vector path beyond +-700, where the sigmoid is 0 or 1 anyway.
 INLINE double sigmoid(double x) { return 1 / (1 + exp(x < -700 ? 700 : x > 700 ? -700 : -x)); }
 
