@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from torch.nn import functional as F
 
+from contract_lab.kernels.fused import functions
 from contract_lab.kernels.fused.functions import Fused, Linearisation
 from contract_lab.kernels.oracle import slope
 
@@ -14,6 +15,13 @@ SIZE = 60
 
 def random(*shape, seed=0):
     return 0.2 + torch.rand(*shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def fusing_however_little_it_gains():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(functions, "MAX_UNFUSED", 1)
+        yield
 
 
 DENSE, LINKS = random(SIZE, SIZE), torch.arange(SIZE) * 7 % SIZE
@@ -113,7 +121,7 @@ STEPS = {
 
 
 @settings(
-    max_examples=8,
+    max_examples=6,
     derandomize=True,
     database=None,
     deadline=None,

@@ -122,13 +122,14 @@ def test_writes_and_indices_are_batched_where_that_keeps_their_meaning(utility, 
 def test_an_infinite_slope_spoils_only_the_derivatives_that_are_infinite(dense_variables, monkeypatch):
     monkeypatch.setattr(jets, "MAX_DENSE_VARIABLES", dense_variables)
     problem = cl.Problem(
-        lambda a, t, x: t[0] ** 2.5 + t[0] ** 2.2 + t[1] * torch.relu(a[0] - 0.7) ** 1.5 + t[0] * t[0].sqrt() ** 0,
+        lambda a, t, x: t[0] ** 2.5 + t[0] ** 2.2 + t[1] * torch.relu(a[0] - 0.7) ** 1.5 + t[0],
         lambda a, t, x: torch.sqrt(t[x.long()]) - a[0] ** 2,
         UNIT,
         cl.Box(0, 1, shape=(2,)),
         noise=lambda a, t: D.Bernoulli(a[0]),
     )
     model = model_of(problem)
+    model.has_edges = False  # so that the kernel meets the infinite slopes themselves
     _, gradient, hessian = CompiledOracle(model).jet(model.batch.lanes, tensor([[0.5, 0.0, 0.25]]))
     assert gradient[0].tolist() == [[0, 1, 0], [-0.5, math.inf, 0.5]]
     assert not hessian[0, 0].any()

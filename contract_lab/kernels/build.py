@@ -29,7 +29,8 @@ _FLAGS = [
     "-fno-builtin",
     "-w",
 ]
-_GLIBC = ["-DVECTOR_MATH", "-nostdlib", "-lmvec", "-lc", "-lgcc", "-Wl,-z,defs"]
+# A call that GCC moves or copies into one arm of a selection stops the loop from being vectorised.
+_GLIBC = ["-DVECTOR_MATH", "-fno-tree-sink", "-fno-thread-jumps", "-nostdlib", "-lmvec", "-lc", "-lgcc", "-Wl,-z,defs"]
 _TUNINGS: tuple[list[str], ...] = (  # tried in order
     ["-march=native", "-mprefer-vector-width=512", *_GLIBC],
     ["-march=native", *_GLIBC],

@@ -18,6 +18,8 @@ __attribute__((const, nothrow)) double fmod(double, double);
 constexpr double PI = 3.14159265358979324, ROOT_PI = 1.77245385090551603, ROOT_TWO = 1.41421356237309505;
 constexpr double INFINITE = __builtin_inf();
 constexpr int SERIES_FROM = 12;  // where Stirling's series, cut as below, is exact to rounding
+// Written out for j = 0 to 11, since a loop inside them would keep the outer one from being vectorised.
+#define TWELVE_TIMES(step) step(0) step(1) step(2) step(3) step(4) step(5) step(6) step(7) step(8) step(9) step(10) step(11)
 
 // One test at a time: a combined one can keep the compiler from vectorising the loop.
 INLINE double times(double x, double y) {
@@ -36,8 +38,8 @@ INLINE double sigmoid(double x) { return 1 / (1 + exp(x < -700 ? 700 : x > 700 ?
 INLINE double abs_sin_pi(double x) {
   const double z = PI * __builtin_fabs(x - __builtin_rint(x));
   double series = 1;
-#pragma GCC unroll 10
-  for (int j = 20; j > 0; j -= 2) series = 1 - z * z * series * (1. / (j * (j + 1)));
+#define TAYLOR_TERM(j) series = 1 - z * z * series * (1. / ((24 - 2 * j) * (25 - 2 * j)));
+  TWELVE_TIMES(TAYLOR_TERM)
   return z * series;
 }
 
@@ -45,9 +47,9 @@ INLINE double abs_sin_pi(double x) {
 INLINE double log_gamma(double given) {
   const double x = given < 0 ? 1 - given : given;
   const double y = x < SERIES_FROM ? x + SERIES_FROM : x, r = 1 / y, s = r * r;
-  double shift = x;
-#pragma GCC unroll 12
-  for (int j = 1; j < SERIES_FROM; ++j) shift *= x + j;
+  double shift = 1;
+#define RISING_FACTOR(j) shift *= x + j;
+  TWELVE_TIMES(RISING_FACTOR)
   const double series = 1. / 12 - s * (1. / 360 - s * (1. / 1260 - s * (1. / 1680 - s * (1. / 1188 - s * (691. / 360360)))));
   const double stirling = (y - 0.5) * log(y) - y + 0.91893853320467274 + r * series;
   const double factor = (x < SERIES_FROM ? shift : 1) * (given < 0 ? PI / abs_sin_pi(given) : 1);
@@ -58,12 +60,9 @@ INLINE double log_gamma(double given) {
 // The derivative of log_gamma of order n + 1, in the same way.
 template <int n> INLINE double polygamma(double given) {
   const double x = given < 0 ? 1 - given : given, y = x + SERIES_FROM, r = 1 / y, s = r * r;
-  double shift = 0;
-#pragma GCC unroll 12
-  for (int j = 0; j < SERIES_FROM; ++j) {
-    const double q = 1 / (x + j);
-    shift += n == 0 ? -q : n == 1 ? q * q : n == 2 ? -2 * q * q * q : 6 * q * q * q * q;
-  }
+  double shift = 0, u;
+#define POLE(j) u = 1 / (x + j), shift += n == 0 ? -u : n == 1 ? u * u : n == 2 ? -2 * u * u * u : 6 * u * u * u * u;
+  TWELVE_TIMES(POLE)
   const double value = shift + (
       n == 0 ? log(y) - r / 2 - s * (1. / 12 - s * (1. / 120 - s * (1. / 252 - s * (1. / 240 - s * (1. / 132 - s * (691. / 32760))))))
     : n == 1 ? r + s / 2 + r * s * (1. / 6 - s * (1. / 30 - s * (1. / 42 - s * (1. / 30 - s * (5. / 66 - s * (691. / 2730))))))
@@ -83,15 +82,16 @@ INLINE double erfcx(double x) {
   return x > 25 ? series / (x * ROOT_PI) : direct;
 }
 
+INLINE double halley_step(double x, double tail) {
+  const double half = exp(x * x / 4), step = (erfc(-x / ROOT_TWO) / 2 - tail) * half * half * (ROOT_TWO * ROOT_PI);
+  return x - step / (1 + x * step / 2);
+}
+
 // The normal quantile: Hastings' estimate, good to 5e-4, and two of Halley's steps.
 INLINE double ndtri(double p) {
   const double tail = p > 0.5 ? 1 - p : p, t = __builtin_sqrt(-2 * log(tail));
   double x = (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))) - t;
-#pragma GCC unroll 2
-  for (int j = 0; j < 2; ++j) {
-    const double half = exp(x * x / 4), step = (erfc(-x / ROOT_TWO) / 2 - tail) * half * half * (ROOT_TWO * ROOT_PI);
-    x -= step / (1 + x * step / 2);
-  }
+  x = halley_step(halley_step(x, tail), tail);
   x = tail == 0 ? -INFINITE : tail == 0.5 ? 0 : x;
   return p > 0.5 ? -x : x;
 }
