@@ -55,7 +55,7 @@ class WageContract(Environment):
 
 @dataclass(frozen=True, kw_only=True)
 class MoralHazard(WageContract):
-    """Effort costs c |a|^p / p, where p is `cost_power`."""
+    """The principal keeps X - w(X); the agent gets u(wealth + w(X)) - c |a|^p / p, where p is cost_power."""
 
     output: outputs.Output = outputs.Normal()  # noqa: RUF009
     utility: utilities.Utility = utilities.Log()  # noqa: RUF009

@@ -53,7 +53,7 @@ class SigmoidWage(WageContract):
 
 @dataclass(frozen=True, kw_only=True)
 class Logistic(SigmoidWage):
-    """Logistic noise and log utility."""
+    """Pay lambda + mu sigmoid((x - a0) / s), with logistic noise and log utility."""
 
     c: float = setting(0.25, above=0)
     w_min: float = 0.25
@@ -65,7 +65,7 @@ class Logistic(SigmoidWage):
 
 @dataclass(frozen=True, kw_only=True)
 class LogisticSqrt(SigmoidWage):
-    """Logistic noise and square-root utility."""
+    """Pay lambda + mu sigmoid((x - a0) / s), with logistic noise and square-root utility."""
 
     @property
     def utility(self) -> utilities.Utility:
@@ -74,7 +74,7 @@ class LogisticSqrt(SigmoidWage):
 
 @dataclass(frozen=True, kw_only=True)
 class LogisticCrra(SigmoidWage):
-    """Logistic noise and CRRA utility, in the paper's tighter box."""
+    """Pay lambda + mu sigmoid((x - a0) / s), with logistic noise and CRRA utility, in the paper's tighter box."""
 
     gamma: float = setting(1.2, at_least=0)
 
@@ -94,7 +94,7 @@ class LogisticCrra(SigmoidWage):
 
 @dataclass(frozen=True, kw_only=True)
 class LaplaceThreshold(SigmoidWage):
-    """Laplace noise and threshold utility."""
+    """Pay lambda + mu sigmoid((x - a0) / s), with Laplace noise and threshold utility."""
 
     rho: float = setting(1.25, above=0)
     theta: float = 0.0
@@ -110,7 +110,7 @@ class LaplaceThreshold(SigmoidWage):
 
 @dataclass(frozen=True, kw_only=True)
 class Poisson(SigmoidWage):
-    """CARA utility, and the normal approximation to counts with mean exp(a)."""
+    """Pay lambda + mu sigmoid((x - a0) / s), with CARA utility and normal counts of mean and variance exp(a)."""
 
     rho: float = setting(1.0, above=0)
 
@@ -133,6 +133,6 @@ class Poisson(SigmoidWage):
 
 @dataclass(frozen=True, kw_only=True)
 class PoissonExact(Poisson):
-    """The same with true Poisson counts."""
+    """Pay lambda + mu sigmoid((x - a0) / s), with CARA utility and Poisson counts of mean exp(a)."""
 
     exact: ClassVar[bool] = True
