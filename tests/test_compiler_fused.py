@@ -25,6 +25,7 @@ def fusing_however_little_it_gains():
 
 
 DENSE, LINKS = random(SIZE, SIZE), torch.arange(SIZE) * 7 % SIZE
+SPARSE = (DENSE * (DENSE > 1.1)).to_sparse()
 
 
 def chain(a, t):
@@ -50,6 +51,7 @@ IN_ONE_LOOP = {
 THROUGH_TORCH = {
     "dense": lambda a, t: t @ a.sqrt() - a @ DENSE @ a,
     "network": lambda a, t: (t * a[LINKS] * a.cumsum(0)).sum() + a[::2] @ a[1::2] + torch.sinc(a).sum(),
+    "sparse": lambda a, t: t @ a.sqrt() - (a**2) @ (SPARSE @ a),
     "table": lambda a, t: (a.reshape(-1, 3) * t[:3]).logsumexp(1).sum() + (a.reshape(-1, 3).T ** 3).flip(1)[0, 2],
 }
 

@@ -166,6 +166,18 @@ FAMILIES = {
         "solve": lambda z: linalg.solve(crooked(z), z[1:]) + linalg.inv(z.reshape(2, 2) + torch.eye(2)).sum(),
         "determinant": lambda z: linalg.det(crooked(z)) + torch.logdet(matrix(z)),
     },
+    "statistics": {
+        "middle": lambda z: z.median() * z.kthvalue(3).values + z.quantile(0.3) + (z * z).nansum(),
+        "moments": lambda z: torch.stack([*torch.var_mean(z), *torch.std_mean(z, correction=0)]),
+        "distances": lambda z: torch.dist(z, z * z, 3) + F.mse_loss(z, z * z) + F.huber_loss(z, z * z, delta=0.2),
+        "losses": lambda z: (
+            F.smooth_l1_loss(z, z * z, reduction="sum", beta=0.2) + F.binary_cross_entropy(z[:3], EDGES)
+        ),
+        "lags": lambda z: F.conv1d(z[None, None], z[None, None, :2] ** 2, z[:1], padding=1, dilation=2),
+        "grid": lambda z: z[1:] * torch.isin(position(z[1:]), torch.tensor([1, 2])) + torch.addr(z[0], z[:1], z[1:]),
+        "edge padding": lambda z: F.pad(z[None] ** 2, (1, 2), mode="replicate"),
+        "more activations": lambda z: F.celu(z[0] - z[1], 2) * F.mish(z[1]) + F.softshrink(z[2]) * F.hardsigmoid(z[3]),
+    },
     "distributions": {
         "normal": lambda z: D.Normal(z[0], z[1]).cdf(z[2]) + D.Normal(z[0], z[1]).icdf(z[2]),
         "joint normal": lambda z: D.MultivariateNormal(z[:3], matrix(z)).log_prob(z[1:]),
@@ -178,6 +190,7 @@ GAMMAS = {
     "lgamma": lambda z: torch.lgamma(30 * z - 10),
     "digamma": lambda z: torch.digamma(30 * z - 10),
     "beta": lambda z: D.Beta(z[0], z[1]).log_prob(z[2]) + D.StudentT(5 * z[0], z[1]).log_prob(z[2]),
+    "incomplete": lambda z: D.Gamma(3.5, z[0]).cdf(30 * z) + torch.igammac(torch.tensor([0.4, 1, 9, 40]), 20 * z),
     "counts": lambda z: D.NegativeBinomial(z[0], z[1]).log_prob(position(z[2]).double()),
 }
 

@@ -31,7 +31,7 @@ EXPRESSIONS = {
     "single": "(double)(float){0}",
     **{op: f"__builtin_{op}({{0}})" for op in ("sqrt", "floor", "ceil", "trunc", "rint")},
     **{op: f"{op}({{0}})" for op in _UNARY.split()},
-    **{op: f"{op}({{0}}, {{1}})" for op in ("pow", "atan2", "fmod")},
+    **{op: f"{op}({{0}}, {{1}})" for op in ("pow", "atan2", "fmod", "igamma", "igammac")},
 }
 
 

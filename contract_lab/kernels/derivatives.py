@@ -101,6 +101,9 @@ def _chain(graph: Graph, node: int, inner: list[int]) -> int:
             return (in_base if dy.node == ZERO else in_base + value * x.log().apply("steep") * dy).node
         case "atan2":
             return ((y * dx - x * dy) / (x * x + y * y)).node
+        case "igamma" | "igammac" if dx.node == ZERO:  # torch has no slope in the shape either
+            density = (x.equals(1).where(0, (x - 1) * y.log()) - y - x.apply("log_gamma")).exp().apply("steep")
+            return (density * dy if op == "igamma" else -density * dy).node
         case "fmod":
             return (dx - ((x - value) / y).apply("rint") * dy).node
     if op not in _SLOPES:

@@ -102,3 +102,25 @@ INLINE double erfinv(double y) {
   const double polished = x - (erf(x) - size) * exp(x * x) * (ROOT_PI / 2);
   return __builtin_copysign(size < 0.5 ? polished : x, y);
 }
+
+// The regularised incomplete gamma function, lower or upper: a series up to a + 1, and Lentz's continued fraction
+// beyond. Their lengths vary, so a loop that calls this is not vectorised.
+static inline double incomplete_gamma(double a, double x, bool upper) {
+  if (!(a > 0 && x > 0 && x < INFINITE)) return a > 0 && x >= 0 ? (x > 0) != upper : a == 0 && x > 0 ? !upper : __builtin_nan("");
+  constexpr double EPSILON = 2.3e-16;
+  constexpr int MAX_TERMS = 100000;  // about 8 sqrt(a) are needed
+  const double scale = exp(a * log(x) - x - log_gamma(a));
+  if (x < a + 1) {
+    double term = 1 / a, sum = term;
+    for (int j = 1; j < MAX_TERMS && term > EPSILON * sum; ++j) sum += term *= x / (a + j);
+    return upper ? 1 - scale * sum : scale * sum;
+  }
+  double b = x + 1 - a, c = INFINITE, d = 1 / b, fraction = d, change = 0;
+  for (int j = 1; j < MAX_TERMS && __builtin_fabs(change - 1) > EPSILON; ++j) {
+    b += 2, d = 1 / (b + j * (a - j) * d), c = b + j * (a - j) / c;
+    fraction *= change = c * d;
+  }
+  return upper ? scale * fraction : 1 - scale * fraction;
+}
+INLINE double igamma(double a, double x) { return incomplete_gamma(a, x, false); }
+INLINE double igammac(double a, double x) { return incomplete_gamma(a, x, true); }

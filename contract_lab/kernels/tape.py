@@ -125,7 +125,7 @@ class Recorder(TorchDispatchMode):
         return Window(storage, tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()), tensor.dtype)
 
     def sources(self, tensors: Iterable[Any]) -> frozenset[str]:
-        storages = [self._numbered.get(x.untyped_storage(), -1) for x in tensors if isinstance(x, Tensor)]
+        storages = [self._numbered.get(x.untyped_storage(), -1) for x in tensors if _is_strided(x)]
         return frozenset[str]().union(*(self._sources.get(storage, ()) for storage in storages))
 
     def _number(self, tensor: Tensor) -> int:
@@ -151,7 +151,7 @@ class Recorder(TorchDispatchMode):
         if name in ("index", "index_put", "index_put_", "_index_put_impl_"):
             args = (args[0], self._without_masks(args[1]), *args[2:])
         # A constant that is on the tape already must go on it again when it changes.
-        rewritten = func._schema.is_mutable and args[0].untyped_storage() in self._numbered
+        rewritten = func._schema.is_mutable and _is_strided(args[0]) and args[0].untyped_storage() in self._numbered
         if rewritten or self.sources(leaves((args, *kwargs.values()))):
             return self._record(func, args, kwargs, func)
         return func(*args, **kwargs)
@@ -190,7 +190,7 @@ class Recorder(TorchDispatchMode):
         return plain
 
     def _taped(self, value: Any) -> Any:
-        if isinstance(value, Tensor):
+        if _is_strided(value):  # a sparse constant stays as it is
             return self.window(value)
         if isinstance(value, float):
             self.tape.numbers.append(value)
@@ -207,6 +207,10 @@ class _ReadWatch(TorchFunctionMode):
         if getattr(func, "__name__", "") in _READS:
             self.recorder.tape.read |= self.recorder.sources(args[:1])
         return func(*args, **(kwargs or {}))
+
+
+def _is_strided(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.layout == torch.strided
 
 
 def leaves(values: Iterable[Any]) -> Iterator[Any]:

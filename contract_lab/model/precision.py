@@ -21,13 +21,21 @@ def model_context(device: torch.device) -> Iterator[None]:
 
 
 class PrecisionWatch(TorchFunctionMode):
-    """`found` names the first floating type below float64 that was used."""
+    """`found` names the first floating type below float64 that was used where it can lose digits."""
 
-    found: str | None = None
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: str | None = None
+        self.whole: list[Tensor] = []  # such as (x > 0).float(), which is exact
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for value in args:
-            if isinstance(value, Tensor) and value.dtype.is_floating_point and value.dtype != torch.float64:
-                widened = getattr(func, "__name__", "") in ("double", "to")
-                self.found = self.found or (None if widened else str(value.dtype).removeprefix("torch."))
-        return func(*args, **(kwargs or {}))
+        name, before = getattr(func, "__name__", ""), self.found
+        narrow = [x for x in args if isinstance(x, Tensor) and x.is_floating_point() and x.dtype != torch.float64]
+        if narrow and name not in ("double", "to"):  # noted first, as the call may fail for it
+            self.found = before or str(narrow[0].dtype).removeprefix("torch.")
+        result = func(*args, **(kwargs or {}))
+        if name in ("float", "to") and not args[0].is_floating_point():
+            self.whole.append(result)
+        elif isinstance(result, Tensor) and all(any(x is exact for exact in self.whole) for x in narrow):
+            self.found = before if result.dtype == torch.float64 else self.found
+        return result

@@ -56,7 +56,8 @@ class Planner:
     def _fuse(self, step: Step) -> None:
         result = step.results[0]
         args, options = substituted(step.args, self._number), dict(substituted(step.options, self._number))
-        if not all(window.size for window in (result, *step.operands)):
+        is_sparse = any(isinstance(arg, torch.Tensor) for arg in args)
+        if is_sparse or not all(window.size for window in (result, *step.operands)):
             raise _UnfusedError
         if len(step.results) == 1 and (rule := pointwise_rule(step)):
             self._map(lambda *entries: rule(*entries, **options), args, result)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.lowering.indexing import select
 from contract_lab.kernels.scalars import Scalar
 
@@ -100,9 +101,23 @@ def _add_product(bias: np.ndarray, x: np.ndarray, y: np.ndarray, beta: Any = 1, 
     return beta * bias + alpha * (x @ y)
 
 
+def _convolve(signal: np.ndarray, weights: np.ndarray, bias: Any, *options: Any) -> np.ndarray:
+    """In one dimension, as a distributed lag is. `signal` is [batch, channels, length]."""
+    (stride,), (padding,), (dilation,), transposed, _, groups = options
+    if transposed or groups != 1:
+        raise UntraceableError("it uses a transposed or grouped convolution")
+    zeros = np.full((*signal.shape[:2], padding), 0, dtype=object)
+    padded, span = np.concatenate([zeros, signal, zeros], 2), dilation * (weights.shape[2] - 1) + 1
+    windows = np.lib.stride_tricks.sliding_window_view(padded, span, 2)[:, :, ::stride, ::dilation]
+    filtered = (windows[:, None] * weights[:, :, None]).sum((2, 4))
+    return filtered if bias is None else filtered + bias[:, None]
+
+
 ALGEBRA: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("dot", "vdot", "mv", "mm", "bmm"), np.matmul),
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _add_product),
+    "addr": lambda bias, x, y, **scales: _add_product(bias, x[:, None], y[None], **scales),
+    "convolution": _convolve,
     "trace": np.trace,
     "linalg_solve_triangular": _solve_triangular,
     "linalg_cholesky_ex": _cholesky,

@@ -98,7 +98,7 @@ def _moved(name: str, sources: int = 1, filler: Any = 0) -> Callable[..., np.nda
     return lower
 
 
-_MOVES = "cat stack flip roll repeat diag_embed tril triu diagonal_copy"
+_MOVES = "cat stack flip roll repeat diag_embed tril triu diagonal_copy replication_pad1d reflection_pad1d"
 
 INDEXING: dict[str, Callable[..., Any]] = {
     **{name: _moved(name) for name in _MOVES.split()},

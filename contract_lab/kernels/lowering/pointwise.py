@@ -14,7 +14,7 @@ from contract_lab.kernels.scalars import Scalar
 from contract_lab.kernels.tape import Step
 
 _SAME_NAME = "exp expm1 log log1p sqrt sigmoid sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh atan2"
-_SAME_NAME += " erf erfc erfinv floor ceil trunc fmod where detach"
+_SAME_NAME += " erf erfc erfinv floor ceil trunc fmod igamma igammac where detach"
 _PRIMITIVES = {name: name for name in _SAME_NAME.split()}
 _PRIMITIVES |= {"lgamma": "log_gamma", "digamma": "polygamma<0>", "special_ndtri": "ndtri", "special_erfcx": "erfcx"}
 _NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16)  # the wider ones are taken not to overflow
@@ -109,13 +109,6 @@ def _nan_to_num(x: Scalar, nan: Any = None, posinf: Any = None, neginf: Any = No
     return _is_nan(x).where(0 if nan is None else nan, finite)
 
 
-def _cross_entropy(logit: Scalar, target: Scalar, weight: None = None, pos_weight: None = None, mean: Any = 1) -> Any:
-    """Bernoulli's log_prob calls this."""
-    if weight is not None or pos_weight is not None or mean == 1 or mean.value != 0:
-        raise UntraceableError("it weights or reduces a binary cross entropy")
-    return (1 - target) * logit - _log_sigmoid(logit)
-
-
 def _primitive(op: str) -> Callable[..., Scalar]:
     return lambda x, *others: x.apply(op, *others)
 
@@ -152,10 +145,14 @@ POINTWISE: dict[str, Callable[..., Scalar]] = {name: _primitive(op) for name, op
     "polygamma": lambda order, x: x.apply(f"polygamma<{[0, 1, 2, 3][int(order.value)]}>"),
     "softplus": _softplus,
     "log_sigmoid_forward": _log_sigmoid,
-    "binary_cross_entropy_with_logits": _cross_entropy,
     "relu": lambda x: larger(x.constant(0), x),
     "leaky_relu": lambda x, slope=0.01: (x > 0).where(x, slope * x),
     "elu": lambda x, alpha=1, scale=1, rate=1: scale * (x > 0).where(x, alpha * (rate * x).apply("expm1")),
+    "celu": lambda x, alpha=1: (x > 0).where(x, alpha * (x / alpha).apply("expm1")),
+    "_prelu_kernel": lambda x, slope: (x > 0).where(x, slope * x),
+    "mish": lambda x: x * _softplus(x, threshold=math.inf).apply("tanh"),
+    "softshrink": lambda x, width=0.5: (abs(x) <= width).where(0, x - width * x.sign()),
+    "hardsigmoid": lambda x: _clamp(x + 3, x.constant(0), x.constant(6)) / 6,
     "silu": lambda x: x * x.apply("sigmoid"),
     "gelu": _gelu,
     "hardtanh": lambda x, lower=-1, upper=1: _clamp(x, lower, upper),

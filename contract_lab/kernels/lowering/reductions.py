@@ -82,6 +82,22 @@ def _sort(
     return np.moveaxis(pairs[..., 0], -1, dim), np.moveaxis(pairs[..., 1], -1, dim)
 
 
+def _ranking(array: np.ndarray, dim: int | None, rank: Callable[[int], int]) -> np.ndarray:
+    """The entry of each row whose place in ascending order is `rank(length)`."""
+    return _each_row(lambda row: _sorted(row, False)[rank(len(row))][0], array, dim)
+
+
+def _median(array: np.ndarray, dim: int | None = None, keepdim: bool = False) -> Any:
+    """The lower of two middle entries, and NaN if any entry is."""
+    largest = _ranking(array, dim, lambda length: length - 1)
+    unless_nan = np.frompyfunc(lambda top, middle: top.equals(top).where(middle, top), 2, 1)
+    return unless_nan(largest, _ranking(array, dim, lambda length: (length - 1) // 2))
+
+
+def _with_mean(power: float) -> Callable[..., Any]:
+    return lambda array, dims=None, **options: (_variance(array, dims, **options) ** power, _mean(array, dims))
+
+
 def _shifted(row: Row) -> tuple[Scalar, list[Scalar]]:
     """The row's peak and the row less it, so that exp() cannot overflow."""
     peak = functools.reduce(larger, row).apply("detach")
@@ -139,9 +155,16 @@ def _running(combine: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., np.nd
     return _along(lambda row: list(itertools.accumulate(row, combine)))
 
 
+_mean = _reduction(lambda row: sum(row) / len(row))
+
 REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": _reduction(sum),
-    "mean": _reduction(lambda row: sum(row) / len(row)),
+    "mean": _mean,
+    "nansum": _reduction(lambda row: sum(entry.equals(entry).where(entry, 0) for entry in row)),
+    "median": _median,
+    "kthvalue": lambda array, k, dim=-1, keepdim=False: _ranking(array, dim, lambda length: k - 1),
+    "var_mean": _with_mean(1),
+    "std_mean": _with_mean(0.5),
     "prod": _reduction(math.prod),  # type: ignore[arg-type]
     "any": _reduction(lambda row: sum(map(truth, row))),
     "all": _reduction(lambda row: math.prod(map(truth, row))),  # type: ignore[arg-type]
@@ -166,5 +189,7 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sort": _sort,
     "topk": lambda array, count, dim=-1, largest=True, ordered=True: _sort(array, dim, largest, count=count),
     "searchsorted": _search,
+    "isin": lambda values, tests: np.frompyfunc(lambda x: sum(map(x.equals, np.ravel(tests))), 1, 1)(values),
+    "linspace": lambda start, end, steps: start + (end - start) * np.linspace(0, 1, steps).astype(object),
     "bucketize": lambda values, edges, **options: _search(edges, values, **options),
 }

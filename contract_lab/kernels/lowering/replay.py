@@ -11,13 +11,14 @@ import torch
 from contract_lab.kernels.graph import Graph, UntraceableError
 from contract_lab.kernels.lowering.algebra import ALGEBRA
 from contract_lab.kernels.lowering.indexing import INDEXING
+from contract_lab.kernels.lowering.losses import LOSSES
 from contract_lab.kernels.lowering.pointwise import as_dtype, pointwise_rule, without_placement
 from contract_lab.kernels.lowering.reductions import REDUCTIONS
 from contract_lab.kernels.scalars import Scalar, node_of
 from contract_lab.kernels.tape import Number, Step, Tape, Window, substituted
 
 MAX_ENTRIES = 16_384  # of one tensor; a larger one is quicker in torch's own loops
-_ON_ARRAYS = REDUCTIONS | INDEXING | ALGEBRA
+_ON_ARRAYS = REDUCTIONS | INDEXING | ALGEBRA | LOSSES
 
 
 class Replay:
@@ -68,7 +69,7 @@ class Replay:
             return [np.broadcast_to(np.asarray(entries, dtype=object), result.shape)]
         if step.name not in _ON_ARRAYS:
             raise UntraceableError(f"it uses torch's {step.name}")
-        if options.get("dtype") is not None:  # applies before the operation
+        if options.get("dtype") is not None and step.name != "linspace":  # applies before the operation
             args = (self._cast(args[0], options["dtype"], fractional=True), *args[1:])
         lowered = _ON_ARRAYS[step.name](*args, **without_placement(options))
         first, *others = lowered if isinstance(lowered, tuple) else [lowered]
