@@ -176,7 +176,9 @@ FAMILIES = {
         "lags": lambda z: F.conv1d(z[None, None], z[None, None, :2] ** 2, z[:1], padding=1, dilation=2),
         "grid": lambda z: z[1:] * torch.isin(position(z[1:]), torch.tensor([1, 2])) + torch.addr(z[0], z[:1], z[1:]),
         "edge padding": lambda z: F.pad(z[None] ** 2, (1, 2), mode="replicate"),
-        "more activations": lambda z: F.celu(z[0] - z[1], 2) * F.mish(z[1]) + F.softshrink(z[2]) * F.hardsigmoid(z[3]),
+        "more activations": lambda z: (
+            F.celu(z[0] - z[1], 2) * F.mish(z[1]) + F.softshrink(z[2]) * F.prelu(z[3] - 1, z[:1])
+        ),
     },
     "distributions": {
         "normal": lambda z: D.Normal(z[0], z[1]).cdf(z[2]) + D.Normal(z[0], z[1]).icdf(z[2]),

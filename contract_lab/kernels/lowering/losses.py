@@ -42,7 +42,6 @@ def _entropy_of_logits(logit: Scalar, target: Scalar, weight: Scalar | None, on_
 
 LOSSES: dict[str, Callable[..., Any]] = {
     "dist": lambda x, y, order=2: _norm(np.asarray(x - y), order),
-    "_cdist_forward": lambda x, y, order, mode: _norm(x[..., None, :] - y[..., None, :, :], order, -1),
     "mse_loss": lambda x, y, reduction=_MEAN: _reduced(lambda gap: gap * gap, reduction, x - y),
     "huber_loss": lambda x, y, reduction=_MEAN, delta=1: _reduced(_huber, reduction, x - y, delta),
     "smooth_l1_loss": lambda x, y, reduction=_MEAN, beta=1: _reduced(_smooth_absolute, reduction, x - y, beta),

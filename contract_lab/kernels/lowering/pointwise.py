@@ -152,7 +152,6 @@ POINTWISE: dict[str, Callable[..., Scalar]] = {name: _primitive(op) for name, op
     "_prelu_kernel": lambda x, slope: (x > 0).where(x, slope * x),
     "mish": lambda x: x * _softplus(x, threshold=math.inf).apply("tanh"),
     "softshrink": lambda x, width=0.5: (abs(x) <= width).where(0, x - width * x.sign()),
-    "hardsigmoid": lambda x: _clamp(x + 3, x.constant(0), x.constant(6)) / 6,
     "silu": lambda x: x * x.apply("sigmoid"),
     "gelu": _gelu,
     "hardtanh": lambda x, lower=-1, upper=1: _clamp(x, lower, upper),
