@@ -41,7 +41,8 @@ def test_a_multirun_with_an_interpolation_has_one_axis(cli):
 
 
 def test_a_glob_gives_a_job_for_each_option(cli):
-    assert cli("-m", "solver=glob(*)", QUIET, "hydra.sweep.dir=out")[0] == 0
+    code, printed = cli("-m", "solver=glob(*)", QUIET, "hydra.sweep.dir=out")
+    assert (code, "holmstrom_milgrom seed=0 solver=paper" in printed) == (0, True)
     assert [records(f"out/{job}")[0]["solver"] for job in (0, 1)] == ["newton", "paper"]
 
 

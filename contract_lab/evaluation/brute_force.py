@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.cache import cache_folder
+from contract_lab.core.domains import Choices
 from contract_lab.evaluation.reference_choice import Reference
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import PRINCIPAL, Model
@@ -20,11 +21,12 @@ PEAKS, CANDIDATES = 2, 3
 
 
 def can_search(model: Model) -> bool:
-    """A scalar action, a bounded contract of a few entries, and no constraint."""
+    """An action in an interval, a bounded contract of a few entries, and no constraint."""
     batch, problem = model.batch, model.problem
     boxed = bool((batch.contract.upper - batch.contract.lower).isfinite().all())
     plain = not (model.constraint_names or problem.free_schedule or batch.target is not None)
-    return batch.n == 1 and batch.m <= 3 and boxed and plain and problem.action_box.projection is None
+    interval = problem.action_box.projection is None and not isinstance(problem.action_box, Choices)
+    return batch.n == 1 and batch.m <= 3 and boxed and plain and interval
 
 
 def _number(values: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from html import escape
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.painter import Drawn
 from contract_lab.reporting.sections import SECTIONS, aside, cells, table
-from contract_lab.reporting.stored import Run, Stored
-from contract_lab.reporting.tables import describe, failure_reason
+from contract_lab.reporting.stored import Stored
+from contract_lab.reporting.tables import described_runs, failure_reason
 
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>Contract Lab report</title>
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -20,7 +20,7 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white;
        max-width: 1250px; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 2em; border-bottom: 1px solid #ccc; overflow-wrap: anywhere }
 h2 a { float: right; font-size: 13px; font-weight: normal } h3 { margin: 1.3em 0 .3em; font-size: 16px; color: #444 }
-img { max-width: 100%; max-height: 290px } .model { overflow-wrap: anywhere }
+img { max-width: 100%; max-height: 265px } .model { overflow-wrap: anywhere }
 nav ul { columns: 19em; padding: 0; list-style: none } nav li { break-inside: avoid; overflow-wrap: anywhere }
 .scroll { overflow-x: auto } table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .25em .7em; border-bottom: 1px solid #e6e6e6 }
@@ -33,7 +33,7 @@ def report_page(stored: Stored, studies: Sequence[Study], drawn: dict[str, Drawn
     counts = Counter(run.record["status"] for run in stored.runs)
     tally = escape(", ".join(f"{count} {status}" for status, count in counts.most_common()))
     parts = [_HEAD, "<h1>Contract Lab report</h1>", f"<p>{len(stored.runs)} run(s): {tally}.</p>"]
-    parts += [_contents(studies), _failures(stored.failures)]
+    parts += [_contents(studies), _failures(studies)]
     back = '<a href="#contents">contents</a>' * (len(studies) > 1)
     for number, study in enumerate(studies):
         parts.append(f'<h2 id="s{number}">{escape(study.name)}{back}</h2>')
@@ -52,9 +52,9 @@ def _contents(studies: Sequence[Study]) -> str:
     return f'<nav><h2 id="contents">Contents</h2><ul>{"".join(entries)}</ul></nav>' if len(studies) > 1 else ""
 
 
-def _failures(runs: Sequence[Run]) -> str:
-    records = [run.record for run in runs]
-    traced = any("traceback" in record for record in records)
-    rows = [cells([describe(x), x["status"], failure_reason(x), *[x.get("traceback", "")] * traced]) for x in records]
+def _failures(studies: Sequence[Study]) -> str:
+    failed = [(name, record) for name, record in described_runs(studies) if record["status"] != "converged"]
+    traced = any("traceback" in record for _, record in failed)
+    rows = [cells([name, x["status"], failure_reason(x), *[x.get("traceback", "")] * traced]) for name, x in failed]
     listed = table(["Run", "Status", "What to do", *["Traceback"] * traced], rows)
-    return f'<h2 class="failed">Failures</h2><div class="wrap">{listed}</div>' if runs else ""
+    return f'<h2 class="failed">Failures</h2><div class="wrap">{listed}</div>' if failed else ""

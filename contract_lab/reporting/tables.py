@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from contract_lab.core.certificate import Certificate, vector
@@ -28,6 +29,17 @@ def describe(record: Record) -> str:
     """Which run this is, in a few words."""
     where = [f"{name}={shown(value)}" for axis in record["axes"] for name, value in axis.items()]
     return " ".join([record["sweep"] or record["environment"], *where, f"seed={record['seed']}"])
+
+
+def described_runs(found: Sequence[Study]) -> list[tuple[str, Record]]:
+    """Each run under a description that also has what differs between the jobs of a multirun."""
+    runs = []
+    for study in found:
+        for run, variant in zip(study.runs, study.variants, strict=True):
+            own, values = {name for axis in run.record["axes"] for name in axis}, parameters(run.record)
+            more = [f"{name}={shown(values.get(name))}" for axis in study.axes for name in axis if name not in own]
+            runs.append((" ".join(filter(None, [describe(run.record), *more, variant])), run.record))
+    return runs
 
 
 def parameters(record: Record) -> dict[str, Any]:

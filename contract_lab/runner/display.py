@@ -13,12 +13,12 @@ from rich.table import Table
 from rich.text import Text
 
 from contract_lab.core.certificate import vector
-from contract_lab.reporting.grouping import studies
+from contract_lab.reporting.grouping import Study, studies
 from contract_lab.reporting.stored import Stored
 from contract_lab.reporting.tables import (
     contract_cell,
     contract_heading,
-    describe,
+    described_runs,
     failure_reason,
     model_line,
     result_rows,
@@ -76,21 +76,11 @@ class Progress:
 def closing_table(stored: Stored, folder: Path, tracked: str | None) -> None:
     console = Console()
     console = console if console.is_terminal else Console(width=160)
-    records = [run.record for run in stored.runs]
+    records, found = [run.record for run in stored.runs], studies(stored)
     if len(records) == 1:
         console.print(_table(None, result_rows(records[0])))
-    elif len(records) <= LISTED_RUNS:
-        rows = [(describe(x), x["status"], contract_cell(x), vector(x["a"]), vector([x["u1"]])[1:-1]) for x in records]
-        console.print(_table(("Run", "Status", contract_heading(records), "Action a", "u1"), rows))
-    if len(records) > 1 and len(found := studies(stored)) <= LISTED_MODELS:
-        for study in found:
-            console.print(_text(model_line(study)), soft_wrap=True)
-    failures = [run for run in stored.failures if len(records) > 1]
-    if failures:
-        failed = [(describe(run.record), run.record["status"], run.record.get("traceback", "")) for run in failures]
-        console.print(_table(("Failed run", "Status", "Traceback"), failed))
-        for reason in dict.fromkeys(f"{run.record['status']}: {failure_reason(run.record)}" for run in failures):
-            console.print(_text(reason, "red"), soft_wrap=True)
+    else:
+        _list_runs(console, found)
     edges = sum(bool((record.get("certificate") or {}).get("on_search_edge")) for record in records)
     counts = ", ".join(f"{count} {status}" for status, count in Counter(x["status"] for x in records).most_common())
     places = [("Runs", counts + (f"; {edges} on the edge of a search box" if edges else "")), ("Folder", folder)]
@@ -100,6 +90,21 @@ def closing_table(stored: Stored, folder: Path, tracked: str | None) -> None:
         console.print(
             _text(f"{label:<8} ", "bold") + _text(place), soft_wrap=True
         )  # unbroken, so that paths can be copied
+
+
+def _list_runs(console: Console, found: list[Study]) -> None:
+    """A few runs in full, and every failure."""
+    runs = described_runs(found)
+    if len(runs) <= LISTED_RUNS:
+        rows = [(name, x["status"], contract_cell(x), vector(x["a"]), vector([x["u1"]])[1:-1]) for name, x in runs]
+        console.print(_table(("Run", "Status", contract_heading([x for _, x in runs]), "Action a", "u1"), rows))
+    for study in found if len(found) <= LISTED_MODELS else []:
+        console.print(_text(model_line(study)), soft_wrap=True)
+    if failed := [(name, x) for name, x in runs if x["status"] != "converged"]:
+        listed = [(name, x["status"], x.get("traceback", "")) for name, x in failed]
+        console.print(_table(("Failed run", "Status", "Traceback"), listed))
+        for reason in dict.fromkeys(f"{x['status']}: {failure_reason(x)}" for _, x in failed):
+            console.print(_text(reason, "red"), soft_wrap=True)
 
 
 def line(text: str) -> None:

@@ -29,7 +29,7 @@ from contract_lab.runner.request import Request
 from contract_lab.runner.schema import Tracking
 from contract_lab.runner.stops import LauncherStop, RefusalError, launcher_signals_apart
 from contract_lab.runner.store import open_store, stored_choices
-from contract_lab.runner.tracking import Order, Publisher
+from contract_lab.runner.tracking import Order, Publisher, has_reserved_run
 
 _IN_EVERY_NAME = ("environment", "sweep", "seed")
 
@@ -106,7 +106,7 @@ def _run(plan: Plan, result: JobResult, cwd: Path) -> JobResult:
                 stored = load([folder])
                 write_outputs(stored, folder, painter)
             progress.logging()
-            values = objective_of(stored, config.objective)
+            values = objective_of(stored, config.objective) if result.root or has_reserved_run() else {}
             tracked = publisher.finish(values, bool(stored.failures))
         display.closing_table(stored, folder, tracked)
     failures = tuple(
