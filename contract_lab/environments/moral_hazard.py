@@ -41,10 +41,11 @@ class WageContract(Environment):
         return self.output.law(a[0])
 
     def principal(self, a: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        return x - self.pay(t, x)
+        output = self.output.total(x)
+        return output - self.pay(t, output)
 
     def agent(self, a: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        return self.utility.of(self.pay(t, x)) - self.cost(a[0])
+        return self.utility.of(self.pay(t, self.output.total(x))) - self.cost(a[0])
 
     def check_floor(self, w_min: float | None) -> None:
         if not self.utility.allows(-math.inf if w_min is None else w_min):
@@ -80,10 +81,14 @@ class MoralHazard(WageContract):
         if self.w_min is None and self.u_res is None:
             raise InputError("w_min", None, "with no floor and no u_res, pay can fall without end; set one of them.")
         self.check_floor(self.w_min)
+        self.output.spread(1.0)  # refuses an empirical output that names no file
         if self.free_schedule:
             self._check_free_wage()
 
     def _check_free_wage(self) -> None:
+        if not self.output.has_density:
+            cure = "a free wage needs an output with one density; use a piecewise linear wage."
+            raise InputError("output", type(self.output).__name__, cure)
         if not self.utility.strictly_concave:
             cure = (
                 "a free wage needs a strictly concave utility: otherwise pay piles onto the most telling outcomes and "

@@ -18,10 +18,14 @@ from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import AGENT, Model, map_rows, noise_law
 from contract_lab.model.precision import model_context
 from contract_lab.model.preflight import build_model
-from contract_lab.noise.families import family_of
-from contract_lab.noise.rules import log_density
+from contract_lab.noise.applied_laws import Empirical
+from contract_lab.noise.branches import Branch, branches_of, is_continuous
+from contract_lab.noise.coordinates import Continuous, Count, Listed, coordinates_of, is_listable
+from contract_lab.noise.counts import log_density
+from contract_lab.noise.laws import states
+from contract_lab.noise.quantiles import at_scores
 
-POINTS = 201
+POINTS, BINS = 201, 25
 
 
 @torch.no_grad()
@@ -70,23 +74,42 @@ def _agent_curve(model: Model, solution: Solution, t: Tensor) -> dict[str, Any]:
 def _wage_curve(model: Model, a: Tensor, t: Tensor) -> dict[str, Any]:
     params = {name: value[0] for name, value in model.batch.params.items()}
     law = noise_law(model.problem, a, t, params)
-    if law.batch_shape.numel() != 1 or law.event_shape or law.has_enumerate_support and model.rule.kind == "exact":  # noqa: RUF021
+    if law.batch_shape.numel() != 1 or law.event_shape or is_listable(law):
         return {}
-    discrete = law.support.is_discrete
-    if discrete:
-        reach = 4.5 * float(law.stddev) + 2
-        last = min(float(law.mean) + reach, float(getattr(law.support, "upper_bound", np.inf)))
-        x = torch.linspace(max(0.0, float(law.mean) - reach), last, POINTS).round().unique()
-    else:
-        family = family_of(law)
-        z = torch.linspace(-12, 12, 2001).clamp(float(family.standard.lower), float(family.standard.upper))
-        mass = family.standard.density(z).flatten().cumsum(0)
-        ends = family.outcome(z[torch.searchsorted(mass / mass[-1], torch.tensor([5e-4, 1 - 5e-4]))]).flatten()
-        x = torch.linspace(float(ends[0]), float(ends[1]), POINTS)
+    x, density, discrete = _density_curve(law)
     shape = law.batch_shape
     wage = map_rows(lambda x: call(model.problem.wage, (t, x.reshape(shape)), params).reshape(()), model.maps_nodes, x)  # type: ignore[arg-type]
-    density = log_density(law, x.reshape(-1, *shape)).exp().flatten()
     return {"wage": {"x": x.tolist(), "wage": wage.tolist(), "density": density.tolist(), "discrete": discrete}}
+
+
+def _density_curve(law: Any) -> tuple[Tensor, Tensor, bool]:
+    """Outcomes, their density, and whether they are counts. An atom has no density, and a sample has a histogram."""
+    branches = branches_of(law)
+    discrete = all(not is_continuous(block) for branch in branches for block in branch.blocks)
+    ends = torch.cat([_likely_outcomes(branch) for branch in branches])
+    x = torch.linspace(float(ends.min()), float(ends.max()), POINTS)
+    if isinstance(law, Empirical):
+        sample, chances = law.listed()
+        heights, edges = torch.histogram(law.loc + law.scale * sample[:, 0], BINS, weight=chances, density=True)
+        return x, heights[torch.bucketize(x, edges[1:-1])], False
+    x = x.round().unique() if discrete else x
+    if not states(law, "log_prob"):
+        return x, torch.zeros_like(x), discrete
+    return x, log_density(law, x.reshape(-1, *law.batch_shape)).exp().flatten().nan_to_num(0.0, 0.0), discrete
+
+
+def _likely_outcomes(branch: Branch) -> Tensor:
+    """The two ends of all but a thousandth of a branch's mass."""
+    coordinates = coordinates_of(branch, tabled=True)
+    ends = []
+    for factor in coordinates.factors:
+        if isinstance(factor, Continuous):
+            ends.append(factor.family.outcome(at_scores(factor.family.standard, torch.tensor([-3.3, 3.3]))))
+        elif isinstance(factor, Count):
+            ends.append(torch.stack(factor.window(0.5, float(POINTS))))
+        else:
+            ends.append(factor.rows()[[0, -1], 0] if isinstance(factor, Listed) else factor.values[[0, -1]])  # type: ignore[attr-defined]
+    return torch.cat([coordinates.outcome([end[side] for end in ends]).flatten().double() for side in (0, 1)])
 
 
 def _interpolate(knots: Tensor, values: Tensor, x: Tensor) -> Tensor:

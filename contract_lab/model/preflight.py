@@ -19,6 +19,7 @@ from contract_lab.model.expectations import Model, as_vector, noise_law, shaped_
 from contract_lab.model.mapping import choose_mapping
 from contract_lab.model.precision import PrecisionWatch, model_context
 from contract_lab.model.probing import probes_of
+from contract_lab.noise.applied_laws import has_density
 from contract_lab.noise.branches import branches_of, is_continuous
 from contract_lab.noise.choice import choose_rule
 from contract_lab.noise.coordinates import typical_outcome
@@ -96,6 +97,9 @@ def _checked_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
             "give a torch.distributions object or a tuple of them, or a function of (a, t) that returns one.",
         )
     law = noise_law(problem, a, t, params)
+    if problem.free_schedule and not has_density(law):
+        cure = "a free schedule needs a law with log_prob(), so no atom, tuple or sample; give the wage a formula."
+        raise InputError("noise", type(law).__name__, cure)
     for owner, name, value, limit in parameters_of(law):
         if value.dtype == torch.float32:
             cure = "this is float32; write noise=lambda a, t: ..., inside which numbers become float64."

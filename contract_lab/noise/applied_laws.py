@@ -185,6 +185,15 @@ class Mixture(Distribution):
         mean = self.mean
         return self._average([law.variance + (law.mean - mean) ** 2 for law in self.laws])
 
+    def log_prob(self, value: Tensor) -> Tensor:
+        """Of the continuous components alone."""
+        heights = [
+            torch.where(support_of(law).check(value), law.log_prob(value).exp(), 0.0) * chance
+            for chance, law in zip(self.chances.unbind(-1), self.laws, strict=True)
+            if not support_of(law).is_discrete
+        ]
+        return torch.log(sum(heights, torch.zeros_like(value)))
+
 
 class WithAtom(Mixture):
     """The outcome is `at` with the given `probability`, and otherwise follows `law`: no loss, or a loss."""
@@ -243,7 +252,10 @@ def as_law(given: Any) -> Any:
 
 
 def has_density(law: Any) -> bool:
-    return states(law, "log_prob") and not isinstance(law, Mixture)
+    """Whether log_prob tells the whole law."""
+    if isinstance(law, Mixture):
+        return all(has_density(part) and not support_of(part).is_discrete for part in law.laws)
+    return states(law, "log_prob")
 
 
 def own_density(law: Any) -> Any:

@@ -19,7 +19,8 @@ def states(law: Any, name: str) -> bool:
 def support_of(law: Any) -> Any:
     """The support of one entry; the whole line if the law states none."""
     support = law.support if states(law, "support") else constraints.real
-    return support.base_constraint if isinstance(support, constraints.independent) else support
+    wrapped = isinstance(support, constraints.independent | constraints.MixtureSameFamilyConstraint)
+    return support.base_constraint if wrapped else support
 
 
 def ends_of(support: Any) -> tuple[Any, Any]:

@@ -38,7 +38,7 @@ class Payoffs:
     """What a rule may ask of a model at one action and contract."""
 
     outputs: Callable[[Tensor], Tensor]  # x -> the utilities and constraints
-    kinks: Tensor | None  # the outcomes that the user declared
+    kinks: Tensor | None  # the outcomes that the user declared, which count if the outcome is one number
     map_rows: Callable[..., Any]  # (function, *tensors) over their leading dimension
     density: Callable[[Tensor], Any] | None = None  # a user's own log_prob, which may have kinks too
 
@@ -46,7 +46,9 @@ class Payoffs:
         """All the switches at the outcome x, declared kinks first; or those at the positions `wanted`."""
         enough = None if wanted is None else max(wanted) + 1
         declared = self.kinks
-        found = [] if declared is None else [(x.reshape(-1, 1) - declared.clamp(-1e15, 1e15)).reshape(-1)]
+        found = (
+            [] if declared is None or x.numel() > 1 else [(x.reshape(-1, 1) - declared.clamp(-1e15, 1e15)).reshape(-1)]
+        )
         recorder = _Recorder(found, enough)
         with contextlib.suppress(_Enough):
             recorder.stop_if_enough()
