@@ -124,6 +124,18 @@ SUMMED = {
         lambda t, x: torch.relu(x[0] - t * x[1]) + (x[1] + x[2] > t),
         lambda a, t: call(a, (1 - t + t * t).sqrt()) + ndtr(-t / 3**0.5),
     ),
+    "three targets in two signals": (
+        lambda a: correlated(a, 2),
+        lambda t, x: ((x[1] > -t) & (x[0] - x[1] > t)) + 1.0 * (x[0] > 1),
+        lambda a, t: orthant(t, a - t, -0.5) + ndtr(a - 1),
+    ),
+    "crossing jumps": (
+        lambda a: D.Exponential(vector(1, a)),
+        lambda t, x: (x[0] > t * x[1]) & (x[0] + x[1] > 1),
+        lambda a, t: (
+            a / (a + t) * torch.exp(-(a + t) / (1 + t)) + a / math.e * torch.expm1((1 - a) / (1 + t)) / (1 - a)
+        ),
+    ),
     "beating two rivals": (
         lambda a: D.Normal(vector(a, 0, 0), 1.0),
         lambda t, x: x[0] > x[1:].max() + t,

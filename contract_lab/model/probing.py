@@ -14,45 +14,58 @@ from contract_lab.core.problem import Params
 from contract_lab.model.batch import Batch, Bounds, typical_point
 from contract_lab.model.expectations import Model, map_rows, noise_law
 from contract_lab.model.rewrites import Mapped
-from contract_lab.noise.branches import branches_of
+from contract_lab.noise.branches import block_shape, branches_of
 from contract_lab.noise.choice import Probe, Probes
 from contract_lab.noise.coordinates import typical_outcome
 
 SHARES = ((0.97, 0.93), (0.06, 0.11), (0.61, 0.29))  # of the way across the action's box and the contract's
 OPEN_SIDE = 3.0  # scales from the centre at which an open side is taken to end
+NUDGE = 1e-6  # too small to change a parameter that is read as a whole number
 MAX_LANES = 6  # that are probed besides the first
 _FAILURES = (RuntimeError, ValueError, IndexError, ArithmeticError)  # of a user's function where it has no meaning
 
 
 def probes_of(model: Model) -> Probes:
-    batch = model.batch
+    """A point is left out if the model has no meaning there, or another structure than at the first."""
+    first, *others = _points(model.batch)
+    spread = [_probe(model, *first)]
+    blocks, switches = _blocks(spread[0].law), _count_switches(spread[0])
+    for point in others:
+        with contextlib.suppress(*_FAILURES):
+            probe = _probe(model, *point)
+            if _blocks(probe.law) == blocks and _count_switches(probe) == switches:
+                spread.append(probe)
+    blank, (a, t, params) = None, first
+    with contextlib.suppress(*_FAILURES):
+        unknown = {name: value * torch.nan for name, value in params.items()}
+        law = noise_law(model.problem, *model.shaped(a * torch.nan, t * torch.nan), unknown)
+        blank = law if _blocks(law) == blocks else None
+    return Probes(spread, blank, model.batch.device)
+
+
+def _points(batch: Batch) -> list[tuple[Tensor, Tensor, Params]]:
     a, t = typical_point(batch.action[:1])[0], typical_point(batch.contract[:1], 0.53)[0]
     across = [(_across(batch.action[0], x), _across(batch.contract[0], y)) for x, y in SHARES]
     params = _lane_params(batch, 0)
-    points = [(across[0][0], t, params), (a, across[0][1], params), (*across[1], params)]
-    # A parameter that is 0 may hide a switch, or a part of one, that its derivative needs.
-    points.append((*across[2], {name: torch.where(value == 0, 0.37, value) for name, value in params.items()}))
+    # A parameter that is 0, or equal to another, may hide a switch that its derivative needs.
+    nudged = {name: torch.where(x == 0, 0.37, x * (1 + NUDGE * i)) for i, (name, x) in enumerate(params.items(), 1)}
+    points: list[tuple[Tensor, Tensor, Params]] = [(a, t, params), (across[0][0], t, params), (a, across[0][1], params)]
+    points += [(*across[1], params), (*across[2], nudged)]
     for lane in _extreme_lanes(batch):
-        shares = SHARES[0]
-        points.append(
-            (_across(batch.action[lane], shares[0]), _across(batch.contract[lane], 0.5), _lane_params(batch, lane))
-        )
-    spread = [_probe(model, a, t, params)]
-    for point in points:
-        with contextlib.suppress(*_FAILURES):
-            probe = _probe(model, *point)
-            if (
-                probe.payoffs.outputs(outcome := typical_outcome(branches_of(probe.law)[0])) is not None
-                and outcome.isfinite().all()
-            ):
-                spread.append(probe)
-    blank = None
-    with contextlib.suppress(*_FAILURES):
-        law = noise_law(
-            model.problem, *model.shaped(a * torch.nan, t * torch.nan), {k: x * torch.nan for k, x in params.items()}
-        )
-        blank = law if branches_of(law) else None
-    return Probes(spread, blank, batch.device)
+        action, contract = _across(batch.action[lane], SHARES[0][0]), _across(batch.contract[lane], 0.5)
+        points.append((action, contract, _lane_params(batch, lane)))
+    return points
+
+
+def _blocks(law: Any) -> list[list[tuple[type, torch.Size]]]:
+    return [[(type(block), block_shape(block)) for block in branch.blocks] for branch in branches_of(law)]
+
+
+def _count_switches(probe: Probe) -> int:
+    outcome = typical_outcome(branches_of(probe.law)[0])
+    if not outcome.isfinite().all():
+        return -1
+    return len(probe.payoffs.switches(outcome))
 
 
 def _probe(model: Model, a: Tensor, t: Tensor, params: Params) -> Probe:

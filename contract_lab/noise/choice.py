@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ from contract_lab.noise.coordinates import (
     typical_outcome,
 )
 from contract_lab.noise.counts import window
-from contract_lab.noise.families import NORMAL, Family, Standard, compact_family, family_of, sampled_family
+from contract_lab.noise.families import NORMAL, Family, compact_family, family_of, sampled_family
 from contract_lab.noise.frames import Frame, NormalSpace, is_normal
 from contract_lab.noise.laws import ends_of, support_of
 from contract_lab.noise.points import SOBOL_DIMENSIONS
@@ -110,7 +110,7 @@ class _BranchProbes:
         return family(self.blocks[block]).standard.quantile is not None or self.is_fixed(block, heights)
 
     def survey(self, coordinates: Callable[[Branch, Payoffs], Any], switches: bool) -> Survey:
-        views = [View(coordinates(*pair), pair[1]) for pair in zip(self.branches, self.payoffs, strict=True)]
+        views = [View(coordinates(self.branches[i], x), x, i) for i, x in enumerate(self.payoffs)]
         return Survey.of(views) if switches else Survey(views, torch.zeros(len(views[0].coordinates.factors), 0))
 
 
@@ -127,7 +127,7 @@ def choose_rule(probes: Probes, crn: Integration, prefer_quadrature: bool) -> Ru
     products = [_product(part, crn) for part in parts]
     if None not in products:
         falls_back = tuned and any(part.continuous > 1 for part in parts)
-        rule = Quadrature(tuple(filter(None, products)), crn.nodes, probes.device, sampling if falls_back else None)
+        rule = Quadrature(tuple(filter(None, products)), crn, probes.device, sampling if falls_back else None)
         if rule.size <= MAX_NODES or all(part.entries <= 1 for part in parts):
             return rule
     if crn.method == "quadrature":
@@ -165,7 +165,7 @@ def _product(part: _BranchProbes, crn: Integration) -> Product | None:
     if len(survey.views[0].coordinates.continuous) > MAX_AXES:
         return None
     order = survey.order() if layout.frame is None else list(range(len(factors)))
-    breaks = survey.breaks(order, corners=layout.frame is None)
+    breaks = survey.with_meetings(order, survey.breaks(order, corners=MAX_AXES if layout.frame is None else 0))
     if layout.frame is not None and order[-1] in breaks:  # this axis does not turn with its switch, so the roots vary
         breaks[order[-1]] = tuple(replace(x, alone=False) for x in breaks[order[-1]])
     owners = [i for i, block in enumerate(part.blocks) for _ in range(block.batch_shape.numel())]
@@ -197,6 +197,8 @@ def _turned(part: _BranchProbes, layout: Layout, plain: Survey) -> tuple[Layout,
             return reduced, survey
     if not plain.combined.any() or part.continuous > MAX_AXES:
         return layout, plain
+    if not linear and not any(x.curved for groups in plain.breaks(plain.order()).values() for x in groups):
+        return layout, plain  # turning would bend switches whose roots now have a closed form
     layout = replace(layout, frame=Frame(leaders))
     return layout, part.survey(layout.coordinates, True)
 
@@ -277,20 +279,34 @@ def _switches_move(part: _BranchProbes, unsurveyed: bool) -> bool:
             if not torch.equal(here, other_action):
                 return True
             moving = (here != other_contract).tolist()
-            if any(_jumps(view, axis, breaks, moving) for view in survey.views):
+            if any(jump for view in survey.views for jump in _jumps(view, axis, breaks, moving)):
                 return True
     return False
 
 
-def _jumps(view: View, axis: int, breaks: Breaks, chosen: list[bool]) -> bool:
+def _jumps(view: View, axis: int, breaks: Breaks, chosen: list[bool]) -> Iterator[bool]:
+    """For each chosen root that lies inside the support, whether some output jumps there."""
     line = view.line(axis)
     for z in line.roots(breaks)[chosen].tolist():
-        if abs(z) < 30:
+        if abs(z) < (1 if line.factor.family.standard.hard else 10):
             places = [line.factor.family.outcome(torch.tensor(z + step)) for step in (-1e-4, -1e-10, 1e-10, 1e-4)]
             values = torch.stack([view.payoffs.outputs(line.outcome(value)) for value in places])
-            if ((values[2] - values[1]).abs() > 0.5 * (values[3] - values[0]).abs() + 1e-12 * values[0].abs()).any():
-                return True
-    return False
+            across, around = (values[2] - values[1]).abs(), (values[3] - values[0]).abs()
+            yield bool((across > around / 2 + 1e-12 * values[0].abs()).any())
+
+
+def _leaves_a_kink(survey: Survey, axis: int, breaks: Breaks) -> bool:
+    """Whether a jump may cross an end at which this axis's density is not 0, and so leave a kink in the others."""
+    family = survey.views[0].line(axis).factor.family
+    standard = family.standard
+    z = torch.stack([torch.as_tensor(end) for end in (standard.lower, 0.0, standard.upper)]) * (
+        0.99 if standard.hard else 0.4
+    )
+    density = standard.density(z) / (family.outcome(z + 1e-3) - family.outcome(z)).abs()
+    if breaks.alone or not (density[[0, 2]] > 0.05 * density[1]).any():
+        return False
+    seen = [jump for view in survey.views for jump in _jumps(view, axis, breaks, [True] * len(breaks))]
+    return any(seen) or not seen
 
 
 def _plan(part: _BranchProbes, tuned: bool, by_density: bool, alone: bool) -> Plan:
@@ -300,11 +316,14 @@ def _plan(part: _BranchProbes, tuned: bool, by_density: bool, alone: bool) -> Pl
     survey = part.survey(lambda branch, _: coordinates_of(branch, part.tabled, sampled_family), True)
     order = survey.order()
     breaks = survey.breaks(order)
-    if tuned and alone and len(breaks) == 1:
-        ((factor, own),) = breaks.items()
-        standard: Standard = survey.views[0].line(factor).factor.family.standard
-        return replace(plan, inner=(factor, axes.PanelAxis(standard, own, shared=True)))
-    return replace(plan, dragged={factor: breaks[factor] for factor in order if factor in breaks})
+    axis = next(iter(breaks)) if tuned and alone and len(breaks) == 1 else None
+    if any(_leaves_a_kink(survey, i, x) for i, groups in breaks.items() for x in groups):
+        breaks = survey.breaks(order, corners=1)
+    plan = replace(plan, dragged={factor: breaks[factor] for factor in order if factor in breaks and factor != axis})
+    if axis is None:
+        return plan
+    standard = survey.views[0].line(axis).factor.family.standard
+    return replace(plan, inner=(axis, axes.PanelAxis(standard, breaks[axis], shared=True)))
 
 
 def _draw(part: _BranchProbes, position: int, tuned: bool) -> draws.Draw:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.resources import TORCH_DEFAULTS
+from contract_lab.core.settings import Integration
 from contract_lab.noise.axes import Axis, CountAxis, Fineness, PanelAxis, TabledAxis
 from contract_lab.noise.branches import Branch, branches_of
 from contract_lab.noise.coordinates import Coordinates, coordinates_of
@@ -22,6 +24,8 @@ from contract_lab.noise.switches import Payoffs
 
 FINEST_LEVEL = 5
 MAX_NODES = 300_000  # of a solver's rule; the judge's has up to three times as many
+MAX_BEFORE_SAMPLING = 100_000  # nodes to which a rule is refined if a sample can take over
+LAST_ALLOWANCE = 0.1  # of `crn.tolerance`: a last rule that is this good beats any sample
 SCAN_NODES = 256  # a rule with no more than this serves for scans as it is
 
 
@@ -87,7 +91,7 @@ class Quadrature(Rule):
     """The branches' tables stand side by side, so one node gives an outcome of each."""
 
     products: tuple[Product, ...]
-    base: int  # `crn.nodes`
+    crn: Integration
     device: torch.device
     fallback: Callable[[], Rule] | None = None  # the rule to go on with once this one is too large
     _tables: dict[int, Tensor] = field(default_factory=dict, init=False, repr=False)
@@ -96,17 +100,23 @@ class Quadrature(Rule):
     def kind(self) -> str:
         return "exact" if all(axis.exact for product in self.products for _, axis in product.axes) else "quadrature"
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return max(math.prod(map(len, tables)) for tables in self._axis_tables(0))
 
+    @property
+    def allowance(self) -> float:
+        return LAST_ALLOWANCE * self.crn.tolerance if self.fallback is not None and self._finer is None else 0.0
+
     def refined(self) -> Rule | None:
-        if self.kind == "exact":
-            return None
+        return self._finer or (None if self.fallback is None else self.fallback())
+
+    @functools.cached_property
+    def _finer(self) -> Quadrature | None:
         finer = replace(self, level=self.level + 1)
-        if finer.level <= FINEST_LEVEL and finer.size <= MAX_NODES:
-            return finer
-        return None if self.fallback is None else self.fallback()
+        if self.kind == "exact" or finer.level > FINEST_LEVEL:
+            return None
+        return finer if finer.size <= (MAX_NODES if self.fallback is None else MAX_BEFORE_SAMPLING) else None
 
     def coarse(self) -> Self:
         on_a_line = all(len(product.axes) == product.continuous <= 1 for product in self.products)
@@ -115,7 +125,7 @@ class Quadrature(Rule):
     def _axis_tables(self, level: int) -> list[list[Tensor]]:
         depth = self.level + level + self.apart
         with TORCH_DEFAULTS, self.device:
-            return [product.tables(self.base, depth, self.apart, self.rough) for product in self.products]
+            return [product.tables(self.crn.nodes, depth, self.apart, self.rough) for product in self.products]
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
         if level not in self._tables:

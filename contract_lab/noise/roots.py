@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,14 @@ BEYOND = 1e12  # a z past every rule's reach, which stands for a root that does 
 GRID, FINE_GRID = 13, 33  # points that bracket a switch's only root, and its several roots
 BISECTIONS, SECANTS = 6, 3  # leave about 1e-6 in y, which the Newton steps square
 SLOPE_STEP = 1e-5  # of the central difference behind those steps
+Pins = tuple[tuple[int, int], ...]  # (axis, side)
+
+
+class Meeting(NamedTuple):
+    """Pairs of switches that are affine along an inner axis. Where their roots cross, the outer integrand bends."""
+
+    axis: int
+    pairs: tuple[tuple[int, int], ...]
 
 
 @dataclass(frozen=True)
@@ -24,7 +33,8 @@ class Breaks:
 
     affine: tuple[int, ...] = ()  # in the axis's value, so that each has one root in closed form
     curved: tuple[int, ...] = ()  # a switch is listed once for each root that it may have
-    pins: tuple[tuple[int, int], ...] = ()  # (inner axis, side) held at an end of its support, where a root leaves it
+    pins: Pins = ()  # inner axes held at an end of their supports, where a root leaves them
+    meeting: Meeting | None = None  # if given, `affine` and `curved` count its pairs and not the switches
     alone: bool = False  # whether the roots are the same at every node
 
     def __len__(self) -> int:
@@ -39,22 +49,29 @@ class Line:
     payoffs: Payoffs
     state: State
     axis: int
+    meeting: Meeting | None = None
 
     @property
     def factor(self) -> Continuous:
         return self.coordinates.factors[self.axis]  # type: ignore[return-value]
 
-    def pinned(self, pins: Sequence[tuple[int, int]], share: float = 1.0) -> Line:
+    def pinned(self, pins: Pins, share: float = 1.0) -> Line:
         state = list(self.state)
         for axis, side in pins:
             state[axis] = self.coordinates.factors[axis].end(side, share)  # type: ignore[attr-defined]
-        return Line(self.coordinates, self.payoffs, state, self.axis)
+        return replace(self, state=state)
 
     def outcome(self, value: Tensor) -> Tensor:
         return self.coordinates.outcome([*self.state[: self.axis], value, *self.state[self.axis + 1 :]])
 
     def switches(self, value: Tensor, wanted: Sequence[int]) -> Tensor:
-        return self.payoffs.switches(self.outcome(value), wanted)
+        if self.meeting is None:
+            return self.payoffs.switches(self.outcome(value), wanted)
+        state = [*self.state[: self.axis], value, *self.state[self.axis + 1 :]]
+        inner = Line(self.coordinates, self.payoffs, state, self.meeting.axis)
+        both = [self.meeting.pairs[pair][side] for side in (0, 1) for pair in wanted]
+        low, high = (inner.switches(inner.factor.typical(score).detach(), both).reshape(2, -1) for score in (-1.0, 1.0))
+        return low[0] * high[1] - low[1] * high[0]  # zero where the two lines have the same root
 
     def along(self, y: Tensor, wanted: Sequence[int]) -> Tensor:
         """[points, wanted] at the points y."""
@@ -70,7 +87,7 @@ class Line:
 
     def roots(self, breaks: Breaks) -> Tensor:
         """z [breaks], in no order."""
-        line = self.pinned(breaks.pins)
+        line = replace(self.pinned(breaks.pins), meeting=breaks.meeting)
         affine = line.affine_roots(breaks.affine) if breaks.affine else None
         if not breaks.curved:
             return torch.zeros(0) if affine is None else affine

@@ -44,6 +44,11 @@ class Rule:
     def kind(self) -> str:
         return "exact"
 
+    @property
+    def allowance(self) -> float:
+        """A relative error in the optimum that is accepted, because the only other choice is a sample."""
+        return 0.0
+
     def independent(self) -> Self:
         """A more accurate rule that shares no node or cut-off with this one."""
         return replace(self, apart=True, rough=False)

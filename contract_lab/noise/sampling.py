@@ -38,7 +38,7 @@ class Plan:
     draws: tuple[Draw, ...]  # one for each block
     tabled: bool = True
     dragged: Mapping[int, tuple[Breaks, ...]] | None = None  # factors whose draws move with their breaks, in order
-    inner: tuple[int, PanelAxis] | None = None  # a factor that is integrated at each draw, and holds every break
+    inner: tuple[int, PanelAxis] | None = None  # a factor that is integrated at each draw instead
 
     @property
     def uniforms(self) -> int:
@@ -77,7 +77,7 @@ class Plan:
 
     def _follower(self, branch: Branch, payoffs: Payoffs) -> Callable[..., tuple[Tensor, Tensor]]:
         coordinates = coordinates_of(branch, self.tabled, sampled_family)
-        cut = dict(self.dragged or {}) if self.inner is None else {self.inner[0]: self.inner[1].breaks}
+        cut = {**(self.dragged or {}), **({} if self.inner is None else {self.inner[0]: self.inner[1].breaks})}
         centre = coordinates.centre()
         settled = {(i, x): Line(coordinates, payoffs, centre, i).roots(x) for i in cut for x in cut[i] if x.alone}
 
@@ -86,7 +86,7 @@ class Plan:
             for i, own in cut.items():
                 line = Line(coordinates, payoffs, list(state), i)
                 roots = torch.cat([settled[i, x] if x.alone else line.roots(x) for x in own])
-                if self.inner is None:
+                if self.inner is None or i != self.inner[0]:
                     moved, weight = _dragged(line.factor.family.standard, z[i], roots)
                     state[i] = line.factor.family.outcome(moved)
                 else:

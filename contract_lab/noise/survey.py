@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.noise.coordinates import Coordinates, State
+from contract_lab.noise.coordinates import Continuous, Coordinates, Remainder, State
 from contract_lab.noise.frames import Frame, NormalSpace
-from contract_lab.noise.roots import BEYOND, FINE_GRID, Breaks, Line, sign_changes
+from contract_lab.noise.roots import BEYOND, FINE_GRID, Breaks, Line, Meeting, Pins, sign_changes
 from contract_lab.noise.switches import Payoffs
 
 SPREADS = (0.7, 1.0, 1.5, 2.0, 4.0)  # of the normal scores of the states at which a model is tried
@@ -21,6 +22,7 @@ FELT = 1e-6  # share of a switch's or a utility's variation below which a factor
 ROUNDING = 1e-12
 SETTLED = 1e-2  # a switch that changes by less than this share over a tail's last stretch has reached a limit
 MAX_AFFINE, MAX_CURVED = 96, 8  # roots on one axis; a model with more is left to refinement
+MAX_MEETINGS = 3  # pairs of roots whose crossing is followed
 MAX_TURNED = 4  # axes of a frame
 
 
@@ -29,11 +31,12 @@ class View(NamedTuple):
 
     coordinates: Coordinates
     payoffs: Payoffs
+    number: int  # among the views, each of which is tried at other states
 
     def states(self, seed: int) -> State:
         """Each factor's values, [len(SPREADS), ...]."""
         factors = self.coordinates.factors
-        generator = torch.Generator().manual_seed(seed)
+        generator = torch.Generator().manual_seed(2 * self.number + seed)
         scores = torch.randn(len(factors), len(SPREADS), generator=generator, device="cpu").tolist()
         return [
             torch.stack([factor.typical(spread * score) for spread, score in zip(SPREADS, own, strict=True)])
@@ -44,7 +47,10 @@ class View(NamedTuple):
         return self.payoffs.map_rows(lambda *state: function(self.coordinates.outcome(state)), *states)
 
     def line(self, axis: int) -> Line:
-        state = [factor.typical(0.4 * (-1) ** i) for i, factor in enumerate(self.coordinates.factors)]
+        state = [
+            factor.typical(math.cos(1 + 2.4 * i + 1.9 * self.number))
+            for i, factor in enumerate(self.coordinates.factors)
+        ]
         return Line(self.coordinates, self.payoffs, state, axis)
 
 
@@ -55,7 +61,7 @@ class Survey:
 
     @classmethod
     def of(cls, views: list[View]) -> Survey:
-        coordinates, payoffs = views[0]
+        coordinates, payoffs, _ = views[0]
         count, factors = len(payoffs.switches(coordinates.outcome(coordinates.centre()))), len(coordinates.factors)
         if factors == 1 or not count:
             return cls(views, torch.ones(factors, count))
@@ -80,26 +86,56 @@ class Survey:
         continuous, weight = self.views[0].coordinates.continuous, self.influence[:, self.combined].sum(1).tolist()
         return sorted(range(len(weight)), key=lambda i: (i in continuous, weight[i]))
 
-    def breaks(self, order: Sequence[int], corners: bool = False) -> dict[int, tuple[Breaks, ...]]:
-        """Each switch cuts the innermost axis that moves it. With `corners`, also where its root leaves that axis."""
-        continuous, felt = self.views[0].coordinates.continuous, self.felt.tolist()
-        groups: dict[tuple[int, tuple[tuple[int, int], ...], bool], list[int]] = {}
-        for switch in self.moving:
-            axes = [axis for axis in order if felt[axis][switch]]
-            for place in range(len(axes)) if corners else [len(axes) - 1]:
-                inner = axes[place + 1 :]
-                for sides in itertools.product((-1, 1), repeat=len(inner)) if axes[place] in continuous else ():
-                    groups.setdefault((axes[place], tuple(zip(inner, sides, strict=True)), place == 0), []).append(
-                        switch
-                    )
+    def breaks(self, order: Sequence[int], corners: int = 0) -> dict[int, tuple[Breaks, ...]]:
+        """Each switch cuts the innermost axis that moves it, and `corners` more where its root leaves the supports."""
         found: dict[int, tuple[Breaks, ...]] = {}
-        for (axis, pins, alone), switches in groups.items():
+        for (axis, pins, alone), switches in self._groups(order, corners).items():
             lines = [view.line(axis) for view in self.views]
             kept = _settled(lines, pins, switches) if pins else switches
             breaks = _classified([line.pinned(pins) for line in lines], kept) if kept else Breaks()
             if len(breaks):
                 found[axis] = (*found.get(axis, ()), replace(breaks, pins=pins, alone=alone))
         return found
+
+    def _groups(self, order: Sequence[int], corners: int) -> dict[tuple[int, Pins, bool], list[int]]:
+        coordinates, felt = self.views[0].coordinates, self.felt.tolist()
+        # A few states can miss what a rare discrete outcome does to a switch.
+        smooth = all(isinstance(factor, Continuous | Remainder) for factor in coordinates.factors)
+        groups: dict[tuple[int, Pins, bool], list[int]] = {}
+        for switch in self.moving:
+            axes = [axis for axis in order if felt[axis][switch] and axis in coordinates.continuous]
+            for place in range(max(0, len(axes) - 1 - corners), len(axes)):
+                inner = axes[place + 1 :]
+                for sides in itertools.product((-1, 1), repeat=len(inner)):
+                    key = axes[place], tuple(zip(inner, sides, strict=True)), smooth and place == 0
+                    groups.setdefault(key, []).append(switch)
+        return groups
+
+    def with_meetings(
+        self, order: Sequence[int], breaks: dict[int, tuple[Breaks, ...]]
+    ) -> dict[int, tuple[Breaks, ...]]:
+        """Also cut an outer axis where two roots on an inner one cross."""
+        found, continuous, felt = dict(breaks), self.views[0].coordinates.continuous, self.felt
+        for axis, groups in breaks.items():
+            switches = [switch for group in groups if not group.pins for switch in group.affine]
+            outer = [i for i in order[: order.index(axis)] if i in continuous and felt[i, switches].any()]
+            if not outer or not 1 < len(switches) <= 2 * MAX_MEETINGS:
+                continue
+            meeting = Meeting(axis, tuple(itertools.combinations(switches, 2)))
+            lines = [replace(view.line(outer[-1]), meeting=meeting) for view in self.views]
+            crossing = _crossing(lines, list(range(len(meeting.pairs))))
+            if 0 < len(crossing) <= MAX_MEETINGS and len(cuts := _classified(lines, crossing)):
+                found[outer[-1]] = (*found.get(outer[-1], ()), replace(cuts, meeting=meeting))
+        return found
+
+
+def _crossing(lines: list[Line], pairs: list[int]) -> list[int]:
+    """The pairs whose roots are not parallel."""
+    crosses = torch.zeros(len(pairs), dtype=torch.bool)
+    for line in lines:
+        low, high = _heights(line, torch.stack([line.factor.typical(score) for score in (-1.0, 1.0)]), pairs)
+        crosses |= (high - low).abs() > 1e3 * FELT * (high.abs() + low.abs())
+    return crosses.nonzero()[:, 0].tolist()
 
 
 def _influence(view: View, count: int) -> Tensor:
@@ -115,7 +151,7 @@ def _heights(line: Line, values: Tensor, switches: Sequence[int]) -> Tensor:
     return line.payoffs.map_rows(lambda value: line.switches(value, switches), values)
 
 
-def _settled(lines: list[Line], pins: tuple[tuple[int, int], ...], switches: list[int]) -> list[int]:
+def _settled(lines: list[Line], pins: Pins, switches: list[int]) -> list[int]:
     """The switches that reach a limit at these ends of the inner axes, as they do where a support ends."""
     settled = torch.ones(len(switches), dtype=torch.bool)
     for line in lines:
@@ -210,7 +246,7 @@ def reduced_frame(spaces: list[NormalSpace], leaders: tuple[int, ...]) -> Frame 
     """A frame with few axes, beyond which every output is affine, as under a linear wage; None if there is none."""
     frame = Frame(leaders, reduced=True)
     while frame.size < spaces[0].size and frame.size <= MAX_TURNED:
-        views = [View(space.turned(frame), space.payoffs) for space in spaces]
+        views = [View(space.turned(frame), space.payoffs, i) for i, space in enumerate(spaces)]
         bent = torch.stack([_bends(view, len(spaces[0].discrete)) for view in views]).any(0).nonzero()[:, 0].tolist()
         if not bent:
             return frame

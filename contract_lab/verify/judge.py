@@ -93,7 +93,7 @@ def _verdict(
     if sampled:
         imprecise = not opinion.sampling_error <= max(crn.tolerance, assignment.settings.tolerance)
     else:
-        imprecise = not opinion.shift <= found.allowed
+        imprecise = not opinion.shift <= max(found.allowed, model.rule.allowance)
     off_moments = noise.moment_error > MOMENT_TOLERANCE
     chosen_sample = sampled and crn.method != "auto"
     cross = CrossChecks(
