@@ -266,8 +266,13 @@ SAMPLED = {
     ),
     "quota on six exponentials": (
         lambda a: D.Exponential((1 / a).expand(6)),
-        lambda t, x: x.sum() < 10 * t,
-        lambda a, t: poisson_tail(10 * t / a, 6),
+        lambda t, x: t * (x.sum() < 3),
+        lambda a, t: t * poisson_tail(3 / a, 6),
+    ),
+    "option on six exponentials": (
+        lambda a: D.Exponential((1 / a).expand(6)),
+        lambda t, x: torch.relu(10 * t - x.sum()),
+        lambda a, t: 10 * t * poisson_tail(10 * t / a, 6) - 6 * a * poisson_tail(10 * t / a, 7),
     ),
     "six moving supports": (
         lambda a: D.Uniform((a - 1).expand(6), a + 1),
@@ -323,3 +328,57 @@ def test_a_sample_has_the_right_value_and_derivatives(name):
     value, gradient, hessian = misses(model, SAMPLED[name][2])
     assert max(value, gradient) < 5e-3
     assert hessian < 5e-2
+
+
+@pytest.mark.parametrize("gradient", ["pathwise", "score"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        (lambda a: D.Uniform(a - 1, a + 1), lambda t, x: t * torch.relu(x), lambda a, t: t * (a + 1) ** 2 / 4),
+        (lambda a: D.Normal(a, 1.0), lambda t, x: x > t, lambda a, t: ndtr(a - t)),
+        (
+            lambda a: D.Exponential((1 / a).expand(2)),
+            lambda t, x: x.sum() < 9 * t,
+            lambda a, t: poisson_tail(9 * t / a, 2),
+        ),
+    ],
+    ids=["moving support", "moving jump", "jump across an end"],
+)
+def test_a_chosen_sample_follows_what_the_score_form_would_miss(case, gradient):
+    assert max(misses(model_for(*case, method="sobol", gradient=gradient, samples=8192), case[2])) < 1e-2
+
+
+def test_a_jump_that_no_sample_can_follow_is_refused():
+    with pytest.raises(cl.InputError, match="smooth it"):
+        model_for(lambda a: D.Exponential((1 / a).expand(6)), lambda t, x: x.sum() < 10 * t)
+
+
+def test_a_count_that_outgrows_its_table_is_noticed_and_then_summed_in_full():
+    model = model_for(lambda a: D.Poisson(2e5 + a), lambda t, x: t * (x % 2))
+    errors = []
+    for rule in (model.rule, model.rule.refined()):
+        judged = model.with_rule(rule.independent())
+        errors.append(check_noise(judged, model.batch.lanes, POINT[:, :1], POINT[:, 1:]).moment_error.item())
+    assert errors[0] > MOMENT_TOLERANCE > errors[1]
+    assert misses(model.with_rule(model.rule.refined()), lambda a, t: t / 2 + 0 * a)[0] < 1e-9
+
+
+@pytest.mark.parametrize("law", [D.Poisson, lambda a: D.Binomial(5, a / 5)], ids=["poisson", "binomial"])
+def test_counts_keep_their_derivatives_where_the_rate_is_zero(law):
+    model = model_for(law, lambda t, x: x * x)
+    jet = Oracle(model).agent_jet(model.batch.lanes, 0 * POINT[:, :1], POINT[:, 1:])
+    assert [x.item() for x in jet] == pytest.approx([0, 1, 2 if law is D.Poisson else 1.6])
+
+
+@pytest.mark.parametrize("name", ["option on exp", "two correlated targets", "three gammas", "indexed bonus"])
+def test_the_judges_outcomes_are_none_of_the_solvers(name):
+    model = model_for(*SUMMED[name])
+
+    def outcomes(rule):
+        with model_context(POINT.device):
+            a, t = POINT[0].split(1)
+            place = model.with_rule(rule).placer(SUMMED[name][0](a[0]), a, t, {})
+            x = torch.vmap(place)(rule.nodes())[0]
+        return set(map(tuple, x.reshape(len(x), -1).round(decimals=12).tolist()))
+
+    assert not outcomes(model.rule) & outcomes(model.rule.independent())

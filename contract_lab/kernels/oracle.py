@@ -47,6 +47,7 @@ class Oracle:
         """The same model under a rule that is just good enough to find the agent's peaks."""
         if self._for_scans is None and (rule := self.model.rule.coarse()) is not self.model.rule:
             self._for_scans = self.at_level(self.level, self.model.with_rule(rule).nodes(self.level))
+            self._for_scans._for_scans = self._for_scans
         return self._for_scans or self
 
     def values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:

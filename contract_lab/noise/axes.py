@@ -21,7 +21,7 @@ Place = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (row, z of the brea
 
 # By the number of continuous axes: nodes on each, as a share of `crn.nodes`, and their growth from level to level.
 SMOOTH_SHARE = {1: 0.5, 2: 0.375, 3: 0.22, 4: 0.16}
-PANEL_SHARE = {1: 1.0, 2: 0.56, 3: 0.44, 4: 0.38}
+PANEL_SHARE = {1: 1.0, 2: 0.48, 3: 0.4, 4: 0.36}
 GROWTH = {1: 2.0, 2: 1.5, 3: 1.3, 4: 1.25}
 ROUGH_NODES = {1: 12, 2: 8, 3: 6, 4: 4}  # on a smooth axis in a scan
 MAX_HERMITE = 160  # past this its weights underflow
@@ -126,7 +126,7 @@ class PanelAxis(Axis):
         standard, panels = self.standard, self.panels
         count = fineness.nodes * standard.effort * PANEL_SHARE[fineness.axes] / math.sqrt(panels)
         if fineness.rough:
-            count = max(3, round(count * 0.3))
+            count = max(3, round(count * 0.36))
         else:
             count = math.ceil(count) if self.shared else 8 * math.ceil(count / 8)
         gauss = panels > 1 or standard.hard

@@ -93,7 +93,7 @@ class Quadrature(Rule):
     products: tuple[Product, ...]
     crn: Integration
     device: torch.device
-    fallback: Callable[[], Rule] | None = None  # the rule to go on with once this one is too large
+    fallback: Callable[[], Rule | None] | None = None  # the rule to go on with once this one is too large
     _tables: dict[int, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     @property

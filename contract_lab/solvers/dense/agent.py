@@ -149,7 +149,8 @@ def find_peaks(
         a, present = torch.cat([a, seeds], 1), torch.cat([present, seeds.isfinite().all(2)], 1)
     row, place = present.nonzero().unbind(1)
     value = a.new_full(present.shape, -torch.inf)
-    a[row, place], value[row, place] = ascend(oracle, lanes[row], a[row, place], t[row], steps)
+    for rule in dict.fromkeys([oracle.for_scans(), oracle]):  # the cheap rule does most of the climbing
+        a[row, place], value[row, place] = ascend(rule, lanes[row], a[row, place], t[row], steps)
     bounds = oracle.batch.action[lanes]
     a, value = _best_first(a, value)
     for k in range(int(present.sum(1).max()) - 1):

@@ -42,7 +42,7 @@ def try_contracts(
     task: Task, lanes: Tensor, contracts: Tensor, seeds: Tensor | None = None, fine: bool = False
 ) -> Trials:
     """Score contracts [lanes, points, m]. `seeds` [lanes, k, n] are actions worth climbing from."""
-    oracle, batch = task.oracle, task.oracle.batch
+    oracle, batch = task.oracle if fine else task.oracle.for_scans(), task.oracle.batch
     shape = contracts.shape[:2]
     rows, t = lanes.repeat_interleave(shape[1]), contracts.flatten(0, 1)
     seeds = None if seeds is None else seeds.repeat_interleave(shape[1], 0)
