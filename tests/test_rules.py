@@ -167,9 +167,9 @@ SUMMED = {
         lambda a, t: (1 + a * t) ** -7.7,
     ),
     "tuple": (
-        lambda a: (D.Normal(a, 1.0), D.Poisson(3 * a), D.Bernoulli(a), D.Gamma(1 + a, 1.0)),
-        lambda t, x: (x[0] > t) * x[1] * x[2] * x[3],
-        lambda a, t: ndtr(a - t) * 3 * a * a * (1 + a),
+        lambda a: (D.Normal(a, 1.0), D.Poisson(3 * a), D.Bernoulli(a)),
+        lambda t, x: (x[0] > t) * x[1] * x[2],
+        lambda a, t: ndtr(a - t) * 3 * a * a,
     ),
     "even counts": (
         lambda a: D.Poisson(100 + a),

@@ -13,7 +13,7 @@ from torch.distributions import Distribution, constraints
 
 from contract_lab.core.errors import InputError
 from contract_lab.noise.families import Family, Standard, StatesFamily, family_of
-from contract_lab.noise.laws import ends_of, shape_of, states, support_of, unwrapped
+from contract_lab.noise.laws import common_shape, ends_of, shape_of, states, support_of, unwrapped
 from contract_lab.noise.points import unit_nodes
 
 MOMENT_NODES = 128  # of the Gauss rule behind a truncated law's own mass and moments
@@ -42,7 +42,7 @@ class Truncated(Distribution, StatesFamily):
             raise InputError("Truncated.law", type(law).__name__, cure)
         self.lower, self.upper = (None if end is None else _number(end) for end in (lower, upper))
         self.width = _number(math.inf if upper is None else upper) - _number(-math.inf if lower is None else lower)
-        super().__init__(torch.broadcast_shapes(self.law.batch_shape, self.width.shape), validate_args=False)
+        super().__init__(common_shape(self.law.batch_shape, self.width.shape), validate_args=False)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> Any:
@@ -129,7 +129,7 @@ class Empirical(Distribution):
         if self.weights is not None and tuple(self.weights.shape) != (len(self.data),):
             raise InputError("Empirical.weights", weights, f"give one weight for each of {len(self.data)} outcomes.")
         self.loc, self.scale = _number(loc), _number(scale)
-        shape = torch.broadcast_shapes(self.data.shape[1:], self.loc.shape, self.scale.shape)
+        shape = common_shape(self.data.shape[1:], self.loc.shape, self.scale.shape)
         super().__init__(event_shape=shape, validate_args=False)
 
     def listed(self) -> tuple[Tensor, Tensor]:
@@ -169,7 +169,7 @@ class Mixture(Distribution):
         self.chances = chances / chances.sum(-1, keepdim=True)
         self.laws = [Sure(law) if isinstance(law, Tensor | int | float) else _law("Mixture.laws", law) for law in laws]
         event = max((law.event_shape for law in self.laws), key=len)
-        whole = torch.broadcast_shapes(chances.shape[:-1] + event, *map(shape_of, self.laws))
+        whole = common_shape(chances.shape[:-1] + event, *map(shape_of, self.laws))
         super().__init__(whole[: len(whole) - len(event)], event, validate_args=False)
 
     def _average(self, values: list[Tensor]) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
@@ -18,7 +19,7 @@ def states(law: Any, name: str) -> bool:
 
 def support_of(law: Any) -> Any:
     """The support of one entry; the whole line if the law states none."""
-    support = law.support if states(law, "support") else constraints.real
+    support: Any = law.support if states(law, "support") else constraints.real
     wrapped = isinstance(support, constraints.independent | constraints.MixtureSameFamilyConstraint)
     return support.base_constraint if wrapped else support
 
@@ -30,6 +31,11 @@ def ends_of(support: Any) -> tuple[Any, Any]:
 
 def shape_of(law: Any) -> torch.Size:
     return law.batch_shape + law.event_shape
+
+
+def common_shape(*shapes: Any) -> torch.Size:
+    """As `torch.broadcast_shapes`, whose first call takes a second to import SymPy."""
+    return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def entry_of(value: Any, shape: torch.Size, index: int) -> Any:
