@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from torch.nn import functional as F
 
-from contract_lab.kernels.fused import functions
+from contract_lab.kernels.fused import layout
 from contract_lab.kernels.fused.functions import Fused, Linearisation
 from contract_lab.kernels.oracle import slope
 
@@ -20,7 +20,7 @@ def random(*shape, seed=0):
 @pytest.fixture(scope="module", autouse=True)
 def fusing_however_little_it_gains():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(functions, "MAX_UNFUSED", 1)
+        patch.setattr(layout, "MAX_UNFUSED", 1)
         yield
 
 
@@ -105,6 +105,19 @@ def test_one_compilation_serves_every_size_and_threads_change_no_bit():
     finally:
         torch.set_num_threads(1)
     assert torch.equal(*answers)
+
+
+def test_a_kept_plan_takes_each_functions_own_constants():
+    def function(weights, floor):
+        return lambda x: [(weights * x).clamp_min(floor), x[LINKS].sum() + weights.clone().add_(x).cumsum(0)]
+
+    x, filled = random(SIZE), torch.ones(SIZE, dtype=torch.float64)
+    cases = [(random(SIZE, seed=1), 0.3), (random(SIZE, seed=2), 0.3), (filled, 0.3), (2 * filled, 0.3), (filled, 0.6)]
+    fused = [Fused(function(*case), [x]) for case in cases]
+    assert fused[0].linearisation.executable.layout is fused[1].linearisation.executable.layout
+    for case, each in zip(cases, fused, strict=True):
+        assert each.eager_because is None
+        torch.testing.assert_close(each(2 * x), function(*case)(2 * x))
 
 
 STEPS = {

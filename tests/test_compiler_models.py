@@ -18,7 +18,7 @@ from contract_lab.model.batch import Batch
 from contract_lab.model.preflight import build_model
 
 UNIT = cl.Box([0.0], [1.0])
-pytestmark = pytest.mark.filterwarnings("ignore:__array_wrap__")  # torch and NumPy disagree on it
+pytestmark = pytest.mark.filterwarnings("ignore:__array_wrap__", "ignore:To copy construct")
 COSTS = [1.0, 2.0, 4.0, 2.0, 3.0]
 
 
@@ -39,6 +39,8 @@ READS = {  # each is c, for c in COSTS
     "tolist": lambda c: (2 * c).reshape(1).tolist()[0] / 2,
     "array": lambda c: torch.from_numpy(np.array([float(c), 0.0])).sum(),
     "list": lambda c: torch.tensor([c, 1.0]).prod(),
+    "copy": lambda c: torch.tensor(c),
+    "keyword": lambda c: torch.tensor(data=[c, 1.0]).prod(),
     "old constructor": lambda c: torch.DoubleTensor([c, 1.0]).prod(),
     "full": lambda c: torch.full((2,), c).mean(),
     "linspace": lambda c: torch.linspace(0, c, 3)[-1],

@@ -108,10 +108,13 @@ def _set_torch_defaults() -> Callable[[], None]:
     dtype, validate = torch.get_default_dtype(), Distribution._validate_args
     torch.set_default_dtype(torch.float64)
     Distribution.set_default_validate_args(False)
+    warn_of_slow_vmap = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
+    warn_of_slow_vmap(False)  # about a vmap that the user never wrote
 
     def restore() -> None:
         torch.set_default_dtype(dtype)
         Distribution.set_default_validate_args(validate)
+        warn_of_slow_vmap(True)
 
     return restore
 

@@ -141,8 +141,8 @@ class Recorder(TorchDispatchMode):
 
     def _dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name = func.overloadpacket.__name__
-        if name == "detach" and self.copies_detached and self.sources(args):
-            return self._record(func, args, kwargs, lambda x: x.clone())
+        if name == "detach" and self.copies_detached and (sources := self.sources(args)):
+            return self._record(func, args, kwargs, sources, lambda x: x.clone())
         if func.is_view or name in _RESHAPES or name in _SHAPED_LIKE:
             result = func(*args, **kwargs)
             if func.is_view and isinstance(result, Tensor) and result.dtype != args[0].dtype:
@@ -152,12 +152,12 @@ class Recorder(TorchDispatchMode):
             args = (args[0], self._without_masks(args[1]), *args[2:])
         # A constant that is on the tape already must go on it again when it changes.
         rewritten = func._schema.is_mutable and _is_strided(args[0]) and args[0].untyped_storage() in self._numbered
-        if rewritten or self.sources(leaves((args, *kwargs.values()))):
-            return self._record(func, args, kwargs, func)
+        if (sources := self.sources(leaves((args, *kwargs.values())))) or rewritten:
+            return self._record(func, args, kwargs, sources, func)
         return func(*args, **kwargs)
 
-    def _record(self, func: Any, args: Any, kwargs: dict[str, Any], run: Any) -> Any:
-        name, sources = func.overloadpacket.__name__, self.sources(leaves((args, *kwargs.values())))
+    def _record(self, func: Any, args: Any, kwargs: dict[str, Any], sources: frozenset[str], run: Any) -> Any:
+        name = func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise UntraceableError("it draws random numbers")
         taped, options = self._taped(args), self._taped(tuple(kwargs.items()))

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from contract_lab.kernels.fused.layout import lay_out
 from contract_lab.kernels.fused.operators import Operator
-from contract_lab.kernels.fused.plan import Sweep, TorchCall
-from contract_lab.kernels.fused.planner import Planner
-from contract_lab.kernels.fused.runtime import Executable, Port, Ports
+from contract_lab.kernels.fused.planner import Outline
+from contract_lab.kernels.fused.runtime import Executable
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.native import any_failure_is_untraceable
-from contract_lab.kernels.tape import Recorder, Tape, Window
+from contract_lab.kernels.tape import Recorder, leaves
 
 Linearising = Callable[..., tuple[Sequence[Tensor], Sequence[Callable[[Tensor], Tensor]]]]
 
-MAX_STEPS = 5000  # more mean that Python loops over the entries
-MAX_UNFUSED = 0.3  # the share of steps left to torch at which a network's products were no quicker than eager
 AGREEMENT = 1e-8  # of fused and eager, relative to an output's norm; a wrong rule misses by far more
 CANCELLATION = 1e-11  # the rounding of an output that cancels to nothing, relative to the largest of all outputs
 MAX_COMPARED = 1e150  # the square of more overflows
@@ -73,13 +70,15 @@ def _compiled(function: Linearising, point: Sequence[Tensor], vectors: Sequence[
         raise UntraceableError("compiled models run on the CPU only")
     recorder, probes = Recorder(copies_detached=False), [_probe(vector) for vector in vectors]
     inputs = [[recorder.input("point", x) for x in point], *([recorder.input("vector", x)] for x in probes)]
-    input_windows = [[recorder.window(x) for x in phase] for phase in inputs]
+    input_windows = tuple(tuple(map(recorder.window, phase)) for phase in inputs)
     with recorder.recording():
         outputs, products = function(*inputs[0])
         results = [list(outputs), *([product(x)] for product, (x,) in zip(products, inputs[1:], strict=True))]
     if recorder.tape.read:
         raise UntraceableError("it branches on tensor values")
-    executable = _planned(recorder.tape, input_windows, [[recorder.window(x) for x in phase] for phase in results])
+    windows = tuple(tuple(map(recorder.window, phase)) for phase in results)
+    layout = lay_out(Outline.of(recorder.tape, leaves(windows)), input_windows, windows)
+    executable = Executable(layout, recorder.tape.constants)
     found, maps = executable(point)
     found += [product(probe) for product, probe in zip(maps, probes, strict=True)]
     _check(found, [x.detach() for phase in results for x in phase])
@@ -89,33 +88,6 @@ def _compiled(function: Linearising, point: Sequence[Tensor], vectors: Sequence[
 def _probe(like: Tensor) -> Tensor:
     """Entries that differ from their neighbours', so that a wrong shift shows."""
     return torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device).sin_().reshape(like.shape)
-
-
-def _planned(tape: Tape, inputs: list[list[Window]], outputs: list[list[Window]]) -> Executable:
-    """Both lists have an entry for each phase."""
-    planner = Planner(tape)
-    plan, needed = planner.plan, tape.needed(window for phase in outputs for window in phase)
-    if len(needed) > MAX_STEPS:
-        raise UntraceableError("it is too large")
-    entrances = [[Port(planner.add_input(x, i), x.shape, x.dtype) for x in phase] for i, phase in enumerate(inputs)]
-    for position in needed:
-        planner.play(tape.steps[position])
-    if len({buffer.task for buffer in plan.all if isinstance(buffer.task, TorchCall)}) > MAX_UNFUSED * len(needed):
-        raise UntraceableError("much of its work is on matrices, where fusing gains nothing")
-    phases = []
-    for phase, (ports, windows) in enumerate(zip(entrances, outputs, strict=True)):
-        vectors, curvature = [planner.result(window) for window in windows], None
-        if phase:
-            vectors = [plan.with_stored_coefficients(vectors[0])]
-        if phase and windows[0].shape == ports[0].shape:  # CG needs this, and the product's loop has it at hand
-            terms = plan.mapped(operator.mul, vectors[0], plan.whole(ports[0].buffer, windows[0].size))
-            curvature = plan.swept(Sweep("sum", terms), phase)
-        exits = [
-            Port(plan.swept(Sweep("entries", vector), phase), window.shape, window.dtype)
-            for vector, window in zip(vectors, windows, strict=True)
-        ]
-        phases.append(Ports(ports, exits, curvature))
-    return Executable(plan, phases, tape.numbers)
 
 
 def _check(found: list[Tensor], expected: list[Tensor]) -> None:

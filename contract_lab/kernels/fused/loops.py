@@ -25,7 +25,7 @@ class Code:
     text: str
     sizes: list[int]
     constants: list[float]
-    buffers: list[int]  # those of the plan that are used; the code knows them by their places here
+    slots: dict[int, int]  # the code's number for each of the plan's buffers that it uses
     stages: dict[int, list[Stage]]  # by phase
 
 
@@ -37,7 +37,7 @@ def write_code(plan: Plan, wanted: Iterable[int], with_cg: bool) -> Code:
     headers = ["special.h", "fused/loops.h", *["fused/cg.h"] * with_cg]
     text = "\n".join([*map(header, headers), *writer.lines])
     constants = [plan.graph.constants[node] for node in writer.constants]
-    return Code(text, writer.sizes, constants, list(writer.slots), stages)
+    return Code(text, writer.sizes, constants, writer.slots, stages)
 
 
 def _needed(plan: Plan, wanted: Iterable[int]) -> list[int]:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor
 
 from contract_lab.kernels.derivatives import Direction
 from contract_lab.kernels.fused.vectors import Expressions, Piece, Vector, length_of
@@ -46,7 +45,8 @@ class Buffer:
     phase: int
     task: Sweep | TorchCall | None = None  # None for an input or a constant
     needs: frozenset[int] = frozenset()  # the buffers that its task reads
-    constant: Tensor | None = None
+    constant: int | None = None  # the storage of the tape that it copies
+    in_doubles: bool = True  # as the loops read it; otherwise in its own dtype, for torch
 
 
 class Plan(Expressions):

@@ -4,33 +4,17 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from contract_lab.kernels.build import load_library
-from contract_lab.kernels.fused.loops import write_code
+from contract_lab.kernels.fused.layout import Layout, Port
 from contract_lab.kernels.fused.operators import Operator, Solved
-from contract_lab.kernels.fused.plan import Plan, Sweep, TorchCall
+from contract_lab.kernels.fused.plan import Sweep, TorchCall
 from contract_lab.kernels.tape import Number, Window, leaves, substituted
-
-
-class Port(NamedTuple):
-    """A buffer through which a tensor comes in or goes out."""
-
-    buffer: int
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-
-
-class Ports(NamedTuple):
-    """Of one phase."""
-
-    inputs: list[Port]
-    outputs: list[Port]
-    curvature: int | None = None  # of a square linear map: the buffer for its input times its output
 
 
 class _Context(ctypes.Structure):
@@ -40,13 +24,14 @@ class _Context(ctypes.Structure):
 
 
 class Executable:
-    def __init__(self, plan: Plan, phases: list[Ports], numbers: list[float]) -> None:
-        self.buffers, self.phases, self.numbers = plan.all, phases, numbers
-        self.ported = {port.buffer for ports in phases for port in (*ports.inputs, *ports.outputs)}
-        curvatures = [ports.curvature for ports in phases if ports.curvature is not None]
-        self.code = write_code(plan, [*self.ported, *curvatures], with_cg=bool(curvatures))
-        self.library = load_library(self.code.text)
-        self.slots = {buffer: slot for slot, buffer in enumerate(self.code.buffers)}
+    def __init__(self, layout: Layout, given: Mapping[int, Tensor]) -> None:
+        """`given` has the contents of the tape's constant storages."""
+        self.layout, self.code, self.library = layout, layout.code, load_library(layout.code.text)
+        self.fixed = {
+            index: given[buffer.constant].double() if buffer.in_doubles else given[buffer.constant]
+            for index, buffer in layout.inner.items()
+            if buffer.constant is not None
+        }
         self.sizes = (ctypes.c_longlong * len(self.code.sizes))(*self.code.sizes)
         self.constants = (ctypes.c_double * len(self.code.constants))(*self.code.constants)
         self.spare: list[_Workspace] = []  # kept, because touching fresh memory costs more than a pass over it
@@ -54,15 +39,15 @@ class Executable:
     def __call__(self, point: Sequence[Tensor]) -> tuple[list[Tensor], list[Operator]]:
         lease = _Lease(self)
         outputs = lease.workspace.run(0, point)
-        return outputs, [_FusedOperator(lease, phase) for phase in range(1, len(self.phases))]
+        return outputs, [_FusedOperator(lease, phase) for phase in range(1, len(self.layout.phases))]
 
 
 class _Workspace:
     """The buffers of one call, which its linear maps go on reading."""
 
     def __init__(self, executable: Executable) -> None:
-        self.code, self.library, self.slots = executable.code, executable.library, executable.slots
-        self.phases, self.numbers = executable.phases, executable.numbers
+        self.code, self.library, self.slots = executable.code, executable.library, executable.code.slots
+        self.phases, self.numbers = executable.layout.phases, executable.layout.numbers
         self.pointers = (ctypes.c_void_p * len(self.slots))()
         tables = (
             ctypes.addressof(self.pointers),
@@ -71,11 +56,10 @@ class _Workspace:
         )
         self.context = _Context(*tables, _openmp_entry(), 1)
         self.tensors: dict[int, Tensor] = {}
-        for index in self.slots.keys() - executable.ported:
-            buffer = executable.buffers[index]
-            if buffer.constant is not None:
-                self.bind(index, buffer.constant)
-            elif isinstance(buffer.task, Sweep):
+        for index, tensor in executable.fixed.items():
+            self.bind(index, tensor)
+        for index, buffer in executable.layout.inner.items():
+            if isinstance(buffer.task, Sweep):
                 self.bind(index, _empty(buffer.size))
         self.own = dict(self.tensors)
         self.scratch: dict[int, tuple[Tensor, Tensor]] = {}  # for CG, by size

@@ -16,9 +16,16 @@ _LEAST_LOG = -100  # where torch's binary_cross_entropy cuts its logarithms off
 _norm = REDUCTIONS["linalg_vector_norm"]
 
 
-def _reduced(loss: Callable[..., Any], reduction: int, *arrays: Any) -> Any:
-    entries = np.asarray(np.frompyfunc(loss, len(arrays), 1)(*arrays), dtype=object)
-    return entries if reduction == _NONE else entries.sum() / (entries.size if reduction == _MEAN else 1)
+def _loss(entry: Callable[..., Any], tensors: int, *defaults: Any) -> Callable[..., Any]:
+    """Torch's losses take some tensors, then the reduction, then their options; any of the later ones may be absent."""
+
+    def lower(*args: Any) -> Any:
+        args = (*args, *(*[None] * tensors, _MEAN, *defaults)[len(args) :])
+        arrays, reduction = (*args[:tensors], *args[tensors + 1 :]), args[tensors]
+        entries = np.asarray(np.frompyfunc(entry, len(arrays), 1)(*arrays), dtype=object)
+        return entries if reduction == _NONE else entries.sum() / (entries.size if reduction == _MEAN else 1)
+
+    return lower
 
 
 def _huber(gap: Scalar, delta: Any) -> Scalar:
@@ -42,13 +49,9 @@ def _entropy_of_logits(logit: Scalar, target: Scalar, weight: Scalar | None, on_
 
 LOSSES: dict[str, Callable[..., Any]] = {
     "dist": lambda x, y, order=2: _norm(np.asarray(x - y), order),
-    "mse_loss": lambda x, y, reduction=_MEAN: _reduced(lambda gap: gap * gap, reduction, x - y),
-    "huber_loss": lambda x, y, reduction=_MEAN, delta=1: _reduced(_huber, reduction, x - y, delta),
-    "smooth_l1_loss": lambda x, y, reduction=_MEAN, beta=1: _reduced(_smooth_absolute, reduction, x - y, beta),
-    "binary_cross_entropy": lambda x, y, weight=None, reduction=_MEAN: _reduced(
-        _entropy_of_chances, reduction, x, y, weight
-    ),
-    "binary_cross_entropy_with_logits": lambda x, y, weight=None, on_success=None, reduction=_MEAN: _reduced(
-        _entropy_of_logits, reduction, x, y, weight, on_success
-    ),
+    "mse_loss": _loss(lambda x, y: (x - y) ** 2, 2),
+    "huber_loss": _loss(lambda x, y, delta: _huber(x - y, delta), 2, 1),
+    "smooth_l1_loss": _loss(lambda x, y, beta: _smooth_absolute(x - y, beta), 2, 1),
+    "binary_cross_entropy": _loss(_entropy_of_chances, 3),
+    "binary_cross_entropy_with_logits": _loss(_entropy_of_logits, 4),
 }
