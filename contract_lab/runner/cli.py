@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
 import secrets
 import signal
 import sys
@@ -27,6 +28,7 @@ from contract_lab.runner.sources import BUILT_IN, FileConfigSource, forget_loade
 from contract_lab.runner.stops import RefusalError, Terminated, stop_on_sigterm
 
 REFUSED = 2
+SPINS = "1000"  # of an idle torch thread before it sleeps; its default 300,000 take a core from drawing and W&B
 USAGE = """Contract Lab finds the best incentive contract when the agent's action is hidden.
 
   contract-lab environment=logistic environment.c=0.1      one model
@@ -50,6 +52,8 @@ def main(argv: list[str] | None = None, tolerated: Collection[Status] = ()) -> i
     parser = get_args_parser()
     args, unknown = parser.parse_known_intermixed_args(argv)
     stop_on_sigterm()
+    if "OMP_WAIT_POLICY" not in os.environ:  # read when torch loads
+        os.environ.setdefault("GOMP_SPINCOUNT", SPINS)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no error
     hydra = None
