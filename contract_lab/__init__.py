@@ -15,6 +15,7 @@ _HOMES = {
     "Constraint": "core.problem",
     "Empirical": "noise.applied_laws",
     "Environment": "core.environment",
+    "Game": "core.game",
     "InputError": "core.errors",
     "Integration": "core.settings",
     "Logistic": "noise.laws",
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from contract_lab.core.environment import Environment as Environment
     from contract_lab.core.errors import InputError as InputError
     from contract_lab.core.fields import setting as setting
+    from contract_lab.core.game import Game as Game
     from contract_lab.core.problem import Constraint as Constraint
     from contract_lab.core.problem import Problem as Problem
     from contract_lab.core.settings import Integration as Integration

@@ -15,9 +15,11 @@ from contract_lab.core.settings import Integration, Newton, Paper, Solver
 from contract_lab.core.solution import Solution
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
+from contract_lab.model.games import GameModel
 from contract_lab.model.preflight import build_model
 from contract_lab.solvers.choices import route as choices
 from contract_lab.solvers.dense import route as dense
+from contract_lab.solvers.games import small as small_games
 from contract_lab.solvers.matrix_free import route as matrix_free
 from contract_lab.solvers.paper import route as paper
 from contract_lab.solvers.proposal import Assignment, Proposal
@@ -77,10 +79,17 @@ def _propose(
 ) -> Iterator[Proposal]:
     finite = isinstance(model.problem.action_box, Choices)
     if isinstance(settings, Paper):
+        if isinstance(model, GameModel):
+            cure = (
+                "its conjugate gradients need one agent's symmetric Hessian, which a game lacks; use the newton solver."
+            )
+            raise InputError("solver", "paper", cure)
         if finite:
             raise InputError("solver", "paper", "finitely many actions have no gradient; use the newton solver.")
         return paper.propose(model, settings, crn, monitor)
     assignment = Assignment(model, settings, crn, incentives)
+    if isinstance(model, GameModel) and incentives and model.problem.players > 1:
+        return small_games.propose(assignment, monitor)
     if finite:
         return choices.propose(assignment, monitor)
     if model.problem.free_schedule and incentives:

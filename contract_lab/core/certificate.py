@@ -39,6 +39,9 @@ class Certificate:
     searched: str = "nothing"
     evidence: str | None = None  # proof: `upper_bound` holds for every contract; search; or local
     upper_bound: float = math.nan  # on u1
+    deviation_agent: int | None = None  # in a game: whose gain `deviation_gain` is
+    other_equilibria: list[dict[str, Any]] = field(default_factory=list)  # under this contract: each one's a and u1
+    worst_u1: float = math.nan  # in the worst equilibrium found, this one included
     remedy: str | None = None  # for a failure whose cause is known more exactly than its status says
 
     def to_dict(self) -> dict[str, Any]:
@@ -67,6 +70,10 @@ class Certificate:
             ("Contract identified", self._identification()),
             self._evidence(),
         ]
+        if not math.isnan(self.worst_u1):
+            others = [f"u1 = {_number(x['u1'], '.7g')} at a = {vector(x['a'])}" for x in self.other_equilibria]
+            rows.append(("Other equilibria under this contract", _listed(others) or "none found"))
+            rows.append(("u1 in the worst equilibrium found", _number(self.worst_u1, ".10g")))
         if self.on_search_edge:
             rows.append(("Warning", f"on the edge of the search box, so widen it: {_listed(self.on_search_edge)}"))
         return rows
@@ -78,7 +85,8 @@ class Certificate:
 
     def _deviation(self) -> str:
         if self.deviation_action is not None:
-            return f"{_number(self.deviation_gain)} at a = {vector(self.deviation_action)}"
+            whose = "" if self.deviation_agent is None else f" for agent {self.deviation_agent}"
+            return f"{_number(self.deviation_gain)}{whose} at a = {vector(self.deviation_action)}"
         return "not checked" if math.isnan(self.deviation_gain) else "none: no other peak found"
 
     def _integration(self) -> str:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.fields import Checked
+from contract_lab.core.game import OWN, Game
 from contract_lab.core.problem import Constraint, OwnedFunction, Problem
 
 Part = TypeVar("Part")
@@ -23,13 +24,15 @@ class Environment(Checked):
     Required: `principal(a, t)`, `agent(a, t)`, `action()`, `contract()`. Optional: `noise(a, t)`, `kinks(a, t)`,
     `settle(a, t)`, `pay(t, x)`, `reservation_utility()`, and `constraints()`: a dict of this class's methods.
     Inside the utilities every float field is a tensor, so that one call serves a whole sweep.
+    With `agents(a, t)` in place of `agent` it is a `Game`; `own`, if it is named, comes last.
     """
 
     def problem(self) -> Problem:
         """This model at its present values."""
         if not dataclasses.is_dataclass(self):
             raise InputError(type(self).__name__, type(self), "put @dataclass(frozen=True) above the class.")
-        for name in _REQUIRED:
+        required = [("agents" if name == "agent" and self.has("agents") else name) for name in _REQUIRED]
+        for name in required:
             if not hasattr(self, name):
                 raise InputError(type(self).__name__, type(self), f"add the method {name}().")
         params, structure = split_numbers(self)
@@ -40,14 +43,14 @@ class Environment(Checked):
             if getattr(constraint.function, "__self__", None) is not self:
                 raise InputError(f"constraints.{name}", constraint.function, "give a method of this environment.")
             constraints[name] = Constraint(method(constraint.function.__name__), constraint.equality)
-        parts: dict[str, Any] = {name: method(name) for name in (*_REQUIRED, *_OPTIONAL) if self.has(name)}
+        parts: dict[str, Any] = {name: method(name) for name in (*required, *_OPTIONAL) if self.has(name)}
         if self.has("pay"):
             parts["wage"] = method("pay")
         if getattr(self, "target_action", None) is not None:
             parts["target_action"] = method("target_action")
         parts["free_schedule"] = self.has("free_schedule")
         parts["rising"] = self.has("free_schedule") and self.has("rising")
-        return Problem(**parts, params=params, constraints=constraints)
+        return (Game if "agents" in parts else Problem)(**parts, params=params, constraints=constraints)
 
     def has(self, name: str) -> bool:
         """Whether an optional method applies to this instance."""
@@ -67,12 +70,13 @@ class Method(OwnedFunction):
     def __init__(self, owner: Environment, structure: Hashable, params: Mapping[str, Any], name: str) -> None:
         self.owner, self.params, self.name = owner, params, name
         self.key = (structure, name)
-        self.positional = _count_arguments(type(owner), name)  # type: ignore[arg-type]
+        self.positional, self.names_own = _arguments_of(type(owner), name)  # type: ignore[arg-type]
 
     def __call__(self, /, *args: Any, **params: Any) -> Any:
+        own = {OWN: params.pop(OWN)} if self.names_own else {}
         changed = {name: value for name, value in params.items() if value is not self.params.get(name)}
         member = getattr(with_numbers(self.owner, changed) if changed else self.owner, self.name)
-        return member(*args) if callable(member) else member
+        return member(*args, **own) if callable(member) else member
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Method) and self.key == other.key
@@ -88,7 +92,8 @@ class Method(OwnedFunction):
     def rebuild(self, problem: Problem, changes: Mapping[str, Any]) -> Problem:
         rebuilt = _replace(self.owner, changes).problem()
         kept = {}  # parts that the caller swapped in with dataclasses.replace
-        for name in (*_REQUIRED, *_OPTIONAL, "wage", "target_action"):
+        stated = {field.name for field in dataclasses.fields(problem) if field.init}
+        for name in stated.intersection((*_REQUIRED, *_OPTIONAL, "agents", "wage", "target_action")):
             if not isinstance(getattr(problem, name), Method):
                 kept[name] = getattr(problem, name)
         return dataclasses.replace(rebuilt, **kept, constraints=problem.constraints)
@@ -153,6 +158,9 @@ def _is_numeric(value: Any) -> bool:
 
 
 @functools.cache
-def _count_arguments(cls: type, name: str) -> int:
+def _arguments_of(cls: type, name: str) -> tuple[int, bool]:
+    """How many of (a, t, x) a method takes, and whether it names `own`."""
     member = getattr(cls, name, None)
-    return len(inspect.signature(member).parameters) - 1 if inspect.isfunction(member) else 0
+    names = list(inspect.signature(member).parameters)[1:] if inspect.isfunction(member) else []
+    names_own = name == "agents" and OWN in names
+    return len(names) - names_own, names_own

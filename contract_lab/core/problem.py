@@ -26,6 +26,7 @@ class WholeModelFunction:
     """A function that takes `positional` of (a, t, x), and every parameter by name."""
 
     positional: int
+    names_own = False  # whether it also takes the `own` of a game
 
 
 class OwnedFunction(WholeModelFunction, abc.ABC):
@@ -97,14 +98,19 @@ class Problem:
         object.__setattr__(self, "constraints", constraints)
         object.__setattr__(self, "params", {name: _as_number(name, value) for name, value in self.params.items()})
 
+    @property
+    def owner(self) -> object:
+        """The function by which a problem is known to come from an environment."""
+        return self.agent
+
     def with_params(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Problem:
         """The same model at other parameter values."""
         changes = {**(values or {}), **more}
         for name, value in changes.items():
             if name not in self.params:
                 raise InputError(name, value, f"the problem has no such parameter; {suggest(name, self.params)}")
-        if isinstance(self.agent, OwnedFunction):
-            return self.agent.rebuild(self, changes)
+        if isinstance(self.owner, OwnedFunction):
+            return self.owner.rebuild(self, changes)
         return dataclasses.replace(self, params={**self.params, **changes})
 
     def resolve(self, key: str, params: Mapping[str, Any] | None = None) -> Any:

@@ -55,7 +55,7 @@ class Solution:
     t: Tensor
     a: Tensor
     u1: float
-    u2: float
+    u2: Any  # a float; in a game, a tensor with one entry for each agent
     status: Status
     certificate: Certificate
     problem: Problem
@@ -81,8 +81,8 @@ class Solution:
         """Derivatives of t*, a* and u1* in a named parameter, by implicit differentiation at this solution."""
         if name not in self.problem.params:
             raise InputError("statics", name, f"no such parameter; {suggest(name, self.problem.params)}")
-        agent: object = self.problem.agent
-        for stored in agent.derived if isinstance(agent, OwnedFunction) else ():
+        owner = self.problem.owner
+        for stored in owner.derived if isinstance(owner, OwnedFunction) else ():
             raise InputError("statics", name, f"{stored} is stored apart from the fields; make it a @property.")
         if not self.converged:
             raise NotConvergedError(self)
@@ -112,7 +112,10 @@ class Solution:
             for index, value in enumerate(values.flatten().tolist()):
                 label = box.label(index, symbol)
                 record[f"{symbol}.{label}" if label in record else label] = value
-        return record | {"u1": self.u1, "u2": self.u2}
+        if not isinstance(self.u2, Tensor):
+            return record | {"u1": self.u1, "u2": self.u2}
+        each = {f"u2[{agent}]": value for agent, value in enumerate(self.u2.tolist())}
+        return record | {"u1": self.u1} | (each if len(each) <= MAX_COLUMNS else {"u2": self.u2.cpu().numpy()})
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [
@@ -120,7 +123,9 @@ class Solution:
             *contract_rows(self.t.flatten().tolist(), self.problem.contract_box.names, self.wage_quantiles()),
             ("Action a", _shown(self.a)),
             ("Principal's utility u1", f"{self.u1:.10g}"),
-            ("Agent's utility u2", f"{self.u2:.10g}"),
+            ("Agents' utilities u2", _shown(self.u2))
+            if isinstance(self.u2, Tensor)
+            else ("Agent's utility u2", f"{self.u2:.10g}"),
         ]
         others = [("Other local optimum", f"u1 = {x.u1:.7g} at t = {_shown(x.t)}") for x in self.local_optima[1:4]]
         return rows + others + self.certificate.rows() + [("Note", note) for note in self.notes]

@@ -20,6 +20,7 @@ class Status(StrEnum):
     NON_FINITE = "non_finite"
     INTEGRATION_ERROR = "integration_error"
     INVALID_NOISE = "invalid_noise"
+    NO_EQUILIBRIUM = "no_equilibrium"
     ERROR = "error"
 
     @property
@@ -73,6 +74,10 @@ _REMEDIES = {
     Status.INVALID_NOISE: (
         "At this answer the noise's parameters are outside their limits. Bound the action and the contract so that "
         "they stay inside."
+    ),
+    Status.NO_EQUILIBRIUM: (
+        "No contract was found under which the agents have a pure equilibrium that meets the constraints. "
+        "Add noise, steepen the costs, or allow weaker incentives."
     ),
     Status.ERROR: "The model raised an exception. Read the saved traceback.",
 }

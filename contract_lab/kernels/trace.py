@@ -7,6 +7,7 @@ numbers in which those runs differ become further parameters.
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -81,9 +82,11 @@ def trace_model(model: Model) -> Trace:
     for members in others:
         taken = builder.parameter(members, [1.0] * len(members))
         integrand = [taken.where(new, old) for new, old in zip(builder.integrand(members), integrand, strict=True)]
-    *outputs, weight = integrand
+    count = runs[0].outputs[0].size
+    outputs, weights = integrand[:count], integrand[count:]
     if model.problem.noise is not None:
-        outputs = [output.apply("total") / weight.apply("total") for output in outputs]
+        totals = [x.apply("total") / weight.apply("total") for x, weight in zip(outputs, itertools.cycle(weights))]
+        outputs = model.pooled(totals, None)
     nodes = [[scalar.node for scalar in part] for part in (outputs, builder.inputs["a"], builder.inputs["t"])]
     return Trace(builder.graph, nodes[0], nodes[1], nodes[2], torch.cat(builder.columns, 1))
 

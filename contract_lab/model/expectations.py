@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ def noise_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
 def shaped_action(problem: Problem, a: Tensor) -> Tensor:
     """A flat action as the user's functions take it."""
     box = problem.action_box
-    return a.reshape(()).round().long() if isinstance(box, Choices) and box.indexed else a.reshape(box.shape)
+    return a.reshape(box.shape).round().long() if isinstance(box, Choices) and box.indexed else a.reshape(box.shape)
 
 
 class Model:
@@ -40,6 +40,8 @@ class Model:
 
     Build one with `preflight.build_model`, which finds out how the user's functions can be run.
     """
+
+    players = 1  # whose deviations the agent's output adds up
 
     def __init__(self, batch: Batch, rule: Rule) -> None:
         self.batch, self.problem, self.rule = batch, batch.problem, rule
@@ -58,13 +60,22 @@ class Model:
         """How vmap works over (a, t, params) of any lanes."""
         return Mapped.BY_LOOP if self.read_params else self.maps_points
 
+    @property
+    def participants(self) -> list[str]:
+        """The names of the last constraints, which compare a utility with its reservation level."""
+        return [] if self.problem.reservation_utility is None else ["participation"]
+
+    def pooled(self, terms: Any, only: int | None) -> Any:
+        """The outputs, from the expectations of the integrand's terms."""
+        return terms
+
     def for_batch(self, batch: Batch) -> Model:
         """The same model for other lanes of the same structure."""
         other = copy.copy(self)
         other.batch = batch
         return other
 
-    def with_rule(self, rule: Rule) -> Model:
+    def with_rule(self, rule: Rule) -> Self:
         """The same model under another rule for its noise."""
         other = copy.copy(self)
         other.rule = rule
@@ -85,7 +96,7 @@ class Model:
     def integrand(
         self, a: Tensor, t: Tensor, params: Params, only: int | None = None
     ) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """node -> (weighted outputs, weight). `only` keeps PRINCIPAL or AGENT alone."""
+        """node -> (weighted outputs, their weight or one for each). `only` keeps PRINCIPAL or AGENT alone."""
         a, t = self.shaped(a, t)
         with self.guarded():
             law = noise_law(self.problem, a, t, params)
@@ -131,7 +142,8 @@ class Model:
             if self.problem.noise is None:
                 return at_node(nodes[0])[0]
             weighted, weights = map_rows(at_node, self.maps_nodes, nodes)
-            return weighted.sum(0) / weights.sum()
+            outputs = self.pooled(weighted.sum(0) / weights.sum(0), only)
+            return outputs if isinstance(outputs, Tensor) else torch.stack(outputs)
 
     def evaluate(self, lanes: Tensor, a: Tensor, t: Tensor, nodes: Tensor, only: int | None = None) -> Tensor:
         """[points, outputs], differentiable. Point i belongs to lane `lanes[i]`; nodes is [seeds, nodes, columns]."""

@@ -11,11 +11,13 @@ from torch.distributions import Distribution
 
 from contract_lab.core.domains import Choices
 from contract_lab.core.errors import InputError
+from contract_lab.core.game import OWN, Game
 from contract_lab.core.problem import Params, Problem, WholeModelFunction, arguments, call
 from contract_lab.core.settings import Integration
 from contract_lab.model.batch import Batch, typical_point
 from contract_lab.model.edges import EdgeWatch
 from contract_lab.model.expectations import Model, as_vector, noise_law, shaped_action
+from contract_lab.model.games import GameModel, check_agents
 from contract_lab.model.mapping import choose_mapping
 from contract_lab.model.precision import PrecisionWatch, model_context
 from contract_lab.model.probing import probes_of
@@ -36,11 +38,14 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
     with model_context(batch.device), torch.enable_grad():
         law = _checked_law(problem, a, t, params)
         args = (a, t) if law is None else (a, t, _typical_outcome(law))
-        for key in ("principal", "agent"):
-            _check_utility(key, getattr(problem, key), args, params)
+        _check_utility("principal", problem.principal, args, params)
+        if isinstance(problem, Game):
+            each = _run("agents", problem.agents, args, {**params, OWN: a} if problem.names_own else params)
+            check_agents(problem, each, args, params)
+        _check_utility("agents" if isinstance(problem, Game) else "agent", problem.agent, args, params)
         if problem.kinks is not None:
             _run("kinks", problem.kinks, (a, t), params)
-        model = Model(batch, Rule())
+        model = (GameModel if isinstance(problem, Game) else Model)(batch, Rule())
         for name, constraint in model.constraints.items():
             size = len(as_vector(_run(f"constraints.{name}", constraint.function, args, params)))
             model.constraint_names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
@@ -52,9 +57,8 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
         if law is not None:
             with torch.no_grad():
                 model.rule = choose_rule(probes_of(model), crn, prefer_quadrature)
-    if problem.reservation_utility is not None:
-        model.constraint_names.append("participation")
-        model.equalities.append(False)
+    model.constraint_names += model.participants
+    model.equalities += [False] * len(model.participants)
     choose_mapping(model)
     return model
 

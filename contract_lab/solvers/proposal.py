@@ -73,3 +73,8 @@ class Proposal:
     candidates: list[Candidate]
     kernel: Kernel | None = None
     protocol: Model | None = None  # the paper's solver ran on this; its held-out sample gives the reported utilities
+
+    @property
+    def kernel_contract(self) -> Tensor:
+        """`t` as the kernel takes it."""
+        return self.t

@@ -42,6 +42,7 @@ class Findings:
     nearly_singular: bool = False  # explains a failure, and causes none
     cg_failed: bool = False
     unsettled: bool = False  # a second-order or one-sided test of the contract fails
+    no_equilibrium: bool = False  # a search under this contract found none
     cause: str | None = None  # a remedy more exact than the status's own, should the answer fail
     sensitivity: Callable[[str], Statics] | None = None
     record: Callable[..., Solution] = Solution  # builds the solution; a kind with more to report binds its own fields

@@ -12,11 +12,14 @@ from contract_lab.core.solution import Solution
 from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
+from contract_lab.model.games import EACH_AGENT, GameModel
 from contract_lab.solvers.choices.route import ChoicesProposal
 from contract_lab.solvers.dense.route import DenseProposal
+from contract_lab.solvers.games.small import SmallGameProposal
 from contract_lab.solvers.matrix_free.route import LargeProposal
 from contract_lab.solvers.proposal import Candidate, End, Proposal
 from contract_lab.solvers.schedule.route import ScheduleProposal
+from contract_lab.solvers.tensors import NEGLIGIBLE
 from contract_lab.verify.causes import find_cause
 from contract_lab.verify.choices import examine_choices
 from contract_lab.verify.kernel_check import kernel_disagrees
@@ -26,11 +29,13 @@ from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
 from contract_lab.verify.schedule import examine_schedule
 from contract_lab.verify.second_opinion import Examiner, Opinion, examine_under_both_rules
 from contract_lab.verify.small.examiner import examine_small
+from contract_lab.verify.small_games import examine_small_game
 from contract_lab.verify.statics_check import GuardedStatics
 
 EXAMINERS: dict[type[Proposal], Examiner] = {
     ChoicesProposal: examine_choices,
     DenseProposal: examine_small,
+    SmallGameProposal: examine_small_game,
     LargeProposal: examine_large,
     ScheduleProposal: examine_schedule,
 }
@@ -74,6 +79,8 @@ def judge(proposal: Proposal) -> list[Verdict]:
     verdicts = [
         _verdict(proposal, *row) for row in zip(proposal.lanes.tolist(), proposal.candidates, *checks, strict=True)
     ]
+    if isinstance(independent, GameModel):
+        return _with_each_agents_utility(proposal, independent, verdicts)
     return verdicts if proposal.protocol is None else _as_the_protocol_reports(proposal, proposal.protocol, verdicts)
 
 
@@ -174,6 +181,18 @@ def _sampling_warning(error: float) -> str:
         f"WARNING: SAMPLING ERROR. This answer is the optimum of your sample, and may be off by {error:.2%} of its "
         "size. Use crn=auto, or raise crn.samples."
     )
+
+
+def _with_each_agents_utility(proposal: Proposal, game: GameModel, verdicts: list[Verdict]) -> list[Verdict]:
+    lanes, a = proposal.lanes, proposal.a
+    each = game.evaluate(lanes, a, game.settle(lanes, a, proposal.t), game.nodes(), EACH_AGENT)
+    reported = []
+    for (solution, retry), u2 in zip(verdicts, each, strict=True):
+        worst, notes = solution.certificate.worst_u1, solution.notes
+        if solution.converged and worst < solution.u1 - NEGLIGIBLE**2 * abs(solution.u1):
+            notes += (f"This contract also supports a worse equilibrium, in which u1 is {worst:.7g}.",)
+        reported.append(Verdict(dataclasses.replace(solution, u2=u2, notes=notes), retry))
+    return reported
 
 
 def _as_the_protocol_reports(proposal: Proposal, protocol: Model, verdicts: list[Verdict]) -> list[Verdict]:

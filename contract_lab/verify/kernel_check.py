@@ -17,7 +17,7 @@ def kernel_disagrees(proposal: Proposal) -> list[bool]:
     kernel, lanes = proposal.kernel, proposal.lanes
     if kernel is None:
         return [False] * len(lanes)
-    batch, a, t = kernel.model.batch, proposal.a, proposal.t
+    batch, a, t = kernel.model.batch, proposal.a, proposal.kernel_contract
     if proposal.assignment.settings.global_search:
         a = torch.cat([a, typical_point(batch.action[lanes], 0.61)])
         t = torch.cat([t, typical_point(batch.contract[lanes], 0.23)])

@@ -28,14 +28,16 @@ def status_of(found: Findings, end: End, incentives: bool, cross: CrossChecks) -
     proved = math.isfinite(evidence.upper_bound) and abs(evidence.upper_bound - found.u1) <= found.gain_slack
     stationary = proved or (evidence.principal_stationarity <= found.allowed and not found.unsettled)
     arrived = stationary and feasible and settled
+    tempted = evidence.deviation_gain > found.deviation_slack
     rungs = (
         (Status.UNBOUNDED_AGENT, found.agent_unbounded or end == End.AGENT_RUNAWAY),
         (Status.INVALID_NOISE, cross.invalid_noise),
         (Status.NON_FINITE, not found.finite or end == End.NON_FINITE),
         (Status.UNBOUNDED_PRINCIPAL, found.principal_unbounded or end == End.RUNAWAY),
         (Status.INTEGRATION_ERROR, cross.divergent),
+        (Status.NO_EQUILIBRIUM, found.no_equilibrium and (tempted or not (settled and feasible))),
         (Status.INFEASIBLE, not feasible and not spent),
-        (Status.AGENT_DEVIATES, evidence.deviation_gain > found.deviation_slack and (settled or not spent)),
+        (Status.AGENT_DEVIATES, tempted and (settled or not spent)),
         (Status.INDEFINITE_HESSIAN, incentives and found.indefinite and settled),
         (Status.CG_BREAKDOWN, incentives and found.cg_failed),
         (Status.SINGULAR_HESSIAN, incentives and found.singular and settled),

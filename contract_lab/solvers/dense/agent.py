@@ -162,23 +162,39 @@ def find_peaks(
 
 
 def _scan(oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int) -> tuple[Tensor, Tensor]:
-    """The best local maxima of two covers of the actions, [rows, 2 places, n], and which places hold one."""
-    unit, neighbours = (x.to(t.device) for x in clouds.mesh(points // 2, oracle.batch.n))
+    """The best local maxima of the actions, [rows, k, n], and which places hold one.
+
+    In a game each agent's own actions are scanned, while the others do as the beliefs say.
+    """
+    n, players = oracle.batch.n, oracle.model.players
     distinct, row = lanes.unique(return_inverse=True)
-    bounds = oracle.batch.action[distinct]
+    found = []
+    for own in torch.arange(n, device=t.device).chunk(players):
+        covers, neighbours = _covers(oracle.batch.action[distinct][:, own], points)
+        a = (
+            covers[row]
+            if players == 1
+            else t[:, None, -n:].repeat(1, covers.shape[1], 1).index_copy(2, own, covers[row])
+        )
+        value = oracle.for_scans().agent_values(lanes, a, t).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+        highest = value
+        for neighbour in neighbours.T:
+            highest = torch.maximum(highest, value[:, neighbour])
+        count = min(max(3, 2 * places // players), value.shape[1])
+        best, index = torch.where(value >= highest, value, -torch.inf).topk(count)
+        found.append((a.take_along_dim(index[..., None], 1), best > -torch.inf))
+    a, present = (torch.cat(column, 1) for column in zip(*found, strict=True))
+    return a, present
+
+
+def _covers(bounds: Bounds, points: int) -> tuple[Tensor, Tensor]:
+    """An even cover of each box and one by magnitude, [lanes, points, size], and each point's neighbours."""
+    size, device = bounds.lower.shape[1], bounds.lower.device
+    unit, neighbours = (x.to(device) for x in clouds.mesh(points // 2, size))
     covers = torch.cat([clouds.evenly(bounds, unit), clouds.by_magnitude(bounds, unit, ACTION_REACH)], 1)
-    if oracle.batch.n == 1:  # on a line the two make one finer grid
-        covers = covers.sort(1).values
-        neighbours = clouds.mesh(covers.shape[1], 1)[1].to(t.device)
-    else:
-        neighbours = torch.cat([neighbours, neighbours + len(unit)])
-    a = covers[row]
-    value = oracle.for_scans().agent_values(lanes, a, t).nan_to_num(-torch.inf, torch.inf, -torch.inf)
-    highest = value
-    for neighbour in neighbours.T:
-        highest = torch.maximum(highest, value[:, neighbour])
-    best, index = torch.where(value >= highest, value, -torch.inf).topk(min(2 * places, value.shape[1]))
-    return a.take_along_dim(index[..., None], 1), best > -torch.inf
+    if size == 1:  # on a line the two make one finer grid
+        return covers.sort(1).values, clouds.mesh(covers.shape[1], 1)[1].to(device)
+    return covers, torch.cat([neighbours, neighbours + len(unit)])
 
 
 def _best_first(a: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:

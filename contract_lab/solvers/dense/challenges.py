@@ -15,7 +15,6 @@ from contract_lab.noise.rules import sobol_points
 from contract_lab.solvers import clouds
 from contract_lab.solvers.dense.agent import ACTION_REACH, ascend, bound_side, deviation_slack, find_peaks
 from contract_lab.solvers.dense.expansion import Task
-from contract_lab.solvers.dense.trials import RIVALS
 from contract_lab.solvers.tensors import ROUNDING, TINY, finite, join, largest, take, times, where_true
 
 RELEASES = (1e-4, 0.03, 0.4)  # sizes by which an action is drawn in; a gain that the shortest misses is below 1e-8
@@ -41,13 +40,13 @@ def best_challengers(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor) -> t
     if not task.agent_responds:
         return best, best_u1
     found = _releases(task, lanes, z, to_beat)
-    if task.settings.global_search:
+    if task.settings.global_search and task.oracle.model.players == 1:
         found = join(found, _indifferent(task, lanes, z))
-    u1 = _worth(task, lanes[found.row], found.z)
+    u1 = worth_of(task, lanes[found.row], found.z)
     ahead = where_true(u1 > to_beat[found.row])
     if len(ahead):
         found, u1 = take(found, ahead), u1[ahead]
-        u1 = u1.masked_fill(~_obeyed(task, lanes[found.row], found.z), -torch.inf)
+        u1 = u1.masked_fill(~obeyed(task, lanes[found.row], found.z), -torch.inf)
         best_u1.scatter_reduce_(0, found.row, u1, "amax")
         wins = (u1 == best_u1[found.row]) & (u1 > -torch.inf)
         best[found.row[wins]] = found.z[wins]
@@ -68,7 +67,7 @@ def _constraints(task: Task, lanes: Tensor, z: Tensor, values: Tensor, gradients
     return values[:, FIRST_CONSTRAINT:] / scale, z.new_tensor(task.oracle.model.equalities).bool().expand_as(scale)
 
 
-def _worth(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
+def worth_of(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
     """[k] u1, or -inf where a constraint is broken."""
     n = task.oracle.batch.n
     if not len(z):
@@ -82,7 +81,7 @@ def _worth(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
     return values[:, PRINCIPAL].masked_fill(~holds, -torch.inf)
 
 
-def _obeyed(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
+def obeyed(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
     """[k] whether the agent has no better action: by a coarse scan, and then a fine one for those that pass."""
     oracle, n = task.oracle, task.oracle.batch.n
     obeyed = torch.ones_like(lanes, dtype=torch.bool)
@@ -90,7 +89,7 @@ def _obeyed(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
         if not len(left := where_true(obeyed)):
             break
         own, a, t = lanes[left], z[left, None, :n], z[left, n:]
-        peaks = find_peaks(oracle, own, t, task.scan_points(fine), RIVALS, task.settings.inner_steps, a)
+        peaks = find_peaks(oracle, own, t, task.scan_points(fine), task.rivals, task.settings.inner_steps, a)
         gain = peaks.value[:, 0] - oracle.agent_values(own, a, t)[:, 0]
         obeyed[left] = gain <= deviation_slack(oracle, own, z[left], peaks.a[:, 0])
     return obeyed
@@ -109,7 +108,7 @@ def _releases(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor) -> Challeng
     several = where_true(inward.abs().sum(1) > 1)
     if not len(several):
         return singly
-    gained = take(singly, _worth(task, lanes[singly.row], singly.z) > to_beat[singly.row])
+    gained = take(singly, worth_of(task, lanes[singly.row], singly.z) > to_beat[singly.row])
     left_bound = bound_side(action[gained.row], gained.z[:, :n]) == 0
     gainful = torch.zeros_like(inward).index_add(0, gained.row, left_bound.to(z)).sign() * inward
     moves = torch.cat([share * sides[several] for sides in (inward, gainful) for share in RELEASES])
@@ -180,7 +179,7 @@ def _favourites(task: Task, lanes: Tensor, a: Tensor, t: Tensor, level: Tensor) 
     slack = deviation_slack(oracle, lanes, torch.cat([a, t], 1), grid[row, top])
     tied, place = (u2 >= (u2[row, top] - slack)[:, None]).nonzero().unbind(1)
     worth = torch.full_like(u2, -torch.inf)
-    worth[tied, place] = _worth(task, lanes[tied], torch.cat([grid[tied, place], t[tied]], 1))
+    worth[tied, place] = worth_of(task, lanes[tied], torch.cat([grid[tied, place], t[tied]], 1))
     return torch.cat([grid[row, worth.argmax(1)], t], 1)
 
 

@@ -30,6 +30,7 @@ from contract_lab.solvers.dense.steep import Chart, find_chart
 from contract_lab.solvers.tensors import NEGLIGIBLE, ROUNDING, TINY, eigh, finite, largest, outer, solve, take, times
 
 FLAT_PEAK = 1e-9  # curvature or slope of u2, relative to its other terms, that rounding alone could give
+RIVALS = 4
 NEAR_RIVAL = 1e-3  # relative distance inside which the curvature row does a rival's job
 THIRD_STEP = 1e-5  # relative step of the differences that give third derivatives; it balances their error and rounding
 THIRD_ERROR = THIRD_STEP**2  # which leaves this error in them
@@ -49,14 +50,20 @@ class Task:
         """Whether the action follows the contract, as opposed to being dictated or targeted."""
         return self.incentives and self.oracle.batch.target is None
 
+    @property
+    def rivals(self) -> int:
+        """Carried by each run: a few, and in a game one for each agent besides."""
+        return RIVALS + self.oracle.model.players - 1
+
     def scan_points(self, fine: bool) -> int:
-        """Actions scanned under one contract. Cheap models and wider actions get more."""
+        """Actions scanned for one agent under one contract. Cheap models and wider actions get more."""
         oracle = self.oracle
+        size = oracle.batch.n // oracle.model.players
         cheap = oracle.compiled and oracle.nodes.shape[1] == 1
-        points = self.settings.action_scan * (8 if cheap else 1) * min(oracle.batch.n, 4)
+        points = self.settings.action_scan * (8 if cheap else 1) * min(size, 4)
         if not (oracle.compiled or oracle.model.maps_lanes):
             points //= 2 if oracle.nodes.shape[1] == 1 else 8
-        if oracle.batch.n > GRID_DIMENSIONS:
+        if size > GRID_DIMENSIONS:
             points = min(points, 4096)
         return max(32, points if fine else points // 32)
 
@@ -170,8 +177,8 @@ def _row_rounding(task: Task, point: Point, chart: Chart, rows: Jet, u2: Jet, si
     rounding = ROUNDING * (rows.gradient * chart.coordinates(point.z)[:, None]).abs().sum(2)
     rounding[:, n] += THIRD_ERROR * largest(largest(u2.hessian[:, :n] * size[:, None]) / size[:, :n])
     rounding[:, n + 1 : n + 1 + point.rivals.shape[1]] += of_u2[:, None]
-    if task.oracle.model.problem.reservation_utility is not None:
-        rounding[:, -1 - point.walls.shape[1]] += of_u2
+    end = rounding.shape[1] - point.walls.shape[1]
+    rounding[:, end - len(task.oracle.model.participants) : end] += of_u2[:, None]
     return rounding
 
 

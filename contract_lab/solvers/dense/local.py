@@ -91,7 +91,9 @@ def at_a_kink(task: Task, at: Expansion, step: Step) -> Tensor:
     """[runs, n] actions on a bound with no pressure from the agent, whose other side may do better."""
     point, n = at.point, task.oracle.batch.n
     action = task.oracle.batch.action[point.lanes]
-    pushes_out = (point.piece == 0) & (bound_side(action, point.z[:, :n]) != 0) & (step.multipliers[:, :n] != 0)
+    holds = step.multipliers[:, : point.z.shape[1]] != 0
+    held_back = holds[:, :n] | (holds[:, -n:] if task.oracle.model.players > 1 else False)  # a belief shares the bound
+    pushes_out = (point.piece == 0) & (bound_side(action, point.z[:, :n]) != 0) & held_back
     pulls_in = (point.piece != 0) & (step.of_rows[:, :n] != 0)
     pulls_in &= at.u2.hessian.diagonal(dim1=1, dim2=2)[:, :n] <= at.rounding[:, n, None]
     return (pushes_out | pulls_in) & (action.lower < action.upper) & task.agent_responds

@@ -43,6 +43,7 @@ class DenseProposal(Proposal):
     lead: Tensor  # [rows] how much more u1 some other contract gave; NaN if none was tried
     relaxation_gains: Tensor  # [rows] ignoring the agent's distant peaks promised more
     searched: str
+    oracle: Oracle
 
 
 def fits(model: Model) -> bool:
@@ -109,6 +110,7 @@ def _proposal(
         lead=lead,
         relaxation_gains=relaxed,
         searched=_searched(task),
+        oracle=oracle,
     )
 
 

@@ -16,7 +16,6 @@ from contract_lab.solvers.dense.kinks import improve_along_kinks
 from contract_lab.solvers.dense.local import improve
 from contract_lab.solvers.dense.runs import Runs, by_lane, start_runs
 from contract_lab.solvers.dense.trials import (
-    RIVALS,
     Trials,
     choose_starts,
     fine_peaks,
@@ -77,7 +76,7 @@ def solve_runs(task: Task, runs: Runs) -> Field:
             break
         point, peaks, open_runs = take(point, again), take(peaks, again), open_runs[again]
         # Keep the rivals of old, after the peaks that tempt now, so that two peaks cannot take turns.
-        tempting = peaks.a.masked_fill(~(peaks.value >= here[again, None])[..., None], torch.nan)[:, : RIVALS // 2]
+        tempting = peaks.a.masked_fill(~(peaks.value >= here[again, None])[..., None], torch.nan)[:, : task.rivals - 2]
         rivals = rivals_among(task, point.lanes, point.z[:, :n], torch.cat([tempting, point.rivals], 1))
         put(runs.point, open_runs, point._replace(rivals=rivals, tracked=rivals.isfinite().all(2)))
         put(runs, open_runs, improve_along_kinks(task, take(runs, open_runs)))

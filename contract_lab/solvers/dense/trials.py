@@ -11,12 +11,12 @@ from contract_lab.model.batch import typical_point
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.noise.rules import mixed_seed, sobol_points
 from contract_lab.solvers import clouds
-from contract_lab.solvers.dense.agent import Peaks, ascend, distance, find_peaks, respond
+from contract_lab.solvers.dense.agent import Peaks, ascend, deviation_slack, distance, find_peaks, respond
+from contract_lab.solvers.dense.equilibria import settle_beliefs
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task
 from contract_lab.solvers.dense.runs import Runs, start_runs
 from contract_lab.solvers.tensors import TINY
 
-RIVALS = 4  # carried by each run
 PLACES = 16  # peaks kept from a fine scan
 ON_FACE = 0.15  # share of the scanned contracts that lie on each finite bound
 CONTRACT_REACH = 1e4  # scales that the scan of an open side takes in
@@ -46,16 +46,11 @@ def try_contracts(
     shape = contracts.shape[:2]
     rows, t = lanes.repeat_interleave(shape[1]), contracts.flatten(0, 1)
     seeds = None if seeds is None else seeds.repeat_interleave(shape[1], 0)
-    places = PLACES if fine else RIVALS * min(batch.n, 2)
+    places = max(PLACES, task.rivals) if fine else task.rivals * min(batch.n, 2)
+    t, settled = settle_beliefs(oracle, rows, t) if oracle.model.players > 1 else (t, None)
     peaks = find_peaks(oracle, rows, t, task.scan_points(fine), places, task.settings.inner_steps, seeds)
-    if batch.target is None:
-        a, outputs = respond(oracle, rows, t, peaks)
-        slack = outputs[:, FIRST_CONSTRAINT:]
-    else:
-        a = batch.target[rows]
-        outputs = oracle.values(rows, a, t)
-        slack = torch.cat([outputs[:, FIRST_CONSTRAINT:], outputs[:, AGENT, None] - peaks.value[:, :1]], 1)
-    equalities = oracle.model.equalities + [False] * (batch.target is not None)
+    a, outputs, slack = _played(task, rows, t, peaks, settled)
+    equalities = oracle.model.equalities + [False] * (slack.shape[1] - len(oracle.model.equalities))
     missed = torch.where(slack.new_tensor(equalities).bool(), slack.abs(), (-slack).clamp_min(0)).unflatten(0, shape)
     shortfall = (missed / (slack.abs().unflatten(0, shape).nanmedian(1, keepdim=True).values + TINY)).sum(2)
     underflows = (outputs[:, AGENT] != 0) & (outputs[:, AGENT].abs() < TINY**0.5)  # as CARA does under huge pay
@@ -68,10 +63,25 @@ def try_contracts(
     return Trials(z, rivals.unflatten(0, shape), u1, shortfall.nan_to_num(torch.inf), peaks.runaway.view(shape))
 
 
+def _played(task: Task, lanes: Tensor, t: Tensor, peaks: Peaks, settled: Tensor | None) -> tuple[Tensor, ...]:
+    """The action, the outputs, and each constraint's slack; with obedience last, if the action is no response."""
+    oracle, batch = task.oracle, task.oracle.batch
+    if batch.target is None and settled is None:
+        a, outputs = respond(oracle, lanes, t, peaks)
+        return a, outputs, outputs[:, FIRST_CONSTRAINT:]
+    a = t[:, -batch.n :] if batch.target is None else batch.target[lanes]
+    outputs = oracle.values(lanes, a, t)
+    lead = outputs[:, AGENT] - peaks.value[:, 0]
+    if settled is not None:
+        slack = deviation_slack(oracle, lanes, torch.cat([a, t], 1), peaks.a[:, 0])
+        lead = torch.where(settled, lead * (lead < -slack), lead.clamp_max(0) - slack - TINY)
+    return a, outputs, torch.cat([outputs[:, FIRST_CONSTRAINT:], lead[:, None]], 1)
+
+
 def rivals_among(task: Task, lanes: Tensor, a: Tensor, candidates: Tensor) -> Tensor:
-    """[rows, RIVALS, n] the first candidates that are distant from `a`."""
+    """[rows, rivals, n] the first candidates that are distant from `a`."""
     distant = distance(task.oracle.batch.action[lanes], a, candidates) > NEAR_RIVAL
-    order = (~distant).to(torch.int8).argsort(dim=1, stable=True)[:, :RIVALS, None]
+    order = (~distant).to(torch.int8).argsort(dim=1, stable=True)[:, : task.rivals, None]
     return candidates.masked_fill(~distant[..., None], torch.nan).take_along_dim(order, 1)
 
 
@@ -112,5 +122,8 @@ def choose_starts(task: Task, lanes: Tensor, trials: Trials) -> Runs:
 def single_start(task: Task, lanes: Tensor) -> Runs:
     batch = task.oracle.batch
     t, a = typical_point(batch.contract[lanes]), typical_point(batch.action[lanes])
+    if task.oracle.model.players > 1:
+        t = settle_beliefs(task.oracle, lanes, t)[0]
+        a = t[:, -batch.n :]
     a = ascend(task.oracle, lanes, a, t, task.settings.inner_steps)[0] if batch.target is None else batch.target[lanes]
     return start_runs(task, lanes, torch.cat([a, t], 1), a.new_zeros(len(a), 0, batch.n))

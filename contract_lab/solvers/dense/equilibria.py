@@ -1,0 +1,52 @@
+"""Move a game's beliefs, which end its contract, to where every agent's first-order condition holds."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from contract_lab.kernels.oracle import Jet, Oracle
+from contract_lab.model.batch import Bounds
+from contract_lab.solvers.dense.agent import free_actions, newton_step, tamed
+from contract_lab.solvers.tensors import TINY, finite, largest, outer, solve, where_true
+
+RESPONSE_STEPS, NEWTON_STEPS = 6, 20
+DAMPING = 0.5  # of a round of best responses, which overshoot where actions are substitutes
+LONGEST_STEP = 0.5  # in sizes
+TO_THE_BOUND = 0.9  # share of the way to a bound that a step may first go: payoffs often jump there
+SETTLED = 1e-11  # relative length of a best response's step, below every slack
+
+
+def settle_beliefs(oracle: Oracle, lanes: Tensor, t: Tensor, responses: int = RESPONSE_STEPS) -> tuple[Tensor, Tensor]:
+    """The contracts with new beliefs, and which of them settled. Best responses lead, and Newton's method finishes."""
+    n, t = oracle.batch.n, t.clone()
+    live, settled = torch.arange(len(t), device=t.device), torch.zeros_like(lanes, dtype=torch.bool)
+    for taken in range(responses + NEWTON_STEPS):
+        own, a = lanes[live], t[live, -n:]
+        bounds, z = oracle.batch.action[own], torch.cat([a, t[live]], 1)
+        jet = tamed(oracle, oracle.agent_full_jet(own, z), bounds.beside(oracle.batch.contract[own]), z)
+        response, size = newton_step(bounds, a, Jet(jet.value, jet.gradient[:, :n], jet.hessian[:, :n, :n]))
+        step = DAMPING * response if taken < responses else _stacked_newton(bounds, a, jet, size)
+        settled[live] = largest(response) < SETTLED
+        going = where_true(~settled[live] & step.isfinite().all(1))
+        t[live[going], -n:] = _stepped(bounds, a, step, size)[going]
+        if not len(live := live[going]):
+            break
+    return t, settled
+
+
+def _stacked_newton(bounds: Bounds, a: Tensor, jet: Jet, size: Tensor) -> Tensor:
+    """The conditions' Jacobian, which is not symmetric, is the sum of the blocks in the actions and in the beliefs."""
+    n = a.shape[1]
+    free = free_actions(bounds, a, jet.gradient[:, :n])
+    jacobian = finite((jet.hessian[:, :n, :n] + jet.hessian[:, :n, -n:]) * outer(size * free))
+    slopes = jet.gradient[:, :n] * size * free
+    scale = largest(jacobian) + slopes.abs() + TINY
+    return -solve(jacobian / scale[..., None] + torch.diag_embed(~free), (slopes / scale)[..., None])[..., 0]
+
+
+def _stepped(bounds: Bounds, a: Tensor, step: Tensor, size: Tensor) -> Tensor:
+    """An action reaches its bound from close by, or while another agent stays inside."""
+    aim = bounds.clamp(a + step * size * (LONGEST_STEP / largest(step)).clamp_max(1)[:, None])
+    all_out = ((aim <= bounds.lower) | (aim >= bounds.upper)).all(1) & (largest((aim - a) / size) > 1 - TO_THE_BOUND)
+    return torch.where(all_out[:, None], a.lerp(aim, TO_THE_BOUND), aim)

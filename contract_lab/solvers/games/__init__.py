@@ -1,0 +1,1 @@
+"""Several agents, through the solvers of one."""
