@@ -16,7 +16,9 @@ from contract_lab.core.solution import Solution
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
 from contract_lab.model.games import GameModel
+from contract_lab.model.menu import Menu
 from contract_lab.model.preflight import build_model
+from contract_lab.model.profile_menu import ProfileMenu
 from contract_lab.solvers.choices import route as choices
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.games import small as small_games
@@ -88,10 +90,10 @@ def _propose(
             raise InputError("solver", "paper", "finitely many actions have no gradient; use the newton solver.")
         return paper.propose(model, settings, crn, monitor)
     assignment = Assignment(model, settings, crn, incentives)
+    if finite:
+        return choices.propose(assignment, monitor, ProfileMenu if isinstance(model, GameModel) else Menu)
     if isinstance(model, GameModel) and incentives and model.problem.players > 1:
         return small_games.propose(assignment, monitor)
-    if finite:
-        return choices.propose(assignment, monitor)
     if model.problem.free_schedule and incentives:
         return schedule.propose(assignment, monitor)
     if dense.fits(model):

@@ -85,6 +85,10 @@ class Menu:
         other = np.append(others, np.full(len(column) - len(others), NOBODY))
         return Requirements(action, column, other, least, equal.astype(bool))
 
+    def mover(self, rows: Requirements, row: int) -> int | None:
+        """In a game, the agent whose deviation a row rules out."""
+        return None
+
     def row_name(self, rows: Requirements, row: int) -> str:
         if rows.other[row] != NOBODY:
             return f"no deviation to {self.choices.name(rows.other[row])}"

@@ -19,6 +19,7 @@ from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.menu import NOBODY, Menu, Requirements, ScheduleMenu
 from contract_lab.model.outcome_grids import Fineness
+from contract_lab.model.profile_menu import ProfileMenu
 from contract_lab.solvers.choices.kkt import Sensitivity, lagrangian_slope, newton_step
 from contract_lab.solvers.choices.multistart import scattered_contracts
 from contract_lab.solvers.choices.programs import Attempt, try_actions
@@ -29,6 +30,7 @@ from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.choice_bounds import Bound, proved_bounds
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.grid_checks import allowed_on, mass_lost
+from contract_lab.verify.profiles import with_other_profiles
 
 STRETCH = 0.01  # share of itself by which each entry is moved, to see how much of a value the contract accounts for
 PROBE_SEED = 2**61  # far from any seed that a run is given
@@ -87,6 +89,8 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
     if not _is_as_reported(proposal, menu) or action not in expected:
         return [_amended(found, constraint_violation=math.inf)]
     found = _with_proof(found, proposal, bounds) if provable else _with_search(found, proposal, menu, measured, look)
+    if isinstance(menu, ProfileMenu) and menu.incentives:
+        found = with_other_profiles(found, menu, measured.values, action, float(measured.slack.max()))
     if isinstance(menu, ScheduleMenu) and (lost := mass_lost(menu.total_mass)) > allowed:
         found = dataclasses.replace(found, move=lost)
     return [found]
@@ -154,6 +158,7 @@ def _agent_certificate(menu: Menu, measured: _Measured, attempt: Attempt, allowe
         agent_stationarity=0.0,  # every deviation is tried, so there is no slope to settle
         deviation_gain=0.0 if worst is None else float(-measured.spare[worst]),
         deviation_action=None if worst is None else menu.actions[rows.other[worst]].tolist(),
+        deviation_agent=None if worst is None else menu.mover(rows, worst),
         tied_actions=menu.actions[tied].tolist(),
         constraint_violation=math.inf if attempt.outcome == Outcome.INFEASIBLE else violation,
         active={menu.row_name(rows, row): float(attempt.y[row]) for row in np.flatnonzero(attempt.y * solved).tolist()},

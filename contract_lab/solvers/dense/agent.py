@@ -33,6 +33,8 @@ ACTION_REACH = 1e6  # scales that the scan of an open side takes in
 ARRIVED = 1e-8  # Newton's next error is the square of this, so a step this short needs no check
 SHORTEST_STEP = 1e-13  # relative; also the least curvature, relative to the largest term, that a step divides by
 FIRST_REACH, LONGEST_REACH = 0.25, 8.0  # of a climb's step, in sizes
+BESIDE_BOUND = 1e-6  # sizes
+NEARBY = 100.0  # times its distance from a bound, beyond which a slope there says nothing
 SCAN_CHUNK = 2**21  # scanned points held in memory at once
 
 
@@ -55,10 +57,10 @@ def bound_side(bounds: Bounds, a: Tensor) -> Tensor:
 
 
 def tamed(oracle: Oracle, jet: Jet, box: Bounds, x: Tensor) -> Jet:
-    """A jet in x, which starts with the action, as a step can use it where the model has roots."""
+    """A jet in x as a step can use it where the model has roots."""
     if not oracle.model.has_edges:
         return jet
-    return cut_down(jet, bound_side(box, x)[:, : oracle.batch.n] != 0, box.size_at(x))
+    return cut_down(jet, bound_side(box, x) != 0, box.size_at(x))
 
 
 def deviation_slack(oracle: Oracle, lanes: Tensor, z: Tensor, other: Tensor) -> Tensor:
@@ -67,12 +69,14 @@ def deviation_slack(oracle: Oracle, lanes: Tensor, z: Tensor, other: Tensor) -> 
     both = oracle.agent_full_jet(lanes.repeat(2), torch.cat([z, torch.cat([other, z[:, n:]], 1)]))
     here, there = take(both, slice(len(z))), take(both, slice(len(z), None))
     size, room = box.size_at(z), torch.minimum(z - box.lower, box.upper - z)
-    # An entry on its bound does not move. One beside it moves little, and its slope may be a root's.
-    moves = torch.minimum(size, 10 * (size * room).sqrt())
+    # An entry on its bound does not move. One beside it moves little: its slopes may grow without limit there.
+    moves = torch.minimum(size, NEARBY * room)
     in_contract = largest(finite((here.gradient - there.gradient) * moves)[:, n:])
-    here = tamed(oracle, here, box, z)
-    in_action = largest(largest((here.hessian * outer(size))[:, :n, :n])) + largest((here.gradient * size)[:, :n])
-    return SLACK * (in_action + in_contract) + 4 * ROUNDING * here.value.abs()
+    here, moves = tamed(oracle, here, box, z), torch.where(room > 0, moves, size)
+    in_action = largest(largest((here.hessian * outer(moves))[:, :n, :n])) + largest((here.gradient * moves)[:, :n])
+    return SLACK * (in_action + in_contract) + 4 * ROUNDING * (
+        here.value.abs() + finite(here.gradient * z).abs().sum(1)
+    )
 
 
 def newton_step(bounds: Bounds, a: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
@@ -192,7 +196,11 @@ def _covers(bounds: Bounds, points: int) -> tuple[Tensor, Tensor]:
     size, device = bounds.lower.shape[1], bounds.lower.device
     unit, neighbours = (x.to(device) for x in clouds.mesh(points // 2, size))
     covers = torch.cat([clouds.evenly(bounds, unit), clouds.by_magnitude(bounds, unit, ACTION_REACH)], 1)
-    if size == 1:  # on a line the two make one finer grid
+    if size == 1:  # on a line the two make one finer grid, which also looks just inside its ends for a jump
+        ends = torch.stack([bounds.lower, bounds.upper], 1).clamp(covers.amin(1, True), covers.amax(1, True))
+        covers = torch.cat(
+            [covers, ends + BESIDE_BOUND * bounds.size_at(bounds.centre)[:, None] * ends.new_tensor([[1], [-1]])], 1
+        )
         return covers.sort(1).values, clouds.mesh(covers.shape[1], 1)[1].to(device)
     return covers, torch.cat([neighbours, neighbours + len(unit)])
 

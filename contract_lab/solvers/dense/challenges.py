@@ -34,11 +34,13 @@ class Challengers(NamedTuple):
     z: Tensor  # [k, n + m]
 
 
-def best_challengers(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor) -> tuple[Tensor, Tensor]:
+def best_challengers(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor, stakes: Tensor) -> tuple[Tensor, Tensor]:
     """For each answer z, the best point found that the agent obeys and that passes `to_beat`, and its u1 or -inf."""
     best, best_u1 = z.clone(), torch.full_like(to_beat, -torch.inf)
     if not task.agent_responds:
         return best, best_u1
+    # The answer may lie as far from its optimum as the tolerance allows, and a challenger can pick that up.
+    to_beat = to_beat + task.settings.tolerance * stakes
     found = _releases(task, lanes, z, to_beat)
     if task.settings.global_search and task.oracle.model.players == 1:
         found = join(found, _indifferent(task, lanes, z))

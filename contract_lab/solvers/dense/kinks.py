@@ -19,6 +19,7 @@ from contract_lab.solvers.tensors import TINY, finite, gain_slack, largest, put,
 
 GAP = 3e-10  # relative distance from a wall to its kink: beyond where a run stalls, and within every tolerance
 ROUNDS = 12
+FRUITLESS = 4  # walls in a row that gain nothing, after which a stall is not put down to kinks
 LOOK_AHEAD = 1e-6  # radius of the step that shows which way a stalled run wants to go
 LEAST_JUMP = 1e-5  # in a scaled gradient across two gaps; a smooth one changes by about the gap
 SAME_KINK = 0.999  # cosine between two walls' normals
@@ -31,7 +32,7 @@ def improve_along_kinks(task: Task, runs: Runs) -> Runs:
     if not walls.shape[1] or task.oracle.model.rule.score:
         return runs
     untried = walls[..., 0].isfinite()  # whose other side may be better
-    stalled = runs.end == End.STALLED
+    stalled, fruitless = runs.end == End.STALLED, torch.zeros_like(runs.end)
     for _ in range(ROUNDS):
         walls[(runs.multipliers[:, -walls.shape[1] :] == 0) & ~stalled[:, None]] = torch.nan
         untried &= walls[..., 0].isfinite()
@@ -46,7 +47,10 @@ def improve_along_kinks(task: Task, runs: Runs) -> Runs:
         put(runs, moving, improve(task, take(runs, moving)))
         untried[raised] = True
         untried |= (before < runs.u1)[:, None]
-        stalled = torch.zeros_like(stalled).index_put((moving,), runs.end[moving] == End.STALLED)
+        fruitless = (fruitless + stalled) * ~(before < runs.u1)
+        stalled = torch.zeros_like(stalled).index_put((moving,), runs.end[moving] == End.STALLED) & (
+            fruitless < FRUITLESS
+        )
     walls[untried] = torch.nan  # a wall with an untried side proves nothing
     return runs
 

@@ -194,7 +194,7 @@ def _restart_while_beaten(task: Task, lanes: Tensor, field: Field, scanned: Tria
     for attempt in range(ROUNDS if task.incentives else 0):
         best = take(field, best_runs(field)[rows])
         to_beat = torch.maximum(_to_beat(best), tried[rows]).masked_fill(best.runs.end == End.RUNAWAY, torch.inf)
-        z, u1 = best_challengers(task, lanes[rows], best.runs.point.z, to_beat)
+        z, u1 = best_challengers(task, lanes[rows], best.runs.point.z, to_beat, best.runs.stakes)
         rivals = best.runs.point.rivals
         if scanned is not None:
             found = probe(task, best.runs, take(scanned, rows))

@@ -15,13 +15,15 @@ from torch import Tensor
 
 from contract_lab.kernels.oracle import Jet
 from contract_lab.model.batch import Bounds
+from contract_lab.model.edges import HAIR
 from contract_lab.solvers.tensors import largest, outer, take, where_true
 
 NEAR_EDGE = 1e-2  # sizes from a bound within which a root makes the quadratic model useless
 POWERS = (0.02, 0.95)  # outside these the function is no root: it is smooth, or a log
 OFF_EDGE = 1e-20  # sizes inside a bound at which the derivatives stand for their limits
 OFF_NUMBER = 1e-12  # the same relative to a bound that is not 0, which leaves the distance four digits
-BLOWN_UP, CUT_TO = 1e6, 1e2  # times the function's other terms
+ROOT_RATIO = 1e5 * HAIR  # of slope to curvature, which for a root is about the distance at which they were taken
+BLOWN_UP, CUT_TO = 1e4, 1e2  # times the function's other terms
 
 
 class Chart(NamedTuple):
@@ -99,22 +101,18 @@ def _powers(jet: Jet, distance: Tensor) -> Tensor:
 
 
 def cut_down(jet: Jet, resting: Tensor, size: Tensor) -> Jet:
-    """`jet` [runs, ..., D], without the infinities of the actions that are `resting` [runs, n] on a bound."""
+    """`jet` [runs, ..., D], without the infinities of the variables that are `resting` [runs, D] on a bound."""
     if not resting.any():
         return jet
-    shape = (len(size), *[1] * (jet.value.dim() - 1), -1)
-    resting = torch.nn.functional.pad(resting, (0, size.shape[1] - resting.shape[1])).view(shape)
-    size = size.view(shape)
+    resting, size = (x.view(len(size), *[1] * (jet.value.dim() - 1), -1) for x in (resting, size))
     slopes, bends = jet.gradient * size, jet.hessian * outer(size)
-    # Under a root the curvature dwarfs the slope, and under a milder power it dwarfs everything.
-    rooted = (
-        resting & (bends.diagonal(dim1=-2, dim2=-1).abs() * OFF_NUMBER > slopes.abs()) & (slopes.abs() > BLOWN_UP**2)
-    )
-    own = torch.diag_embed(resting) | rooted[..., None] | rooted[..., None, :]
-    terms = torch.maximum(largest(slopes * ~rooted) + jet.value.abs(), largest(largest(bends * ~own)))[..., None]
+    # A root's slope is infinite too, and so are its mixed derivatives. A milder power has only its curvature.
+    rooted = resting & (slopes.abs() < ROOT_RATIO * bends.diagonal(dim1=-2, dim2=-1).abs())
+    suspect = torch.diag_embed(resting) | rooted[..., None] | rooted[..., None, :]
+    terms = torch.maximum(largest(slopes * ~rooted) + jet.value.abs(), largest(largest(bends * ~suspect)))[..., None]
     terms = torch.where(terms > 0, terms, 1.0)
-    gradient = torch.where(rooted, slopes.sign() * CUT_TO * terms / size, jet.gradient)
-    blown = own & (bends.abs() > BLOWN_UP * terms[..., None])
-    return Jet(
-        jet.value, gradient, torch.where(blown, bends.sign() * CUT_TO * terms[..., None] / outer(size), jet.hessian)
+    gradient = torch.where(
+        rooted & (slopes.abs() > BLOWN_UP * terms), slopes.sign() * CUT_TO * terms / size, jet.gradient
     )
+    blown, cut = suspect & (bends.abs() > BLOWN_UP * terms[..., None]), CUT_TO * terms[..., None] / outer(size)
+    return Jet(jet.value, gradient, torch.where(blown, bends.sign() * cut, jet.hessian))

@@ -15,7 +15,7 @@ from contract_lab.solvers.dense.agent import Peaks, ascend, deviation_slack, dis
 from contract_lab.solvers.dense.equilibria import settle_beliefs
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task
 from contract_lab.solvers.dense.runs import Runs, start_runs
-from contract_lab.solvers.tensors import TINY
+from contract_lab.solvers.tensors import NEGLIGIBLE, TINY
 
 PLACES = 16  # peaks kept from a fine scan
 ON_FACE = 0.15  # share of the scanned contracts that lie on each finite bound
@@ -74,7 +74,7 @@ def _played(task: Task, lanes: Tensor, t: Tensor, peaks: Peaks, settled: Tensor 
     lead = outputs[:, AGENT] - peaks.value[:, 0]
     if settled is not None:
         slack = deviation_slack(oracle, lanes, torch.cat([a, t], 1), peaks.a[:, 0])
-        lead = torch.where(settled, lead * (lead < -slack), lead.clamp_max(0) - slack - TINY)
+        lead = torch.where(settled, lead * (lead < -NEGLIGIBLE * slack), lead.clamp_max(0) - slack - TINY)
     return a, outputs, torch.cat([outputs[:, FIRST_CONSTRAINT:], lead[:, None]], 1)
 
 

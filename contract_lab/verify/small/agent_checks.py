@@ -12,7 +12,7 @@ from contract_lab.solvers.cg import conjugate_gradient
 from contract_lab.solvers.dense.agent import deviation_slack, distance, find_peaks, free_actions, newton_step
 from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion, Task
 from contract_lab.solvers.dense.trials import PLACES
-from contract_lab.solvers.tensors import REMOTE, ROUNDING, TINY, eigh, largest, outer, remoteness, times
+from contract_lab.solvers.tensors import REMOTE, ROUNDING, SLACK, TINY, eigh, largest, outer, remoteness, times
 
 NEARLY_FLAT_PEAK = 1e-3  # curvature, relative to the agent's stakes, that is a likely cause of a stall
 SCAN_SHARE = 8  # the judge's scan is this much coarser than the solver's, whose peaks it also climbs
@@ -75,7 +75,9 @@ def find_deviations(task: Task, at: Expansion, known: Tensor, search: bool) -> D
     peaks = find_peaks(task.oracle, point.lanes, t, points, PLACES, task.settings.inner_steps, seeds)
     slack = deviation_slack(task.oracle, point.lanes, point.z, peaks.a[:, 0])
     # A neighbouring peak is the action's own; how far off it is shows in the agent's stationarity.
+    # A gain that so short a move cannot explain is a jump, as a contest has at zero effort.
     apart = distance(task.oracle.batch.action[point.lanes], a, peaks.a)
     gains = peaks.value - at.u2.value[:, None]
-    others = (apart > 10 * task.settings.tolerance) & ((apart > NEAR_RIVAL) | (gains > slack[:, None]))
+    near = 10 * task.settings.tolerance
+    others = (apart > NEAR_RIVAL) | (gains > slack[:, None] * torch.where(apart > near, 1.0, near / SLACK))
     return Deviations(peaks.a, gains.masked_fill(~others, -torch.inf), slack, peaks.runaway)

@@ -91,9 +91,7 @@ def _contract_gain(proposal: DenseProposal, look: Look, task: Task, at: Expansio
     lead, u1 = proposal.lead[look.rows].clamp_min(0), at.u1.value
     if look.independent and proposal.assignment.model.rule.kind == "sampling":
         return lead
-    # The answer may lie as far from its optimum as the tolerance allows, and a challenger can pick that up.
-    to_beat = u1 + gain_slack(u1, step.stakes) + task.settings.tolerance * step.stakes
-    gain = best_challengers(task, at.point.lanes, at.point.z, to_beat)[1] - u1
+    gain = best_challengers(task, at.point.lanes, at.point.z, u1 + gain_slack(u1, step.stakes), step.stakes)[1] - u1
     return torch.where(gain > 0, torch.fmax(gain, lead), lead)
 
 
