@@ -93,6 +93,9 @@ def _propose(
     if finite:
         return choices.propose(assignment, monitor, ProfileMenu if isinstance(model, GameModel) else Menu)
     if isinstance(model, GameModel) and incentives and model.problem.players > 1:
+        if not small_games.fits(model):
+            cure = f"a game may have {small_games.MAX_ACTIONS} actions in all, and a Box for its contract."
+            raise InputError("action", model.problem.action_box.shape, cure)
         return small_games.propose(assignment, monitor)
     if model.problem.free_schedule and incentives:
         return schedule.propose(assignment, monitor)

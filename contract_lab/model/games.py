@@ -183,7 +183,7 @@ def _with_beliefs(game: Problem, weights: list[float]) -> Problem:
     def contract(**params: Any) -> Box:
         own, action = box("contract", params), box("action", params)
         keys = ("lower", "upper", "scale", "centre", "search_lower", "search_upper")
-        joined = {key: np.append(getattr(own, key), getattr(action, key)) for key in keys}
+        joined: dict[str, Any] = {key: np.append(getattr(own, key), getattr(action, key)) for key in keys}
         names = [own.label(i, "t") for i in range(own.size)] + [
             BELIEF + action.label(i, "a") for i in range(action.size)
         ]
