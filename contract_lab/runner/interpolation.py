@@ -21,12 +21,10 @@ class Resolved:
     def __init__(self, config: DictConfig) -> None:
         self.config = config
         self.plain = {str(key): _resolved(config, key, str(key)) for key in config if key != "hydra"}
-        self.links = {
-            key: written
-            for name in self.plain
-            for key, written in _interpolations(_written(config, name), (name,))
-            if not _EXTERNAL.fullmatch(_flat_text(written))
-        }
+        whole: Any = OmegaConf.to_container(config, resolve=False)
+        self.written = {name: whole[name] for name in self.plain}
+        found = _interpolations(self.written, ())
+        self.links = {key: text for key, text in found if not _EXTERNAL.fullmatch(_flat_text(text))}
         self.followers: set[Key] = set()  # the links that some point has moved
 
     def environment_at(self, values: dict[str, Any], seed: int) -> dict[str, Any]:
@@ -43,8 +41,7 @@ class Resolved:
 
     @functools.cached_property
     def _scratch(self) -> DictConfig:
-        written = {name: _written(self.config, name) for name in self.plain}
-        scratch = OmegaConf.create(written)
+        scratch = OmegaConf.create(self.written)
         OmegaConf.copy_cache(self.config, scratch)
         return scratch
 
@@ -80,10 +77,6 @@ def escaped(value: Any) -> Any:
     if isinstance(value, list):
         return [escaped(entry) for entry in value]
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
-
-
-def _written(config: DictConfig, name: str) -> Any:
-    return OmegaConf.to_container(OmegaConf.masked_copy(config, [name]), resolve=False)[name]  # type: ignore[index,call-overload]
 
 
 def _interpolations(written: Any, key: Key) -> Iterator[tuple[Key, Any]]:
