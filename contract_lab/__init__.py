@@ -25,6 +25,7 @@ _HOMES = {
     "Paper": "core.settings",
     "Problem": "core.problem",
     "Projected": "core.domains",
+    "Repeated": "core.repeated",
     "Solution": "core.solution",
     "Solutions": "core.solution",
     "Statics": "core.solution",
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from contract_lab.core.game import Game as Game
     from contract_lab.core.problem import Constraint as Constraint
     from contract_lab.core.problem import Problem as Problem
+    from contract_lab.core.repeated import Repeated as Repeated
     from contract_lab.core.settings import Integration as Integration
     from contract_lab.core.settings import Newton as Newton
     from contract_lab.core.settings import Paper as Paper

@@ -10,6 +10,7 @@ from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
+from contract_lab.core.repeated import Repeated
 from contract_lab.core.resources import COLLECTOR_PAUSED, check_device, check_memory
 from contract_lab.core.settings import Integration, Newton, Paper, Solver, check_pairing
 from contract_lab.core.solution import NotConvergedError, Solution, Solutions
@@ -106,7 +107,7 @@ def agency_cost(solution: Solution) -> float:
 
 
 def has_first_best(problem: Problem) -> bool:
-    return problem.reservation_utility is not None or problem.settle is not None
+    return isinstance(problem, Repeated) or problem.reservation_utility is not None or problem.settle is not None
 
 
 def first_best_batch(batch: Batch, crn: Integration, monitor: Monitor | None = None) -> list[Solution]:

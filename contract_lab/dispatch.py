@@ -10,6 +10,7 @@ import torch
 from contract_lab.core.domains import Choices
 from contract_lab.core.errors import InputError
 from contract_lab.core.monitor import Monitor
+from contract_lab.core.repeated import Repeated
 from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Integration, Newton, Paper, Solver
 from contract_lab.core.solution import Solution
@@ -25,6 +26,7 @@ from contract_lab.solvers.games import small as small_games
 from contract_lab.solvers.matrix_free import route as matrix_free
 from contract_lab.solvers.paper import route as paper
 from contract_lab.solvers.proposal import Assignment, Proposal
+from contract_lab.solvers.repeated import route as repeated
 from contract_lab.solvers.schedule import route as schedule
 from contract_lab.verify.judge import Retry, Verdict, judge
 
@@ -90,6 +92,8 @@ def _propose(
             raise InputError("solver", "paper", "finitely many actions have no gradient; use the newton solver.")
         return paper.propose(model, settings, crn, monitor)
     assignment = Assignment(model, settings, crn, incentives)
+    if isinstance(model.problem, Repeated):
+        return repeated.propose(assignment, monitor)
     if finite:
         return choices.propose(assignment, monitor, ProfileMenu if isinstance(model, GameModel) else Menu)
     if isinstance(model, GameModel) and incentives and model.problem.players > 1:

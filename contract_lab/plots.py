@@ -35,7 +35,7 @@ def plot_optimum(solutions: Sequence[Solution], title: str = "") -> Figure:
     runs = []
     for solution in solutions:
         params = {
-            name: getattr(value, "tolist", lambda x=value: x)() for name, value in solution.problem.params.items()
+            name: getattr(value, "tolist", lambda x=value: x)() for name, value in solution.problem.numbers.items()
         }
         runs.append(
             Run({"sweep": None, "environment": title, "params": params, "axes": []} | solution_fields(solution), job)

@@ -7,4 +7,5 @@ global_search: true  # false: one start, and no look for distant actions or cont
 starts: 8
 contract_scan: 192
 action_scan: 2048
+gap: 1.0e-5  # between the bounds of a repeated problem, relative to u1
 compile: true

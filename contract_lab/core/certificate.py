@@ -42,6 +42,7 @@ class Certificate:
     deviation_agent: int | None = None  # in a game: whose gain `deviation_gain` is
     other_equilibria: list[dict[str, Any]] = field(default_factory=list)  # under this contract: each one's a and u1
     worst_u1: float = math.nan  # in the worst equilibrium found, this one included
+    lower_bound: float = math.nan  # of a repeated problem: what its policy is proved to earn
     remedy: str | None = None  # for a failure whose cause is known more exactly than its status says
 
     def to_dict(self) -> dict[str, Any]:
@@ -54,6 +55,8 @@ class Certificate:
 
     def rows(self) -> list[tuple[str, str]]:
         """The certificate as (question, answer) pairs."""
+        if not math.isnan(self.lower_bound):
+            return self._bounds()
         active = [f"{name} (multiplier {_number(value, '.4g')})" for name, value in self.active.items()]
         rows = [
             ("Principal's distance from stationarity", _number(self.principal_stationarity)),
@@ -77,6 +80,15 @@ class Certificate:
         if self.on_search_edge:
             rows.append(("Warning", f"on the edge of the search box, so widen it: {_listed(self.on_search_edge)}"))
         return rows
+
+    def _bounds(self) -> list[tuple[str, str]]:
+        bounds = f"[{_number(self.lower_bound, '.10g')}, {_number(self.upper_bound, '.10g')}]"
+        return [
+            ("Bounds on the best u1", f"{bounds}, a gap of {_number(self.upper_bound - self.lower_bound)}"),
+            ("Agent's gain from deviating", _number(self.deviation_gain)),
+            ("Relative miss of a promise", _number(self.constraint_violation)),
+            self._evidence(),
+        ]
 
     def _evidence(self) -> tuple[str, str]:
         if self.evidence == "proof":

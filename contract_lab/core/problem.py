@@ -113,6 +113,11 @@ class Problem:
             return self.owner.rebuild(self, changes)
         return dataclasses.replace(self, params={**self.params, **changes})
 
+    @property
+    def numbers(self) -> Mapping[str, Any]:
+        """Everything that `with_params` can change."""
+        return self.params
+
     def resolve(self, key: str, params: Mapping[str, Any] | None = None) -> Any:
         """The value of a field that may be given as a function of the parameters."""
         value = getattr(self, key)

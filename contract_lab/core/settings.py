@@ -23,6 +23,7 @@ class Newton(Checked):
     starts: int = setting(8, at_least=1, at_most=4096)
     contract_scan: int = setting(192, at_least=8, at_most=2**20)
     action_scan: int = setting(2048, at_least=32, at_most=2**22)
+    gap: float = setting(1e-5, at_least=1e-9, at_most=0.1)  # between the bounds of a repeated problem, relative to u1
     compile: bool = True
 
 

@@ -104,7 +104,7 @@ class Solution:
         return Solutions([self]).to_frame()
 
     def _record(self) -> dict[str, Any]:
-        record = {**self.problem.params, "seed": self.seed, "status": str(self.status)}
+        record = {**self.problem.numbers, "seed": self.seed, "status": str(self.status)}
         for symbol, box, values in (("t", self.problem.contract_box, self.t), ("a", self.problem.action_box, self.a)):
             if values.numel() > MAX_COLUMNS or values.numel() != box.size:
                 record[symbol] = values.cpu().numpy()

@@ -18,6 +18,7 @@ from contract_lab.solvers.dense.route import DenseProposal
 from contract_lab.solvers.games.small import SmallGameProposal
 from contract_lab.solvers.matrix_free.route import LargeProposal
 from contract_lab.solvers.proposal import Candidate, End, Proposal
+from contract_lab.solvers.repeated.route import RepeatedProposal
 from contract_lab.solvers.schedule.route import ScheduleProposal
 from contract_lab.solvers.tensors import NEGLIGIBLE
 from contract_lab.verify.causes import find_cause
@@ -26,6 +27,7 @@ from contract_lab.verify.kernel_check import kernel_disagrees
 from contract_lab.verify.ladder import CrossChecks, status_of
 from contract_lab.verify.large import examine_large
 from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
+from contract_lab.verify.repeated import examine_repeated
 from contract_lab.verify.schedule import examine_schedule
 from contract_lab.verify.second_opinion import Examiner, Opinion, examine_under_both_rules
 from contract_lab.verify.small.examiner import examine_small
@@ -37,6 +39,7 @@ EXAMINERS: dict[type[Proposal], Examiner] = {
     DenseProposal: examine_small,
     SmallGameProposal: examine_small_game,
     LargeProposal: examine_large,
+    RepeatedProposal: examine_repeated,
     ScheduleProposal: examine_schedule,
 }
 # A rule that is too coarse ripples the utilities, which can show as any of these.

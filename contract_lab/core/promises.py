@@ -1,0 +1,99 @@
+"""A long-term contract as tables over the promise: the discounted utility that the agent is owed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Utility = Callable[[np.ndarray], np.ndarray]  # of wages, entry by entry
+ROOT_STEPS = 200  # a narrow bracket takes about five
+ROUNDING = 4e-16
+
+
+class Stage(NamedTuple):
+    """With action a, outcome x and wage c: u1 = revenue[a, x] - price * c, and u2 = utility(c) - cost[a, x]."""
+
+    chances: np.ndarray  # [actions, outcomes]
+    revenue: np.ndarray  # [actions, outcomes]
+    cost: np.ndarray  # [actions, outcomes]
+    price: float
+    utility: Utility
+    floor: float
+    cap: float
+
+    @property
+    def mean_revenue(self) -> np.ndarray:
+        return (self.chances * self.revenue).sum(1)
+
+    @property
+    def mean_cost(self) -> np.ndarray:
+        return (self.chances * self.cost).sum(1)
+
+
+class Plans(NamedTuple):
+    """What may be done at one date, by rising promise. A promise between two is kept by a lottery between them."""
+
+    promise: np.ndarray  # [plans]
+    value: np.ndarray  # [plans] to the principal
+    action: np.ndarray  # [plans] its position
+    wages: np.ndarray  # [plans, outcomes]
+    next_promises: np.ndarray  # [plans, outcomes]
+
+    def value_at(self, promises: np.ndarray | float) -> np.ndarray:
+        return np.interp(promises, self.promise, self.value)
+
+    def only(self, rows: np.ndarray) -> Plans:
+        return Plans(*(column[rows] for column in self))
+
+
+class Ceiling(NamedTuple):
+    """No contract that keeps a promise w gives the principal more than height - multiplier * w, for any entry."""
+
+    multiplier: np.ndarray  # [points] rising
+    height: np.ndarray  # [points]
+
+    def value_at(self, promises: np.ndarray) -> np.ndarray:
+        return np.array([(self.height - self.multiplier * w).min() for w in promises.flat]).reshape(promises.shape)
+
+    def lines_from(self, promise: float, exactly: bool) -> np.ndarray:
+        """[points] each line's bound on contracts that give exactly this promise, or at least it."""
+        lines = self.height - self.multiplier * promise
+        return lines if exactly else np.where(self.multiplier >= 0, lines, np.inf)
+
+
+def no_plans(outcomes: int) -> Plans:
+    """After the last period nothing is owed and nothing is earned."""
+    return Plans(np.zeros(1), np.zeros(1), np.zeros(1, int), np.zeros((1, outcomes)), np.zeros((1, outcomes)))
+
+
+def between(grid: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries of a rising grid on either side of each point, and the weight on the right one."""
+    right = np.searchsorted(grid, points).clip(min(1, len(grid) - 1), len(grid) - 1)
+    left = np.maximum(right - 1, 0)
+    width = grid[right] - grid[left]
+    return left, right, ((points - grid[left]) / np.where(width > 0, width, np.inf)).clip(0, 1)
+
+
+def wages_for(utility: Utility, wanted: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The wages between `low` and `high` that give the wanted utilities, by the Illinois form of false position."""
+    shape, wanted = wanted.shape, wanted.ravel()
+    old, new = low.ravel().copy(), high.ravel().copy()
+    old_miss, miss = utility(old) - wanted, utility(new) - wanted
+    new = np.where(np.abs(old_miss) < np.abs(miss), old, new)  # where the root lies on an end
+    rows = np.flatnonzero(np.sign(old_miss) * np.sign(miss) < 0)
+    new[rows] = high.ravel()[rows]
+    for _ in range(ROOT_STEPS):
+        if not len(rows):
+            break
+        trial = new[rows] + (old[rows] - new[rows]) * (miss[rows] / (miss[rows] - old_miss[rows]))
+        trial = trial.clip(np.minimum(old[rows], new[rows]), np.maximum(old[rows], new[rows]))
+        found = utility(trial) - wanted[rows]
+        crossed = (found > 0) != (miss[rows] > 0)
+        old[rows] = np.where(crossed, new[rows], old[rows])
+        old_miss[rows] = np.where(crossed, miss[rows], old_miss[rows] / 2)
+        new[rows], miss[rows] = trial, found
+        apart = np.abs(trial - old[rows]) > ROUNDING * np.abs(trial)
+        rows = rows[apart & (np.abs(found) > ROUNDING * np.abs(wanted[rows]))]
+    return new.reshape(shape)

@@ -1,0 +1,1 @@
+"""Repeated moral hazard: a policy from below, and multipliers from above."""

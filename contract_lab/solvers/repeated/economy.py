@@ -1,0 +1,164 @@
+"""A repeated problem as the solver sees it: its scales, the wages that it uses, and the promises that can be kept."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog
+
+from contract_lab.core.errors import InputError
+from contract_lab.core.promises import Stage, wages_for
+from contract_lab.core.repeated import Terms
+from contract_lab.core.repeated_solution import ON_THE_END
+from contract_lab.model.menu import ScheduleMenu
+from contract_lab.solvers.repeated.stage import marginal_utility, read_stage, scanned_wages
+
+FAR = 1e5  # natural sizes at which an open side ends: rounding out there stays far below any gap
+BISECTIONS = 36  # narrow a step of the scan to 1e-11 of the wage, which a kink needs
+SHORT_OF_THE_END = 1e-9  # keeps the last multiplier below a linear utility's, beyond which pay would have no limit
+CHEAPER = 1e-9  # share of the costs by which a mix of actions must be cheaper to rule one out
+LEAST_SIZE = 1e-2  # of the stakes; the gap of a u1 that is nearer to 0 is taken relative to this
+
+
+class Ask(NamedTuple):
+    """The first promise: exactly this, or at least this."""
+
+    promise: float
+    exactly: bool
+
+
+def promise_range(stage: Stage, incentives: bool) -> tuple[float, float]:
+    """Of one period's utility. An agent who is paid the floor can always take the cheapest action."""
+    low, high = (float(stage.utility(np.array([x]))[0]) if math.isfinite(x) else x for x in (stage.floor, stage.cap))
+    cost = stage.mean_cost
+    return low - (cost.min() if incentives else cost.max()), high - cost.min()
+
+
+def first_promise(menu: ScheduleMenu, stage: Stage, terms: Terms, incentives: bool) -> Ask:
+    """Refuses a promise that cannot be kept, with the range that can."""
+    low, high = (terms.annuity() * x for x in promise_range(stage, incentives))
+    if math.isinf(stage.cap):  # a bounded utility has all but reached its limit at the end of the scan
+        far, farther = stage.utility(scanned_wages(menu)[[-9, -1]])
+        if farther - far <= ON_THE_END * max(abs(farther), abs(stage.utility(np.array([menu.wage.some_wage]))[0])):
+            high = terms.annuity() * (farther - stage.mean_cost.min())
+    kept = f"promises from {low:.10g} to {high:.10g} can be kept"
+    if terms.promise is not None:
+        if not low - ON_THE_END * abs(low) <= terms.promise <= high + ON_THE_END * abs(high):
+            raise InputError("promise", terms.promise, f"only {kept}; choose one, or widen the wage's bounds.")
+        return Ask(min(max(terms.promise, low), high), True)
+    least = -math.inf if menu.reservation is None else float(menu.reservation) * terms.annuity()
+    if least > high + ON_THE_END * abs(high):
+        cure = f"in every period this adds up to {least:.10g}, and only {kept}; lower it, or raise the wage cap."
+        raise InputError("stage.reservation_utility", least / terms.annuity(), cure)
+    if max(least, low) == -math.inf:
+        cure = "the agent's utility has no lower limit, so no promise is best; give one, or a reservation_utility."
+        raise InputError("promise", None, cure)
+    return Ask(min(max(least, low), high), False)
+
+
+def gap_scale(stage: Stage, terms: Terms, u1: float, pay: float) -> float:
+    """What a gap is relative to: u1, unless revenue and `pay`, a period's wage bill, nearly cancel in it."""
+    return max(abs(u1), LEAST_SIZE * terms.annuity() * max(np.ptp(stage.mean_revenue), abs(pay)), 1e-300)
+
+
+class Economy:
+    """`wages` are a rising table, and `dearness` the multiplier at which each is best: price / marginal utility.
+
+    A side is `open` where the table ends short of any bound. Multipliers must then stay within `dearness`.
+    """
+
+    def __init__(self, menu: ScheduleMenu, terms: Terms, incentives: bool) -> None:
+        self.menu, self.terms, self.incentives, self.discount = menu, terms, incentives, terms.discount
+        self.stage = stage = read_stage(menu)
+        self.chances, self.revenue, self.cost = stage.chances, stage.mean_revenue, stage.mean_cost
+        self.ask = first_promise(menu, stage, terms, incentives)
+        self.beaten_by = self._unimplementable() if incentives else {}
+        self.usable = np.setdiff1d(np.arange(len(self.cost)), list(self.beaten_by))
+        # The actions of the poorest and the richest contract: the most profitable among those that cost the same.
+        self.idlest = int(np.lexsort((-self.revenue, self.cost))[0])
+        self.poorest = self.idlest if incentives else int(np.lexsort((-self.revenue, -self.cost))[0])
+        self._tabulate()
+
+    def _tabulate(self) -> None:
+        stage, wages = self.stage, scanned_wages(self.menu)
+        utilities, dearness = stage.utility(wages), stage.price / marginal_utility(self.menu, wages)
+        inner = np.flatnonzero(np.isfinite(utilities + dearness) & (dearness > 0) & (wages > stage.floor))
+        wanted = self.ask.promise / self.terms.annuity() + self.cost.min()
+        typical = inner[min(np.searchsorted(utilities[inner], wanted), len(inner) - 1)]
+        stakes, effort = np.ptp(self.revenue), np.ptp(self.cost)
+        self.multiplier_scale = max(dearness[typical], stakes / effort if effort else 0.0)
+        money = max(abs(wages[typical]), stakes / stage.price or self.menu.wage.scale)
+        self.utility_scale = max(effort, stage.price * money / self.multiplier_scale)
+        near = (np.abs(wages - wages[typical]) <= FAR * money) & np.isfinite(utilities)
+        near &= utilities >= utilities[typical] - FAR * self.utility_scale
+        self.open_below = not (near[0] and wages[0] == stage.floor)
+        self.open_above = not (near[-1] and wages[-1] == stage.cap)
+        kept = near & np.isin(np.arange(len(wages)), inner) if self.open_above else near & ~np.isnan(dearness)
+        if self.open_above:
+            kept &= dearness <= FAR**2 * self.multiplier_scale
+        else:
+            dearness[-1], kept[-1] = np.inf, True
+        if not self.open_below:
+            dearness[0], kept[0] = 0.0, True
+        self.wages, self.utilities = wages[kept], np.maximum.accumulate(utilities[kept])
+        self.dearness = np.maximum.accumulate(np.abs(dearness[kept]))
+        if self.open_below and self.open_above and self.dearness[-1] <= self.dearness[0] * (1 + 4 * SHORT_OF_THE_END):
+            cure = "a risk-neutral agent who can be fined without limit simply buys the firm; give a wage floor."
+            raise InputError("stage.contract", [stage.floor, stage.cap], cure)
+
+    def first_grid(self) -> np.ndarray:
+        """Multipliers on the promise: close together around their natural size, and far apart towards the ends."""
+        sizes = np.concatenate([np.geomspace(1e-2, 10, 12), [30, 100, 1e3, 1e4]])
+        grid = self.multiplier_scale * np.concatenate(
+            [-sizes, [0.0], sizes, np.geomspace(1e-8, 1e-3, 6)[: 6 * self.open_below]]
+        )
+        if not self.open_above:  # on the cap for good, and then on the cheapest action
+            grid = np.append(grid, self.dearness[np.isfinite(self.dearness)][-1].clip(max=FAR * self.multiplier_scale))
+        low = self.dearness[0] * (1 + SHORT_OF_THE_END) if self.open_below else -np.inf
+        high = self.dearness[-1] * (1 - SHORT_OF_THE_END) if self.open_above else np.inf
+        return np.unique(grid.clip(low, high).tolist() + [x for x in (low, high) if math.isfinite(x)])
+
+    def best_wages(self, multipliers: np.ndarray) -> np.ndarray:
+        """Those that maximise multiplier * utility - price * wage, by bisection on the slope."""
+        above = np.searchsorted(self.dearness, multipliers).clip(1, len(self.wages) - 1)
+        low, high = self.wages[above - 1], self.wages[above]
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            more = multipliers * marginal_utility(self.menu, middle) > self.stage.price
+            low, high = np.where(more, middle, low), np.where(more, high, middle)
+        return np.where((high == self.wages[-1]) & (multipliers > 0), high, low)
+
+    def wages_giving(self, utilities: np.ndarray) -> np.ndarray:
+        above = np.searchsorted(self.utilities, utilities).clip(1, len(self.wages) - 1)
+        return wages_for(self.stage.utility, utilities, self.wages[above - 1], self.wages[above])
+
+    def promises(self, date: int) -> tuple[float, float]:
+        """The lowest and highest at a date, within the table of wages."""
+        annuity = self.terms.annuity(date)
+        return annuity * (self.utilities[0] - self.cost[self.poorest]), annuity * (self.utilities[-1] - self.cost.min())
+
+    def rewards(self, date: int) -> tuple[float, float]:
+        """The range of an outcome's reward: the utility of its wage plus the discounted next promise."""
+        low, high = self.promises(date + 1)
+        return self.utilities[0] + self.discount * low, self.utilities[-1] + self.discount * high
+
+    def _unimplementable(self) -> dict[int, np.ndarray]:
+        """The actions that a mix of others imitates at a lower cost, with that mix."""
+        found: dict[int, np.ndarray] = {}
+        if np.linalg.matrix_rank(self.chances) == len(self.chances):
+            return found
+        effort = (self.cost - self.cost.min()) / (np.ptp(self.cost) or 1.0)
+        for action, chances in enumerate(self.chances):
+            mix = linprog(effort, A_eq=self.chances.T, b_eq=chances).x
+            if mix is not None and imitates(self.stage, action, mix.clip(0)):
+                found[action] = mix.clip(0)
+        return found
+
+
+def imitates(stage: Stage, action: int, mix: np.ndarray) -> bool:
+    """Whether a mix of actions has this one's chances, to rounding, and costs less. No contract then implements it."""
+    chances, cost = stage.chances, stage.mean_cost
+    alike = (mix >= 0).all() and (np.abs(mix @ chances - chances[action]) <= 1e-13 * chances[action]).all()
+    return bool(alike and mix @ (cost - cost[action]) < -CHEAPER * np.ptp(cost))

@@ -1,0 +1,92 @@
+"""Where the gap comes from, and the finer grids that close it."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from contract_lab.solvers.repeated.ceiling import Grid, Layer
+from contract_lab.solvers.repeated.chains import discounted_sum, moves
+from contract_lab.solvers.repeated.economy import Economy
+
+MOST_PIECES = 12  # into which one round cuts an interval
+NARROWEST = 1e-11  # relative width of an interval whose chord is more than rounding
+
+
+class Errors(NamedTuple):
+    """For each interval of one grid."""
+
+    local: np.ndarray  # about the most by which the two bounds can part in it, in one period
+    visits: np.ndarray  # the discounted number of periods spent in it, from the first promise
+    remoteness: np.ndarray  # how far its values lie from u1
+    kinked: np.ndarray  # the action changes in it, so that its error falls only in step with its width
+
+
+def errors_of(economy: Economy, layers: list[Layer], u1: float) -> list[Errors]:
+    found = []
+    for layer, visits in zip(layers, _visits(economy, layers), strict=True):
+        multiplier, promise = layer.grid.multiplier, layer.promise.copy()
+        chords = np.diff(layer.height) / np.diff(multiplier)
+        for end, inner, is_open in ((0, 1, economy.open_below), (-1, -2, economy.open_above)):
+            if is_open:  # the plan on an open end stands for all that lies beyond, and says nothing of this interval
+                promise[end] = 2 * chords[end] - promise[inner]
+        rise = np.abs(np.diff(promise)) + np.diff(layer.grid.utility)
+        away = np.abs(layer.height - multiplier * promise - u1) + economy.stage.price * np.abs(layer.grid.wage)
+        local = np.diff(multiplier) * np.abs(rise) / 4
+        found.append(
+            Errors(local, (visits[1:] + visits[:-1]) / 2, np.maximum(away[1:], away[:-1]), np.diff(layer.action) != 0)
+        )
+    return found
+
+
+def _visits(economy: Economy, layers: list[Layer]) -> list[np.ndarray]:
+    """Of each grid's points, along the multipliers that prove the bound."""
+    first, ask = layers[0], economy.ask
+    start = np.zeros(len(first.height))
+    lowest = int(first.ceiling.lines_from(*ask).argmin())
+    start[lowest] = 1.0
+    if ask.exactly or first.promise[lowest] < ask.promise:  # the plans on either side of the promise
+        above = int(np.searchsorted(np.maximum.accumulate(first.promise), ask.promise))
+        start[max(above - 1, 0) : above + 1] = 1.0
+    start /= start.sum()
+    if economy.terms.periods is None:
+        chain = moves(first.grid.multiplier, first.following, first.chances).T
+        return [discounted_sum(chain, start, economy.discount, start, 1e-7).clip(0) / economy.discount]
+    visits = [start]
+    for date, (layer, after) in enumerate(pairwise(layers)):
+        chain = moves(after.grid.multiplier, layer.following, layer.chances)
+        visits.append(visits[-1] @ chain * (economy.discount if date else 1.0))
+    return visits
+
+
+def pieces_for(errors: list[Errors], gap: float, allowed: list[np.ndarray]) -> list[np.ndarray]:
+    """The fewest pieces that bring the visited errors down to `gap`, and each local one down to what is `allowed`.
+
+    An error falls with the square of the pieces, so the best number goes with its cube root.
+    """
+    roots = [np.cbrt(x.local * x.visits) for x in errors]
+    factor = np.sqrt(sum(root.sum() for root in roots) / gap)
+    wanted = [
+        np.maximum(factor * root, np.sqrt(x.local / most)) for x, root, most in zip(errors, roots, allowed, strict=True)
+    ]
+    return [
+        (np.where(x.kinked, count**2, count) + 0.8).clip(1, MOST_PIECES).astype(int)
+        for x, count in zip(errors, wanted, strict=True)
+    ]
+
+
+def grids_of(economy: Economy, multipliers: list[np.ndarray]) -> list[Grid]:
+    distinct, position = np.unique(np.concatenate(multipliers), return_inverse=True)
+    wages = economy.best_wages(distinct)
+    utilities, starts = economy.stage.utility(wages), np.cumsum([len(x) for x in multipliers])[:-1]
+    return [Grid(distinct[rows], wages[rows], utilities[rows]) for rows in np.split(position, starts)]
+
+
+def subdivided(multiplier: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    width = np.diff(multiplier)
+    pieces = np.where(width > NARROWEST * np.abs(multiplier[1:]), pieces, 1)
+    interval = np.arange(len(width)).repeat(pieces)
+    step = np.arange(len(interval)) - (pieces.cumsum() - pieces)[interval]
+    return np.append(multiplier[interval] + (width / pieces)[interval] * step, multiplier[-1])

@@ -1,0 +1,203 @@
+"""From a repeated problem to a policy and the multipliers that bound it, on ever finer grids."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from contract_lab.core.monitor import Monitor
+from contract_lab.core.promises import Ceiling, Plans, between
+from contract_lab.core.repeated import Repeated
+from contract_lab.core.settings import Newton
+from contract_lab.core.solution import History
+from contract_lab.model.expectations import shaped_action
+from contract_lab.solvers.proposal import Assignment, Candidate, End, Proposal
+from contract_lab.solvers.repeated.ceiling import Layer, improve
+from contract_lab.solvers.repeated.economy import Ask, Economy, gap_scale
+from contract_lab.solvers.repeated.policy import plans_of
+from contract_lab.solvers.repeated.refinement import Errors, errors_of, grids_of, pieces_for, subdivided
+from contract_lab.solvers.repeated.stage import stage_menu
+
+AIM = 0.8  # of the allowed gap, so that the judge's own sums stay within it
+FEW_HISTORIES = 1000  # with fewer, the gap comes from a few points, and closing it further costs little
+ELSEWHERE = 4.0  # times the allowed gap is aimed at for the other promises and dates
+FINEST_ELSEWHERE = 1e-5  # a finer gap is sought at the first promise alone
+REMOTE = 3.0  # stakes from u1, beyond which the aim for other promises eases off
+ROUND_GAIN = 30.0  # by which one round may cut the gap: the visits are only as good as the present grid
+USUAL_ROUNDS = 24  # after these the gap is measured in every round, whatever the errors suggest
+PATIENCE = 6  # rounds in a row that fail to narrow the bounds by a tenth
+MAX_ENTRIES = 6e7  # multipliers in memory: about 1 GB with their copies
+MAX_POINTS = 200_000  # of one date
+QUIET_SECONDS = 15.0  # between two notes on a long solve
+
+
+class Proof(NamedTuple):
+    """One date's multipliers."""
+
+    ceiling: Ceiling
+    wage: np.ndarray  # [points] the best at each multiplier on the promise
+    mu: np.ndarray  # [points, actions, deviations]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RepeatedProposal(Proposal):
+    """Of one lane."""
+
+    plans: list[Plans]  # by date; one if the horizon is endless
+    proofs: list[Proof]  # the same, and then one for the date after the last
+    beaten_by: dict[int, np.ndarray]  # the actions that no contract implements, each with the mix that shows it
+
+
+def propose(assignment: Assignment, monitor: Monitor) -> Iterator[RepeatedProposal]:
+    model, count = assignment.model, len(assignment.model.batch)
+    for lane, problem in enumerate(model.batch.problems):
+        assert isinstance(problem, Repeated)
+        with np.errstate(all="ignore"):
+            economy = Economy(stage_menu(model, lane), problem.terms, assignment.incentives)
+            search = _Search(economy, assignment.settings, monitor.note, lambda x: monitor.progress((lane + x) / count))  # noqa: B023
+            proposal = _proposal(assignment, search, search.run())
+        yield proposal
+        monitor.progress((lane + 1) / count)
+
+
+def best_promise(plans: Plans, ask: Ask) -> float:
+    """The one asked for, or the principal's favourite among those that are at least as high."""
+    if ask.exactly:
+        return ask.promise
+    promises = np.append(ask.promise, plans.promise[plans.promise > ask.promise])
+    return float(promises[plans.value_at(promises).argmax()])
+
+
+def first_plan(plans: Plans, promise: float) -> int:
+    """The likelier of the two between which the promise lies."""
+    left, right, share = between(plans.promise, np.array(promise))
+    return int(right if share > 0.5 else left)
+
+
+class _Search:
+    """Each round improves the multipliers, and refines the grids once that no longer helps much."""
+
+    def __init__(
+        self, economy: Economy, settings: Newton, note: Callable[[str], None], progress: Callable[[float], None]
+    ) -> None:
+        self.economy, self.settings, self.note, self.progress = economy, settings, note, progress
+        periods, (grid,) = economy.terms.periods, grids_of(economy, [economy.first_grid()])
+        self.layers = [Layer.first_best(economy, grid, date) for date in range((periods or 0) + 1)]
+        histories = min(economy.chances.shape[1] ** min(periods or 64, 64), FEW_HISTORIES)
+        self.aim = AIM * settings.gap * max(histories / FEW_HISTORIES, 1e-3 if periods else 1.0)
+        self.aim = max(self.aim, min(AIM * settings.gap, 1e-8))  # further down, rounding makes it dear
+        self.size = economy.terms.annuity() * economy.multiplier_scale * economy.utility_scale
+        self.rounds, self.done, self.spoke = 0, 0.0, time.monotonic()
+        self.upper, self.error = math.inf, self.size
+        self.plans: list[Plans] = []
+
+    def run(self) -> End:
+        economy, steps = self.economy, self.settings.outer_steps
+        tighter, narrowest, idle = 1.0, math.inf, 0  # `tighter` makes up for errors that were understated
+        while True:
+            before, self.plans, self.rounds = self.upper, [], self.rounds + 1
+            self._improve()
+            errors = errors_of(economy, self.layers, self.upper)
+            self.error, wanted = sum(float(x.local @ x.visits) for x in errors), self.aim * self.size
+            allowed, late = self._allowed(errors), self.rounds > USUAL_ROUNDS
+            rough = any((x.local > 4 * most).any() for x, most in zip(errors, allowed, strict=True))
+            settled = late or economy.terms.periods is not None or abs(before - self.upper) <= max(self.error, wanted)
+            if late or idle or (self.error <= 2 * tighter * wanted and not rough):
+                gap = self.upper - self.lower()
+                narrowest, idle = (gap, 0) if gap < 0.9 * narrowest else (narrowest, idle + 1)
+                if gap <= wanted or (idle and gap <= AIM * self.settings.gap * self.size):
+                    return End.STATIONARY
+                if idle >= PATIENCE:
+                    return End.STALLED
+                if settled:
+                    tighter = min(tighter, self.error / wanted) * max(0.7 * wanted / gap, 0.25)
+            goal = max(tighter * wanted, self.error / ROUND_GAIN)
+            if self.rounds == steps or (settled and not self._refine(pieces_for(errors, goal, allowed))):
+                return End.BUDGET
+
+    def _improve(self) -> None:
+        economy, layers = self.economy, self.layers
+        margin = max(min(self.error, 1e-2 * self.size), self.aim * self.size) / economy.terms.annuity()
+        dates = range(economy.terms.periods or 1)
+        for date in reversed(dates):
+            after = layers[min(date + 1, len(layers) - 1)]
+            if self.rounds == 1:
+                layers[date].mu = after.mu
+            improve(economy, date, layers[date], after, margin, self._tolerance)
+            self._report(1 - date / len(dates))
+        lines, first = layers[0].ceiling.lines_from(*economy.ask), layers[0]
+        self.upper, pay = float(lines.min()), economy.stage.price * first.grid.wage[lines.argmin()]
+        self.size = gap_scale(economy.stage, economy.terms, self.upper, pay)
+
+    @property
+    def _tolerance(self) -> float:
+        """Of a residual in an endless sum."""
+        return 1e-3 * self.aim * self.size / self.economy.terms.annuity()
+
+    def _allowed(self, errors: list[Errors]) -> list[np.ndarray]:
+        """The local errors that keep the bounds close at any promise, and ever less so at remote ones."""
+        economy = self.economy
+        stakes = max(self.size, economy.terms.annuity() * np.ptp(economy.revenue))
+        each = ELSEWHERE * max(self.settings.gap, FINEST_ELSEWHERE) * stakes / economy.terms.annuity()
+        return [each * (1 + (x.remoteness / (REMOTE * stakes)) ** 2) for x in errors]
+
+    def lower(self) -> float:
+        self.plans = self.plans or plans_of(self.economy, self.layers, self._tolerance)
+        return float(self.plans[0].value_at(best_promise(self.plans[0], self.economy.ask)))
+
+    def _refine(self, pieces: list[np.ndarray]) -> bool:
+        """Whether the finer grids fit in memory."""
+        finer = [subdivided(x.grid.multiplier, count) for x, count in zip(self.layers, pieces, strict=True)]
+        entries = sum(map(len, finer)) * len(self.economy.cost) * max(self.economy.chances.shape)
+        if entries > MAX_ENTRIES or max(map(len, finer)) > MAX_POINTS:
+            return False
+        grids = grids_of(self.economy, finer)
+        self.layers = [layer.on(self.economy, grid) for layer, grid in zip(self.layers, grids, strict=True)]
+        return True
+
+    def _report(self, share_of_round: float) -> None:
+        """The work goes with the points, and those with the root of the gap."""
+        reached = math.sqrt(self.aim * self.size / max(self.error, self.aim * self.size))
+        self.done = max(self.done, 0.95 * reached * (1 + 3 * share_of_round) / 4)
+        self.progress(self.done)
+        if time.monotonic() - self.spoke > QUIET_SECONDS:
+            self.spoke, points = time.monotonic(), sum(len(layer.height) for layer in self.layers)
+            self.note(
+                f"Still solving: round {self.rounds}, on {points:,} points. The gap is about "
+                f"{self.error / self.size:.0e}, and solver.gap asks for {self.settings.gap:g}."
+            )
+
+
+def _proposal(assignment: Assignment, search: _Search, end: End) -> RepeatedProposal:
+    economy, u1 = search.economy, search.lower()
+    menu, first = economy.menu, search.plans[0]
+    promise = best_promise(first, economy.ask)
+    plan = first_plan(first, promise)
+    a, t = menu.actions[first.action[plan]], menu.wage.tensor(first.wages[plan])
+    candidate = Candidate(
+        t=t,
+        a=shaped_action(menu.problem, a),
+        u1=u1,
+        u2=promise,
+        end=end,
+        history=History(torch.tensor([search.rounds], device=a.device), a[None], t[None]),
+        steps=search.rounds,
+        outcomes=menu.outcomes.x,
+        upper_bound=search.upper,
+    )
+    return RepeatedProposal(
+        assignment=assignment,
+        lanes=menu.model.batch.lanes[[menu.lane]],
+        a=a[None],
+        t=menu.some_contract[None, :1],
+        candidates=[candidate],
+        plans=search.plans,
+        proofs=[Proof(layer.ceiling, layer.grid.wage, layer.proof) for layer in search.layers],
+        beaten_by=economy.beaten_by,
+    )
