@@ -102,6 +102,20 @@ def optimum_quantities(study: Study) -> list[Quantity]:
     ]
 
 
+def _largest_error(study: Study, metric: str) -> float:
+    solved = [run.record for run in study.runs if run.record["status"] == "converged"]
+    exact = [record for record in solved if (record.get("reference") or {}).get("kind") != "paper_grid"]
+    return max((record.get(f"abs_{metric}") or 0.0 for record in exact), default=0.0)
+
+
+def _keep_flat(panel: Any, error: float) -> None:
+    """Do not magnify rounding, or the solver's own error, into a trend."""
+    bottom, top = panel.get_ylim()
+    if top - bottom < max(1e-6 * max(abs(top), 1e-3), 2 * error):
+        reach = max(0.1 * (abs(top) if abs(top) > 1e-9 else 1), 20 * error)
+        panel.set_ylim(top - reach, top + reach)
+
+
 def optimum_figure(study: Study) -> Figure:
     """The optimum along a study's one axis. Runs that did not converge are left out, and counted."""
     quantities, palette, cells = optimum_quantities(study), Palette(study), study.cells()
@@ -109,7 +123,8 @@ def optimum_figure(study: Study) -> Figure:
     positions = list(dict.fromkeys(position for _, position in cells))
     numeric = len(study.axes[0]) == 1 and all(isinstance(x[0][0], int | float) for x in positions)
     place = {position: position[0][0] if numeric else index for index, position in enumerate(positions)}
-    for panel, (label, value_of) in zip(panels, quantities, strict=True):
+    errors = [_largest_error(study, name) for name in [*["err_t"] * (len(quantities) - 2), "err_a", "delta_u1"]]
+    for panel, (label, value_of), error in zip(panels, quantities, errors, strict=True):
         for variant, dash in palette.dashes.items():
             own = {
                 place[x]: [value_of(run) for run in runs if run.record["status"] == "converged"] or [np.nan]
@@ -126,11 +141,7 @@ def optimum_figure(study: Study) -> Figure:
                 markersize=3,
             )
             panel.fill_between(list(own), low, high, color=COLOURS(0.3), alpha=0.2, linewidth=0)
-        bottom, top = panel.get_ylim()
-        if top - bottom < 1e-6 * max(abs(top), 1e-3):  # do not magnify rounding into a trend
-            panel.set_ylim(
-                top - 0.1 * (abs(top) if abs(top) > 1e-9 else 1), top + 0.1 * (abs(top) if abs(top) > 1e-9 else 1)
-            )
+        _keep_flat(panel, error)
         if not numeric:
             ticks = spread_indices(len(positions), 4)
             panel.set_xticks(ticks, [position_label(positions[k]) for k in ticks], fontsize=9)

@@ -24,6 +24,7 @@ from contract_lab.reporting.tables import (
 )
 
 MAX_ROWS = 300  # of each sweep; summary.csv has them all
+ROUNDING = 1e-14  # relative to u1; a utility this small is shown as 0
 
 
 def cells(texts: Sequence[str], tag: str = "td") -> str:
@@ -48,10 +49,12 @@ def _images(study: Study, drawn: Drawn, *kinds: str) -> str:
     return "".join(f'<img alt="{escape(study.name)}: {kind}" src="data:image/png;base64,{x}">' for kind, x in encoded)
 
 
-def _figures(title: str, *kinds: str) -> Callable[[Study, Drawn], str]:
+def _figures(**titles: str) -> Callable[[Study, Drawn], str]:
+    """A section of these kinds of figure, headed by the titles of those that the study has."""
+
     def section(study: Study, drawn: Drawn) -> str:
-        images = _images(study, drawn, *kinds)
-        return images and f"<h3>{title}</h3>{images}"
+        heading = " and ".join(title for kind, title in titles.items() if drawn.get(kind)).capitalize()
+        return heading and f"<h3>{heading}</h3>{_images(study, drawn, *titles)}"
 
     return section
 
@@ -75,6 +78,8 @@ def _results(study: Study, drawn: Drawn) -> str:
 def _value_of(key: str) -> Callable[[Record], str]:
     def cell(record: Record) -> str:
         value = record.get(key)
+        if isinstance(value, float) and abs(value) < ROUNDING * abs(record["u1"] or 0):
+            return "0"
         return vector(value) if isinstance(value, list) else vector([value])[1:-1]
 
     return cell
@@ -129,8 +134,8 @@ def _error(record: Record, metric: str) -> str:
 
 SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
     _model,
-    _figures("The optimum", "optimum"),
-    _figures("The wage and the agent's choice", "wage", "agent"),
+    _figures(optimum="the optimum"),
+    _figures(wage="the wage", agent="the agent's choice"),
     _results,
     _convergence,
 )
