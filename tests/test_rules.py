@@ -94,6 +94,7 @@ SUMMED = {
         lambda t, x: (2 * torch.relu(x - t)).clamp(max=1) + (torch.relu(x - t) > 0),
         lambda a, t: 2 * call(a - t, 1) - 2 * call(a - t - 0.5, 1) + ndtr(a - t),
     ),
+    "whole units": (lambda a: D.Exponential(1 / a), lambda t, x: t * x.floor(), lambda a, t: t / torch.expm1(1 / a)),
     "bands": (
         lambda a: D.Normal(a, 1.0),
         lambda t, x: torch.bucketize(x, vector(t, 3 * t)),

@@ -27,6 +27,8 @@ def test_a_column_is_read_however_it_was_saved(tmp_path, name):
     ("content", "words"),
     [
         (b"loss\n1\nn/a\n3\n", "line 3 has 'n/a'"),
+        (b"loss\n#DIV/0!\n2\n3\n", "line 2 has '#DIV/0!'"),
+        (b"loss\nabout 1.5\n2\n3\n", "line 2 has 'about 1.5'"),
         (b"loss\n1O.5\n2\n3\n", "line 2 has '1O.5'"),
         (b"firm,loss\nA,1\nB,\nC,2\n", "line 3 has an empty cell"),
         (b"firm;loss\nA;1,234\nB;2,345\n", "decimal or thousands"),
@@ -49,6 +51,8 @@ def test_options_settle_what_a_file_leaves_open(tmp_path):
     write(tmp_path / "a.csv", "year;Loss\n2020;1,234\n2021;2,345\n")
     assert read_column(tmp_path / "a.csv", "loss", decimal=",").tolist() == [1.234, 2.345]
     assert read_column(tmp_path / "a.csv", 2, decimal=".").tolist() == [1234, 2345]
+    write(tmp_path / "a.csv", "year,loss\n(AD),(EUR)\n2020,7\n")
+    assert read_column(tmp_path / "a.csv", "loss").tolist() == [7]
     write(tmp_path / "a.csv", "1,5\n2,5\n")
     assert read_column(tmp_path / "a.csv", decimal=",").tolist() == [1.5, 2.5]
 

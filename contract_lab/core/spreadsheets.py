@@ -37,6 +37,7 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("$€£¥₹")
     | {"\N{RIGHT SINGLE QUOTATION MARK}": "'"}
 )
+_SPOILT = re.compile(r"[-+]?(\d[\d.,]*\S?[\d.,]*|nan|inf(inity)?|n/?a|null|none|-|#[A-Z/0]{3,}[!?]?)", re.IGNORECASE)
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
@@ -61,6 +62,7 @@ class Sheet:
     separator: str
     header: tuple[str, ...] | None
     rows: list[Row]
+    above: tuple[Row, ...] = ()  # the header and what precedes it
 
     def refusal(self, cure: str) -> InputError:
         return InputError(self.key, self.path, cure)
@@ -73,6 +75,9 @@ class Sheet:
             raise self.refusal(f"several columns are named {column!r}; give the column's number, from 1.")
         if wanted in names:
             return names.index(wanted)
+        for row in self.above:  # the last of them may hold units, and not names
+            if [cell.casefold() for cell in row.cells].count(wanted) == 1 and sum(map(bool, row.cells)) > 1:
+                return [cell.casefold() for cell in row.cells].index(wanted)
         if isinstance(column, int) and 1 <= column <= len(self.rows[0].cells):
             return column - 1
         known = self.header or [str(number + 1) for number in range(len(self.rows[0].cells))]
@@ -149,7 +154,9 @@ def read_sheet(
     except csv.Error as error:
         raise InputError(key, str(path), f"it is not valid CSV ({error}); close every quotation mark.") from None
     names, body = _header_and_body(rows, header)
-    sheet = Sheet(key, str(path), separator, names, body)
+    sheet = Sheet(
+        key, str(path), separator, names, body, tuple(row for row in rows if body and row.line < body[0].line)
+    )
     if not body:
         raise sheet.refusal("it holds no rows of numbers; save the sheet with the data as CSV.")
     for row in body:
@@ -240,12 +247,20 @@ def _filled_length(cells: Sequence[str]) -> int:
     return max(i + 1 for i, cell in enumerate(cells) if cell)
 
 
+def _is_data(row: Row, above: Row | None, wide: bool) -> bool:
+    """A lone spoilt number counts, or it would be taken for a heading and silently lost."""
+    if any(map(_is_number, row.cells)):
+        return True
+    under_a_heading = above is not None and above.line == row.line - 1
+    return not wide and bool(
+        _SPOILT.fullmatch(row.cells[0]) or (under_a_heading and re.search(r"\d[.,]\d", row.cells[0]))
+    )
+
+
 def _header_and_body(rows: list[Row], header: bool | None) -> tuple[tuple[str, ...] | None, list[Row]]:
     filled = [sum(map(bool, row.cells)) for row in rows]
     wide = 2 * sum(count > 1 for count in filled) >= len(rows)
-    numeric = [
-        any(_is_number(cell) or re.fullmatch(r"[-+]?\d[\d.,]*\S?[\d.,]*", cell) for cell in r.cells) for r in rows
-    ]
+    numeric = [_is_data(row, above, wide) for row, above in zip(rows, [None, *rows], strict=False)]
     # In a table of several columns, a line of one cell above it is a title, and one below it is a note.
     kept = [i for i, count in enumerate(filled) if count > wide or numeric[i]]
     if not kept:

@@ -50,13 +50,13 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
             size = len(as_vector(_run(f"constraints.{name}", constraint.function, args, params)))
             model.constraint_names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
             model.equalities += [constraint.equality] * size
+        if law is not None:
+            with torch.no_grad():
+                model.rule = choose_rule(probes_of(model, crn), crn, prefer_quadrature)
         with EdgeWatch() as watch:
             noise_law(problem, a, t, params)
             model.outputs(args, params)
         model.has_edges = watch.found and prefer_quadrature  # the paper's protocol takes torch's slopes as they are
-        if law is not None:
-            with torch.no_grad():
-                model.rule = choose_rule(probes_of(model), crn, prefer_quadrature)
     model.constraint_names += model.participants
     model.equalities += [False] * len(model.participants)
     choose_mapping(model)

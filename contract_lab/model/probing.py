@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from contract_lab.core.problem import Params
+from contract_lab.core.settings import Integration
 from contract_lab.model.batch import Batch, Bounds, typical_point
 from contract_lab.model.expectations import Model, map_rows, noise_law
 from contract_lab.model.rewrites import Mapped
@@ -25,12 +26,15 @@ MAX_LANES = 6  # that are probed besides the first
 _FAILURES = (RuntimeError, ValueError, IndexError, ArithmeticError)  # of a user's function where it has no meaning
 
 
-def probes_of(model: Model) -> Probes:
+def probes_of(model: Model, crn: Integration) -> Probes:
     """A point is left out if the model has no meaning there, or another structure than at the first."""
-    first, *others = _points(model.batch)
+    points = _points(model.batch)
+    first = next(points)
     spread = [_probe(model, *first)]
+    if crn.gradient == "pathwise" and spread[0].tells_all():
+        return Probes(spread, None, model.batch.device)
     blocks, switches = _blocks(spread[0].law), _count_switches(spread[0])
-    for point in others:
+    for point in points:
         with contextlib.suppress(*_FAILURES):
             probe = _probe(model, *point)
             if _blocks(probe.law) == blocks and _count_switches(probe) == switches:
@@ -43,18 +47,24 @@ def probes_of(model: Model) -> Probes:
     return Probes(spread, blank, model.batch.device)
 
 
-def _points(batch: Batch) -> list[tuple[Tensor, Tensor, Params]]:
-    a, t = typical_point(batch.action[:1])[0], typical_point(batch.contract[:1], 0.53)[0]
+def _points(batch: Batch) -> Iterator[tuple[Tensor, Tensor, Params]]:
+    a, t, params = (
+        typical_point(batch.action[:1])[0],
+        typical_point(batch.contract[:1], 0.53)[0],
+        _lane_params(batch, 0),
+    )
+    yield a, t, params
     across = [(_across(batch.action[0], x), _across(batch.contract[0], y)) for x, y in SHARES]
-    params = _lane_params(batch, 0)
+    yield across[0][0], t, params
+    yield a, across[0][1], params
+    yield *across[1], params
     # A parameter that is 0, or equal to another, may hide a switch that its derivative needs.
-    nudged = {name: torch.where(x == 0, 0.37, x * (1 + NUDGE * i)) for i, (name, x) in enumerate(params.items(), 1)}
-    points: list[tuple[Tensor, Tensor, Params]] = [(a, t, params), (across[0][0], t, params), (a, across[0][1], params)]
-    points += [(*across[1], params), (*across[2], nudged)]
+    yield (
+        *across[2],
+        {key: torch.where(x == 0, 0.37, x * (1 + NUDGE * i)) for i, (key, x) in enumerate(params.items(), 1)},
+    )
     for lane in _extreme_lanes(batch):
-        action, contract = _across(batch.action[lane], SHARES[0][0]), _across(batch.contract[lane], 0.5)
-        points.append((action, contract, _lane_params(batch, lane)))
-    return points
+        yield _across(batch.action[lane], SHARES[0][0]), _across(batch.contract[lane], 0.5), _lane_params(batch, lane)
 
 
 def _blocks(law: Any) -> list[list[tuple[type, torch.Size]]]:

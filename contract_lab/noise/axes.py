@@ -21,7 +21,7 @@ Place = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (row, z of the brea
 
 # By the number of continuous axes: nodes on each, as a share of `crn.nodes`, and their growth from level to level.
 SMOOTH_SHARE = {1: 0.5, 2: 0.375, 3: 0.22, 4: 0.16}
-PANEL_SHARE = {1: 1.0, 2: 0.48, 3: 0.4, 4: 0.36}
+PANEL_SHARE = {1: 1.0, 2: 0.48, 3: 0.33, 4: 0.3}
 GROWTH = {1: 2.0, 2: 1.5, 3: 1.3, 4: 1.25}
 ROUGH_NODES = {1: 12, 2: 8, 3: 6, 4: 4}  # on a smooth axis in a scan
 MAX_HERMITE = 160  # past this its weights underflow
@@ -198,7 +198,9 @@ class CountAxis(Axis):
                 return first + position + (excess * torch.where(skewed, share * share, share)).floor()
 
             gap = start(index + 1) - start(index)
-            count = start(index) + ((gap - index % 2) / 2).floor()  # the middle, or either of two in turn
+            count = (
+                start(index) + (gap / 2 - (index / 2 - (index / 2).floor())).floor()
+            )  # the middle, or either of two in turn
             live = count <= furthest
             x = torch.where(live, count, first)
             return x, torch.where(live, factor.mass(x) * (1 + pools * (gap - 1)), 0.0)

@@ -118,7 +118,7 @@ class Tallies(Listed):
 
     def weigh(self, row: Tensor) -> Tensor:
         leading, logarithm = counts.split_powers(list(zip(self.law.probs, row[:-1], strict=True)))
-        return leading * torch.exp(logarithm + row[-1])
+        return leading * counts.quick_exp(logarithm + row[-1])
 
     def typical(self, score: float) -> Tensor:
         size = self.law.event_shape[0]

@@ -11,6 +11,7 @@ from torch import distributions as D
 from contract_lab.noise.laws import ends_of, states, support_of
 
 TINY = 1e-100  # keeps a logarithm finite, and its second derivative too
+NEGLIGIBLE = -200.0  # the log of a mass
 Powers = list[tuple[Tensor, Tensor]]  # (base, whole exponent)
 
 
@@ -41,7 +42,12 @@ def mass(law: Any, x: Tensor) -> Tensor:
     if factored is None:
         return law.log_prob(x).exp()
     leading, logarithm = split_powers(factored[0])
-    return leading * torch.exp(logarithm + factored[1])
+    return leading * quick_exp(logarithm + factored[1])
+
+
+def quick_exp(x: Tensor) -> Tensor:
+    """0 for a mass too small to matter, whose products would be subnormal numbers and so slow."""
+    return torch.where(x < NEGLIGIBLE, 0.0, torch.exp(x.clamp_min(NEGLIGIBLE)))
 
 
 def split_powers(powers: Powers) -> tuple[Any, Any]:

@@ -17,7 +17,8 @@ from contract_lab.noise.coordinates import (
     coordinates_of,
     typical_outcome,
 )
-from contract_lab.noise.families import Family, sampled_family
+from contract_lab.noise.families import Family, family_of, sampled_family
+from contract_lab.noise.laws import shape_of
 from contract_lab.noise.survey import Survey, View
 from contract_lab.noise.switches import Payoffs
 
@@ -29,6 +30,14 @@ class Probe(NamedTuple):
 
     law: Any
     payoffs: Payoffs
+
+    def tells_all(self) -> bool:
+        """Whether the rule is the same wherever else one looks: smooth payoffs of one outcome of a fixed standard."""
+        branch, *others = branches_of(self.law)
+        if others or len(branch.blocks) != 1 or shape_of(self.law).numel() != 1 or not is_continuous(branch.blocks[0]):
+            return False
+        fixed = family_of(branch.blocks[0]).standard.quantile is not None
+        return fixed and not self.payoffs.may_switch(typical_outcome(branch))
 
 
 @dataclass(frozen=True)

@@ -124,9 +124,16 @@ class Survey:
             meeting = Meeting(axis, tuple(itertools.combinations(switches, 2)))
             lines = [replace(view.line(outer[-1]), meeting=meeting) for view in self.views]
             crossing = _crossing(lines, list(range(len(meeting.pairs))))
-            if 0 < len(crossing) <= MAX_MEETINGS and len(cuts := _classified(lines, crossing)):
-                found[outer[-1]] = (*found.get(outer[-1], ()), replace(cuts, meeting=meeting))
+            if 0 < len(crossing) <= MAX_MEETINGS:
+                cuts, known = replace(_classified(lines, crossing), meeting=meeting), found.get(outer[-1], ())
+                if not all(_is_known(line, cuts, known) for line in lines):
+                    found[outer[-1]] = (*known, cuts)
         return found
+
+
+def _is_known(line: Line, cuts: Breaks, known: Sequence[Breaks]) -> bool:
+    others = torch.cat([torch.zeros(0), *(line.roots(breaks) for breaks in known)])
+    return bool(torch.isclose(line.roots(cuts)[:, None], others, FELT, FELT).any(1).all())
 
 
 def _crossing(lines: list[Line], pairs: list[int]) -> list[int]:

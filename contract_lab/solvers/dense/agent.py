@@ -149,20 +149,28 @@ def find_peaks(
     rows = max(1, SCAN_CHUNK // (points * oracle.batch.n))
     scans = [_scan(oracle, *piece, points, places) for piece in zip(lanes.split(rows), t.split(rows), strict=True)]
     a, present = (torch.cat(column) for column in zip(*scans, strict=True))
+    if oracle.for_scans() is not oracle:  # the cheap rule does most of the climbing
+        a, value = _climb(oracle.for_scans(), lanes, t, a, present, steps)
+        present = value > -torch.inf
     if seeds is not None:
         a, present = torch.cat([a, seeds], 1), torch.cat([present, seeds.isfinite().all(2)], 1)
+    a, value = _climb(oracle, lanes, t, a, present, steps)
+    bounds = oracle.batch.action[lanes]
+    runaway = (largest(a[:, 0] / bounds.scale) > FAR) | (value[:, 0] == torch.inf)
+    return Peaks(a[:, :places], value[:, :places], runaway)
+
+
+def _climb(oracle: Oracle, lanes: Tensor, t: Tensor, a: Tensor, present: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """The distinct peaks above the `present` actions [rows, places, n], and u2 at them, best first."""
     row, place = present.nonzero().unbind(1)
     value = a.new_full(present.shape, -torch.inf)
-    for rule in dict.fromkeys([oracle.for_scans(), oracle]):  # the cheap rule does most of the climbing
-        a[row, place], value[row, place] = ascend(rule, lanes[row], a[row, place], t[row], steps)
+    a[row, place], value[row, place] = ascend(oracle, lanes[row], a[row, place], t[row], steps)
     bounds = oracle.batch.action[lanes]
     a, value = _best_first(a, value)
     for k in range(int(present.sum(1).max()) - 1):
         twin = distance(bounds, a[:, k], a[:, k + 1 :]) < SAME_PEAK
         value[:, k + 1 :].masked_fill_(twin & (value[:, k, None] > -torch.inf), -torch.inf)
-    a, value = _best_first(a, value)
-    runaway = (largest(a[:, 0] / bounds.scale) > FAR) | (value[:, 0] == torch.inf)
-    return Peaks(a[:, :places], value[:, :places], runaway)
+    return _best_first(a, value)
 
 
 def _scan(oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int) -> tuple[Tensor, Tensor]:
