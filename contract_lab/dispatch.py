@@ -14,6 +14,7 @@ from contract_lab.core.repeated import Repeated
 from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Integration, Newton, Paper, Solver
 from contract_lab.core.solution import Solution
+from contract_lab.core.status import Status
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
 from contract_lab.model.games import GameModel
@@ -31,6 +32,13 @@ from contract_lab.solvers.schedule import route as schedule
 from contract_lab.verify.judge import Retry, Verdict, judge
 
 EAGER_NOTE = "The compiled model disagreed with plain torch or was not finite, so this run was solved again eagerly."
+_METHOD_FAILED = (
+    Status.STALLED,
+    Status.BUDGET_SPENT,
+    Status.LOCAL_OPTIMUM,
+    Status.AGENT_DEVIATES,
+    Status.SINGULAR_HESSIAN,
+)
 
 
 class _NotesOnly(Monitor):
@@ -50,14 +58,22 @@ def solve_batch(
     """One judged solution for each lane. Without `incentives` the principal dictates the action."""
     model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
     solutions = _solve(model, settings, crn, monitor, incentives)
+    lanes = [lane for lane, solution in enumerate(solutions) if solution.status in _METHOD_FAILED]
+    if lanes and isinstance(settings, Newton) and _has_two_routes(model):
+        again = _solve(model.for_batch(batch.select(lanes)), settings, crn, _NotesOnly(monitor), incentives, True)
+        for lane, solution in zip(lanes, again, strict=True):
+            solutions[lane] = solution if solution.converged else solutions[lane]
     for warning in dict.fromkeys(note for x in solutions for note in x.notes if note.startswith("WARNING")):
         monitor.note(warning)
     return solutions
 
 
-def _solve(model: Model, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool) -> list[Solution]:
+def _solve(
+    model: Model, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool, second: bool = False
+) -> list[Solution]:
+    """`second` takes the other of the two routes that can solve the model."""
     verdicts: dict[int, Verdict] = {}
-    for proposal in _propose(model, settings, crn, monitor, incentives):
+    for proposal in _propose(model, settings, crn, monitor, incentives, second):
         with COLLECTOR_PAUSED:
             verdicts.update(zip(proposal.lanes.tolist(), judge(proposal), strict=True))
     solutions = [verdicts[lane].solution for lane in range(len(model.batch))]
@@ -65,9 +81,16 @@ def _solve(model: Model, settings: Solver, crn: Integration, monitor: Monitor, i
         lanes = [lane for lane, verdict in verdicts.items() if verdict.retry == retry]
         attempt = _next_attempt(model.for_batch(model.batch.select(lanes)), settings, retry) if lanes else None
         if attempt is not None:
-            for lane, solution in zip(lanes, _solve(*attempt, crn, _NotesOnly(monitor), incentives), strict=True):
+            for lane, solution in zip(
+                lanes, _solve(*attempt, crn, _NotesOnly(monitor), incentives, second), strict=True
+            ):
                 solutions[lane] = solution
     return solutions
+
+
+def _has_two_routes(model: Model) -> bool:
+    own_route = model.problem.free_schedule or isinstance(model.problem.action_box, Choices)
+    return not (own_route or isinstance(model, GameModel)) and dense.fits(model) and matrix_free.may_help(model)
 
 
 def _next_attempt(model: Model, settings: Solver, retry: Retry) -> tuple[Model, Solver] | None:
@@ -79,7 +102,7 @@ def _next_attempt(model: Model, settings: Solver, retry: Retry) -> tuple[Model, 
 
 
 def _propose(
-    model: Model, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool
+    model: Model, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool, second: bool
 ) -> Iterator[Proposal]:
     finite = isinstance(model.problem.action_box, Choices)
     if isinstance(settings, Paper):
@@ -103,6 +126,6 @@ def _propose(
         return small_games.propose(assignment, monitor)
     if model.problem.free_schedule and incentives:
         return schedule.propose(assignment, monitor)
-    if dense.fits(model):
+    if dense.fits(model) and matrix_free.is_better(model) == second:
         return dense.propose(assignment, monitor)
     return matrix_free.propose(assignment, monitor)

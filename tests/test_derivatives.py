@@ -9,10 +9,15 @@ from scipy import integrate, optimize, stats
 import contract_lab as cl
 from contract_lab import environments
 from contract_lab.environments import outputs, wages
+from contract_lab.kernels.fused.operators import Operator
 from contract_lab.kernels.oracle import CompiledOracle, Oracle, make_oracle
-from contract_lab.solvers.cg import RecyclingCg, conjugate_gradient
+from contract_lab.solvers.cg import conjugate_gradient
 from contract_lab.solvers.dense.qp import Program, solve_program
-from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage, State
+from contract_lab.solvers.matrix_free.curvature import Curvature
+from contract_lab.solvers.matrix_free.lane import Lane, Programs
+from contract_lab.solvers.matrix_free.principal import PrincipalAt
+from contract_lab.solvers.matrix_free.route import stage_of
+from contract_lab.solvers.matrix_free.systems import Krylov
 from contract_lab.solvers.paper.eager import EagerLoop
 
 COUPLING = torch.tensor([[2.0, 0.9, 0.3], [0.9, 1.0, 0.5], [0.3, 0.5, 3.0]], dtype=torch.float64)
@@ -51,16 +56,13 @@ def test_hypergradients_and_their_slopes_match_finite_differences(upper):
     assert (a[0, 1] == upper) == (upper < inf)
     boxes = cl.Box([-inf] * 3, [inf, upper, inf]), cl.Box(-inf, inf, shape=(3,))
     model = model_of(cl.Problem(coupled_principal, coupled_agent, *boxes))
-    stage, state = (
-        Stage(model, cl.Newton(), model.batch.lanes, model.nodes(), product_residual=1e-12),
-        State(a, [], a[:, :0].bool()),
-    )
-    at = PrincipalAt(stage, state, t[None])
+    stage = stage_of(Lane(model, cl.Newton(), 0, Programs(compile=False)))
+    at = PrincipalAt(stage, stage.start(t, a[0]), 1e-12)
     paper = EagerLoop(model, cl.Paper(damping=0.0)).hypergradient(a, t[None], lambda call: model.nodes())
-    assert at.gradient[0].tolist() == pytest.approx(expected, abs=2e-5)
+    assert at.gradient.tolist() == pytest.approx(expected, abs=2e-5)
     assert paper[0].tolist() == pytest.approx(expected, abs=2e-5)
-    ahead, behind = (PrincipalAt(stage, state, (t + sign * nudges[0])[None]).gradient for sign in (1, -1))
-    assert torch.allclose(at.curve(nudges[:1]), (ahead - behind) / 2, atol=1e-8)
+    ahead, behind = (at.moved(t + sign * nudges[0], 1e-12).gradient for sign in (1, -1))
+    assert torch.allclose(Curvature(at, 1e-12).times(nudges[0]), (ahead - behind) / 2, atol=1e-8)
 
 
 def ill_conditioned(seed, lanes=3, size=30, condition=1e6):
@@ -85,10 +87,10 @@ def test_cg_matches_a_dense_solve(seed):
     assert (plain.residual <= 1e-12).all()
     alone = conjugate_gradient(lambda v: v @ matrices[0], rhs[:1], 2000, relative=1e-12)
     assert torch.allclose(alone.x, exact[:1], atol=1e-8)
-    recycler = RecyclingCg(operator, torch.ones_like(rhs))
-    assert torch.allclose(recycler.solve(rhs, 40, 1e-10).x, exact, atol=1e-8)
+    krylov, single = Krylov(2000, 1e-10), Operator(lambda v: operator(v.expand_as(rhs))[0])
+    assert torch.allclose(krylov.solve(single, rhs[0], 1e-10).x, exact[0], atol=1e-8)
     products.clear()
-    assert torch.allclose(recycler.solve(rhs.flip(1), 40, 1e-8).x, torch.linalg.solve(matrices, rhs.flip(1)), atol=1e-7)
+    assert torch.allclose(krylov.solve(single, rhs[1], 1e-8).x, torch.linalg.solve(matrices[0], rhs[1]), atol=1e-7)
     assert len(products) <= 2
 
 

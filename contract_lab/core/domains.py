@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -47,6 +47,7 @@ class Box:
     search_lower: np.ndarray
     search_upper: np.ndarray
     names: tuple[str, ...] | None
+    starts_at_centre: ClassVar[bool] = False  # whether the centre is a considered first guess
 
     def __init__(
         self,

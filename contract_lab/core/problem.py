@@ -14,6 +14,7 @@ import numpy as np
 
 from contract_lab.core.domains import Box, Choices
 from contract_lab.core.errors import InputError, suggest
+from contract_lab.core.module_weights import ModuleWeights, is_module, taking_module
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -58,6 +59,7 @@ class Problem:
 
     principal, agent: `(a, t)`, or `(a, t, x)` for one draw x of the noise. Each returns a scalar.
     action, contract: a `Box` or `Projected`, or a function of parameters that returns one. The action may be `Choices`.
+        The contract may be an `nn.Module`: its weights are chosen, and the functions get a module as t.
     noise: a `torch.distributions` object, or `(a, t)` returning one.
     constraints: by name; a plain function means `>= 0`.
     reservation_utility: the least expected utility that the agent accepts.
@@ -97,6 +99,19 @@ class Problem:
         constraints = {k: c if isinstance(c, Constraint) else Constraint(c) for k, c in self.constraints.items()}
         object.__setattr__(self, "constraints", constraints)
         object.__setattr__(self, "params", {name: _as_number(name, value) for name, value in self.params.items()})
+        if is_module(self.contract):
+            object.__setattr__(self, "contract", ModuleWeights(self.contract))  # type: ignore[arg-type]
+        if isinstance(self.contract, ModuleWeights):
+            self._hand_out_modules(self.contract, constraints)
+
+    def _hand_out_modules(self, weights: ModuleWeights, constraints: dict[str, Constraint]) -> None:
+        if self.settle is not None or self.free_schedule:
+            key = "free_schedule" if self.free_schedule else "settle"
+            raise InputError(key, getattr(self, key), "leave it out where the contract is a module.")
+        for key in ("principal", "agent", "noise", "kinks", "wage"):
+            object.__setattr__(self, key, taking_module(getattr(self, key), weights, 0 if key == "wage" else 1))
+        for name, constraint in constraints.items():
+            constraints[name] = Constraint(taking_module(constraint.function, weights), constraint.equality)
 
     @property
     def owner(self) -> object:
@@ -133,6 +148,10 @@ class Problem:
 
     def _box(self, key: str) -> Box:
         box = self.resolve(key)
+        if is_module(box) and key == "contract":
+            raise InputError(
+                key, type(box).__name__, "give cl.Problem the module itself, not a function that makes it."
+            )
         if not isinstance(box, Box):
             raise InputError(key, box, "give a Box, such as cl.Box([0.0], [1.0]).")
         if key == "contract" and isinstance(box, Choices):

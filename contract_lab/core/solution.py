@@ -12,6 +12,7 @@ from torch import Tensor
 
 from contract_lab.core.certificate import Certificate, html_table, text_table, vector
 from contract_lab.core.errors import InputError, suggest
+from contract_lab.core.module_weights import ModuleWeights
 from contract_lab.core.pay_table import QUANTILES, contract_rows
 from contract_lab.core.problem import OwnedFunction, Problem, call
 from contract_lab.core.settings import Integration
@@ -76,6 +77,14 @@ class Solution:
     def remedy(self) -> str:
         """What to do about the status."""
         return self.certificate.remedy or self.status.remedy
+
+    @property
+    def module(self) -> torch.nn.Module:
+        """A float64 copy of the module that was given as the contract, with the best weights."""
+        box = self.problem.contract_box
+        if not isinstance(box, ModuleWeights):
+            raise InputError("contract", type(box).__name__, "this contract is not an nn.Module; read solution.t.")
+        return box.trained(self.t)
 
     def statics(self, name: str) -> Statics:
         """Derivatives of t*, a* and u1* in a named parameter, by implicit differentiation at this solution."""

@@ -21,7 +21,7 @@ from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.preflight import build_model
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.dense.agent import ascend, find_peaks, respond
-from contract_lab.solvers.matrix_free.objective import Stage
+from contract_lab.solvers.matrix_free.route import responses
 
 EPSILON = 1e-12  # the paper's guard against a zero denominator
 ZERO = 1e-9  # a reference this small, relative to its companions, is zero
@@ -137,9 +137,7 @@ def _replace_beaten_searches(
 def _best_responses(exact: Oracle, judge: Oracle, lanes: Tensor, a: Tensor, t: Tensor, small: bool) -> Tensor:
     steps = Newton().inner_steps
     if not small:
-        size = max(1, 2**20 // (a.shape[1] * judge.nodes.shape[1]))
-        pieces = zip(lanes.split(size), a.split(size), t.split(size), strict=True)
-        return torch.cat([Stage(judge.model, Newton(), lanes, judge.nodes).climb(a, t).x for lanes, a, t in pieces])
+        return responses(judge.model, lanes, a, t)
     peaks = find_peaks(exact, lanes, t, 64, 4, steps, a[:, None])
     return ascend(judge, lanes, respond(exact, lanes, t, peaks)[0], t, steps)[0]
 

@@ -44,5 +44,6 @@ class Findings:
     unsettled: bool = False  # a second-order or one-sided test of the contract fails
     no_equilibrium: bool = False  # a search under this contract found none
     cause: str | None = None  # a remedy more exact than the status's own, should the answer fail
+    notes: tuple[str, ...] = ()
     sensitivity: Callable[[str], Statics] | None = None
     record: Callable[..., Solution] = Solution  # builds the solution; a kind with more to report binds its own fields

@@ -25,7 +25,7 @@ from contract_lab.verify.causes import find_cause
 from contract_lab.verify.choices import examine_choices
 from contract_lab.verify.kernel_check import kernel_disagrees
 from contract_lab.verify.ladder import CrossChecks, status_of
-from contract_lab.verify.large import examine_large
+from contract_lab.verify.large.examiner import examine_large
 from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
 from contract_lab.verify.repeated import examine_repeated
 from contract_lab.verify.schedule import examine_schedule
@@ -110,7 +110,11 @@ def _verdict(
         bool(noise.invalid), noise.divergent, (imprecise or off_moments) and not chosen_sample, bad_kernel
     )
     status = status_of(found, claim.end, assignment.incentives, cross)
-    notes = claim.notes + ((_sampling_warning(opinion.sampling_error),) if chosen_sample and imprecise else ())
+    notes = (
+        claim.notes
+        + found.notes
+        + ((_sampling_warning(opinion.sampling_error),) if chosen_sample and imprecise else ())
+    )
     remedy = None if status == Status.CONVERGED else _remedy(status, claim, opinion, noise, sampled, crn.tolerance)
     if remedy is None and status != Status.CONVERGED and claim.outcomes is None:
         remedy = find_cause(status, model, lane, claim.a.flatten(), claim.t.flatten())

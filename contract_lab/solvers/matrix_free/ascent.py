@@ -1,98 +1,141 @@
-"""Projected Newton-CG with a line search. The agent and the principal both climb with it."""
+"""Line search and projected Newton-CG. The agent and the principal both climb with them."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
-import torch
 from torch import Tensor
 
-from contract_lab.solvers.cg import dot
-from contract_lab.solvers.implicit import Face, Quadratic, Region
-from contract_lab.solvers.tensors import FAR, ROUNDING, TINY, largest, measured_gain, sum_rounding
+from contract_lab.solvers.matrix_free.space import Space, dot, peak
+from contract_lab.solvers.matrix_free.systems import Face
+from contract_lab.solvers.proposal import End
+from contract_lab.solvers.tensors import TINY
 
-At = TypeVar("At", bound=Quadratic)
-LONGEST_STEP = 4.0  # in sizes
-BACKTRACKS = 24
+LONGEST_STEP = 4.0  # in sizes, for any one entry
+BACKTRACKS = 12
+SUFFICIENT = 1e-4  # share of the gain promised by the slope that a step must deliver
+UNSEEN_STEP = 1e-6  # a Newton step this short gains about its square, which rounding may hide: it need only not lose
+LOOSEST_SOLVE, TIGHTEST_SOLVE = 1e-2, 1e-4  # of one Newton system; nonlinearity would undo a tighter one
 
 
-class Effort(NamedTuple):
-    steps: int
-    cg_steps: int
-    goal: float  # a lane stops once it has taken a Newton step this short
-    forcing: float  # relative residual of each Newton system
-    score: bool
+class Point(Protocol):
+    """A function to first order at one point."""
+
+    x: Tensor
+    value: float  # NaN where the function is not defined
+    gradient: Tensor
+
+    def rounding(self) -> float:
+        """The error that `value` may have. It is infinite where the gradient is not the values' own."""
+
+    def moved(self, x: Tensor, accuracy: float) -> Self:
+        """The function at another point, with any solves inside it good to `accuracy`."""
+
+
+class Quadratic(Point, Protocol):
+    """The same to second order."""
+
+    @property
+    def face(self) -> Face: ...
+
+
+At = TypeVar("At", bound=Point)
+Curved = TypeVar("Curved", bound=Quadratic)
 
 
 class Climb(NamedTuple, Generic[At]):
-    x: Tensor
     at: At
-    steps: Tensor  # [lanes]
-    spent: Tensor  # [lanes] still climbing when the steps ran out
-    stalled: Tensor  # [lanes] stopped though Newton's step was still long
+    end: End
+    steps: int
 
 
-def maximise(
-    objective: Callable[[Tensor], At],
-    region: Region,
-    x: Tensor,
-    effort: Effort,
-    on_step: Callable[[Tensor, At], None] | None = None,
-) -> Climb[At]:
-    """`on_step` sees each accepted point, before the objective is next called."""
-    at = objective(x)
-    live = at.value.isfinite() & at.gradient.sum(1).isfinite()
-    steps = torch.zeros_like(live, dtype=torch.int64)
-    stalled = torch.zeros_like(live)
-    for _ in range(effort.steps):
+def line_search(space: Space, here: At, direction: Tensor, accuracy: float, unseen: bool = False) -> At | None:
+    """The first point along the projected direction that gains enough."""
+    share = 1.0
+    for _ in range(BACKTRACKS):
+        there = here.moved(space.project(here.x.add(direction, alpha=share)), accuracy)
+        move = there.x - here.x
+        promised = dot(here.gradient, move)
+        gain = _gain(here, there, (promised + dot(there.gradient, move)) / 2)
+        if gain > max(SUFFICIENT * promised, 0.0) or (unseen and gain >= -here.rounding()):
+            return there
+        top = promised / (2 * (promised - gain)) if promised > max(gain, 0.0) else 0.0  # of the parabola through both
+        share *= min(max(top, 0.1), 0.5)
+    return None
+
+
+def _gain(here: Point, there: Point, by_gradients: float) -> float:
+    """Gradients give the gain where values cannot."""
+    change = there.value - here.value
+    if not math.isfinite(change + by_gradients):
+        return -math.inf
+    agree = change * by_gradients > 0
+    return by_gradients if not agree and abs(change - by_gradients) <= here.rounding() else change
+
+
+def capped(direction: Tensor, size: Tensor, gradient: Tensor) -> tuple[Tensor, float]:
+    """The direction within the longest step, and its full length. One wild entry must not hold back the rest."""
+    length = peak(direction / size)
+    if not length > LONGEST_STEP:
+        return direction, length
+    clipped = direction.clamp(-LONGEST_STEP * size, LONGEST_STEP * size)
+    return clipped if dot(clipped, gradient) > 0 else direction * (LONGEST_STEP / length), length
+
+
+def newton_direction(at: Quadratic, size: Tensor, accuracy: float) -> tuple[Tensor, float]:
+    """The Newton step, lengthened along any direction without curvature, and its length."""
+    solved = at.face.newton_step(accuracy)
+    direction = solved.x
+    if solved.indefinite:
+        onward = solved.direction / (peak(solved.direction / size) + TINY)
+        rounding = at.rounding()
+        if dot(at.gradient, onward) > (rounding if rounding < math.inf else 0.0):  # or the slope is only noise
+            direction = direction + onward
+    return capped(direction, size, at.gradient)
+
+
+def newton_climb(
+    space: Space, at: Curved, steps: int, goal: float, on_step: Callable[[Curved], object] | None = None
+) -> Climb[Curved]:
+    """Climb until the peak is within `goal` sizes."""
+    if not math.isfinite(at.value):
+        return Climb(at, End.NON_FINITE, 0)
+    slope = peak(at.face.uphill)
+    left = at.face.krylov.foretold(slope) / space.smallest_size
+    if left <= goal / 100:  # not worth a solve, even if the curvature is far below those met
+        return Climb(at, End.STATIONARY, 0)
+    for step in range(steps):
+        size = space.size_at(at.x)
+        forcing = min(max(goal / left, TIGHTEST_SOLVE), LOOSEST_SOLVE) if left < 1 else LOOSEST_SOLVE
+        direction, length = newton_direction(at, size, forcing)
+        if not length > goal / 10:
+            return Climb(at, End.STATIONARY if length >= 0 else End.NON_FINITE, step)
+        there = _newton_search(space, at, direction, size, length, goal)
+        if there is None:
+            return Climb(at, End.STALLED, step)
+        moved, at = peak((there.x - at.x).div_(size)), there
         if on_step is not None:
-            on_step(x, at)
-        size = region.bounds.size_at(x)
-        newton, fallback = _directions(Face(region, x, at, effort.cg_steps), size, live, effort.forcing)
-        length = largest(newton / size)
-        live &= length > 1e-3 * effort.goal
-        if not live.any():
-            break
-        value, gradient, climbing = at.value, at.gradient, live.clone()
-        del at  # frees its graph before the next is built
-        direction = newton * (LONGEST_STEP / length).clamp_max(1)[:, None]
-        searching, trial = live.clone(), x
-        for attempt in range(BACKTRACKS + 1):
-            direction = fallback if attempt == BACKTRACKS // 2 else direction
-            shrink = 0.3 ** (attempt % (BACKTRACKS // 2))
-            trial = torch.where(searching[:, None], region.project(x + shrink * direction), trial)
-            if attempt == BACKTRACKS:  # no step helps these lanes
-                trial, live = torch.where(searching[:, None], x, trial), live & ~searching
-            at = objective(trial)
-            by_gradients = dot(gradient + at.gradient, trial - x)[:, 0] / 2
-            rounding = sum_rounding(x.shape[1]) * (value.abs() + dot(gradient.abs(), x.abs())[:, 0])
-            gain = measured_gain(effort.score, at.value - value, by_gradients, rounding)
-            # On a boundary the gradient is large and normal to it, so even its estimate of a tiny gain is noise.
-            unseen = (length < 1e-6) & (gain >= -rounding)
-            searching &= ~(((gain > 0) | unseen) & by_gradients.isfinite())
-            if not searching.any():
-                break
-        moved = largest((trial - x) / size)
-        stalled |= climbing & (moved <= effort.goal) & (length > 100 * effort.goal)
-        x, steps = trial, steps + live
-        live &= (moved > effort.goal) & (largest(x / region.bounds.scale) < FAR)
-        if not live.any():
-            break
-    if on_step is not None:
-        on_step(x, at)
-    return Climb(x, at, steps, live, stalled)
+            on_step(at)
+        if moved > 0.1 and space.is_far(at.x):
+            return Climb(at, End.RUNAWAY, step + 1)
+        # What is left shrinks with the slope, and no faster than Newton's square.
+        before, slope = slope, peak(at.face.uphill)
+        left = max(length * min(1.0, at.face.krylov.spread * slope / (before + TINY)), length**2)
+        if left <= goal or moved <= goal / 10:
+            return Climb(at, End.STATIONARY if left <= 100 * goal else End.STALLED, step + 1)
+    return Climb(at, End.BUDGET, steps)
 
 
-def _directions(face: Face, size: Tensor, live: Tensor, forcing: float) -> tuple[Tensor, Tensor]:
-    """The Newton step, lengthened along any direction without curvature, and a projected gradient step."""
-    result = face.newton_step(torch.where(live, forcing, 2.0)[:, None].to(size))
-    newton = result.x
-    if result.indefinite.any():
-        uphill = result.direction / (largest(result.direction / size) + TINY)[:, None]
-        # A gradient that is all rounding gives no direction worth following.
-        real = dot(face.at.gradient, uphill).abs()[:, 0] > ROUNDING * face.at.value.abs()
-        newton = newton + uphill * (result.indefinite & real)[:, None]
-    if face.drift is not None:
-        return newton, face.drift
-    return newton, face.at.gradient * (largest(newton) / (largest(face.at.gradient) + TINY))[:, None]
+def _newton_search(
+    space: Space, at: Curved, direction: Tensor, size: Tensor, length: float, goal: float
+) -> Curved | None:
+    """Along Newton's direction, and failing that along the gradient, which no nearby bound can turn downhill."""
+    reach = min(length, 1.0)
+    accuracy = max(goal / 10, 1e-6 * reach**2)
+    there = line_search(space, at, direction, accuracy, unseen=length < UNSEEN_STEP)
+    if there is not None:
+        return there
+    uphill = at.face.uphill * size * size
+    return line_search(space, at, uphill * (reach / (peak(uphill / size) + TINY)), accuracy)

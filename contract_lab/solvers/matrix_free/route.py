@@ -1,160 +1,174 @@
-"""From a large model to candidates."""
+"""From a large model to candidates, one lane at a time."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
 from collections.abc import Iterator
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
-from contract_lab.kernels.oracle import Oracle
-from contract_lab.model.batch import typical_point
-from contract_lab.model.expectations import AGENT, PRINCIPAL
-from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage, State
-from contract_lab.solvers.matrix_free.runs import (
-    Deviation,
-    Outcome,
-    find_deviation,
-    row_scales,
-    scattered,
-    shortfall,
-    solve_runs,
-    start_count,
-)
-from contract_lab.solvers.proposal import Assignment, Candidate, End, Proposal
-from contract_lab.solvers.tensors import take
+from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
+from contract_lab.solvers.matrix_free.agent import Agent
+from contract_lab.solvers.matrix_free.lane import FEW_ACTIONS, MANY_ENTRIES, Lane, Programs
+from contract_lab.solvers.matrix_free.local import ROUGH, LocalSolve, Run
+from contract_lab.solvers.matrix_free.principal import Iterate, Stage
+from contract_lab.solvers.matrix_free.search import Search, start_count
+from contract_lab.solvers.proposal import Assignment, Candidate, Kernel, Proposal
 
-WORKING_ENTRIES = 2**19  # of all runs and samples together
+DENSE_ENTRIES = 12  # of a wide contract, up to which the dense route's scan is worth its cost
+DENSE_CORNERS = 3  # bounded actions, up to which that scan meets each of their 2^n plateaus
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LargeProposal(Proposal):
-    state: State  # one run for each row, with its multipliers and rivals
-    x: Tensor  # what the principal chose
-    deviation: Deviation
-    lead: Tensor  # [rows] how much more u1 another local solve reached
+    """One lane's candidate."""
+
+    iterate: Iterate  # with its multipliers, pins and rivals
+    rooted: Tensor | None  # the entries of t that `iterate` holds as roots; see `Lane`
+    lead: float  # how much more u1 another local solve reached; NaN if none was tried
+    searched: str
 
 
-def _whole(assignment: Assignment) -> Stage:
-    model = assignment.model
-    return Stage(model, assignment.settings, model.batch.lanes, model.nodes(), assignment.incentives)
+def is_better(model: Model) -> bool:
+    """Whether this route should go first on a model that the dense one could also take."""
+    batch = model.batch
+    if model.problem.contract_box.starts_at_centre:
+        return True
+    if model.rule.score:  # the values then guide no line search
+        return False
+    wide = batch.n <= FEW_ACTIONS and batch.m > max(DENSE_ENTRIES, MANY_ENTRIES * batch.n)
+    return wide or batch.n > FEW_ACTIONS or (_has_corners(model) and min(batch.n, batch.m) > DENSE_CORNERS)
+
+
+def may_help(model: Model) -> bool:
+    """Whether this route is worth a try where the dense one fails."""
+    return is_better(model) or max(model.batch.n, model.batch.m - 1) > DENSE_CORNERS
+
+
+def _has_corners(model: Model) -> bool:
+    box = model.problem.action_box
+    return bool(np.isfinite(box.lower).any() or np.isfinite(box.upper).any())
+
+
+def stage_of(lane: Lane, incentives: bool = True) -> Stage:
+    return Stage(lane, Agent(lane), incentives, joint=not incentives)
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[LargeProposal]:
-    assignment.model.announce(monitor)
-    whole = _whole(assignment)
-    for rows in _chunks(whole):
-        yield _solve_lanes(assignment, whole.only(rows))
-        monitor.progress((int(rows[-1]) + 1) / len(whole.lanes))
-
-
-def _chunks(stage: Stage) -> tuple[Tensor, ...]:
-    batch = stage.model.batch
-    entries = (batch.n + batch.m) * stage.nodes.shape[1] * start_count(stage) ** 2
-    return batch.lanes.split(max(1, WORKING_ENTRIES // entries))
-
-
-def _search(stage: Stage) -> tuple[Stage, Outcome, Tensor]:
-    """Runs from every start, and their u1 [lanes, starts], which is -inf for a run that is not feasible."""
-    starts, rows = start_count(stage), torch.arange(len(stage.lanes), device=stage.lanes.device)
-    runs = stage.only(rows.repeat_interleave(starts))
-    which = torch.arange(starts, device=rows.device).repeat(len(rows))
-    x = runs.choice.project(typical_point(runs.choice.bounds))
-    if starts > 1:
-        x = torch.where(which[:, None] == 0, x, scattered(runs, runs.choice, which, 10_000))
-    target = stage.model.batch.target
-    a = runs.action.project(typical_point(runs.action.bounds)) if target is None else target[runs.lanes]
-    if starts > 1 and runs.agent_responds:  # start on the agent's best branch
-        a = runs.climb(a, x).x
-        other = find_deviation(runs, a, x, [], 20_000)
-        a = torch.where(((other.gain > 0) & ~other.runaway)[:, None], other.a, a)
-    outcome = solve_runs(runs, a, x)
-    t = outcome.x[:, -stage.model.batch.m :]
-    u1 = Oracle(stage.model).at_level(0, stage.nodes).values(runs.lanes, outcome.state.a, t)[:, PRINCIPAL]
-    valid = u1.isfinite() & ~(outcome.deviation.gain > outcome.deviation.slack)
-    if outcome.state.multipliers is not None:
-        at = PrincipalAt(runs, outcome.state, outcome.x)
-        valid &= shortfall(at, row_scales(at)[0]) <= stage.settings.tolerance
-    return runs, outcome, u1.masked_fill(~valid, -torch.inf).view(-1, starts)
-
-
-def state_of(state: State, rows: Tensor) -> State:
-    fields: dict[str, Any] = {name: x[rows] for name, x in vars(state).items() if isinstance(x, Tensor)}
-    return State(**fields, rivals=[rival[rows] for rival in state.rivals])
-
-
-def _solve_lanes(assignment: Assignment, stage: Stage) -> LargeProposal:
-    model, m = stage.model, stage.model.batch.m
-    runs, outcome, u1 = _search(stage)
-    rows, starts = torch.arange(len(u1), device=u1.device), u1.shape[1]
-    best = rows * starts + u1.argmax(1)
-    state, x = state_of(outcome.state, best), outcome.x[best]
-    all_t = model.settle(runs.lanes, outcome.state.a, outcome.x[:, -m:])
-    values = Oracle(model).values(stage.lanes, state.a, all_t[best]).tolist()
-    a_shape, t_shape = model.problem.action_box.shape, model.problem.contract_box.shape
-    candidates = []
-    for row, run in enumerate(best.tolist()):
-        optima: list[LocalOptimum] = []
-        for value, place in sorted(((v, i) for i, v in enumerate(u1[row].tolist(), row * starts)), reverse=True):
-            new = not optima or optima[-1].u1 - value > 1e-8 * (abs(value) + abs(optima[0].u1 - value))
-            if value > -torch.inf and new and not outcome.spent[place]:
-                optima.append(LocalOptimum(all_t[place].view(t_shape), outcome.state.a[place].view(a_shape), value))
-        candidates.append(
-            Candidate(
-                t=all_t[run].view(t_shape),
-                a=state.a[row].view(a_shape),
-                u1=values[row][PRINCIPAL],
-                u2=values[row][AGENT],
-                end=End.BUDGET if outcome.spent[run] else End.STATIONARY,
-                history=_history(outcome, run, m),
-                steps=int(outcome.steps[run]),
-                local_optima=tuple(optima),
-            )
-        )
-    return LargeProposal(
-        assignment=assignment,
-        lanes=stage.lanes,
-        a=state.a,
-        t=x[:, -m:],
-        candidates=candidates,
-        state=state,
-        x=x,
-        deviation=take(outcome.deviation, best),
-        lead=torch.full_like(u1[:, 0], 0.0 if stage.settings.global_search else torch.nan),
-    )
-
-
-def _history(outcome: Outcome, run: int, m: int) -> History:
-    """The run's distinct iterates, as far as they were kept, and its last."""
-    final = (outcome.state.a[run], outcome.x[run, -m:])
-    path: list[tuple[Tensor, Tensor]] = []
-    for a, t in outcome.trail:
-        if not (path and torch.equal(t[run], path[-1][1])) and len(path) < outcome.steps[run]:
-            path.append((a[run], t[run]))
-    steps = torch.cat([torch.arange(len(path)).to(outcome.steps), outcome.steps[run, None]])
-    return History(steps, *(torch.stack(column) for column in zip(*path, final, strict=True)))
+    model, programs = assignment.model, _programs(assignment)
+    model.announce(monitor)
+    for index in range(len(model.batch)):
+        yield _solve_lane(assignment, Lane(model, assignment.settings, index, programs).by_density())
+        monitor.progress((index + 1) / len(model.batch))
 
 
 def adopt(assignment: Assignment, a: Tensor, t: Tensor, candidates: list[Candidate]) -> Iterator[LargeProposal]:
     """Points that another solver reached, with what a search of this one's makes of them."""
-    whole = _whole(assignment)
-    for rows in _chunks(whole):
-        stage = whole.only(rows)
-        exact = dataclasses.replace(stage, settings=dataclasses.replace(stage.settings, tolerance=Newton().tolerance))
-        own = solve_runs(exact, a[rows], t[rows])
-        yield LargeProposal(
-            assignment=assignment,
-            lanes=rows,
-            a=a[rows],
-            t=t[rows],
-            candidates=[candidates[row] for row in rows.tolist()],
-            state=State(a[rows], [], own.state.present[:, :0]),
-            x=t[rows],
-            deviation=find_deviation(stage, a[rows], t[rows], [], 100),
-            lead=_search(exact)[2].amax(1) - Oracle(stage.model).values(rows, own.state.a, own.x)[:, PRINCIPAL],
-        )
+    programs = _programs(assignment)
+    exact = dataclasses.replace(assignment.settings, tolerance=Newton().tolerance)
+    for index, candidate in enumerate(candidates):
+        stage = stage_of(Lane(assignment.model, exact, index, programs))
+        start = stage.start(t[index], a[index])
+        # Compare peaks with peaks: the point's own distance from its peak is judged by its stationarity.
+        own = LocalSolve(stage, start, exact.tolerance).run()
+        lead = Search(stage).best().value - own.value if own.value > -math.inf else math.nan
+        yield _proposal(assignment, stage, start, candidate, lead)
+
+
+def responses(model: Model, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
+    """[points, n] the agent's peak uphill of each action."""
+    settings, programs = Newton(), Programs(compile=False)
+    agents = {index: Agent(Lane(model, settings, index, programs)) for index in set(lanes.tolist())}
+    points = zip(lanes.tolist(), a, t, strict=True)
+    return torch.stack([agents[index].respond(a, t, settings.tolerance / 100).at.x for index, a, t in points])
+
+
+def _programs(assignment: Assignment) -> Programs:
+    model = assignment.model
+    return Programs(assignment.settings.compile and not model.branches and not model.problem.action_box.projection)
+
+
+def _solve_lane(assignment: Assignment, stated: Lane) -> LargeProposal:
+    stage = stage_of(stated.with_roots(stated.steep_entries()), assignment.incentives)
+    search = Search(stage)
+    best = search.best()
+    found = _optimum(stage, best)
+    u2 = float(stated.outputs(best.iterate.a, found.t.flatten()).values[AGENT])
+    candidate = Candidate(
+        t=found.t,
+        a=found.a,
+        u1=found.u1,
+        u2=u2,
+        end=best.end,
+        history=_history(stage, best),
+        steps=best.steps,
+        local_optima=(found, *(_optimum(stage, run) for run in _other_optima(best, search.runs))),
+    )
+    proposal = _proposal(assignment, stage, best.iterate, candidate, 0.0 if stated.settings.global_search else math.nan)
+    kernel = Kernel(stated.model, functools.partial(_first_order, stated)) if stated.programs.generated else None
+    return dataclasses.replace(proposal, kernel=kernel)
+
+
+def _proposal(assignment: Assignment, stage: Stage, iterate: Iterate, claim: Candidate, lead: float) -> LargeProposal:
+    lane = stage.lane
+    return LargeProposal(
+        assignment=assignment,
+        lanes=lane.model.batch.lanes[lane.index, None],
+        a=iterate.a[None],
+        t=lane.stated(iterate.x[-lane.m :])[None],
+        candidates=[claim],
+        iterate=iterate,
+        rooted=lane.rooted,
+        lead=lead,
+        searched=_searched(stage),
+    )
+
+
+def _searched(stage: Stage) -> str:
+    release = "; actions on a bound were offered the contract that releases them" if stage.has_corners else ""
+    if not stage.lane.settings.global_search:
+        return f"one start only: distant actions and contracts were not looked at{release}"
+    return f"{start_count(stage)} local solve(s), and climbs of the agent from across its domain{release}"
+
+
+def _optimum(stage: Stage, run: Run) -> LocalOptimum:
+    """The run's end as it is reported."""
+    lane, model, a = stage.lane, stage.lane.model, run.iterate.a
+    t = model.settle(model.batch.lanes[lane.index, None], a[None], lane.stated(run.iterate.x[-lane.m :])[None])[0]
+    u1 = float(lane.outputs(a, lane.from_stated(t)).values[PRINCIPAL])
+    return LocalOptimum(t.reshape(model.problem.contract_box.shape), a.reshape(model.problem.action_box.shape), u1)
+
+
+def _other_optima(best: Run, runs: list[Run]) -> list[Run]:
+    """The runs that ended at distinct lower peaks, best first. They were solved only roughly."""
+    kept = [best]
+    for run in sorted(runs, key=lambda run: -run.value):
+        if run.end == best.end and -math.inf < run.value < kept[-1].value - run.slack / ROUGH:
+            kept.append(run)
+    return kept[1:]
+
+
+def _history(stage: Stage, run: Run) -> History:
+    """The first iterates, as far as they were kept, and the last."""
+    path = [*run.trail[: max(run.steps - 1, 0)], (run.iterate.a, run.iterate.x[-stage.lane.m :])]
+    steps = torch.tensor([*range(1, len(path)), run.steps], device=run.iterate.a.device)
+    return History(steps, torch.stack([a for a, _ in path]), torch.stack([stage.lane.stated(x) for _, x in path]))
+
+
+def _first_order(lane: Lane, lanes: Tensor, actions: Tensor, contracts: Tensor) -> tuple[Tensor, Tensor]:
+    """u1 and u2 [points, 2], and their gradients [points, 2, n + m], from the lane's fused functions."""
+    values, gradients, agent = [], [], Agent(lane)
+    for a, t in zip(actions, contracts, strict=True):
+        outputs, response = lane.outputs(a, t), agent.at(a, t)
+        of_u1, of_u2 = lane.weights(1.0), lane.weights(0.0, 1.0)
+        values.append(a.new_tensor([float(outputs.values[PRINCIPAL]), response.value]))
+        parts = outputs.in_action(of_u1), outputs.in_contract(of_u1), response.gradient, outputs.in_contract(of_u2)
+        gradients.append(torch.cat(parts).view(2, -1))
+    return torch.stack(values), torch.stack(gradients)

@@ -1,4 +1,4 @@
-"""Comparative statics without a Hessian: one more Newton system, with the parameter's push as its right-hand side."""
+"""Comparative statics without a Hessian: Newton's method from the solution, at a nudged parameter on either side."""
 
 from __future__ import annotations
 
@@ -10,69 +10,77 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.errors import InputError
+from contract_lab.core.settings import Newton
 from contract_lab.core.solution import Statics
 from contract_lab.model.batch import Batch
-from contract_lab.solvers.implicit import Face
-from contract_lab.solvers.matrix_free.objective import PrincipalAt, Stage, State
-from contract_lab.solvers.matrix_free.runs import row_scales
-from contract_lab.solvers.tensors import TINY
+from contract_lab.model.expectations import Model
+from contract_lab.solvers.matrix_free.agent import FINEST_RESPONSE
+from contract_lab.solvers.matrix_free.curvature import COARSE, Curvature, measure, newton_point
+from contract_lab.solvers.matrix_free.lane import Lane, Programs
+from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
+from contract_lab.solvers.matrix_free.route import stage_of
 
 MAX_STATICS_ENTRIES = 10**7
-NUDGE = 1e-5
+NUDGE = 1e-5  # relative; balances the differences' own error against rounding
+STIFFNESS = 1e3  # of the penalties: a round gains three digits, and Newton's system stays well conditioned
+ROUNDS = 12
+SOLVE_ACCURACY = 1e-7  # of a Newton step, which is about as long as the nudge
+SETTLED = 1e-12  # in sizes: a step that no longer shows in the differences
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """The statics of the single run in `stage`.
+    """The statics of one lane. Central differences also carry any bound that moves with the parameter."""
 
-    The optimality conditions are differentiated in the parameter by central differences, which also carries any
-    bound that moves with it; the Newton system at the solution then turns that into the optimum's derivative.
-    """
-
-    stage: Stage
-    state: State
-    t: Tensor
+    model: Model
+    settings: Newton
+    index: int
+    rooted: Tensor | None
+    iterate: Iterate
 
     @torch.no_grad()
     def __call__(self, name: str) -> Statics:
-        problem = self.stage.model.batch.problems[int(self.stage.lanes)]
+        batch, problem = self.model.batch, self.model.batch.problems[self.index]
         value = np.asarray(problem.params[name])
-        if value.size * (self.t.numel() + self.state.a.numel()) > MAX_STATICS_ENTRIES:
+        if value.size * (batch.n + batch.m) > MAX_STATICS_ENTRIES:
             raise InputError("statics", name, f"the answer would pass {MAX_STATICS_ENTRIES:,} entries; use a scalar.")
         columns = []
         for index in np.ndindex(value.shape):
             nudge = np.zeros_like(value)
             nudge[index] = NUDGE * (abs(value[index]) or 1.0)
-            ahead, behind = (self._predicted(name, value + sign * nudge) for sign in (1, -1))
+            ahead, behind = (self._optimum(self._stage(name, value + sign * nudge)) for sign in (1, -1))
             columns.append((ahead - behind) / (2 * nudge[index]))
-        t, a, u1 = torch.stack(columns, 1).split([self.t.numel(), self.state.a.numel(), 1])
+        t, a, u1 = torch.stack(columns, 1).split([batch.m, batch.n, 1])
         shapes = problem.contract_box.shape, problem.action_box.shape, ()
         return Statics(*(x.reshape((*shape, *value.shape)) for x, shape in zip((t, a, u1), shapes, strict=True)))
 
-    def _predicted(self, name: str, value: np.ndarray) -> Tensor:
-        """(t, a, u1) one exact Newton step from the solution, under another value of the parameter."""
-        old, lane = self.stage.model, int(self.stage.lanes)
-        problem = dataclasses.replace(old.batch.problems[lane], params={**old.batch.problems[lane].params, name: value})
-        model = old.for_batch(Batch([problem], [old.batch.seeds[lane]], old.batch.device))
-        nodes = self.stage.nodes[old.batch.seed_index[lane], None] if len(self.stage.nodes) > 1 else self.stage.nodes
-        stage = dataclasses.replace(
-            self.stage, model=model, lanes=model.batch.lanes, nodes=nodes, product_residual=1e-11
-        )
-        state, t = dataclasses.replace(self.state), stage.contract.project(self.t)
-        if model.batch.target is not None:
-            state.a = model.batch.target
-        at = PrincipalAt(stage, state, t)
-        if state.multipliers is not None:  # a mild penalty keeps the system well conditioned
-            scales, worth = row_scales(at)
-            state.penalties = torch.minimum(state.penalties, 1e3 * worth[:, None] / scales**2)  # type: ignore[arg-type]
-            at = PrincipalAt(stage, state, t)
-        for _ in range(1 if state.multipliers is None else 30):
-            t = stage.contract.project(t + Face(stage.contract, t, at, stage.settings.cg_steps).newton_step(1e-9).x)
-            at = PrincipalAt(stage, state, t)
-            if state.multipliers is not None:
-                change, state.multipliers = (at.multipliers - state.multipliers).norm(), at.multipliers
-                if change <= 1e-11 * at.multipliers.norm() + TINY:
-                    break
-                at = PrincipalAt(stage, state, t)
-        a = at.a.detach()
-        return torch.cat([model.settle(stage.lanes, a, t)[0], a[0], at.outputs.detach()[0, :1]])
+    def _stage(self, name: str, value: np.ndarray) -> Stage:
+        batch, problem = self.model.batch, self.model.batch.problems[self.index]
+        problem = dataclasses.replace(problem, params={**problem.params, name: value})
+        model = self.model.for_batch(Batch([problem], [batch.seeds[self.index]], batch.device))
+        return stage_of(Lane(model, self.settings, 0, Programs(compile=False)).with_roots(self.rooted))
+
+    def _start(self, stage: Stage) -> Iterate:
+        """The solution, with the pinned actions where their bounds or their target now are."""
+        lane, old = stage.lane, self.iterate
+        a = lane.action.project(old.a) if lane.target is None else lane.target
+        if old.pins is not None and lane.target is None:
+            a = torch.where(
+                old.pins > 0, lane.action.bounds.upper, torch.where(old.pins < 0, lane.action.bounds.lower, a)
+            )
+        return dataclasses.replace(old, x=lane.contract.project(old.x), a=a)
+
+    def _optimum(self, stage: Stage) -> Tensor:
+        """(t, a, u1), with the same actions pinned."""
+        lane, at = stage.lane, PrincipalAt(stage, self._start(stage), FINEST_RESPONSE)
+        metric = measure(Curvature(at, COARSE))
+        iterate = dataclasses.replace(at.iterate, penalties=STIFFNESS / metric.softness)
+        at = PrincipalAt(stage, iterate, FINEST_RESPONSE)
+        for _ in range(ROUNDS):
+            x = lane.contract.project(at.x + newton_point(at, metric).face.newton_step(SOLVE_ACCURACY).x)
+            moved, at = lane.contract.distance(at.x, x), at.moved(x, FINEST_RESPONSE)
+            if moved <= SETTLED or not len(at.rows):
+                break
+            at = PrincipalAt(stage, dataclasses.replace(at.iterate, multipliers=at.multipliers), FINEST_RESPONSE)
+        t = lane.model.settle(lane.model.batch.lanes, at.a[None], lane.stated(at.x)[None])[0]
+        return torch.cat([t, at.a, t.new_tensor([at.value])])

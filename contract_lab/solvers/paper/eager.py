@@ -13,7 +13,7 @@ from contract_lab.kernels.oracle import slope
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.solvers.cg import conjugate_gradient
 from contract_lab.solvers.dense.agent import free_actions
-from contract_lab.solvers.implicit import AgentAt, Face, Region
+from contract_lab.solvers.implicit import AgentAt, ProjectedFace, Region
 from contract_lab.solvers.paper.payloads import Payloads
 
 Draw = Callable[[int], Tensor]  # a call's number within the step -> its nodes
@@ -57,20 +57,23 @@ class EagerLoop:
         settings, first = self.settings, self.settings.inner_steps
         in_a, in_t = self._gradients(a, t, draw(first), PRINCIPAL)
         agent = AgentAt(self.model, self.lanes, a, t, draw(first + 1))
-        face = Face(self.action, a, agent, settings.cg_steps, settings.damping)
-        if self.action.custom is None:  # an iterate short of a bound is free, however hard it is pulled
-            face.mask = free_actions(self.action.bounds, a, agent.gradient)
-        calls = iter(range(first + 2, first + 2 + settings.cg_steps))
+        calls, face = iter(range(first + 2, first + 2 + settings.cg_steps)), None
+        free = free_actions(self.action.bounds, a, agent.gradient)  # short of a bound it is free, however hard pulled
+        if self.action.custom is not None:
+            face = ProjectedFace(self.action.custom, a, agent.gradient, agent.curve, self.action.bounds.size_at(a))
+        tangent = free.mul if face is None else face.tangent
+
+        def curve(direction: Tensor) -> Tensor:
+            at = AgentAt(self.model, self.lanes, a, t, draw(next(calls))) if self.payloads.slots > 1 else agent
+            return at.curve(direction) - settings.damping * direction
 
         def operator(direction: Tensor) -> Tensor:
-            if self.payloads.slots > 1:
-                face.at = AgentAt(self.model, self.lanes, a, t, draw(next(calls)))
-            return face.operator(direction)
+            return -tangent(curve(direction)) if face is None else face.operator(direction, curve)
 
         solved = conjugate_gradient(
-            operator, -face.tangent(in_a), settings.cg_steps, absolute=settings.cg_tolerance, stop_if_indefinite=False
+            operator, -tangent(in_a), settings.cg_steps, absolute=settings.cg_tolerance, stop_if_indefinite=False
         )
-        return in_t - agent.to_contract(face.tangent(solved.x))
+        return in_t - agent.to_contract(tangent(solved.x))
 
     def update_contract(self, t: Tensor, hypergradient: Tensor) -> Tensor:
         """Algorithm 4. For a box, clamping the active set is the projection."""

@@ -1,0 +1,125 @@
+"""The agent's side of a large problem: its optimality conditions, solves with their Jacobian, and its response.
+
+The principal's side uses nothing but `Agent` and `Response`. They are written for one agent, whose conditions are the
+gradient of u2 and whose Jacobian is symmetric; other conditions need only a subclass of each.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from contract_lab.kernels.fused.operators import Operator
+from contract_lab.kernels.oracle import slope
+from contract_lab.model.expectations import AGENT
+from contract_lab.solvers.implicit import pull_back
+from contract_lab.solvers.matrix_free.ascent import Climb, newton_climb
+from contract_lab.solvers.matrix_free.lane import Lane
+from contract_lab.solvers.matrix_free.space import dot, unblocked
+from contract_lab.solvers.matrix_free.systems import CurvedFace, Face, Krylov
+from contract_lab.solvers.tensors import sum_rounding
+
+FINEST_RESIDUAL = 1e-10  # to which an ill-conditioned system of the agent's is solved
+FINEST_RESPONSE = 1e-13  # in sizes; below this a Newton step is rounding
+
+
+class Agent:
+    def __init__(self, lane: Lane) -> None:
+        self.lane, self.krylov = lane, Krylov(lane.settings.cg_steps, FINEST_RESIDUAL)
+        self.nothing_pinned = torch.zeros_like(lane.action.bounds.lower, dtype=torch.bool)
+
+    def conditions(self, a: Tensor, x: Tensor, given: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """u2, and the marginal utility of each action, differentiable. `a` requires a gradient."""
+        utility = self.lane.evaluate(a, x, given, AGENT)[0]
+        return utility, slope(utility, a, create_graph=True)
+
+    def at(self, a: Tensor, x: Tensor, pinned: Tensor | None = None) -> Response:
+        """The conditions at an action that need not meet them. `pinned` actions may not move."""
+        return Response(self, a, x, self.nothing_pinned if pinned is None else pinned)
+
+    def respond(self, a: Tensor, x: Tensor, accuracy: float, pinned: Tensor | None = None) -> Climb[Response]:
+        """The peak uphill of `a` under the contract `x`, to within `accuracy` sizes."""
+        goal = max(accuracy, FINEST_RESPONSE)
+        return newton_climb(self.lane.action, self.at(a, x, pinned), self.lane.settings.inner_steps, goal)
+
+    def linearise(
+        self, a: Tensor, x: Tensor, pinned: Tensor, lower: Tensor, upper: Tensor, *given: Tensor
+    ) -> tuple[list[Tensor], list[Callable[[Tensor], Tensor]]]:
+        utility, marginal = self.conditions(a.requires_grad_(), x.requires_grad_(), given)
+        free = (unblocked(a, marginal, lower, upper) & ~pinned).to(a.dtype)
+        in_contract, against = functools.cache(lambda: slope(utility, x, create_graph=True)), -free
+        maps = [
+            lambda vector: against * pull_back(marginal, a, free * vector),
+            lambda vector: pull_back(marginal, a, vector),
+            lambda vector: pull_back(marginal, x, vector),
+            lambda vector: pull_back(in_contract(), a, vector),
+        ]
+        return [utility, marginal, free, torch.where(free > 0, marginal, 0.0)], maps
+
+    def weighted_conditions(
+        self, a: Tensor, x: Tensor, given: Sequence[Tensor], weights: Tensor, tau: Tensor
+    ) -> Tensor:
+        """The agent's term in the principal's Lagrangian. On a curved set the condition is a fixed point."""
+        marginal, projection = self.conditions(a, x, given)[1], self.lane.action.projection
+        return weights @ (marginal if projection is None else projection(a + tau * marginal) / tau)
+
+
+class Response:
+    """The agent's conditions g at the action `x`. J is their Jacobian in the action, and K in the contract."""
+
+    def __init__(self, agent: Agent, a: Tensor, contract: Tensor, pinned: Tensor) -> None:
+        self.agent, self.x, self.contract, self.pinned = agent, a, contract, pinned
+        lane, bounds = agent.lane, agent.lane.action.bounds
+        point = (a, contract, pinned, bounds.lower, bounds.upper, *lane.given)
+        outputs, maps = lane.fused("agent", agent.linearise, point, lambda: [a, a, a, contract])
+        utility, self.gradient, self.free, uphill = outputs
+        self.value = float(utility)
+        self.along: Operator = maps[1]  # J v
+        self.to_action: Operator = maps[1]  # J' v
+        self.to_contract: Operator = maps[2]  # K' v
+        self.from_contract: Operator = maps[3]  # K v
+        self.face = Face(maps[0], agent.krylov, self.free, uphill)
+        if lane.action.projection is not None and not pinned.any():
+            self.face = CurvedFace(lane.action, a, self.gradient, self.along, agent.krylov)
+
+    def moved(self, x: Tensor, accuracy: float) -> Response:
+        return self.agent.at(x, self.contract, self.pinned)
+
+    def rounding(self) -> float:
+        if self.agent.lane.model.rule.score:
+            return math.inf
+        terms = dot(self.x.abs(), self.gradient.abs() + self.along(self.x).abs())
+        return sum_rounding(len(self.x)) * (abs(self.value) + terms)
+
+    def solve(self, push: Tensor, accuracy: float) -> Tensor:
+        """-J^-1 push on the free actions: how they move when `push` is added to their marginal utilities."""
+        return self.face.solve(push, accuracy).x
+
+    def solve_transposed(self, rhs: Tensor, accuracy: float, near: Tensor | None = None) -> Tensor:
+        """-J'^-1 rhs on the free actions, starting from the solution `near` of a similar system."""
+        face = self.face
+        if near is None or isinstance(face, CurvedFace):
+            return face.solve(rhs, accuracy).x
+        near, rhs = face.tangent(near), face.tangent(rhs)
+        rest = rhs - face.operator(near)
+        whole, left = math.sqrt(dot(rhs, rhs)), math.sqrt(dot(rest, rest))
+        if not left < whole:
+            return face.solve(rhs, accuracy).x
+        if left * face.krylov.spread <= accuracy * whole and not face.krylov.hard:
+            return near
+        return near.add_(face.krylov.solve(face.operator, rest, min(accuracy * whole / (left or whole), 0.5)).x)
+
+    def condition_weights(self, rhs: Tensor, adjoint: Tensor) -> tuple[Tensor, Tensor]:
+        """The last arguments of `Agent.weighted_conditions`, given `adjoint` = solve_transposed(rhs)."""
+        if not isinstance(self.face, CurvedFace):
+            return adjoint, adjoint.new_ones(1)
+        tau = self.face.local.tau
+        return adjoint + tau * (rhs + self.to_action(adjoint)), tau
+
+    def slack_value(self, adjoint: Tensor) -> float:
+        """What the agent's last, untaken Newton step would add to u1. It would swamp a small gain."""
+        return 0.0 if isinstance(self.face, CurvedFace) else dot(adjoint, self.face.uphill)

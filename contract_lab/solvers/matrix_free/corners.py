@@ -1,0 +1,101 @@
+"""Get actions off their bounds, where the hypergradient is zero, and choose task by task between two optima."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from contract_lab.solvers.matrix_free.deviations import PATH
+from contract_lab.solvers.matrix_free.least_squares import implementing
+from contract_lab.solvers.matrix_free.local import Run
+from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
+from contract_lab.solvers.matrix_free.quasi_newton import INEXACT
+from contract_lab.solvers.matrix_free.space import peak
+from contract_lab.solvers.tensors import TINY, finite
+
+NUDGE = 0.05  # in sizes: the furthest that a released action starts from its bound
+REACHED = 1e-3  # share of the agent's pressure on a bound that may be left when it counts as removed
+SHARES = (1.0, 0.25, 0.0)  # of the entries that promise a gain, tried in turn; 0 is the best one alone
+Solve = Callable[[Iterate], Run]
+
+
+def released(stage: Stage, start: Iterate, tolerance: float) -> Iterate | None:
+    """A start with every action off its bound that the principal would want there, if the agent were just willing."""
+    space, a = stage.lane.action, start.a
+    sides = space.sides(a)
+    if not (stage.has_corners and sides.any()):
+        return None
+    movable, pressure = space.bounds.lower < space.bounds.upper, sides * stage.agent.at(a, start.x).gradient
+    threshold = dataclasses.replace(start.with_pins(sides, a), x=implementing(stage, start.x, a, movable))
+    at = PrincipalAt(stage, threshold, INEXACT * tolerance)
+    pull, size = at.pull(), space.size_at(a)
+    noise = tolerance * (at.in_a.abs() + (pull - at.in_a).abs())
+    wanted = (sides * pull < -noise) & (
+        at.rows[threshold.first_pin :] <= (REACHED + tolerance) * pressure.abs() + _rounding(at)
+    )
+    if not wanted.any():
+        return None
+    share = pull * size / (max(peak(at.in_a * size), peak(pull * size)) + TINY)
+    a = space.project(a + NUDGE * size * share * wanted)
+    pins = None if start.pins is None else start.pins * ~wanted
+    counted = movable & ((sides == 0) | wanted) if pins is None else movable & ((sides == 0) | wanted | (pins != 0))
+    return dataclasses.replace(start.with_pins(pins, a), x=implementing(stage, start.x, a, counted))
+
+
+def _rounding(at: PrincipalAt) -> Tensor | float:
+    """Pressure that a move of the contract by a millionth would remove."""
+    return 0.0 if at.response is None else 1e-6 * at.response.from_contract(at.stage.choice.size_at(at.x)).abs()
+
+
+def best_of(stage: Stage, one: Run, other: Run, solve: Solve, tolerance: float) -> Run:
+    """The better of two runs, or a mixture of them that beats both. A tie goes to the first."""
+    best, second = (other, one) if other.value > one.value + one.slack else (one, other)
+    if second.value == -math.inf or second.met or not stage.incentives or stage.lane.is_wide:
+        return best
+    for start in _mixtures(stage, best, second, tolerance):
+        child = solve(start)
+        if child.value > best.value + best.slack:
+            return child.after(best)
+    return best
+
+
+def _mixtures(stage: Stage, best: Run, second: Run, tolerance: float) -> Iterator[Iterate]:
+    """`best` with the entries of `second` that promise a gain, and the actions that those entries move."""
+    one, other, space = best.iterate, second.iterate, stage.lane.action
+    if stage.lane.m == 1 or not space.distance(one.a, other.a) > tolerance:
+        return
+    move, middle = other.x - one.x, stage.agent.at(one.a.lerp(other.a, 0.5), one.x.lerp(other.x, 0.5))
+    in_a, in_x = _gains_on_the_way(stage, one, other)
+    # Each action's gain goes to the entries that moved it, in proportion to their push on its marginal utility.
+    push = middle.from_contract(move)
+    gains = finite(in_x + move * middle.to_contract(finite(in_a / push)))
+    promising = (gains > best.slack) & (move.abs() > tolerance * stage.choice.size_at(one.x))
+    order = gains.masked_fill(~promising, -math.inf).argsort(descending=True)
+    for count in dict.fromkeys(max(1, int(share * promising.sum())) for share in SHARES) if promising.any() else ():
+        taken = torch.zeros_like(promising).index_fill_(0, order[:count], True)
+        moved = middle.from_contract(move * taken).abs() > push.abs() / 2
+        theirs, ours = (0 * push if run.pins is None else run.pins for run in (other, one))
+        pins = torch.where(moved, theirs, ours)
+        start = one.with_pins(pins if pins.any() else None, space.project(torch.where(moved, other.a, one.a)))
+        yield dataclasses.replace(start, x=stage.choice.project(torch.where(taken, other.x, one.x)))
+
+
+def _gains_on_the_way(stage: Stage, one: Iterate, other: Iterate) -> tuple[Tensor, Tensor]:
+    """What each action and each entry adds to the first run's Lagrangian, along the line to the second.
+
+    The parts sum to the whole difference, and in a model of separate tasks they are exactly each task's own.
+    """
+    lane, count = stage.lane, len(stage.lane.model.equalities)
+    weights, in_a, in_x = lane.weights(1.0, 0.0, one.multipliers[:count]), 0 * one.a, 0 * one.x
+    stays = lane.action.sides(one.a) == lane.action.sides(other.a)
+    adjoint = 0 * one.a if one.adjoint is None else one.adjoint * stays
+    for share, weight in PATH:
+        a, x = one.a.lerp(other.a, share), one.x.lerp(other.x, share)
+        outputs, conditions = lane.outputs(a, x), stage.agent.at(a, x)
+        in_a += weight * (outputs.in_action(weights) + conditions.to_action(adjoint))
+        in_x += weight * (outputs.in_contract(weights) + conditions.to_contract(adjoint))
+    return in_a * (other.a - one.a), in_x * (other.x - one.x)

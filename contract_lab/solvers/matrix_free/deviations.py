@@ -1,0 +1,111 @@
+"""Search the agent's whole domain for a better action, and carry each one found as a rival."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from contract_lab.kernels.oracle import Oracle
+from contract_lab.noise.rules import mixed_seed
+from contract_lab.solvers.dense.agent import find_peaks
+from contract_lab.solvers.matrix_free.agent import Response
+from contract_lab.solvers.matrix_free.local import Run
+from contract_lab.solvers.matrix_free.principal import SAME_PEAK, Iterate, Stage
+from contract_lab.solvers.matrix_free.space import SPREADS, probe
+from contract_lab.solvers.matrix_free.wide import local_solve
+from contract_lab.solvers.proposal import End
+from contract_lab.solvers.tensors import sum_rounding
+
+SCANNED_ACTIONS = 3  # up to this many, a grid covers the domain
+SCAN_SHARE, SCAN_PLACES = 8, 3  # a large contract makes each point dear, so `action_scan` is divided by the first
+SIGHTED = SAME_PEAK / 10  # accuracy of a climb that only has to tell one peak from another
+NEGLIGIBLE = 1e-8  # share of the agent's stakes in one action that is no gain
+RIVALS = 8
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+PATH = list(zip(((_NODES + 1) / 2).tolist(), (_WEIGHTS / 2).tolist(), strict=True))  # Gauss's rule on (0, 1)
+
+
+class Deviation(NamedTuple):
+    a: Tensor  # the best other peak found
+    gain: float  # -inf where there is none
+    slack: float  # a gain too small to count
+    runaway: bool = False
+
+
+def find_deviation(stage: Stage, a: Tensor, x: Tensor, known: Sequence[Tensor], climbs: int, stream: int) -> Deviation:
+    """Climb from the `known` peaks, and from a scan's best points or `climbs` random ones."""
+    lane, here = stage.lane, stage.agent.at(a, x)
+    best = Deviation(a, -math.inf, _slack(stage, here))
+    for start in (*known, *_starts(stage, a, x, climbs, stream)):
+        for found, end in _peaks_from(stage, here, start):
+            gain = found.value - here.value
+            if gain > best.gain and lane.action.distance(a, found.x) > max(SAME_PEAK, 10 * lane.settings.tolerance):
+                best = Deviation(found.x, gain, best.slack, gain > 0 and (end == End.RUNAWAY or gain == math.inf))
+    return best
+
+
+def _slack(stage: Stage, here: Response) -> float:
+    size, lengths = stage.lane.action.size_at(here.x), stage.lane.contract.size_at(here.contract)
+    inside = stage.lane.contract.sides(here.contract) == 0  # on its bound an entry's slope may be infinite
+    pushes = here.gradient, here.along(size * probe(size, 0)), here.from_contract(lengths * probe(lengths, 0) * inside)
+    stakes = float((sum(push.abs() for push in pushes) * size).mean())
+    return NEGLIGIBLE * stakes + 4 * sum_rounding(len(size)) * abs(here.value)
+
+
+def _starts(stage: Stage, a: Tensor, x: Tensor, climbs: int, stream: int) -> Iterator[Tensor]:
+    lane, space = stage.lane, stage.lane.action
+    if lane.n <= SCANNED_ACTIONS and space.projection is None:
+        lanes, points = lane.model.batch.lanes[lane.index, None], max(32, lane.settings.action_scan // SCAN_SHARE)
+        # Each stream has its own grid. The scan takes no steps: the climbs that follow are cheaper.
+        peaks = find_peaks(Oracle(lane.model), lanes, lane.stated(x)[None], points + 2 * stream, SCAN_PLACES, 0)
+        yield from peaks.a[0, peaks.value[0] > -math.inf]
+        return
+    if space.has_bounds:
+        yield from (space.corner(side) for side in (-1, 1))
+    for index in range(climbs):
+        yield space.random(mixed_seed(lane.seed, 1000 * stream + index), SPREADS[index % len(SPREADS)])
+
+
+def _peaks_from(stage: Stage, here: Response, start: Tensor) -> Iterator[tuple[Response, End]]:
+    """The peak uphill of `start`, and that of its best mixture with the present action."""
+    agent, x = stage.agent, here.contract
+    found, end, _ = agent.respond(start, x, SIGHTED)
+    if end == End.RUNAWAY or not stage.lane.action.distance(here.x, found.x) > SAME_PEAK:
+        yield found, end
+        return
+    found, end, _ = agent.respond(found.x, x, stage.lane.settings.tolerance / 100)
+    yield found, end
+    if stage.lane.n > SCANNED_ACTIONS and end != End.RUNAWAY:
+        # With many actions a random peak wins in some and loses in others. The slopes on the way tell which.
+        gains = sum(weight * agent.at(here.x.lerp(found.x, share), x).gradient for share, weight in PATH)
+        better = gains * (found.x - here.x) > 0
+        if better.any() and not better.all():
+            mixture = stage.lane.action.project(torch.where(better, found.x, here.x))
+            yield agent.respond(mixture, x, stage.lane.settings.tolerance / 100)[:2]
+
+
+def solve_obeyed(stage: Stage, start: Iterate, tolerance: float, climbs: int, known: Run | None = None) -> Run:
+    """A local solve, repeated with a new rival for as long as the agent would deviate."""
+    run = local_solve(stage, start, tolerance, known)
+    if not (stage.incentives and stage.lane.settings.global_search):
+        return run
+    while run.value > -math.inf and not run.met and run.end != End.RUNAWAY:
+        if known is not None and run.value < known.value and stage.lane.is_wide:  # a scan would be dear, and in vain
+            return dataclasses.replace(run, met=True)
+        at = run.iterate
+        found = find_deviation(stage, at.a, at.x[-stage.lane.m :], at.rivals, climbs, 1)
+        run = dataclasses.replace(run, other_peaks=found.gain > -math.inf)
+        # A peak that is already a rival, or within the tolerance, gains only by what the rows still miss.
+        apart = min(stage.lane.action.distance(found.a, other) for other in (at.a, *at.rivals))
+        if not found.gain > found.slack or apart <= max(SAME_PEAK, tolerance):
+            break
+        if found.runaway or len(at.rivals) == RIVALS:
+            return dataclasses.replace(run, value=-math.inf)
+        run = local_solve(stage, at.with_rival(found.a), tolerance, known).after(run)
+    return run

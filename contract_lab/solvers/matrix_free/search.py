@@ -1,0 +1,156 @@
+"""One lane's search: local solves from several starts, with actions released from their bounds after each gain."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from contract_lab.noise.rules import mixed_seed
+from contract_lab.solvers.matrix_free.corners import best_of, released
+from contract_lab.solvers.matrix_free.deviations import solve_obeyed
+from contract_lab.solvers.matrix_free.least_squares import implementing
+from contract_lab.solvers.matrix_free.local import ROUGH, Run
+from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
+from contract_lab.solvers.matrix_free.space import SPREADS
+from contract_lab.solvers.matrix_free.sqp import Sqp
+from contract_lab.solvers.matrix_free.tables import is_banded
+from contract_lab.solvers.proposal import End
+
+SEARCH_ENTRIES = 2**14  # of all starts together; a larger problem gets fewer starts
+IMPROVEMENTS = 12  # rounds of releasing actions, or of probing
+PROBED_ENTRIES = 4  # up to this many, the contract is probed along each axis
+PROBE_LENGTHS = tuple(2.0**-power for power in range(13))  # in sizes
+TARGET_STEPS = 10  # for a start that only has to come near its target action
+TARGET_SHARES = (0.5, 0.85, 0.15)  # of the way across the action's domain
+
+
+def start_count(stage: Stage) -> int:
+    lane = stage.lane
+    most = 1 + len(TARGET_SHARES) if lane.is_wide and stage.has_corners else SEARCH_ENTRIES // (lane.n + lane.m)
+    return max(1, min(lane.settings.starts, most)) if lane.settings.global_search else 1
+
+
+class Search:
+    def __init__(self, stage: Stage) -> None:
+        self.stage, self.lane, self.starts = stage, stage.lane, start_count(stage)
+        self.exact = self.lane.settings.tolerance
+        self.rough = max(ROUGH, self.exact)
+        self.runs: list[Run] = []  # one from each start, unless it met the best
+
+    def best(self) -> Run:
+        """The best run found, solved to the full tolerance."""
+        if not (self.stage.has_corners or self.starts > 1):
+            only = self._solve_exactly(self._first_start())
+            other = self._across_ties(only)
+            return only if other is only else self._solve_exactly(other.iterate).after(other)
+        best = self.release(self._solve_roughly(self._first_start()), self.rough)
+        self.runs.append(best)
+        for start in self._other_starts(best) if self.lane.settings.global_search else ():
+            run = solve_obeyed(self.stage, start, self.rough, 1, best if best.value > -math.inf else None)
+            if not run.met:
+                self.runs.append(run)
+                best = self._better(best, run)
+        best = self._probe(self._across_ties(best))
+        if best.end in (End.RUNAWAY, End.AGENT_RUNAWAY):
+            return best
+        return self.release(self._solve_exactly(best.iterate).after(best), self.exact)
+
+    def _solve_roughly(self, start: Iterate) -> Run:
+        return solve_obeyed(self.stage, start, self.rough, 1)
+
+    def _solve_exactly(self, start: Iterate) -> Run:
+        return solve_obeyed(self.stage, start, self.exact, len(SPREADS) * min(self.starts, 2))
+
+    def _better(self, best: Run, run: Run) -> Run:
+        if best.value == run.value == -math.inf:  # show the one nearest to feasibility
+            return run if run.missed < best.missed / 2 else best
+        winner = best_of(self.stage, best, run, self._solve_roughly, self.rough)
+        return best if winner is best else self.release(winner, self.rough)
+
+    def release(self, best: Run, tolerance: float) -> Run:
+        """Take actions off their bounds for as long as that pays."""
+        solve = self._solve_exactly if tolerance == self.exact else self._solve_roughly
+        for _ in range(IMPROVEMENTS):
+            start = released(self.stage, best.iterate, tolerance) if best.value > -math.inf else None
+            if start is None:
+                break
+            run = solve(start).after(best)
+            winner = run if self._frees_at_no_loss(best, run) else best_of(self.stage, best, run, solve, tolerance)
+            if winner is best:
+                break
+            best = winner
+        return best
+
+    def _frees_at_no_loss(self, best: Run, run: Run) -> bool:
+        """A task that is barely worth doing gains the square of its effort, which may be below the slack."""
+        held = [int(self.lane.action.sides(x.iterate.a).abs().sum()) for x in (best, run)]
+        return held[1] < held[0] and abs(run.value - best.value) <= best.slack
+
+    def _first_start(self) -> Iterate:
+        stage, lane = self.stage, self.lane
+        a, x = lane.action.typical(), lane.usual_contract()
+        if not stage.has_corners:
+            return stage.start(x, a)
+        if lane.is_wide:
+            return self._inducing(a, x)
+        response = stage.agent.respond(a, x, ROUGH).at.x
+        held = lane.action.sides(response) != 0
+        a = torch.where(held, a, response)  # start with no action on a plateau
+        movable = lane.action.bounds.lower < lane.action.bounds.upper
+        return stage.start(implementing(stage, x, a, movable) if held.any() else x, a)
+
+    def _inducing(self, a: Tensor, x: Tensor) -> Iterate:
+        """Near the cheapest contract that makes the agent stationary at `a`: Grossman and Hart's first step."""
+        aimed = self.stage.start(x, a).aiming_at(a, self.stage)
+        if is_banded(self.stage, a, x):  # whose local solve starts with this very step
+            return self.stage.start(x, a)
+        return Sqp(self.stage, aimed, ROUGH).run(steps=TARGET_STEPS).iterate.with_pins(None, a)
+
+    def _other_starts(self, first: Run) -> Iterator[Iterate]:
+        stage, lane = self.stage, self.lane
+        lowest, highest = lane.action.corner(-1), lane.action.corner(1)
+        if lane.is_wide and stage.has_corners:
+            yield stage.start(lane.usual_contract(), lowest).with_pins(lane.action.sides(lowest), lowest)
+            for share in TARGET_SHARES[: self.starts - 1]:
+                yield self._inducing(lowest.lerp(highest, share), lane.usual_contract())
+            return
+        if stage.has_corners:  # every task shut, and every task at full stretch
+            yield stage.start(lane.contract.corner(-1), lowest)
+            if lane.action.bounds.upper.isfinite().any():
+                yield stage.start(lane.contract.corner(1), highest)
+        for index in range(1, self.starts):
+            seeds, spread = (mixed_seed(lane.seed, 10_000 * k + index) for k in (1, 2)), SPREADS[index % len(SPREADS)]
+            x, a = (space.random(seed, spread) for space, seed in zip((lane.contract, lane.action), seeds, strict=True))
+            yield stage.start(x, a if first.other_peaks or not stage.incentives else lane.action.typical())
+
+    def _across_ties(self, best: Run) -> Run:
+        """Where the agent is just kept from a rival peak, the principal may prefer that peak, kept from this one."""
+        at, first = best.iterate, len(self.lane.model.equalities)
+        for place, rival in enumerate(at.rivals if self.lane.target is None else ()):
+            if at.multipliers[first + place] > 0:
+                best = self._better(best, self._solve_roughly(self.stage.start(at.x, rival).with_rival(at.a)))
+        return best
+
+    def _probe(self, best: Run) -> Run:
+        """Where many actions share a few entries, each bound ripples u1. Step over the ripples."""
+        searching = self.stage.has_corners and self.lane.settings.global_search and self.lane.m <= PROBED_ENTRIES
+        for _ in range(IMPROVEMENTS if searching and best.value > -math.inf else 0):
+            start = best.iterate.with_pins(None, best.iterate.a)
+            moves = torch.diag(self.stage.choice.size_at(start.x))
+            contracts = [
+                start.x + sign * length * move for move in moves for length in PROBE_LENGTHS for sign in (1, -1)
+            ]
+            value, top = max(((self._tried(start, x)) for x in contracts), key=lambda pair: pair[0])
+            run = self._solve_roughly(top) if value > best.value + best.slack else best
+            if not run.value > best.value + best.slack:
+                break
+            best = run.after(best)
+        return best
+
+    def _tried(self, start: Iterate, x: Tensor) -> tuple[float, Iterate]:
+        at = PrincipalAt(self.stage, dataclasses.replace(start, x=self.stage.choice.project(x)), ROUGH**2)
+        return at.value if math.isfinite(at.value) else -math.inf, at.iterate

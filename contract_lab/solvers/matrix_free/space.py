@@ -1,0 +1,128 @@
+"""The set in which one lane's action or contract lives, as flat vectors."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.domains import Box
+from contract_lab.model.batch import Bounds, typical_point
+from contract_lab.model.precision import model_context
+from contract_lab.solvers.tensors import FAR
+
+SPREADS = (1.0, 4.0, 0.25)  # in scales: random points on an open side take these in turn
+KEPT_PROBE = 2**16  # entries of the longest probe that is kept for the next use
+
+
+@dataclass(frozen=True)
+class Space:
+    """A box, or the image of a projection."""
+
+    bounds: Bounds  # each field is [size]
+    projection: Callable[[Tensor], Tensor] | None = None
+
+    @classmethod
+    def of(cls, box: Box, bounds: Bounds) -> Space:
+        project = box.projection
+        if project is None:
+            return cls(bounds)
+
+        def flat(x: Tensor) -> Tensor:
+            with model_context(x.device):
+                return project(x.reshape(box.shape)).flatten()
+
+        return cls(bounds, flat)
+
+    def joined(self, other: Space) -> Space:
+        """The space of this one's entries followed by the other's."""
+        ours, theirs, n = self.bounds, other.bounds, len(self.bounds.lower)
+        pairs = (ours.lower, theirs.lower), (ours.upper, theirs.upper), (ours.scale, theirs.scale)
+        bounds = Bounds(*map(torch.cat, (*pairs, (ours.centre, theirs.centre))))
+        if self.projection is None and other.projection is None:
+            return Space(bounds)
+        return Space(bounds, lambda x: torch.cat([self.project(x[:n]), other.project(x[n:])]))
+
+    @functools.cached_property
+    def has_bounds(self) -> bool:
+        return bool(self.bounds.lower.max() > -torch.inf or self.bounds.upper.min() < torch.inf)
+
+    @functools.cached_property
+    def _size_limits(self) -> tuple[Tensor, Tensor]:
+        width, scale = self.bounds.upper - self.bounds.lower, self.bounds.scale
+        most = torch.where(width > 0, width, scale)
+        return torch.minimum(scale, most), most
+
+    @functools.cached_property
+    def smallest_size(self) -> float:
+        return float(self._size_limits[0].min())
+
+    def size_at(self, x: Tensor) -> Tensor:
+        """The length against which a step from `x` counts as large or small."""
+        return x.abs().clamp_(*self._size_limits)
+
+    def distance(self, x: Tensor, other: Tensor) -> float:
+        """In sizes, and in the entry that differs most."""
+        return peak((other - x).div_(self.size_at(x)))
+
+    def project(self, x: Tensor) -> Tensor:
+        if self.projection is not None:
+            return self.projection(x)
+        return self.bounds.clamp(x) if self.has_bounds else x
+
+    def sides(self, x: Tensor) -> Tensor:
+        """1 on an upper bound, -1 on a lower one, and 0 between them or where they are equal."""
+        return (x >= self.bounds.upper).to(x) - (x <= self.bounds.lower).to(x)
+
+    def is_far(self, x: Tensor) -> bool:
+        return peak(x / self.bounds.scale) >= FAR
+
+    def typical(self) -> Tensor:
+        return self.project(typical_point(self.bounds[None])[0])
+
+    def corner(self, side: int) -> Tensor:
+        """Every entry on its upper (1) or lower (-1) bound, or some scales that way if it has none."""
+        bounds = self.bounds
+        edge, beyond = bounds.upper if side > 0 else bounds.lower, side * max(SPREADS) * bounds.scale
+        return self.project(torch.where(edge.isfinite(), edge, bounds.clamp(bounds.centre) + beyond))
+
+    def random(self, seed: int, spread: float) -> Tensor:
+        """Uniform between two bounds, and otherwise within `spread` scales of the centre, reflected at a bound."""
+        bounds, generator = self.bounds, torch.Generator().manual_seed(seed)
+        lower, upper = bounds.lower, bounds.upper
+        unit = torch.rand(len(lower), generator=generator, dtype=torch.float64, device="cpu").to(lower)
+        wide = bounds.clamp(bounds.centre) + bounds.scale * spread * (4 * unit - 2)
+        wide = torch.where(wide < lower, 2 * lower - wide, torch.where(wide > upper, 2 * upper - wide, wide))
+        return self.project(torch.where((upper - lower).isfinite(), torch.lerp(lower, upper, unit), wide))
+
+
+def unblocked(x: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Entries that no bound holds in place."""
+    return ((x > lower) | (gradient > 0)) & ((x < upper) | (gradient < 0))
+
+
+def peak(x: Tensor) -> float:
+    """The largest magnitude, NaN if there is one, and 0 of nothing."""
+    if not x.numel():
+        return 0.0
+    least, most = torch.aminmax(x)
+    return max(float(most), -float(least))
+
+
+def dot(x: Tensor, y: Tensor) -> float:
+    return float(torch.dot(x, y))
+
+
+def probe(like: Tensor, index: int) -> Tensor:
+    """A fixed vector of random signs. Its magnitudes lie around 1 and differ, so that no two entries cancel."""
+    size = like.shape[0]
+    return (_probe if size <= KEPT_PROBE else _probe.__wrapped__)(size, index).to(like)
+
+
+@functools.lru_cache(maxsize=32)
+def _probe(size: int, index: int) -> Tensor:
+    unit = torch.rand(size, generator=torch.Generator().manual_seed(index), dtype=torch.float32, device="cpu")
+    return unit.sub_(0.5).add_(unit.sign(), alpha=0.75)

@@ -1,0 +1,127 @@
+"""A table of wages, in Grossman and Hart's two steps: the cheapest table for an action, then the best action.
+
+With the action held, each wage touches only its neighbours, so the Hessian is all but diagonal. Newton's step then
+gets every wage right, however unlikely its outcome.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from contract_lab.solvers.matrix_free.ascent import line_search
+from contract_lab.solvers.matrix_free.curvature import FINE, Curvature
+from contract_lab.solvers.matrix_free.lane import Lane
+from contract_lab.solvers.matrix_free.local import MARGIN, MET, ROW_MARGIN, Run, finished
+from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
+from contract_lab.solvers.matrix_free.quasi_newton import Memory, quasi_newton_climb
+from contract_lab.solvers.matrix_free.row_programs import DiagonalProgram
+from contract_lab.solvers.matrix_free.space import peak, probe
+from contract_lab.solvers.proposal import End
+from contract_lab.solvers.tensors import ROUNDING, TINY, finite
+
+BAND = 4  # entries this far apart must not interact
+STEPS, ACTION_STEPS = 40, 40
+STIFFNESS = 1e3  # of the penalties: each step gains three digits in the rows
+FAINT = 1e-10  # share of the heaviest entry's weight below which an entry's step does not hold up the end
+CHEAP = 1e-6  # and the least share that counts in a penalty, or a row on unlikely outcomes would take ages to bind
+SHRINK = 0.25  # a root falls at most to this share of itself, or to its square: a logarithm punishes overshooting
+SLOW_STEPS = 8  # in which the shortfall must halve, or the action is out of reach
+
+
+def is_banded(stage: Stage, a: Tensor, x: Tensor) -> bool:
+    """Whether the entries of the contract interact only with their neighbours."""
+    lane, place = stage.lane, torch.arange(len(x), device=x.device) % (2 * BAND)
+    extras = torch.ones_like(a), a.new_ones(1)
+    product = lane.second_order(a, x, lane.weights(1.0, 0.5), stage.agent.weighted_conditions, extras)[0]
+    felt = product(torch.cat([0 * a, probe(x, 0) * (place == 0)]))[lane.n :]
+    return len(x) > BAND and not felt[place == BAND].any()
+
+
+class Cheapest:
+    """The best table for the action `x`, as a function of it: its slope is the pull, by the envelope theorem."""
+
+    def __init__(self, stage: Stage, start: Iterate, accuracy: float) -> None:
+        self.stage, self.x, self.accuracy = stage, start.a, accuracy
+        self.at, self.missed, self.end, self.steps = _cheapest(stage, start, accuracy)
+        self.value = self.at.value if self.missed <= max(accuracy, FINE) else math.nan
+        self.gradient = self.at.pull()
+
+    def rounding(self) -> float:
+        return self.at.rounding() + self.accuracy**2 * abs(self.value)
+
+    def moved(self, x: Tensor, accuracy: float) -> Cheapest:
+        iterate = dataclasses.replace(self.at.iterate, multipliers=self.at.multipliers)
+        return Cheapest(self.stage, iterate.aiming_at(x, self.stage), accuracy)
+
+
+def solve_table(stage: Stage, start: Iterate, tolerance: float, known: Run | None) -> Run:
+    """Any pins of `start` hold its action where it is."""
+    space, trail, held = stage.lane.action, [], start.pins is not None and bool(start.pins.all())
+
+    def note_step(point: Cheapest) -> bool:
+        trail.append((point.x, point.at.x))
+        return known is not None and space.distance(known.iterate.a, point.x) <= MET
+
+    point = Cheapest(stage, start if held else start.aiming_at(start.a, stage), tolerance / ROW_MARGIN)
+    end, steps = point.end, point.steps
+    if not held and math.isfinite(point.value):
+        memory, most = Memory(space.size_at(start.a), start.stride), min(ACTION_STEPS, stage.lane.settings.outer_steps)
+        point, end, steps = quasi_newton_climb(space, point, memory, most, tolerance / MARGIN, note_step)
+        point.at.iterate = dataclasses.replace(point.at.iterate, stride=memory.stride)
+    run = finished(point.at, point.missed, tolerance, end, steps, trail)
+    return dataclasses.replace(
+        run, met=known is not None and not held and space.distance(known.iterate.a, point.x) <= MET
+    )
+
+
+def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalAt, float, End, int]:
+    """Newton's method on the augmented Lagrangian, with new multipliers after every step."""
+    at = PrincipalAt(stage, dataclasses.replace(start, penalties=0 * start.multipliers), FINE * accuracy)
+    caution, history = 0.1, [math.inf] * SLOW_STEPS
+    for step in range(STEPS):
+        if not math.isfinite(at.value + peak(at.gradient)):
+            return at, math.inf, End.NON_FINITE, step
+        program, weights, missed = _program(at, caution)
+        direction, multipliers = map(at.x.new_tensor, program.solve())
+        length = peak(direction / stage.choice.size_at(at.x) * (weights > FAINT * peak(weights)))
+        if max(length, missed) <= max(accuracy, 100 * ROUNDING):
+            return _with(at, at.x, multipliers), missed, End.STATIONARY, step
+        start = dataclasses.replace(at.iterate, penalties=at.x.new_tensor(program.penalties))
+        there = line_search(stage.choice, PrincipalAt(stage, start, at.accuracy), direction, at.accuracy, length < FINE)
+        history.append(missed)
+        if there is None or missed > max(history[-1 - SLOW_STEPS] / 2, MET):
+            return at, missed, End.STALLED, step
+        share = min(1.0, peak(there.x - at.x) / (peak(direction) + TINY))
+        caution = max(caution / 10, FAINT) if share > 0.99 else min(10 * caution, 1.0)
+        at = _with(at, there.x, at.multipliers.lerp(multipliers, share))
+    return at, history[-1], End.BUDGET, STEPS
+
+
+def _with(at: PrincipalAt, x: Tensor, multipliers: Tensor) -> PrincipalAt:
+    return PrincipalAt(at.stage, dataclasses.replace(at.iterate, x=x, multipliers=multipliers), at.accuracy)
+
+
+def _program(at: PrincipalAt, caution: float) -> tuple[DiagonalProgram, Tensor, float]:
+    """Newton's program, each entry's weight in u1, and the shortfall. `caution` shortens a linear entry's step."""
+    size, (slope, jacobian) = at.stage.choice.size_at(at.x), at.separate_gradients()
+    gross = (slope.abs() + at.multipliers.abs() @ jacobian.abs()) * size
+    bend = finite(Curvature(at, FINE).along(torch.cat([0 * at.a, size]), False)).abs() * size
+    weights = bend + caution * gross + TINY**0.5
+    softness = (jacobian * size).square() @ (1 / (bend + gross + CHEAP * peak(gross) + TINY**0.5))
+    reach = (jacobian * size).abs().sum(1) + at.rows.abs() + TINY**0.25
+    missed = peak(torch.where(at.equal | (at.multipliers > 0), at.rows, at.rows.clamp_max(0)) / reach)
+    penalties = STIFFNESS / (softness + (CHEAP * reach) ** 2 / (peak(gross) + TINY))
+    parts = slope, weights / size**2, *_limits(at.stage.lane, at.x, size), at.rows, jacobian, at.multipliers, penalties
+    return DiagonalProgram(*(x.cpu().numpy() for x in (*parts, at.equal))), bend + gross, missed
+
+
+def _limits(lane: Lane, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+    bounds = lane.contract.bounds
+    lowest = bounds.lower
+    if lane.rooted is not None:
+        lowest = torch.where(lane.rooted, torch.maximum(lowest, x * (x / bounds.scale).clamp_max(SHRINK)), lowest)
+    return torch.maximum(lowest - x, -size), torch.minimum(bounds.upper - x, size)

@@ -1,0 +1,1 @@
+"""The examiner of problems too large for a Hessian."""

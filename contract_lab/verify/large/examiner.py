@@ -1,0 +1,129 @@
+"""Write down the evidence about a large problem's candidate."""
+
+from __future__ import annotations
+
+import math
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from contract_lab.core.certificate import Certificate
+from contract_lab.core.errors import InputError
+from contract_lab.model.expectations import AGENT, PRINCIPAL
+from contract_lab.solvers.matrix_free.principal import PrincipalAt
+from contract_lab.solvers.matrix_free.route import LargeProposal
+from contract_lab.solvers.matrix_free.space import peak
+from contract_lab.solvers.matrix_free.statics import Sensitivity
+from contract_lab.solvers.proposal import End
+from contract_lab.solvers.tensors import FAR, REMOTE, remoteness, sum_rounding
+from contract_lab.verify.active_bounds import active_bounds
+from contract_lab.verify.findings import Findings, Look
+from contract_lab.verify.large.measures import Measures, take_measures
+
+LISTED = 1000  # entries of the longest vector that a certificate holds
+TIE = 10.0  # slacks within which another peak is reported as tied
+SOLVED = 1e-7  # residual of the adjoint's system above which the hypergradient is not trusted
+NOT_UNIQUE = (
+    "The contract's entries are not unique: other values give the same u1 and the same action. "
+    "Those two have converged; compare contracts by what they pay, not by their entries."
+)
+_INDIFFERENT = (
+    "With no pay the agent does not care about some actions, and the principal does better if it then sets them as "
+    "asked. Give every action a cost."
+)
+
+
+def examine_large(proposal: LargeProposal, look: Look) -> list[Findings]:
+    found, settings = take_measures(proposal, look), proposal.assignment.settings
+    at, shape, stationarity = found.at, found.peak.shape, found.stationarity
+    values, unsolved = _reported_outputs(proposal, look, at), not found.peak.cg_residual <= SOLVED
+    agent_unbounded, principal_unbounded = _escapes(found)
+    sensitivity = Sensitivity(look.model, settings, at.stage.lane.index, proposal.rooted, at.iterate)
+    findings = Findings(
+        u1=float(values[PRINCIPAL]),
+        u2=float(values[AGENT]),
+        certificate=_certificate(found, proposal.searched, settings.global_search),
+        allowed=settings.tolerance,
+        move=stationarity.distance + found.missed + (found.peak.distance if at.stage.incentives else 0.0),
+        stakes=found.metric.stakes,
+        deviation_slack=found.deviation.slack,
+        gain_slack=found.gain_slack,
+        finite=math.isfinite(at.merit + float(values[AGENT]) + peak(at.gradient)),
+        agent_unbounded=agent_unbounded,
+        principal_unbounded=principal_unbounded,
+        indefinite=shape.indefinite,
+        singular=not shape.definite,
+        cg_failed=unsolved and not shape.definite and shape.curvature < 0 and settings.cg_steps < 4 * len(at.a),
+        unsettled=unsolved or stationarity.saddle,
+        cause=_INDIFFERENT if found.indifference_wins else None,
+        notes=(NOT_UNIQUE,) if at.stage.lane.is_wide and stationarity.flat is not None else (),
+        sensitivity=None if not at.stage.incentives else _refuse_statics if stationarity.in_value_only else sensitivity,
+    )
+    return [findings]
+
+
+def _refuse_statics(name: str) -> NoReturn:
+    raise InputError("statics", name, "the contract's entries are not unique; sweep the parameter instead.")
+
+
+def _reported_outputs(proposal: LargeProposal, look: Look, at: PrincipalAt) -> Tensor:
+    model, lanes, a = look.model, proposal.lanes, proposal.a
+    if model.problem.settle is None and proposal.rooted is None and torch.equal(at.a, a[0]):
+        return at.outputs.values
+    return model.evaluate(lanes, a, model.settle(lanes, a, proposal.t), model.nodes())[0]
+
+
+def _escapes(found: Measures) -> tuple[bool, bool]:
+    """Whether the agent's utility, and the principal's, has no maximum."""
+    at, space = found.at, found.at.stage.choice
+    out = peak(at.x / space.bounds.scale)
+    if out >= FAR**0.5:  # the response to so large a contract proves nothing about the agent
+        return False, out >= FAR or found.stationarity.distance > 0.1 or _is_saturated(found)
+    return at.stage.incentives and (found.deviation.runaway or at.agent_end == End.RUNAWAY), _is_saturated(found)
+
+
+def _is_saturated(found: Measures) -> bool:
+    """Far out on an open side, with no slope or curvature left, u1 has only rounded to its supremum."""
+    at, space = found.at, found.at.stage.choice
+    flat = found.metric.stakes <= sum_rounding(len(at.x)) * abs(at.merit) + 1e-140
+    return flat and space.projection is None and float(remoteness(space.bounds, at.x)) > REMOTE
+
+
+def _certificate(found: Measures, searched: str, search: bool) -> Certificate:
+    at, deviation, flat = found.at, found.deviation, found.stationarity.flat
+    action = deviation.a[:LISTED].tolist() if deviation.gain > -math.inf else None
+    holds = not (deviation.gain > deviation.slack or any(at.rival_weights(at.multipliers)))
+    active, edges = _active(at)
+    return Certificate(
+        principal_stationarity=found.stationarity.distance,
+        agent_stationarity=found.peak.distance,
+        agent_curvature=found.peak.shape.curvature,
+        cg_residual=found.peak.cg_residual,
+        deviation_gain=0.0 if deviation.gain == -math.inf else deviation.gain,
+        deviation_action=action,
+        tied_actions=[action] if action is not None and abs(deviation.gain) <= TIE * deviation.slack else [],
+        first_order_approach_holds=None if math.isnan(deviation.gain) else holds,
+        contract_gain=found.contract_gain,
+        active=active,
+        constraint_violation=found.missed,
+        identified=flat is None,
+        flat_directions=[] if flat is None else [(flat / flat.norm())[-len(at.contract) :][:LISTED].tolist()],
+        on_search_edge=edges,
+        searched=searched,
+        evidence="search" if search else "local",
+    )
+
+
+def _active(at: PrincipalAt) -> tuple[dict[str, float], list[str]]:
+    """The binding bounds and constraints with their multipliers, and the bounds that only limit the search."""
+    lane, x = at.stage.lane, at.contract
+    problem, slopes = lane.model.batch.problems[lane.index], at.gradient[-lane.m :].abs()
+    slopes = slopes if lane.rooted is None else torch.where(lane.rooted, slopes / (2 * x), slopes)
+    active, edges = active_bounds(problem.contract_box, "t", lane.stated(x).cpu(), slopes.cpu())
+    if problem.target_action is None and lane.action.has_bounds:
+        action_active, action_edges = active_bounds(problem.action_box, "a", at.a.cpu(), at.pull().abs().cpu())
+        active, edges = active | action_active, edges + action_edges
+    names = [*lane.model.constraint_names, *(f"no deviation to rival peak {k + 1}" for k in range(len(at.rivals)))]
+    named = zip(names, at.multipliers[: len(names)].tolist(), strict=True)
+    return active | {name: value for name, value in named if value != 0}, edges

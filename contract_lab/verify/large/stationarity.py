@@ -1,0 +1,96 @@
+"""How far is the contract from a peak of the principal's objective, and is that peak a single point?"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.solvers.matrix_free.curvature import COARSE, FINE, FINEST_RESIDUAL, Curvature, Metric, NewtonPoint
+from contract_lab.solvers.matrix_free.local import CREEP, action_stakes
+from contract_lab.solvers.matrix_free.principal import PrincipalAt
+from contract_lab.solvers.matrix_free.space import dot, peak, probe, unblocked
+from contract_lab.solvers.matrix_free.systems import UNEVEN, Face, Krylov, Shape
+from contract_lab.solvers.matrix_free.wide import continued
+from contract_lab.solvers.tensors import TINY
+
+QUICK_STEPS = 16  # CG that solves a random system in these has met no curvature that coarse products could hide
+QUICK_ACCURACY, CAREFUL_ACCURACY = 0.1, 1e-4  # of the Newton step, whose length is all that is wanted
+WIDE_STEPS = 40  # of CG on a wide problem: a table needs far fewer, and a network's system has no solution
+FLAT = 1e-8  # share of the typical curvature below which a direction is flat
+FLAT_DAMPING = 1e-2  # the share lent to every direction, so that a step along a flat one measures its slope
+FURTHER_STEPS = 20  # of SQP, to see what weights that are not unique can still gain
+
+
+class Stationarity(NamedTuple):
+    distance: float
+    saddle: bool
+    flat: Tensor | None  # a direction along which u1 does not change
+    in_value_only: bool = False  # u1 and the action have settled, and the contract has not
+
+
+def measure_stationarity(at: PrincipalAt, metric: Metric, slack: float, may_drift: bool) -> Stationarity:
+    """`slack` is a gain too small to count. With `may_drift`, a contract that is not unique need not stand still."""
+    lane, size = at.stage.lane, at.stage.choice.size_at(at.x)
+    typical = metric.stakes / len(size)
+    idle = _idle_entries(at, metric, typical)
+    face, shape, accuracy = _examined_face(at, metric, idle)
+    step = face.newton_step(accuracy)
+    distance, slope = peak(step.x / size), peak(face.uphill / size)
+    curved = shape.definite and not -shape.curvature <= FLAT * typical * float((shape.weakest / size).square().sum())
+    if curved or (shape.definite and math.isnan(shape.curvature)):
+        # What CG left over may lie along the flattest direction, where it hides the longest step.
+        hidden = step.residual * slope / -shape.curvature if slope and at.stage.choice.projection is None else 0.0
+        return Stationarity(distance + hidden, False, None if idle is None else idle.to(size))
+    if abs(dot(face.uphill, step.x)) * min(1.0, 1 / (distance + TINY)) <= slack:
+        damping = FLAT_DAMPING * typical
+        damped = NewtonPoint(at, _krylov(at, metric, lane.settings.cg_steps, damping), FINE, damping)
+        distance = peak(damped.face.newton_step(CAREFUL_ACCURACY).x / size)
+    else:
+        distance = max(distance, peak(face.uphill * size) / typical)
+    if may_drift and lane.is_wide and (shape.indefinite or not distance <= lane.settings.tolerance):
+        return Stationarity(_drift(at), False, shape.weakest, in_value_only=True)
+    return Stationarity(distance, shape.indefinite, shape.weakest)
+
+
+def _idle_entries(at: PrincipalAt, metric: Metric, typical: float) -> Tensor | None:
+    """Free entries with neither slope nor curvature, such as the pay for a task not done or an outcome never seen."""
+    space = at.stage.choice
+    size, lower, upper = space.size_at(at.x), space.bounds.lower, space.bounds.upper
+    faint = ~metric.matters | ((size / metric.root).square() <= FLAT * typical)
+    if space.projection is not None or not faint.any():
+        return None
+    free = unblocked(at.x, at.gradient, lower, upper)
+    felt = Curvature(at, COARSE).times(size * probe(size, 5) * free).abs() * size
+    level = (at.gradient * size).abs() <= at.stage.lane.settings.tolerance * FLAT_DAMPING * typical
+    idle = faint & level & (felt <= UNEVEN * FLAT * typical) & (free | (at.gradient == 0)) & (lower < upper)
+    return idle if idle.any() else None
+
+
+def _krylov(at: PrincipalAt, metric: Metric, steps: int, damping: float = 0.0) -> Krylov:
+    scaling = 1 / (metric.root**-2 + damping / at.stage.choice.size_at(at.x) ** 2)
+    uneven = at.stage.choice.projection is None and peak(scaling) > UNEVEN * float(scaling.min())
+    steps = min(steps, at.stage.lane.settings.cg_steps, WIDE_STEPS if at.stage.lane.is_wide else steps)
+    return Krylov(steps, FINEST_RESIDUAL, scaling if uneven else None)
+
+
+def _examined_face(at: PrincipalAt, metric: Metric, idle: Tensor | None) -> tuple[Face, Shape, float]:
+    """The free directions, their curvature, and the accuracy that a Newton step on them needs."""
+    moving, lane = None if idle is None else ~idle, at.stage.lane
+    if not (lane.is_wide or at.multipliers.any() or at.stage.agent.krylov.hard):
+        face = NewtonPoint(at, _krylov(at, metric, QUICK_STEPS), COARSE, moving=moving).face
+        shape = face.shape()
+        if shape.definite:
+            return face, shape, QUICK_ACCURACY
+    face = NewtonPoint(at, _krylov(at, metric, lane.settings.cg_steps), FINE, moving=moving).face
+    return face, face.shape(), CAREFUL_ACCURACY
+
+
+def _drift(at: PrincipalAt) -> float:
+    """What more steps add to u1 and do to the action, on the scale of the tolerance. u1 goes as a distance squared."""
+    lane = at.stage.lane
+    further = continued(at.stage, at.iterate, FURTHER_STEPS)
+    gain = abs(further.value - at.value) / (action_stakes(at) + TINY)
+    return float(torch.tensor([gain, lane.action.distance(at.a, further.a) ** 2]).max()) / CREEP

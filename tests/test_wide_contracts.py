@@ -1,0 +1,119 @@
+"""A few actions with many contract entries: tables of wages, and networks."""
+
+import copy
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize, stats
+from torch import distributions as D
+from torch import nn
+
+import contract_lab as cl
+
+
+def table_of_wages(size, outside, **more):
+    def wage(t, x):
+        return (t * (torch.arange(size) == x)).sum()
+
+    return cl.Problem(
+        lambda a, t, x: 10 * x / (size - 1) - wage(t, x),
+        lambda a, t, x: 2 * torch.sqrt(wage(t, x)) - 4 * a[0] ** 2,
+        cl.Box([0.01], [0.99]),
+        cl.Box(0, 50, shape=(size,)),
+        noise=lambda a, t: D.Binomial(size - 1, a[0]),
+        reservation_utility=outside,
+        **more,
+    )
+
+
+def cheapest_table(size, outside, a):
+    """Holmström's condition: the root of the wage is linear in the score, down to the floor."""
+    x = np.arange(size)
+    mass, score = stats.binom.pmf(x, size - 1, a), (x - (size - 1) * a) / (a * (1 - a))
+
+    def roots(y):
+        return np.clip(y[0] + y[1] * score, 0, 50**0.5)
+
+    y = optimize.root(
+        lambda y: [mass @ (2 * roots(y)) - 4 * a * a - outside, mass * score @ (2 * roots(y)) - 8 * a], [1, 0.01]
+    ).x
+    return roots(y) ** 2, 10 * a - mass @ roots(y) ** 2
+
+
+@pytest.mark.parametrize(("size", "outside"), [(20, 0.5), (100, 2.0)])
+def test_a_table_of_wages_meets_holmstroms_condition(size, outside):
+    solution = cl.solve(table_of_wages(size, outside), cl.Newton(starts=2))
+    best = optimize.minimize_scalar(lambda a: -cheapest_table(size, outside, a)[1], bounds=(0.4, 0.9))
+    assert solution.u1 == pytest.approx(-best.fun, rel=1e-8)
+    wages = cheapest_table(size, outside, float(solution.a))[0]
+    likely = stats.binom.pmf(np.arange(size), size - 1, float(solution.a)) > 1e-9
+    assert solution.t.numpy()[likely] == pytest.approx(wages[likely], abs=1e-6)
+
+
+def test_the_cheapest_table_for_a_target():
+    solution = cl.solve(table_of_wages(20, 0.5, target_action=[0.6]), cl.Newton(starts=1))
+    wages, u1 = cheapest_table(20, 0.5, 0.6)
+    assert solution.u1 == pytest.approx(u1, rel=1e-8)
+    assert (solution.t.numpy() == 0).tolist() == (wages == 0).tolist()
+
+
+def network(seed=0):
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        return nn.Sequential(nn.Linear(1, 6), nn.Tanh(), nn.Linear(6, 1), nn.Softplus())
+
+
+def holmstroms_example(module):
+    """The best free wage is (x + 1/2)^2 / 4, for which a = 1/2 and u1 = 3/16."""
+    return cl.Problem(
+        lambda a, t, x: x - t(x.reshape(1))[0],
+        lambda a, t, x, c: 2 * torch.sqrt(t(x.reshape(1))[0]) - c * a[0] ** 2,
+        cl.Box([0.05], [2.0]),
+        module,
+        noise=lambda a, t: D.Exponential(1 / a[0]),
+        reservation_utility=0.75,
+        params={"c": 1.0},
+    )
+
+
+def test_a_module_is_trained_to_the_free_optimum_and_left_untouched():
+    module = network()
+    before = copy.deepcopy(module.state_dict())
+    solution = cl.solve(holmstroms_example(module), cl.Newton(starts=1))
+    assert 3 / 16 * (1 - 1e-3) < solution.u1 <= 3 / 16
+    assert float(solution.a) == pytest.approx(0.5, abs=5e-3)
+    assert solution.certificate.identified is False
+    assert any("not unique" in note for note in solution.notes)
+    x = torch.tensor([[0.2], [0.5], [1.0]], dtype=torch.float64)
+    assert torch.allclose(solution.module(x), (x + 0.5) ** 2 / 4, atol=0.01)
+    assert all(
+        torch.equal(value, before[name]) and value.dtype == torch.float32 for name, value in module.state_dict().items()
+    )
+
+
+def test_frozen_and_shared_weights_and_a_modules_own_methods():
+    class Rates(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.fixed = nn.Linear(1, 1, bias=False), nn.Parameter(torch.tensor(2.0), requires_grad=False)
+            self.again = self.first
+
+        def rate(self):
+            return (self.first.weight + self.again.weight).sum() / self.fixed
+
+    problem = cl.Problem(
+        lambda a, t: (1 - t.rate()) * a[0], lambda a, t: t.rate() * a[0] - a[0] ** 2 / 2, cl.Box([0], [5]), Rates()
+    )
+    problem = dataclasses.replace(problem, principal=lambda a, t: (3 - t.rate()) * a[0])
+    solution = cl.solve(problem)
+    assert solution.t.tolist() == pytest.approx([1.5])
+    assert solution.module.rate().item() == pytest.approx(1.5)
+
+
+def test_a_module_that_cannot_be_a_contract_is_refused():
+    with pytest.raises(cl.InputError, match="require a gradient"):
+        holmstroms_example(nn.Tanh())
+    with pytest.raises(cl.InputError, match="the module itself"):
+        cl.solve(holmstroms_example(lambda: network()))
