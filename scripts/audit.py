@@ -1,95 +1,85 @@
-"""Random draws of the five nonlinear models, far beyond the paper's ranges, solved and checked by brute force."""
+"""Solve random models whose answer is known, and count those that are wrong yet converged."""
 
 from __future__ import annotations
 
 import argparse
+import logging
+import multiprocessing
+import time
 from collections import Counter
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from contract_lab import environments
-from contract_lab.api import solve_many
-from contract_lab.core.settings import Integration
-from contract_lab.core.solution import Solution
-from contract_lab.evaluation.references import searched_optima
-from contract_lab.kernels.oracle import make_oracle
-from contract_lab.model.batch import Batch, group_by_structure
-from contract_lab.model.expectations import AGENT, PRINCIPAL
-from contract_lab.model.preflight import build_model
+import contract_lab as cl
+from audits.games import draw_game, largest_gain
+from audits.models import draw_model
+from audits.paper_draws import audit as audit_paper_draws
 
-MARGIN = 1e-6  # relative to max(1, the utility)
+DRAWS = {"models": 2000, "games": 300, "paper": 500}
+EXACT, SAMPLED = 1e-6, 2e-3  # relative error allowed in u1, and ten times that in the action
+TEMPTING = 1e-7  # gain to an agent whose utilities are of order 1
+LEAST_CONVERGED = 0.99
 
 
-def draw_environments(count: int, seed: int) -> list[Any]:
-    rng = np.random.default_rng(seed)
-
-    def between(low: float, high: float) -> float:
-        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-    def draw(index: int) -> Any:
-        shared = {"c": between(0.02, 3), "s": between(0.15, 4), "a0": rng.uniform(-3, 7), "w_min": between(0.03, 1.5)}
-        return (
-            lambda: environments.Logistic(**shared),
-            lambda: environments.LogisticSqrt(**shared),
-            lambda: environments.LogisticCrra(**shared, gamma=between(0.3, 4)),
-            lambda: environments.LaplaceThreshold(**shared, rho=between(0.3, 6), theta=rng.uniform(-1, 3)),
-            lambda: environments.Poisson(**shared, rho=between(0.2, 4)),
-        )[index % 5]()
-
-    return [draw(index) for index in range(count)]
+class Finding(NamedTuple):
+    draw: int
+    name: str
+    outcome: str  # a status, or WRONG
+    detail: str = ""
 
 
-def findings(solutions: list[Solution]) -> list[str]:
-    """For each solution of one model: its status, or what the brute-force check found wrong with it."""
-    batch = Batch([solution.problem for solution in solutions], [0] * len(solutions))
-    oracle = make_oracle(build_model(batch, Integration()), compile=True)
-    a, t = (torch.stack([getattr(solution, name) for solution in solutions]) for name in "at")
-    found = searched_optima(oracle, batch.lanes)
-    rival_a, rival_t = (torch.stack([getattr(found[lane], name) for lane in range(len(batch))]) for name in "at")
-    fine = oracle.at_level(4)
-    own, rival = fine.values(batch.lanes, a, t), fine.values(batch.lanes, rival_a, rival_t)
-    scan = torch.linspace(-10, 40, 5001, dtype=torch.float64)[:, None].expand(len(a), -1, -1)
-    gain = fine.agent_values(batch.lanes, scan, t).nan_to_num(-torch.inf).amax(1) - own[:, AGENT]
-    margin = MARGIN * own.abs().clamp_min(1)
-    beaten = (rival[:, PRINCIPAL] - own[:, PRINCIPAL] > margin[:, PRINCIPAL]).tolist()
-    deviates = (gain > margin[:, AGENT] / 100).tolist()
-    return [
-        str(s.status)
-        if not s.converged
-        else "WRONG: beaten"
-        if lost
-        else "WRONG: deviation"
-        if tempted
-        else "converged"
-        for s, lost, tempted in zip(solutions, beaten, deviates, strict=True)
-    ]
+def check_model(draw: int, seed: int = 0) -> Finding:
+    known = draw_model(np.random.default_rng([seed, draw]))
+    try:
+        solution = cl.solve(known.problem, raise_on_failure=False)
+    except cl.InputError as error:
+        return Finding(draw, known.name, "refused", str(error))
+    in_a = np.abs(solution.a.numpy().ravel() - known.a).max() / max(np.abs(known.a).max(), 0.1)
+    error = max(abs(solution.u1 - known.u1) / known.stakes, in_a / 10)
+    wrong = solution.converged and not error <= (SAMPLED if solution.certificate.integration == "sampling" else EXACT)
+    return Finding(draw, known.name, "WRONG" if wrong else str(solution.status), f"off by {error:.0e}")
 
 
-def audit(count: int, seed: int) -> list[tuple[Any, Solution, str]]:
-    drawn = draw_environments(count, seed)
-    solutions = solve_many(drawn)
-    rows: list[tuple[Any, Solution, str]] = []
-    for group in group_by_structure([solution.problem for solution in solutions]):
-        own = [solutions[i] for i in group]
-        rows += zip([drawn[i] for i in group], own, findings(own), strict=True)
-    return rows
+def check_game(draw: int, seed: int = 0) -> Finding:
+    drawn = draw_game(np.random.default_rng([seed, draw]))
+    solution = cl.solve(drawn.game, raise_on_failure=False)
+    gain = largest_gain(drawn, solution.a.numpy(), solution.t.numpy())
+    wrong = solution.converged and not gain <= TEMPTING
+    return Finding(draw, drawn.name, "WRONG" if wrong else str(solution.status), f"an agent gains {gain:.0e}")
+
+
+def _timed(job: tuple[str, int, int]) -> tuple[Finding, float]:
+    kind, draw, seed = job
+    torch.set_num_threads(1)
+    logging.getLogger("contract_lab").setLevel(logging.ERROR)
+    started = time.perf_counter()
+    return (check_model if kind == "models" else check_game)(draw, seed), time.perf_counter() - started
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=500)
+    parser.add_argument("--kind", choices=DRAWS, default="models", help="paper: the paper's models, by brute force")
+    parser.add_argument("--draws", type=int, help=f"default: {DRAWS}")
+    parser.add_argument("--first", type=int, default=0, help="the number of the first draw")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, help="default: one for each core")
+    parser.add_argument("--verbose", action="store_true", help="list the draws that converge too")
     options = parser.parse_args()
-    rows = audit(options.draws, options.seed)
-    for environment, _, finding in rows:
-        if finding != "converged":
-            print(finding, environment)
-    counts = Counter(finding for _, _, finding in rows)
-    ties = sum(solution.certificate.first_order_approach_holds is False for _, solution, _ in rows)
-    print(f"{dict(counts)}; the first-order approach fails in {ties}")
-    return int(counts["converged"] < 0.99 * len(rows) or any(finding.startswith("WRONG") for finding in counts))
+    count, outcomes = options.draws or DRAWS[options.kind], Counter[str]()
+    if options.kind == "paper":
+        outcomes.update(finding.partition(":")[0] for _, _, finding in audit_paper_draws(count, options.seed))
+    else:
+        jobs = [(options.kind, options.first + draw, options.seed) for draw in range(count)]
+        with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
+            for finding, seconds in pool.imap_unordered(_timed, jobs):
+                outcomes[finding.outcome] += 1
+                if options.verbose or finding.outcome != "converged":
+                    print(*finding, f"{seconds:.1f} s", sep=" | ", flush=True)
+    print(dict(outcomes))
+    too_few = outcomes["converged"] < LEAST_CONVERGED * count and options.kind != "games"  # some have no equilibrium
+    return int(too_few or outcomes["WRONG"] > 0)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import torch
 from helpers import environment_of, error, reference, worst_error
 
 import contract_lab as cl
-from audit import audit
+from audits.paper_draws import audit
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])

@@ -1,0 +1,1 @@
+"""Random models with known optima, against which `converged` is audited."""

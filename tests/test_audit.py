@@ -1,0 +1,25 @@
+"""A slice of scripts/audit.py."""
+
+import numpy as np
+import pytest
+
+from audit import check_game, check_model
+from audits.games import draw_game, largest_gain
+
+
+@pytest.mark.parametrize("draw", range(16))
+def test_a_random_model_reaches_its_known_optimum(draw):
+    finding = check_model(draw)
+    assert finding.outcome == "converged", finding
+
+
+@pytest.mark.parametrize("draw", range(3))
+def test_a_random_game_leaves_no_agent_a_deviation(draw):
+    finding = check_game(draw)
+    assert finding.outcome == "converged", finding
+
+
+def test_the_scan_sees_a_deviation():
+    drawn = draw_game(np.random.default_rng(0))
+    a, t = np.full(drawn.game.action_box.shape, 3.9), np.ones(drawn.game.contract_box.shape)
+    assert largest_gain(drawn, a, t) > 1
