@@ -1,6 +1,7 @@
 """Economics only: the built-in models. Importing them does not import torch."""
 
 from contract_lab.environments.coupled import Banded, CoupledTasks, Dense, LowRank
+from contract_lab.environments.games import Contest, Team, Tournament
 from contract_lab.environments.linear import (
     HolmstromMilgrom,
     ImperfectMeasurement,
@@ -21,6 +22,7 @@ from contract_lab.environments.presets import (
 
 __all__ = [
     "Banded",
+    "Contest",
     "CoupledTasks",
     "Dense",
     "HolmstromMilgrom",
@@ -36,5 +38,7 @@ __all__ = [
     "Poisson",
     "PoissonExact",
     "RelativePerformance",
+    "Team",
+    "Tournament",
     "TwoSignals",
 ]

@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from contract_lab.core.game import Game
 from contract_lab.core.problem import call
 from contract_lab.core.settings import Integration
 from contract_lab.core.solution import Solution
+from contract_lab.evaluation.game_scores import deviation_curves
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import AGENT, Model, map_rows, noise_law
@@ -32,6 +34,8 @@ POINTS, BINS = 201, 25
 def curves(solution: Solution, kinds: Collection[str] = ("wage", "agent")) -> dict[str, Any]:
     """`agent` for a scalar action, and `wage` where the problem states one for a scalar outcome."""
     problem, t = solution.problem, solution.t
+    if isinstance(problem, Game):
+        return {"agents": deviation_curves(solution)} if "agent" in kinds else {}
     has_wage = "wage" in kinds and problem.noise is not None and (problem.wage or solution.outcomes) is not None
     if not (has_wage or "agent" in kinds):
         return {}

@@ -10,9 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from contract_lab.core.game import Game
 from contract_lab.core.settings import Integration, Newton
 from contract_lab.core.solution import Solution
 from contract_lab.core.stored_format import METRICS
+from contract_lab.evaluation.game_scores import EPSILON, game_metrics
 from contract_lab.evaluation.reference_choice import Reference
 from contract_lab.evaluation.references import Optimum, certified_optima, find_references
 from contract_lab.kernels.oracle import Oracle, make_oracle
@@ -23,7 +25,6 @@ from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.dense.agent import ascend, find_peaks, respond
 from contract_lab.solvers.matrix_free.route import responses
 
-EPSILON = 1e-12  # the paper's guard against a zero denominator
 ZERO = 1e-9  # a reference this small, relative to its companions, is zero
 
 
@@ -46,6 +47,8 @@ def score(
 ) -> list[Score]:
     """Score solutions of one structure. With `sampled`, utilities are those of the held-out sample."""
     first = solutions[0]
+    if isinstance(first.problem, Game):
+        return [_score_game(solution) for solution in solutions]
     if first.problem.free_schedule:
         return [_score_free_schedule(solution) for solution in solutions]
     batch = Batch([s.problem for s in solutions], [0] * len(solutions), first.t.device)
@@ -151,3 +154,12 @@ def _score_free_schedule(solution: Solution) -> Score:
     history |= {"delta_u2": [gain / (abs(solution.u2 + gain) + EPSILON)], "abs_delta_u2": [gain]}
     reference = {"kind": "certificate", "t": solution.t.tolist(), "a": solution.a.flatten().tolist()}
     return Score(reference | {"u1": solution.u1, "u2": solution.u2} if solution.converged else None, history, [], False)
+
+
+def _score_game(solution: Solution) -> Score:
+    """A game is its own reference."""
+    reference = {"kind": "certificate", "u1": solution.u1}
+    reference |= {key: getattr(solution, key).flatten().tolist() for key in ("t", "a", "u2")}
+    idle, unpaid = not solution.a.any(), solution.u2.abs().max() <= ZERO * abs(solution.u1)
+    zeros = ["err_a"] * idle + ["delta_u2"] * bool(unpaid)
+    return Score(reference if solution.converged else None, game_metrics(solution), zeros, False)

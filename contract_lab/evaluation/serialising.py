@@ -18,7 +18,7 @@ def solution_fields(solution: Solution) -> Record:
         "t": listed(solution.t),
         "a": listed(solution.a),
         "u1": solution.u1,
-        "u2": solution.u2,
+        "u2": listed(solution.u2) if isinstance(solution.u2, torch.Tensor) else solution.u2,
         "t_names": None if solution.outcomes is not None or box.names is None else list(box.names),
         "steps": solution.steps,
         "certificate": solution.certificate.to_dict(),

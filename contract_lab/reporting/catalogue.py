@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 from contract_lab.reporting.convergence import convergence_figure
 from contract_lab.reporting.economics import curve_figure, optimum_figure, optimum_quantities
 from contract_lab.reporting.files import write_atomically
+from contract_lab.reporting.game_figures import deviations_figure, profiles_figure
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.heat_maps import final_errors, heat_map_figure, slices
 from contract_lab.reporting.style import STYLE, render
@@ -52,9 +54,9 @@ def _optimum(study: Study) -> Named:
         yield f"economics/{_slice_name(study, number)}.optimum", figure
 
 
-def _stored_curve(kind: str) -> Callable[[Study], Named]:
+def _along_one_axis(kind: str, make: Callable[[Study], Figure | None]) -> Callable[[Study], Named]:
     def figures(study: Study) -> Named:
-        if len(study.axes) < 2 and (figure := curve_figure(study, kind)):
+        if len(study.axes) < 2 and (figure := make(study)):
             yield f"economics/{study.slug}.{kind}", figure
 
     return figures
@@ -63,6 +65,8 @@ def _stored_curve(kind: str) -> Callable[[Study], Named]:
 KINDS: dict[str, Callable[[Study], Named]] = {
     "convergence": _convergence,
     "optimum": _optimum,
-    "wage": _stored_curve("wage"),
-    "agent": _stored_curve("agent"),
+    "wage": _along_one_axis("wage", functools.partial(curve_figure, kind="wage")),
+    "agent": _along_one_axis("agent", functools.partial(curve_figure, kind="agent")),
+    "agents": _along_one_axis("agents", profiles_figure),
+    "deviations": _along_one_axis("deviations", deviations_figure),
 }

@@ -46,6 +46,13 @@ def wage_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figu
 def agent_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figure:
     """The agent's expected utility of each action under the contract."""
     figure, (panel,) = panel_row(title, 1, width=_WIDTH, legend=legend)
+    footnote(figure, draw_utilities(panel, lines))
+    panel.set(xlabel="action $a$", ylabel="agent's utility $u_2$")
+    return figure
+
+
+def draw_utilities(panel: Any, lines: Sequence[Line]) -> list[str]:
+    """Utility against the action, with the choice and its ties marked. Returns the notes that explain the marks."""
     notes, levels, valleys = ["Dot: the action taken."], [], []
     for style, curve in lines:
         a, u2 = np.array(curve["a"]), np.array(curve["u2"], dtype=float)
@@ -60,9 +67,7 @@ def agent_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Fig
             valleys.append(np.nanmin(u2[(a >= min(tied, curve["chosen"])) & (a <= max(tied, curve["chosen"]))]))
     if valleys and (depth := max(levels) - min(*valleys, *levels)) > 0:  # the dip between tied peaks is shallow
         panel.set_ylim(max(panel.get_ylim()[0], max(levels) - 3 * depth), max(levels) + 0.25 * depth)
-    panel.set(xlabel="action $a$", ylabel="agent's utility $u_2$")
-    footnote(figure, notes)
-    return figure
+    return notes
 
 
 def curve_figure(study: Study, kind: str) -> Figure | None:

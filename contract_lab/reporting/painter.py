@@ -26,7 +26,13 @@ def kinds_wanted(economics: bool | None, many_sweeps: bool) -> tuple[str, ...]:
     """Unless told, a job of many sweeps leaves out the agent's utility."""
     if economics is False:
         return ("convergence",)
-    return ("convergence", "optimum", "wage", *(["agent"] if economics or not many_sweeps else []))
+    return (
+        "convergence",
+        "optimum",
+        "wage",
+        "agents",
+        *(["agent", "deviations"] if economics or not many_sweeps else []),
+    )
 
 
 def usable_cores() -> int:

@@ -136,6 +136,7 @@ SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
     _model,
     _figures(optimum="the optimum"),
     _figures(wage="the wage", agent="the agent's choice"),
+    _figures(agents="each agent", deviations="each agent's choice"),
     _results,
     _convergence,
 )

@@ -109,7 +109,8 @@ def result_rows(record: Record) -> list[tuple[str, str]]:
     if "certificate" not in record:
         return [*rows, ("Traceback", record.get("traceback", ""))]
     rows += contract_rows(record["t"], record.get("t_names"), record.get("wage_quantiles", []))
-    rows += [("Action a", vector(record["a"])), ("Utilities u1, u2", vector([record["u1"], record["u2"]]))]
+    u2 = record["u2"] if isinstance(record["u2"], list) else [record["u2"]]
+    rows += [("Action a", vector(record["a"])), ("Utilities u1, u2", vector([record["u1"], *u2]))]
     if "agency_cost" in record:
         rows.append(("First-best u1, agency cost", vector([record["first_best"]["u1"], record["agency_cost"]])))
     for name, slopes in record.get("statics", {}).items():
@@ -129,6 +130,9 @@ def flat_row(record: Record) -> dict[str, Any]:
     if len(record["a"]) <= MAX_COLUMNS:
         row |= {f"a.{index}": value for index, value in enumerate(record["a"])}
     row |= {name: record.get(name) for name in ("u1", "u2", "agency_cost", *METRICS, *(f"abs_{x}" for x in METRICS))}
+    if isinstance(record["u2"], list):
+        row |= {"u2": None} | {f"u2.{agent}": x for agent, x in enumerate(record["u2"][:MAX_COLUMNS])}
+        row["worst_u1"] = record["certificate"].get("worst_u1")
     row["zero_reference"] = " ".join(record.get("zero_reference", []))
     row["reference"] = (record.get("reference") or {}).get("kind")
     certificate = record.get("certificate", {})
