@@ -124,7 +124,7 @@ def _propose(
             cure = f"a game may have {small_games.MAX_ACTIONS} actions in all, and a Box for its contract."
             raise InputError("action", model.problem.action_box.shape, cure)
         return small_games.propose(assignment, monitor)
-    if model.problem.free_schedule and incentives:
+    if model.problem.free_schedule and (incentives or schedule.shares_risk(model)):
         return schedule.propose(assignment, monitor)
     if dense.fits(model) and matrix_free.is_better(model) == second:
         return dense.propose(assignment, monitor)

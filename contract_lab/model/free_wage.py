@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +22,17 @@ LEAST_CHANCE = 1e-40  # stands for 0, so that an impossible outcome still has a 
 
 def refusal(cure: str) -> InputError:
     return InputError("wage", "free", cure)
+
+
+def rate_of(values: Tensor, actions: Tensor, create_graph: bool = False) -> Tensor:
+    """The slope of every entry of values [actions, ...] in its own action: forward mode by two reverse passes."""
+    if not values.requires_grad:
+        return torch.zeros_like(values)
+    weights = torch.zeros_like(values, requires_grad=True)
+    (pulled,) = torch.autograd.grad(values, actions, weights, create_graph=True, allow_unused=True)
+    if pulled is None or not pulled.requires_grad:
+        return torch.zeros_like(values)
+    return torch.autograd.grad(pulled.sum(), weights, create_graph=create_graph, retain_graph=True)[0]
 
 
 class FreeWage:
@@ -102,12 +112,6 @@ class FreeWage:
 
     def agent(self, a: Tensor, w: Tensor, x: Tensor) -> Tensor:
         return self.values(self.problem.agent, a, w, x)[..., 0]
-
-    def farthest(self, scales: float) -> tuple[float, float]:
-        """The floor and the cap, where an open side ends this many scales away."""
-        reach = scales * max(self.scale, abs(self.some_wage))
-        lowest = self.floor if math.isfinite(self.floor) else self.some_wage - reach
-        return lowest, self.cap if math.isfinite(self.cap) else self.some_wage + reach
 
 
 def _log_density(law: Any, x: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ MAX_ENTRIES = 2**26  # actions times outcomes
 PANELS = 14  # across a normal law, which makes each about a standard deviation wide in the middle
 GAUSS_NODES = {1: 8, 2: 5, 3: 4}  # in a panel, by the number of signals
 GRADING = {1: 5, 2: 1, 3: 0}  # panels on each side of a kink, each a quarter of the last: a root is singular there
+HAIR = {False: 1e-10, True: 1e-5}  # of the range of actions, by whether there are several signals
 REMOTE_LOG_MASS = -36.0  # a panel of several signals that no action gives more mass is left out
 _TOO_FINE = "the noise is too small beside the range of actions for a free schedule; narrow the action's bounds."
 
@@ -85,6 +86,22 @@ class Outcomes:
         places = kinks.place[:, None] + self.width_at(kinks)[:, None] * np.concatenate([[0.0], shares, -shares])
         cuts = Kinks(np.repeat(kinks.line, places.shape[1]), places.ravel())
         return _on_panels(_cut(panels, cuts), self.x[0])
+
+
+def action_range(wage: FreeWage) -> tuple[float, float]:
+    """The action's bounds, moved a hair inwards where the noise has no spread, as at no effort."""
+    box, law = wage.problem.action_box, wage.some_law
+    lowest, highest = box.lower.item(), box.upper.item()
+    if law.has_enumerate_support:
+        return lowest, highest
+    try:
+        spreads = wage.of_laws(
+            lambda law: law.stddev.amin(), wage.tensor([lowest, highest, *wage.some_action])
+        ).tolist()
+    except NotImplementedError:
+        return lowest, highest
+    hair = HAIR[(law.batch_shape + law.event_shape).numel() > 1] * (highest - lowest) * (spreads[2] > 0)
+    return lowest + hair * (not spreads[0] > 0), highest - hair * (not spreads[1] > 0)
 
 
 def spaced_actions(wage: FreeWage, lowest: float, highest: float) -> np.ndarray:

@@ -107,7 +107,7 @@ def _separable(menu: Menu, lagrangians: _Lagrangians, t: Tensor) -> tuple[Tensor
     if len(menu.order_columns):
         on_a_grid = isinstance(menu, ScheduleMenu) and not menu.outcomes.complete
         order = menu.mass.mean(0) if on_a_grid else torch.ones_like(t[0])  # type: ignore[attr-defined]
-    return menu.values(action, t[owner]), separable_gain(terms, t, menu.bounds, SCAN_RATIO, order)
+    return menu.values(action, t[owner]), separable_gain(terms, t, menu.bounds, SCAN_RATIO, order).gain
 
 
 def _utility(menu: Menu, wages: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ from contract_lab.verify.ladder import CrossChecks, status_of
 from contract_lab.verify.large.examiner import examine_large
 from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
 from contract_lab.verify.repeated import examine_repeated
-from contract_lab.verify.schedule import examine_schedule
+from contract_lab.verify.schedule.examiner import examine_schedule
 from contract_lab.verify.second_opinion import Examiner, Opinion, examine_under_both_rules
 from contract_lab.verify.small.examiner import examine_small
 from contract_lab.verify.small_games import examine_small_game

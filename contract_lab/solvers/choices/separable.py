@@ -57,13 +57,13 @@ class ConvexPrograms(Programs):
         weights, needed = rows.differences(self.weights), rows.least.cpu().numpy() - rows.differences(self.constants)
         weights[np.abs(weights) <= ROUNDING * np.abs(self.weights[action, rows.column])] = 0.0
         needed[np.abs(needed) <= ROUNDING * np.abs(self.constants[action, rows.column])] = 0.0
-        price = self.prices[action].sum()
+        price, blur = self.prices[action].sum(), ROUNDING / 4 * np.abs(self.constants[action, rows.column])
         mass = np.maximum(self.prices[action] / price, LEAST_SHARE)
         principal: Principal = functools.partial(self._worth, action, mass)
         if self.form.risk_neutral:
             principal = RiskNeutral(np.full_like(mass, self.revenues[action]), np.full_like(mass, price))
         payer = Payer(self.curve, principal, mass, bool(len(self.order)))
-        return Rows(weights, weights / mass, needed, rows.equal), payer, np.arange(len(required.column))[kept]
+        return Rows(weights, weights / mass, needed, rows.equal, blur), payer, np.arange(len(required.column))[kept]
 
     @torch.enable_grad()
     def _worth(self, action: int, mass: np.ndarray, wage: np.ndarray) -> Worth:

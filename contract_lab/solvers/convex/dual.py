@@ -18,7 +18,8 @@ from contract_lab.solvers.tensors import EPS, TINY
 
 EXACT = 1e-13  # relative error of the rows at which an answer is final
 ACCEPTABLE = 1e-9  # the same, where rounding stops the steps short of that
-MAX_STEPS, LINE_STEPS = 200, 40
+MAX_STEPS, LINE_STEPS = 200, 24
+PATIENCE = 10  # Newton steps, after which every other one is followed by a search along one multiplier
 NEW_ROWS = 3  # broken rows taken into one step; neighbouring deviations are nearly the same row
 RIDGE = 1e-7  # with every wage on its floor the dual is linear; this gives a long step for the search to cut back
 DEPENDENT = 1e-13  # added to the unit diagonal, so that rows which repeat each other can be factored
@@ -32,6 +33,7 @@ class Rows(NamedTuple):
     ratios: np.ndarray  # weights / mass, worked out apart where the mass underflows
     needed: np.ndarray  # [rows]
     equal: np.ndarray  # [rows]
+    blur: np.ndarray  # [rows] rounding in `needed`, which is a difference
 
 
 class Dual(NamedTuple):
@@ -66,10 +68,12 @@ def flat_start(rows: Rows, payer: Payer, participation: int | None) -> np.ndarra
     return y
 
 
-def solve_dual(rows: Rows, payer: Payer, y: np.ndarray, rival: float = -math.inf, goal: float = EXACT) -> Dual:
+def solve_dual(
+    rows: Rows, payer: Payer, y: np.ndarray, rival: float = -math.inf, goal: float = EXACT, steps: int = MAX_STEPS
+) -> Dual:
     """The dual's minimum. It stops early once the bound is below `rival`, or shows that no schedule meets the rows."""
     sizes, dual = np.abs(rows.weights), evaluate(rows, payer, y)
-    for step in range(MAX_STEPS):
+    for step in range(steps):
         if dual.bound < rival:
             break
         misses, stakes = _misses(rows, sizes, payer, dual)
@@ -77,6 +81,8 @@ def solve_dual(rows: Rows, payer: Payer, y: np.ndarray, rival: float = -math.inf
         if not dual.error > goal or (step % 8 == 7 and dual.bound < payer.least_value):
             break
         moved = _line_search(rows, payer, dual, _newton_move(rows, sizes, payer, dual, misses, stakes))
+        if dual.error > ACCEPTABLE and (moved is None or (step > PATIENCE and step % 2)):
+            moved = _meet_one_row(rows, payer, moved or dual, int(misses.argmax())) or moved
         if moved is None:
             break
         dual = moved
@@ -88,7 +94,10 @@ def _misses(rows: Rows, sizes: np.ndarray, payer: Payer, dual: Dual) -> tuple[np
     utility, tight = dual.pay.utility, rows.equal | (dual.y != 0)
     varying = utility - payer.mass @ utility
     stakes = sizes @ np.abs(varying) + np.abs(dual.spare - rows.weights @ varying) + TINY
-    rounding = 8 * EPS * (sizes @ (np.abs(utility) + 8 * dual.pay.give * np.abs(dual.indices)) + np.abs(rows.needed))
+    rounding = (
+        8 * EPS * (sizes @ (np.abs(utility) + 8 * dual.pay.give * np.abs(dual.indices)) + np.abs(rows.needed))
+        + rows.blur
+    )
     return np.maximum(np.where(tight, np.abs(dual.spare), -dual.spare) - rounding, 0.0) / stakes, stakes
 
 
@@ -108,7 +117,9 @@ def _newton_move(
     scale = diagonal**-0.5
     hessian = hessian * scale * scale[:, None]
     hessian.flat[:: len(scale) + 1] = 1 + DEPENDENT
-    step = scale * _bounded_step(hessian, -dual.spare[taken] * scale, dual.y[taken] / scale, rows.equal[taken])
+    step = scale * _bounded_step(
+        hessian, -(dual.spare * (misses > 0))[taken] * scale, dual.y[taken] / scale, rows.equal[taken]
+    )
     move = np.zeros_like(dual.y)
     move[taken] = step * min(1.0, LONGEST_STEP * typical / (float(payer.mass @ np.abs(step @ ratios)) + TINY))
     return move
@@ -159,3 +170,24 @@ def _line_search(rows: Rows, payer: Payer, dual: Dual, move: np.ndarray) -> Dual
             parabola = before * length / (2 * (before * length - gain) + TINY)
             length *= min(0.5, max(0.05, parabola)) if attempt < 2 else 0.1 ** (attempt - 1)
     return None if best is None or (best.y == dual.y).all() else best
+
+
+def _meet_one_row(rows: Rows, payer: Payer, dual: Dual, row: int) -> Dual | None:
+    """Bisect on the logarithm of one multiplier. A deviation to where the action's own outcomes never fall needs one
+    of 1e-100, say, which Newton's method would approach a few digits at a time."""
+    short, y = dual.spare[row] < 0, dual.y.copy()
+    if rows.equal[row] or not (short or y[row] > 0):
+        return None
+    widest = (np.abs(dual.indices).max() + payer.least_index(dual.pay)) / (np.abs(rows.ratios[row]).max() + TINY)
+    near, stride, far, best = math.log(y[row] or EPS * widest), 1.0 if short else -1.0, None, None
+    for _ in range(LINE_STEPS):
+        place = near + stride if far is None else (near + far) / 2
+        y[row] = math.exp(min(place, 300.0))
+        trial = evaluate(rows, payer, y.copy(), dual.pay)
+        if (trial.spare[row] < 0) == short and math.isfinite(trial.bound):
+            near, best, stride = place, trial, 2 * stride
+        else:
+            far = place
+        if abs(stride) > 256 or (far is not None and abs(far - near) < 0.3):
+            break
+    return best

@@ -1,99 +1,111 @@
-"""The optimality conditions of a free schedule in its few unknowns: the action, the rivals and the multipliers."""
+"""The Lagrangian's slope and curvature in a schedule's few unknowns: the action, the rivals and the multipliers.
+
+The wages maximise it, so they drop out of the slope and add one term to the curvature. Slopes in an action are exact,
+and higher derivatives are their differences over a short step.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from contract_lab.core.solution import Statics
-from contract_lab.kernels.oracle import slope
-from contract_lab.solvers.schedule.dual import LARGEST_LOG_RATIO
-from contract_lab.solvers.schedule.economy import Economy
-from contract_lab.solvers.schedule.grids import Outcomes
-from contract_lab.solvers.schedule.wage_curve import WageCurve
-from contract_lab.solvers.sensitivity import as_statics, bound_slopes, jacobian, solve_conditions, target_slopes
+from contract_lab.model.outcome_grids import Outcomes
+from contract_lab.solvers.convex.dual import EXACT, Dual, solve_dual
+from contract_lab.solvers.schedule.design import FIRST_ORDER, FIRST_RIVAL, LEAST_MASS, Design, Program, program_of
+from contract_lab.solvers.schedule.economy import Economy, Local
+from contract_lab.solvers.tensors import ROUNDING, TINY
 
-
-class Design(NamedTuple):
-    """A schedule. Its unknowns are `actions` followed by `y`."""
-
-    actions: Tensor  # [1 + J] the action, then the rivals
-    y: Tensor  # [2 + J] of participation, the first-order condition, and the rivals
-    outcomes: Outcomes
+STEP = 3e-5  # of the spacing of actions; balances the differences' own error against rounding
 
 
-class Terms(NamedTuple):
-    lagrangian: Tensor
-    u1: Tensor
-    wage: Tensor
+class Fit(NamedTuple):
+    """A design whose multipliers have been solved for. The unknowns are its actions and then its multipliers."""
 
-
-def terms(
-    economy: Economy, curve: WageCurve, outcomes: Outcomes, unknowns: Tensor, rise: Tensor | None = None
-) -> Terms:
-    """The Lagrangian, right to second order in the unknowns and the parameters. `rise` moves the floor and the cap."""
-    actions, y = unknowns.split([len(unknowns) // 2, len(unknowns) // 2 + 1])
-    log_mass = outcomes.log_mass(economy, actions)
-    mass, score = log_mass.exp(), economy.score(actions[:1], outcomes.x, create_graph=True)[0]
-    score = score - mass[0] @ score
-    index = y[0] + y[1] * score + y[2:] @ (1 - (log_mass[1:] - log_mass[0]).clamp_max(LARGEST_LOG_RATIO).exp())
-    # The Lagrangian is stationary in each wage, so one Newton step on Holmström's condition carries all that it needs.
-    pay, level = curve(index.detach()), index.detach().clamp(*curve.ends)
-    gap = index - index.detach()
-    if rise is not None:
-        start = pay.wage.clone().requires_grad_()
-        target = economy.price() / slope(economy.above_floor(start), start, create_graph=True)
-        gap = gap - (target - target.detach())
-    wage = pay.wage + pay.give * level / curve.price * gap
-    if rise is not None:
-        wage = wage + (index.detach() <= curve.ends[0]) * rise[0] + (index.detach() >= curve.ends[1]) * rise[1]
-    utility, base = economy.above_floor(wage), economy.at_floor(actions)
-    u1, u2 = mass[0] @ economy.principal(actions[:1], wage, outcomes.x), mass @ utility + base
-    incentive = (mass[0] * score) @ utility + slope(base[0], actions, create_graph=True)[0]
-    reservation = economy.reservation()
-    rows = torch.cat([(u2[0] - (0 if reservation is None else reservation))[None], incentive[None], u2[0] - u2[1:]])
-    return Terms(u1 + y @ rows, u1, wage)
-
-
-@torch.enable_grad()
-def expand(economy: Economy, curve: WageCurve, design: Design, hessian: bool = True) -> tuple[Tensor, Tensor | None]:
-    """The Lagrangian's gradient and Hessian in the unknowns."""
-    unknowns = torch.cat([design.actions, design.y]).requires_grad_()
-    gradient = slope(terms(economy, curve, design.outcomes, unknowns).lagrangian, unknowns, create_graph=hessian)
-    return gradient.detach(), jacobian(gradient, unknowns) if hessian else None
-
-
-@dataclass(frozen=True)
-class Sensitivity:
-    """Statics of a solved design. The schedule's derivative is taken at the fixed outcomes `shown`."""
-
-    economy: Economy
-    curve: WageCurve
     design: Design
-    shown: Outcomes
+    outcomes: Outcomes
+    dual: Dual
+    u2: float
+    slack: float  # a gain to the agent too small to count
+    gradient: np.ndarray
+    hessian: np.ndarray
+    terms: float  # the sizes of the terms of the slope in the action, summed
 
-    @torch.enable_grad()
-    def __call__(self, name: str) -> Statics:
-        old, design, problem = self.economy, self.design, self.economy.problem
-        shape = old.params[name].shape
-        theta = old.params[name].flatten().clone().requires_grad_()
-        economy = Economy(old.model, old.lane, {**old.params, name: theta.reshape(shape)})
-        always = torch.ones_like(old.some_action, dtype=torch.bool)
-        limits = (old.wages.lower, old.wages.upper.nan_to_num(posinf=old.floor))
-        rise = torch.cat([bound_slopes(problem, "contract", name, w, always)[1] for w in limits]) @ (
-            theta - theta.detach()
-        )
-        parts = [bound_slopes(problem, "action", name, a[None], always) for a in design.actions]
-        if problem.target_action is not None:
-            parts[0] = (always, target_slopes(problem, name).to(theta))
-        parts.append((design.y == 0, theta.new_zeros(len(design.y), len(theta))))
-        held, moves = (torch.cat(column) for column in zip(*parts, strict=True))
-        unknowns = torch.cat([design.actions, design.y]).requires_grad_()
-        solved = terms(economy, self.curve, design.outcomes, unknowns, rise)
-        moves = solve_conditions(slope(solved.lagrangian, unknowns, create_graph=True), unknowns, theta, held, moves)
-        wage = terms(economy, self.curve, self.shown, unknowns, rise).wage
-        reported = torch.cat([wage, unknowns[:1], solved.u1[None]])
-        return as_statics(reported, unknowns, theta, moves, wage.shape, problem.action_box.shape, shape)
+
+def fit_design(economy: Economy, design: Design, goal: float = EXACT) -> Fit:
+    outcomes, stencil = economy.outcomes.split(design.kinks), _stencil(economy, design.actions)
+    values, slopes = economy.local(stencil.ravel(), outcomes)
+    program = program_of(economy, design, outcomes, values, slopes)
+    start = design.y * program.signs
+    dual = solve_dual(program.rows, program.payer, np.where(program.rows.equal, start, start.clip(0)), goal=goal)
+    design = design._replace(y=dual.y * program.signs)
+    if economy.price is None:
+        values, slopes = economy.local(stencil.ravel(), outcomes, dual.pay.wage)
+    else:
+        values = values._replace(worth=values.worth - economy.price * (dual.pay.wage - economy.typical_wage))
+    by_point = (Local(*(x.reshape(*stencil.shape, *x.shape[1:]) for x in local)) for local in (values, slopes))
+    mass, utility = program.payer.mass, dual.pay.utility
+    u2 = float(values.base[0] + values.stake[0] * (mass @ utility))
+    marginal = float(values.stake[0] * (mass @ np.abs(slopes.log_mass[0] * (utility - mass @ utility))))
+    slack = economy.settings.tolerance * marginal * economy.size_at(design.a) / 100
+    slack += 2 * ROUNDING * (abs(u2) + abs(float(values.base[0])))
+    return Fit(design, outcomes, dual, u2, slack, *_expand(design, program, dual, stencil, *by_point))
+
+
+def _stencil(economy: Economy, actions: np.ndarray) -> np.ndarray:
+    """[3, actions]: each, a step above and a step below. The step shrinks near a bound, where a cost may bend."""
+    spacing = np.array([economy.spacing_at(a) for a in actions])
+    room = np.minimum(actions - economy.lowest, economy.highest - actions)
+    step = STEP * room.clip(spacing / 100, spacing)
+    return np.stack([actions, actions + step, actions - step]).clip(economy.lowest, economy.highest)
+
+
+def _differences(stencil: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """First and second, along the stencil. On a bound there is no second."""
+    above, below = stencil[1] - stencil[0], stencil[0] - stencil[2]
+    second = 2 * ((values[1] - values[0]) / above - (values[0] - values[2]) / below) / (above + below)
+    return (values[1] - values[2]) / (above + below), np.where(above * below > 0, second, 0.0)
+
+
+def _expand(
+    design: Design, program: Program, dual: Dual, stencil: np.ndarray, values: Local, slopes: Local
+) -> tuple[np.ndarray, np.ndarray, float]:
+    count, y, mass, utility = stencil.shape[1], design.y, np.exp(values.log_mass), dual.pay.utility
+    level, tilt, rival_y = y.sum() - y[FIRST_ORDER], y[FIRST_ORDER], y[FIRST_RIVAL:]
+    # The slopes in the action of the agent's utility, [3, actions], and of the principal's, [3].
+    mean_utility, mean_worth = float(mass[0, 0] @ utility), float(mass[0, 0] @ values.worth[0, 0])
+    rates = slopes.stake[..., None] + values.stake[..., None] * slopes.log_mass
+    rise = slopes.base + slopes.stake * mean_utility + (mass * rates) @ (utility - mean_utility)
+    gains = mass[:, 0] * (slopes.worth[:, 0] + slopes.log_mass[:, 0] * (values.worth[:, 0] - mean_worth))
+    bend, twist = _differences(stencil, rise)
+    terms = np.array([gains[0].sum(), level * rise[0, 0], tilt * bend[0]])
+    gradient = np.concatenate([[terms.sum()], -rival_y * rise[0, 1:], dual.spare * program.signs])
+    hessian = np.zeros((len(gradient),) * 2)
+    hessian[0, 0] = _differences(stencil[:, 0], gains.sum(1))[0] + level * bend[0] + tilt * twist[0]
+    hessian[0, count:] = np.where(np.arange(len(y)) == FIRST_ORDER, bend[0], rise[0, 0])
+    rivals = np.arange(1, count)
+    hessian[rivals, rivals], hessian[rivals, count + 1 + rivals] = -rival_y * bend[1:], -rise[0, 1:]
+    hessian += np.triu(hessian, 1).T
+    # How each unknown moves the index of each outcome.
+    relative = np.exp(values.log_mass[:, 0] - values.log_mass[0, 0]) * rates[:, 0]
+    own = level * rates[0, 0] + tilt * _differences(stencil[:, 0], relative)[0] - dual.indices * slopes.log_mass[0, 0]
+    others = -rival_y[:, None] * mass[0, 1:] * rates[0, 1:]
+    ratios = np.vstack([own, others / np.maximum(mass[0, 0], LEAST_MASS), program.rows.ratios * program.signs[:, None]])
+    weights = np.vstack([own * mass[0, 0], others, program.rows.weights * program.signs[:, None]])
+    hessian += program.payer.curvature(dual.pay, weights, ratios)
+    return gradient, hessian, float(np.abs(terms).sum() + np.abs(gains[0]).sum()) + TINY
+
+
+def followers(economy: Economy, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's step on the rivals and the multipliers, and how they move with the action. Each rival is at a peak."""
+    rivals, count = fit.design.rivals, 1 + len(fit.design.rivals)
+    push = fit.gradient[1:count]
+    held = ((rivals <= economy.lowest) & (push >= 0)) | ((rivals >= economy.highest) & (push <= 0))
+    free = np.concatenate([[False], ~held & (fit.design.y[FIRST_RIVAL:] > 0), fit.design.y != 0])
+    matrix, moves = fit.hessian[free][:, free], np.zeros((len(free), 2))
+    scale = np.where(matrix.diagonal() != 0, np.abs(matrix.diagonal()) ** -0.5, 1.0)[:, None]
+    sides = scale * np.column_stack([fit.gradient, fit.hessian[0]])[free]
+    balanced = matrix * scale * scale.T + ROUNDING * np.eye(len(scale))
+    if np.isfinite(balanced).all() and np.isfinite(sides).all():
+        moves[free] = -scale * np.linalg.lstsq(balanced, sides, rcond=ROUNDING)[0]
+    return moves[:, 0], moves[:, 1]

@@ -1,133 +1,184 @@
-"""One lane of a free-schedule problem, seen as a density, a utility of the wage, a cost and a revenue."""
+"""One lane of a free schedule with a continuous action, in the form that makes each action's problem convex.
+
+The agent's utility is base(a) + stake(a) u(w), which covers a cost that is subtracted and one that is paid in money
+under constant absolute risk aversion.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.errors import InputError
-from contract_lab.core.problem import Params, call
+from contract_lab.core.settings import Newton
 from contract_lab.kernels.oracle import slope
-from contract_lab.model.batch import typical_point
-from contract_lab.model.expectations import Model, map_rows, noise_law
-from contract_lab.model.precision import model_context
-from contract_lab.noise.families import family_of
-from contract_lab.noise.rules import log_density
+from contract_lab.model.free_wage import FreeWage, rate_of, refusal
+from contract_lab.model.outcome_grids import Fineness, Outcomes, action_range, corners, cover, spaced_actions
+from contract_lab.solvers.convex.pay import Payer, Principal, RiskNeutral, Worth
+from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
+from contract_lab.solvers.tensors import ROUNDING
+
+AGREEMENT = 1e-11  # relative to its size, of a utility with the form
 
 
-def refusal(cure: str) -> InputError:
-    return InputError("wage", "free", cure)
+class Local(NamedTuple):
+    """The model at some actions, or its slopes in the action there."""
+
+    log_mass: np.ndarray  # [actions, outcomes]
+    base: np.ndarray  # [actions]
+    stake: np.ndarray  # [actions]
+    worth: np.ndarray  # [actions, outcomes] the principal's utility
 
 
 class Economy:
-    """Every method maps flat tensors entry by entry."""
+    def __init__(self, wage: FreeWage, settings: Newton, incentives: bool = True) -> None:
+        _check_shape(wage)
+        self.wage, self.settings, self.incentives = wage, settings, incentives
+        self.searches = settings.global_search and incentives  # whether distant deviations are looked for
+        self.lowest, self.highest = action_range(wage)
+        self.actions = spaced_actions(wage, self.lowest, self.highest)
+        _check_corners(wage, self.actions)
+        self.outcomes = cover(wage, wage.tensor(self.actions), Fineness(wage.model.rule.level))
+        if not (self.outcomes.complete or math.isfinite(wage.floor)):
+            raise refusal("a free schedule needs a lowest wage: ever harsher fines on rare outcomes leave no optimum.")
+        self.reservation = None if wage.reservation is None else float(wage.reservation)
+        self._some_outcome = self.outcomes.x[len(self.outcomes.x) // 2]
+        try:
+            self.curve = WageCurve(self._utility, wage.floor, wage.cap, wage.some_wage, wage.scale)
+        except NotConcaveError:
+            raise refusal(
+                "a free schedule needs a smooth, strictly concave utility that rises with the wage."
+            ) from None
+        knots = self.curve.knots
+        middle = min(int(np.searchsorted(knots.wage, wage.some_wage)), len(knots.wage) - 1)
+        picked = np.clip(middle + len(knots.wage) * np.array([0, -0.03, 0.03, -0.3, 0.3]), 0, len(knots.wage) - 1)
+        self._wages, self._utilities = wage.tensor(knots.wage[picked.astype(int)]), knots.utility[picked.astype(int)]
+        self.typical_wage, self.typical_utility = float(self._wages[0]), float(self._utilities[0])
+        self.additive, self.price = self._agent_is_additive(), self._constant_price()
 
-    def __init__(self, model: Model, lane: int, params: Params | None = None) -> None:
-        batch = model.batch
-        self.model, self.lane, self.problem = model, lane, batch.problems[lane]
-        self.params = params or {name: value[lane] for name, value in batch.params.items()}
-        self.actions, self.wages = batch.action[lane], batch.contract[lane]
-        self.floor, self.cap = float(self.wages.lower[0]), float(self.wages.upper[0])
-        self.lowest, self.highest = float(self.actions.lower[0]), float(self.actions.upper[0])
-        self.some_action = typical_point(batch.action[[lane]])[0]
-        self.some_outcome = torch.ones_like(self.some_action)
+    def spacing_at(self, a: float) -> float:
+        """The gap between scanned actions near `a`: a fraction of the noise's spread."""
+        right = min(max(int(self.actions.searchsorted(a)), 1), len(self.actions) - 1)
+        return float(self.actions[right] - self.actions[right - 1])
 
-    def _map(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        with model_context(self.model.batch.device):
-            return map_rows(function, self.model.maps_lanes, *tensors)
+    def size_at(self, a: float) -> float:
+        return min(self.highest - self.lowest, max(abs(a), self.wage.problem.action_box.scale.item()))
 
-    def law(self, a: Tensor) -> Any:
-        return noise_law(self.problem, *self.model.shaped(a, self.wages.lower), self.params)
+    def log_mass(self, a: Tensor, outcomes: Outcomes) -> Tensor:
+        """Normalised, so that rounding and cut tails cannot leak a constant's worth of utility."""
+        return (self.wage.log_density(a, outcomes.x) + self.wage.tensor(outcomes.log_weight)).log_softmax(1)
 
-    def of_laws(self, function: Callable[[Any], Tensor], a: Tensor) -> Tensor:
-        """`function` of the distribution under each action."""
-        return self._map(lambda a: function(self.law(a)), a)
+    def agent_at(self, actions: np.ndarray, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
+        """Each action's utility is base + weights @ u(w): base [actions] and weights [actions, outcomes]."""
+        a = self.wage.tensor(actions)
+        base, stake = self._base_and_stake(self._at_two_wages(a).cpu().numpy())
+        return base, stake[:, None] * self.log_mass(a, outcomes).exp().cpu().numpy()
 
-    def log_density(self, a: Tensor, x: Tensor) -> Tensor:
-        """[actions, outcomes]."""
-        return self.of_laws(lambda law: log_density(law, x), a)
-
-    def score(self, a: Tensor, x: Tensor, create_graph: bool = False) -> Tensor:
-        """[actions, outcomes] the slope in the action of the log density."""
-        with torch.enable_grad():
-            spread = (a if create_graph else a.detach().requires_grad_()).repeat_interleave(len(x))
-            logs = self._map(lambda a, x: log_density(self.law(a), x), spread, x.repeat(len(a)))
-            return slope(logs, spread, create_graph=create_graph).view(len(a), -1)
-
-    def _utility(self, key: str, a: Tensor, w: Tensor, x: Tensor) -> Tensor:
-        def one(a: Tensor, w: Tensor, x: Tensor) -> Tensor:
-            return call(getattr(self.problem, key), (*self.model.shaped(a, w), x), self.params).reshape(())
-
-        a, w, x = torch.broadcast_tensors(a, w, x)
-        return self._map(one, a.flatten(), w.flatten(), x.flatten()).view(a.shape)
-
-    def principal(self, a: Tensor, w: Tensor, x: Tensor) -> Tensor:
-        return self._utility("principal", a, w, x)
-
-    def agent(self, a: Tensor, w: Tensor) -> Tensor:
-        return self._utility("agent", a, w, self.some_outcome)
-
-    def at_floor(self, a: Tensor) -> Tensor:
-        """The agent's utility of each action when paid the floor: minus the cost of effort, up to a constant."""
-        return self.agent(a, self.wages.lower)
-
-    @functools.cached_property
-    def negligible_slope(self) -> float:
-        """A marginal cost of effort that is only rounding."""
-        ends = self.at_floor(torch.cat([self.actions.lower, self.some_action, self.actions.upper]))
-        return 1e-15 * float(ends.max() - ends.min()) / (self.highest - self.lowest)
-
-    def above_floor(self, w: Tensor) -> Tensor:
-        """What each wage adds to that."""
-        utility = self.agent(self.some_action, torch.cat([self.wages.lower, w]))
-        return utility[1:] - utility[0]
-
-    def reservation(self) -> Tensor | None:
-        value = self.problem.resolve("reservation_utility", self.params)
-        return None if value is None else torch.as_tensor(value, dtype=torch.float64).to(self.some_action).reshape(())
-
-    def price(self) -> Tensor:
-        """What a unit of wage costs the principal."""
-        ends = self.principal(
-            self.some_action,
-            self.wages.lower + self.wages.scale * torch.arange(2).to(self.some_action),
-            self.some_outcome,
+    @torch.enable_grad()
+    def local(self, actions: np.ndarray, outcomes: Outcomes, wages: np.ndarray | None = None) -> tuple[Local, Local]:
+        """Values and slopes. The principal's utility is taken at `wages`, or else at one typical wage."""
+        a, size = self.wage.tensor(actions).requires_grad_(), len(outcomes.x)
+        paid = self._wages[:1].expand(size) if wages is None else self.wage.tensor(wages)
+        parts = self.log_mass(a, outcomes), self._at_two_wages(a), self.wage.principal(a, paid, outcomes.x)
+        joined = torch.cat(parts, 1)
+        values, slopes = joined.detach().cpu().numpy(), rate_of(joined, a).cpu().numpy()
+        return (
+            Local(values[:, :size], *self._base_and_stake(values[:, size:-size]), values[:, -size:]),
+            Local(slopes[:, :size], *self._base_and_stake(slopes[:, size:-size], True), slopes[:, -size:]),
         )
-        return (ends[0] - ends[1]) / self.wages.scale[0]
 
-    def check(self) -> None:
-        """Refuse a model without the structure that makes the cheapest schedule a convex problem."""
-        model = self.model
-        if model.batch.n != 1 or model.batch.m != 1 or self.problem.noise is None or model.constraints:
-            raise refusal("a free schedule needs one action, one wage, noise, and no constraint but participation.")
-        if not math.isfinite(self.floor + self.lowest + self.highest):
-            raise refusal("a free schedule needs a lowest wage and finite bounds on the action.")
-        with model_context(model.batch.device):
-            law = self.law(self.some_action)
-            if law.batch_shape.numel() != 1 or law.event_shape:
-                raise refusal("a free schedule needs a scalar outcome.")
-            if not law.support.is_discrete and family_of(law).standard.kinks:
-                raise refusal(
-                    f"the {type(law).__name__} density has a corner that moves with the action, so the agent's utility "
-                    "has no curvature under the best schedule. Use logistic noise or a piecewise linear wage."
-                )
-        a = torch.lerp(self.actions.lower, self.actions.upper, self.some_action.new_tensor([0.2, 0.7]))[:, None, None]
-        w = (self.wages.lower + min(self.cap - self.floor, float(self.wages.scale[0])) * a.new_tensor([0.1, 0.4, 1]))[
-            :, None
-        ]
-        x = a.new_tensor([0.0, 1.0])
-        agent, principal = self._utility("agent", a, w, x), self.principal(a, w, x) + self.price() * w
-        entangled = (agent - agent[:1, :, :1] - agent[:, :1, :1] + agent[0, 0, 0]).abs().max()
-        if entangled > 1e-11 * agent.abs().max():
-            raise refusal("a free schedule needs the agent's utility to be u(wage) less a cost of the action.")
-        if not (
-            self.price() > 0
-            and (principal - principal[:, :1]).abs().max()
-            <= 1e-9 * (principal.abs().max() + self.price() * w.abs().max())
+    def payer(self, a: float, outcomes: Outcomes, mass: np.ndarray, worth: np.ndarray) -> Payer:
+        """`worth` is the principal's utility at the typical wage."""
+        principal: Principal = functools.partial(self._worth, self.wage.tensor([a]), outcomes.x)
+        if self.price is not None:
+            principal = RiskNeutral(worth + self.price * self.typical_wage, np.full_like(mass, self.price))
+        return Payer(self.curve, principal, mass, self.wage.problem.rising)
+
+    @torch.enable_grad()
+    def _worth(self, a: Tensor, x: Tensor, wages: np.ndarray) -> Worth:
+        w = self.wage.tensor(wages).requires_grad_()
+        value = self.wage.principal(a, w, x)[0]
+        first = slope(value, w, create_graph=True)
+        price, bend = -first.detach().cpu().numpy(), -slope(first, w).cpu().numpy()
+        return Worth(value.detach().cpu().numpy(), price.clip(1e-200), np.nan_to_num(bend / price))
+
+    def _utility(self, wages: Tensor) -> Tensor:
+        x = self._some_outcome
+        return self.wage.agent(self.wage.some_action[None], wages.to(x.device), x.expand(len(wages), *x.shape))[0]
+
+    def _at_two_wages(self, a: Tensor) -> Tensor:
+        """[actions, 1 or 2]: one wage is enough where the cost is subtracted."""
+        wages, x = self._wages[: 1 if self.additive else 2], self._some_outcome
+        return self.wage.agent(a, wages, x.expand(len(wages), *x.shape))
+
+    def _base_and_stake(self, found: np.ndarray, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        if found.shape[1] == 1:
+            stake = np.full(len(found), 0.0 if slopes else 1.0)
+            return found[:, 0] - stake * self._utilities[0], stake
+        stake = (found[:, 1] - found[:, 0]) / (self._utilities[1] - self._utilities[0])
+        base = found[:, 0] - stake * self._utilities[0]
+        return np.where(np.abs(base) <= 8 * ROUNDING * np.abs(found).max(1), 0.0, base), stake
+
+    def _probe(self, key: str) -> np.ndarray:
+        """[actions, wages, outcomes] of a utility, at a few of each."""
+        a, x = self.wage.tensor(self.actions[[0, len(self.actions) // 3, -1]]), self.outcomes.x
+        x = x[[0, len(x) // 3, len(x) // 2, -1]]
+        wages, repeated = self._wages.repeat_interleave(len(x)), torch.cat([x] * len(self._wages))
+        found = self.wage.values(getattr(self.wage.problem, key), a, wages, repeated)
+        return found.reshape(len(a), len(self._wages), len(x)).cpu().numpy()
+
+    def _agent_is_additive(self) -> bool:
+        found = self._probe("agent")
+        for wages in (1, 2):
+            base, stake = (x[:, None, None] for x in self._base_and_stake(found[:, :wages, 0]))
+            paid = stake * self._utilities[:, None]
+            if (stake > 0).all() and (
+                np.abs(found - base - paid) <= AGREEMENT * (abs(base) + abs(paid) + abs(found[:, :1]))
+            ).all():
+                return wages == 1
+        raise refusal(
+            "a free schedule needs the agent's utility to be u(wage) less, or times, a function of the action."
+        )
+
+    def _constant_price(self) -> float | None:
+        """What a unit of wage costs a risk-neutral principal; None for any other."""
+        found, wages = self._probe("principal"), self._wages.cpu().numpy()
+        high, low = wages.argmax(), wages.argmin()
+        price = float((found[1, low, 1] - found[1, high, 1]) / (wages[high] - wages[low]))
+        paid = price * (wages - wages[0])[:, None]
+        if price > 0 and (np.abs(found - found[:, :1] + paid) <= AGREEMENT * (abs(found[:, :1]) + abs(paid))).all():
+            return price
+        rising = np.unique(wages, return_index=True)[1]
+        slopes = np.diff(found[:, rising], axis=1) / np.diff(wages[rising])[:, None]
+        blur = AGREEMENT * np.abs(found[:, rising[1:]]) / np.diff(wages[rising])[:, None]
+        if (
+            not (slopes < 0).any()
+            or (slopes > blur).any()
+            or (np.diff(slopes, axis=1) > blur[:, 1:] + blur[:, :-1]).any()
         ):
-            raise refusal("a free schedule needs a risk-neutral principal, whose utility falls linearly in the wage.")
+            raise refusal("a free schedule needs a principal whose utility falls with the wage, and is concave in it.")
+        return None
+
+
+def _check_shape(wage: FreeWage) -> None:
+    box = wage.problem.action_box
+    if box.size != 1 or wage.model.constraints:
+        raise refusal("a free schedule needs one action and no constraint but participation, or else cl.Choices.")
+    if not 0 < (box.upper - box.lower).item() < math.inf:
+        raise refusal("a free schedule needs finite bounds on the action, the lower below the upper.")
+    if wage.floor == wage.cap:
+        raise refusal("a free schedule needs a cap above its floor.")
+
+
+def _check_corners(wage: FreeWage, actions: np.ndarray) -> None:
+    found = corners(wage, wage.tensor(actions[[0, -1]]))
+    if (found[0] != found[1]).any():
+        raise refusal(
+            f"the {type(wage.some_law).__name__} density has a corner that moves with the action, so the agent's "
+            "utility has no curvature under the best schedule. Use logistic noise, a piecewise linear wage, or "
+            "cl.Choices."
+        )

@@ -1,79 +1,110 @@
-"""From a free-schedule model to candidates."""
+"""From a free-schedule model with a continuous action to candidates."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.solution import History, LocalOptimum
-from contract_lab.model.batch import typical_point
+from contract_lab.model.expectations import Model
+from contract_lab.model.free_wage import FreeWage
+from contract_lab.model.outcome_grids import Outcomes
 from contract_lab.solvers.proposal import Assignment, Candidate, End, Proposal
-from contract_lab.solvers.schedule import conditions
-from contract_lab.solvers.schedule.candidates import promising_designs
-from contract_lab.solvers.schedule.economy import Economy
-from contract_lab.solvers.schedule.grids import Outcomes, halved, make_grids, on_panels
-from contract_lab.solvers.schedule.search import Polished, Setting, polish
-from contract_lab.solvers.schedule.wage_curve import WageCurve
+from contract_lab.solvers.schedule.best_action import Polished, polish
+from contract_lab.solvers.schedule.design import Design, merged, pay_on
+from contract_lab.solvers.schedule.economy import AGREEMENT, Economy
+from contract_lab.solvers.schedule.screening import Screening
+
+OUTCOMES_AT_ONCE = 2**17  # summed over the lanes that wait for the judge together
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """One lane's answer, as a rule for the wage at any outcome."""
+
+    economy: Economy
+    design: Design
+    solved_on: Outcomes
+    shown_on: Outcomes
+    implemented: bool  # False where no schedule was found for any action
+    ceiling: float  # on the worth of the actions that were neither solved nor ruled out
+    relaxation_gains: bool  # ignoring the agent's distant peaks promised more at another action
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScheduleProposal(Proposal):
-    """Of one lane."""
+    schedules: list[Schedule]
 
-    setting: Setting
-    polished: Polished
-    shown: Outcomes
-    ceilings: list[float]  # on the worth of the actions whose dual was not solved
+
+def shares_risk(model: Model) -> bool:
+    """Whether the principal's utility bends with the wage, so that even the first best is not a flat wage."""
+    if not model.problem.free_schedule or model.problem.noise is None or model.batch.m != 1:
+        return False
+    wage = FreeWage(model, 0)
+    x = wage.some_law.enumerate_support()[:1] if wage.some_law.has_enumerate_support else wage.some_law.mean[None]
+    wages = wage.some_wage + wage.tensor([-0.4, 0.0, 0.4]) * min(wage.scale, wage.cap - wage.floor)
+    found = wage.principal(wage.some_action[None], wages, torch.cat([x] * 3))[0]
+    return bool(found.diff(n=2).abs() > AGREEMENT * found.abs().max())
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[ScheduleProposal]:
-    model = assignment.model
+    model, waiting = assignment.model, []
     model.announce(monitor)
     for lane in range(len(model.batch)):
-        economy = Economy(model, lane)
-        economy.check()
-        yield _solve_lane(assignment, Setting(economy, WageCurve(economy), *make_grids(economy), assignment.settings))
+        with np.errstate(all="ignore"):
+            waiting.append(_solve_lane(Economy(FreeWage(model, lane), assignment.settings, assignment.incentives)))
+        if lane == len(model.batch) - 1 or sum(len(x.solved_on.x) for x, _ in waiting) > OUTCOMES_AT_ONCE:
+            yield _proposal(assignment, waiting)
+            waiting = []
         monitor.progress((lane + 1) / len(model.batch))
 
 
-def _solve_lane(assignment: Assignment, setting: Setting) -> ScheduleProposal:
-    economy, shown = setting.economy, setting.outcomes
-    for _ in range(assignment.model.rule.level):
-        if setting.outcomes.edges is not None:
-            setting = setting._replace(outcomes=on_panels(halved(setting.outcomes.edges)))
-    found = [polish(setting, design) for design in promising_designs(setting)]
-    found.sort(key=lambda polished: (not polished.fit.solved, -polished.fit.u1))
-    optima = []
-    for polished in found:
-        design = polished.fit.design
-        a = design.actions[:1].reshape(economy.problem.action_box.shape)
-        with torch.enable_grad():
-            unknowns = torch.cat([design.actions, design.y]).requires_grad_()
-            t = conditions.terms(economy, setting.curve, shown, unknowns).wage.detach()
-        optima.append(LocalOptimum(t, a, polished.fit.u1))
-    best, steps, lanes = optima[0], found[0].steps, economy.model.batch.lanes[[economy.lane]]
+def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
+    screening = Screening(economy)
+    found = [polish(economy, design) for design in screening.promising_designs()]
+    found.sort(key=lambda polished: (not polished.fit.dual.solved, -polished.fit.dual.value))
+    fit, steps = found[0].fit, found[0].steps
+    # The plain grid is the same across a sweep. A rising schedule's flat stretches are right only on its own.
+    shown = fit.outcomes if economy.wage.problem.rising else economy.outcomes
+    optima = [_optimum(economy, x, shown if x is found[0] else economy.outcomes) for x in found]
+    design, best = merged(economy, fit.design, 0.0), optima[0]
+    ceiling = max((x.fit.dual.bound for x in found[1:] if not x.fit.dual.solved), default=-np.inf)
+    relaxed = economy.searches and not len(design.rivals) and len(screening.actions) > 1
     candidate = Candidate(
         t=best.t,
         a=best.a,
         u1=best.u1,
-        u2=found[0].fit.u2,
-        end=End.BUDGET if found[0].fit.solved and found[0].hessian is None else End.STATIONARY,
+        u2=fit.u2,
+        end=End.STATIONARY if found[0].arrived or not fit.dual.solved else End.BUDGET,
         history=History(torch.tensor([steps], device=best.t.device), best.a.reshape(1, 1), best.t[None]),
         steps=steps,
-        local_optima=tuple(x for x, polished in zip(optima, found, strict=True) if polished.hessian is not None),
+        local_optima=tuple(x for x, polished in zip(optima, found, strict=True) if polished.arrived),
         outcomes=shown.x,
     )
+    gains = relaxed and screening.relaxation_gains(best.u1)
+    return Schedule(economy, design, fit.outcomes, shown, fit.dual.solved, ceiling, gains), candidate
+
+
+def _optimum(economy: Economy, polished: Polished, shown: Outcomes) -> LocalOptimum:
+    fit, wage = polished.fit, economy.wage
+    dual = fit.dual if shown is fit.outcomes else pay_on(economy, fit.design, shown)
+    return LocalOptimum(
+        wage.tensor(dual.pay.wage), wage.tensor(fit.design.a).reshape(wage.problem.action_box.shape), fit.dual.value
+    )
+
+
+def _proposal(assignment: Assignment, solved: list[tuple[Schedule, Candidate]]) -> ScheduleProposal:
+    schedules = [schedule for schedule, _ in solved]
+    batch, wages = assignment.model.batch, [schedule.economy.wage for schedule in schedules]
     return ScheduleProposal(
         assignment=assignment,
-        lanes=lanes,
-        a=best.a.reshape(1, 1),
-        t=typical_point(economy.model.batch.contract[lanes]),
-        candidates=[candidate],
-        setting=setting,
-        polished=found[0],
-        shown=shown,
-        ceilings=[x.fit.u1 - float(x.fit.dual.y[0] @ x.fit.dual.missing[0]) for x in found[1:] if not x.fit.solved],
+        lanes=batch.lanes[[wage.lane for wage in wages]],
+        a=batch.tensor([[schedule.design.a] for schedule in schedules]),
+        t=batch.tensor([[wage.some_wage] for wage in wages]),
+        candidates=[candidate for _, candidate in solved],
+        schedules=schedules,
     )

@@ -1,0 +1,107 @@
+"""The action at which the principal's value stops rising, by Newton's method inside a bracket."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from contract_lab.solvers.schedule.conditions import Fit, fit_design, followers
+from contract_lab.solvers.schedule.design import FIRST_ORDER, FIRST_RIVAL, Design, merged
+from contract_lab.solvers.schedule.economy import Economy
+from contract_lab.solvers.schedule.implement import implement, is_still, stepped, temptations
+from contract_lab.solvers.schedule.screening import CANDIDATES
+from contract_lab.solvers.tensors import TINY
+
+BOLD_STEPS, CAREFUL_STEPS = 8, 80
+CLOSED = 1e-4  # of the tolerance: a bracket this narrow holds a corner of the value
+
+
+class Polished(NamedTuple):
+    fit: Fit
+    arrived: bool
+    steps: int
+
+
+def polish(economy: Economy, design: Design) -> Polished:
+    """First move everything at once. If that does not settle, implement each action in full before the next."""
+    if economy.wage.problem.target_action is not None:
+        fit = implement(economy, design)
+        return Polished(fit, fit.dual.solved, 1)
+    budget, good = economy.settings.outer_steps, design
+    for step in range(min(BOLD_STEPS, budget)):
+        fit = fit_design(economy, design)
+        if not fit.dual.solved:
+            break
+        change, arrived = _newton_change(economy, fit)
+        good, design = fit.design, stepped(economy, fit, change)
+        if arrived and is_still(economy, fit, design):
+            tempting = temptations(economy, fit)
+            if not len(tempting):
+                return Polished(fit, True, step + 1)
+            design = design.with_rivals(tempting)
+    if step + 1 >= budget:
+        return Polished(fit, False, budget)
+    found = _bracketed(economy, good, min(CAREFUL_STEPS, budget - step - 1))
+    return found._replace(steps=found.steps + step + 1)
+
+
+def _newton_change(economy: Economy, fit: Fit) -> tuple[float, bool]:
+    """Of the action, and whether it is negligible."""
+    a, (follow, carried) = fit.design.a, followers(economy, fit)
+    rise, bend = fit.gradient[0] + fit.hessian[0] @ follow, fit.hessian[0, 0] + fit.hessian[0] @ carried
+    # An agent who presses on a bound is moved off it only by a jump in pay, which has candidates of its own.
+    presses = economy.incentives and fit.design.y[FIRST_ORDER] == 0
+    if (a <= economy.lowest and (rise <= 0 or presses)) or (a >= economy.highest and (rise >= 0 or presses)):
+        return 0.0, True
+    reach, goal = (economy.highest - economy.lowest) / (CANDIDATES - 1), economy.settings.tolerance / 10
+    change = float(np.clip(np.nan_to_num(rise / (abs(bend) + TINY)), -reach, reach))
+    arrived = abs(fit.gradient[0]) <= goal * fit.terms and abs(change) <= goal * economy.size_at(a)
+    least = (0.8 if economy.incentives else 1.0) * (economy.lowest - a)
+    return max(least, min(change, economy.highest - a)), bool(arrived)
+
+
+def _bracketed(economy: Economy, design: Design, steps: int) -> Polished:
+    ends: dict[bool, Fit] = {}  # by whether the best action lies above
+    good: Fit | None = None
+    for step in range(steps):
+        fit, change = implement(economy, design), math.nan
+        if fit.dual.solved:
+            good, (change, arrived) = fit, _newton_change(economy, fit)
+            if arrived:
+                return Polished(fit, arrived, step + 1)
+        if good is None:
+            return Polished(fit, False, step + 1)
+        ends[bool(fit.gradient[0] > 0) if fit.dual.solved else fit.design.a < good.design.a] = fit
+        target = fit.design.a + change
+        if len(ends) == 2:
+            low, high = ends[True], ends[False]
+            if high.design.a - low.design.a <= CLOSED * economy.settings.tolerance * economy.size_at(good.design.a):
+                return Polished(_at_a_corner(economy, low, high), True, step + 1)
+            target = target if low.design.a < target < high.design.a and step % 4 < 3 else _between(low, high)
+        elif math.isnan(target):
+            target = (fit.design.a + good.design.a) / 2
+        design = stepped(economy, good, target - good.design.a)._replace(a=target)
+    return Polished(good or fit, False, steps)
+
+
+def _between(low: Fit, high: Fit) -> float:
+    """Where the tangents at both ends meet, which finds a corner as fast as Newton's method finds a peak."""
+    width, rise, fall = high.design.a - low.design.a, low.gradient[0], high.gradient[0]
+    share = (high.dual.bound - low.dual.bound - fall * width) / ((rise - fall) * width)
+    trusted = low.dual.solved and high.dual.solved and 0 < share < 1
+    return low.design.a + width * (min(max(share, 0.01), 0.99) if trusted else 0.5)
+
+
+def _at_a_corner(economy: Economy, low: Fit, high: Fit) -> Fit:
+    """There the multipliers are not unique. Those that show the optimum are the mix of both sides' with no slope."""
+    kept = low if low.dual.solved else high
+    if not low.gradient[0] > 0 > high.gradient[0]:
+        return kept
+    share = low.gradient[0] / (low.gradient[0] - high.gradient[0])
+    first, second = (1 - share) * low.design.y, share * high.design.y
+    y = np.concatenate([first[:FIRST_RIVAL] + second[:FIRST_RIVAL], first[FIRST_RIVAL:], second[FIRST_RIVAL:]])
+    mixed = kept.design._replace(rivals=np.append(low.design.rivals, high.design.rivals), y=y)
+    fit = fit_design(economy, merged(economy, mixed, 0.0), goal=math.inf)
+    return fit._replace(dual=fit.dual._replace(error=kept.dual.error))  # the wages are those of both sides

@@ -1,0 +1,1 @@
+"""Measure a free schedule for a continuous action."""
