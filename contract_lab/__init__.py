@@ -34,6 +34,7 @@ _HOMES = {
     "WithAtom": "noise.applied_laws",
     "agency_cost": "api",
     "first_best": "api",
+    "plot_actions": "plots",
     "plot_agent": "plots",
     "plot_optimum": "plots",
     "plot_wage": "plots",
@@ -74,6 +75,7 @@ if TYPE_CHECKING:
     from contract_lab.noise.applied_laws import Truncated as Truncated
     from contract_lab.noise.applied_laws import WithAtom as WithAtom
     from contract_lab.noise.laws import Logistic as Logistic
+    from contract_lab.plots import plot_actions as plot_actions
     from contract_lab.plots import plot_agent as plot_agent
     from contract_lab.plots import plot_optimum as plot_optimum
     from contract_lab.plots import plot_wage as plot_wage

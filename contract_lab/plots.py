@@ -8,11 +8,14 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
+from contract_lab.core.choice_solution import ChoiceSolution
 from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Solution
+from contract_lab.evaluation.choice_curves import choice_curves
 from contract_lab.evaluation.curves import curves
 from contract_lab.evaluation.serialising import solution_fields
 from contract_lab.reporting import economics
+from contract_lab.reporting.action_figures import actions_figure
 from contract_lab.reporting.grouping import studies
 from contract_lab.reporting.heat_maps import heat_map_figure, slices
 from contract_lab.reporting.stored import Job, Run, Stored
@@ -26,7 +29,17 @@ def plot_wage(solution: Solution, title: str = "") -> Figure:
 
 def plot_agent(solution: Solution, title: str = "") -> Figure:
     """The agent's utility against the action, with any tied peak marked."""
-    return _plot_curve(solution, title, "agent", economics.agent_figure, "this figure needs a finite scalar action.")
+    return _plot_curve(
+        solution, title, "agent", economics.agent_figure, "this figure needs a continuous scalar action."
+    )
+
+
+def plot_actions(solution: Solution, title: str = "") -> Figure:
+    """The least cost of each of finitely many actions, and the principal's utility from it. It solves them all."""
+    if not isinstance(solution, ChoiceSolution):
+        raise InputError("plot_actions", type(solution).__name__, "this figure needs a problem with cl.Choices.")
+    with matplotlib.rc_context(STYLE):
+        return actions_figure(title, [({"color": COLOURS(0.3)}, choice_curves(solution, ["actions"], True)["actions"])])
 
 
 def plot_optimum(solutions: Sequence[Solution], title: str = "") -> Figure:

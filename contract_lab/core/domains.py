@@ -179,7 +179,9 @@ class Choices(Box):
         return self.values.shape, self.indexed
 
     def position(self, action: Any, key: str = "target_action") -> int:
-        """Of the action that has this value."""
+        """Of the action that has this value, or this label."""
+        if isinstance(action, str) and action in (self.labels or ()):
+            return (self.labels or ()).index(action)
         try:
             wanted = np.asarray(action, dtype=float).reshape(self.size)
         except (TypeError, ValueError):
@@ -187,7 +189,7 @@ class Choices(Box):
         distance = np.abs(self.values.reshape(self.count, -1) - wanted).max(1)
         if not distance.min() <= SAME_VALUE * np.abs(wanted).max():
             cure = f"a whole number from 0 to {self.count - 1}" if self.indexed else "one row of the Choices' values"
-            raise InputError(key, action, f"give {cure}.")
+            raise InputError(key, action, f"give {cure}{', or its label' * bool(self.labels)}.")
         return int(distance.argmin())
 
     def name(self, position: int) -> str:

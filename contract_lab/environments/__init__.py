@@ -1,6 +1,7 @@
 """Economics only: the built-in models. Importing them does not import torch."""
 
 from contract_lab.environments.coupled import Banded, CoupledTasks, Dense, LowRank
+from contract_lab.environments.finite import Finite
 from contract_lab.environments.games import Contest, Team, Tournament
 from contract_lab.environments.linear import (
     HolmstromMilgrom,
@@ -25,6 +26,7 @@ __all__ = [
     "Contest",
     "CoupledTasks",
     "Dense",
+    "Finite",
     "HolmstromMilgrom",
     "ImperfectMeasurement",
     "Insurance",

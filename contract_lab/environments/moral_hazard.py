@@ -48,10 +48,7 @@ class WageContract(Environment):
         return self.utility.of(self.pay(t, self.output.total(x))) - self.cost(a[0])
 
     def check_floor(self, w_min: float | None) -> None:
-        if not self.utility.allows(-math.inf if w_min is None else w_min):
-            name = type(self.utility).__name__.lower()
-            cure = f"{name} utility needs wealth + wage above 0, and wealth is {self.utility.wealth:g}; raise either."
-            raise InputError("w_min", w_min, cure)
+        self.utility.check_floor(w_min)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +101,10 @@ class MoralHazard(WageContract):
     @property
     def free_schedule(self) -> bool:
         return isinstance(self.wage, wages.Free)
+
+    @property
+    def rising(self) -> bool:
+        return isinstance(self.wage, wages.Free) and self.wage.rising
 
     @property
     def action_range(self) -> tuple[Any, Any]:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
+from contract_lab.core.errors import InputError
 from contract_lab.core.fields import Checked, setting
 
 if TYPE_CHECKING:
@@ -25,6 +27,12 @@ class Utility(Checked):
     def allows(self, lowest_wage: float) -> bool:
         """Whether the utility is finite at every wage from `lowest_wage` up."""
         return True
+
+    def check_floor(self, w_min: float | None) -> None:
+        if not self.allows(-math.inf if w_min is None else w_min):
+            name = type(self).__name__.lower()
+            cure = f"{name} utility needs wealth + wage above 0, and wealth is {self.wealth:g}; raise either."
+            raise InputError("w_min", w_min, cure)
 
 
 @dataclass(frozen=True, kw_only=True)

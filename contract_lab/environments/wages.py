@@ -182,7 +182,9 @@ class PiecewiseLinear(Wage):
 
 @dataclass(frozen=True, kw_only=True)
 class Free(Wage):
-    """Any schedule: t[0] is the wage at the outcome in hand."""
+    """Any schedule: t[0] is the wage at the outcome in hand. With `rising`, it may not fall as the outcome rises."""
+
+    rising: bool = False
 
     def box(self, frame: Frame) -> Box:
         return Box([frame.lowest], [frame.highest], scale=frame.reach, names=("wage",))

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Bernoulli, Categorical
 
+from contract_lab.core.choice_solution import ChoiceSolution
 from contract_lab.core.game import Game
 from contract_lab.core.problem import call
 from contract_lab.core.settings import Integration
 from contract_lab.core.solution import Solution
+from contract_lab.evaluation.choice_curves import choice_curves
 from contract_lab.evaluation.game_scores import deviation_curves
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.batch import Batch
@@ -31,18 +34,27 @@ POINTS, BINS = 201, 25
 
 
 @torch.no_grad()
-def curves(solution: Solution, kinds: Collection[str] = ("wage", "agent")) -> dict[str, Any]:
+def curves(solution: Solution, kinds: Collection[str] = ("wage", "agent", "actions")) -> dict[str, Any]:
     """`agent` for a scalar action, and `wage` where the problem states one for a scalar outcome."""
+    if isinstance(solution, ChoiceSolution):
+        return choice_curves(solution, kinds) | _curves(solution, {"wage"} & set(kinds))
+    return _curves(solution, kinds)
+
+
+def _curves(solution: Solution, kinds: Collection[str]) -> dict[str, Any]:
     problem, t = solution.problem, solution.t
     if isinstance(problem, Game):
         return {"agents": deviation_curves(solution)} if "agent" in kinds else {}
     has_wage = "wage" in kinds and problem.noise is not None and (problem.wage or solution.outcomes) is not None
-    if not (has_wage or "agent" in kinds):
+    several_signals = solution.outcomes is not None and solution.outcomes[0].numel() > 1
+    if several_signals or not (has_wage or "agent" in kinds):
         return {}
-    if solution.a.numel() != 1 or not (t.isfinite().all() and solution.a.isfinite().all()):
+    if (solution.a.numel() != 1 and not isinstance(solution, ChoiceSolution)) or not (
+        t.isfinite().all() and solution.a.isfinite().all()
+    ):
         return {}
     if solution.outcomes is not None:  # a free schedule becomes an ordinary function of the outcome
-        outcomes, t = solution.outcomes, t[:1]
+        outcomes, t = solution.outcomes.flatten().double(), t[:1]
 
         def wage(_: Tensor, x: Tensor) -> Tensor:
             return _interpolate(outcomes, solution.t, x)
@@ -78,9 +90,10 @@ def _agent_curve(model: Model, solution: Solution, t: Tensor) -> dict[str, Any]:
 def _wage_curve(model: Model, a: Tensor, t: Tensor) -> dict[str, Any]:
     params = {name: value[0] for name, value in model.batch.params.items()}
     law = noise_law(model.problem, a, t, params)
-    if law.batch_shape.numel() != 1 or law.event_shape or is_listable(law):
+    tabled = isinstance(law, Categorical | Bernoulli)
+    if law.batch_shape.numel() != 1 or law.event_shape or (is_listable(law) and not tabled):
         return {}
-    x, density, discrete = _density_curve(law)
+    x, density, discrete = _chances(law) if tabled else _density_curve(law)
     shape = law.batch_shape
     wage = map_rows(lambda x: call(model.problem.wage, (t, x.reshape(shape)), params).reshape(()), model.maps_nodes, x)  # type: ignore[arg-type]
     return {"wage": {"x": x.tolist(), "wage": wage.tolist(), "density": density.tolist(), "discrete": discrete}}
@@ -114,6 +127,11 @@ def _likely_outcomes(branch: Branch) -> Tensor:
         else:
             ends.append(factor.rows()[[0, -1], 0] if isinstance(factor, Listed) else factor.values[[0, -1]])  # type: ignore[attr-defined]
     return torch.cat([coordinates.outcome([end[side] for end in ends]).flatten().double() for side in (0, 1)])
+
+
+def _chances(law: Any) -> tuple[Tensor, Tensor, bool]:
+    x = law.enumerate_support(expand=False).flatten()
+    return x, law.log_prob(x).exp().flatten(), True
 
 
 def _interpolate(knots: Tensor, values: Tensor, x: Tensor) -> Tensor:

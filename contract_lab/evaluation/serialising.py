@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 
+from contract_lab.core.choice_solution import ChoiceSolution
 from contract_lab.core.solution import Solution
 from contract_lab.core.stored_format import Record
 from contract_lab.evaluation.metrics import Score
@@ -27,6 +28,8 @@ def solution_fields(solution: Solution) -> Record:
         ],
         "notes": list(solution.notes),
     }
+    if isinstance(solution, ChoiceSolution):
+        fields["chosen"] = solution.chosen.to_dict()
     if solution.outcomes is None:
         return fields
     return fields | {"outcomes": listed(solution.outcomes), "wage_quantiles": solution.wage_quantiles()}

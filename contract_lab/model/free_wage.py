@@ -15,7 +15,9 @@ from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Function, Params, call
 from contract_lab.model.expectations import Model, as_vector, map_rows, noise_law
 from contract_lab.model.precision import model_context
-from contract_lab.noise.rules import log_density
+from contract_lab.noise.applied_laws import has_density
+from contract_lab.noise.counts import log_density
+from contract_lab.noise.laws import support_of
 
 LEAST_CHANCE = 1e-40  # stands for 0, so that an impossible outcome still has a logarithm, a score and a ratio
 
@@ -29,7 +31,7 @@ def rate_of(values: Tensor, actions: Tensor, create_graph: bool = False) -> Tens
     if not values.requires_grad:
         return torch.zeros_like(values)
     weights = torch.zeros_like(values, requires_grad=True)
-    (pulled,) = torch.autograd.grad(values, actions, weights, create_graph=True, allow_unused=True)
+    (pulled,) = torch.autograd.grad((values * weights).sum(), actions, create_graph=True, allow_unused=True)
     if pulled is None or not pulled.requires_grad:
         return torch.zeros_like(values)
     return torch.autograd.grad(pulled.sum(), weights, create_graph=create_graph, retain_graph=True)[0]
@@ -65,6 +67,10 @@ class FreeWage:
         with model_context(self.model.batch.device), torch.enable_grad():
             wage, params = self._any_contract.clone().requires_grad_(), {k: v.detach() for k, v in self.params.items()}
             law = noise_law(self.problem, *self.model.shaped(self.some_action, wage), params)
+        if not has_density(law):
+            raise refusal(
+                f"a free schedule needs noise with a density or a table of chances, not {type(law).__name__}."
+            )
         if any(isinstance(value, Tensor) and value.requires_grad for value in vars(law).values()):
             raise refusal("the noise of a free schedule may depend on the action, but not on the wage.")
         if self.problem.rising and (law.batch_shape + law.event_shape).numel() > 1:
@@ -126,6 +132,8 @@ def _log_density(law: Any, x: Tensor) -> Tensor:
         logs = ways + x * (p + LEAST_CHANCE).log() + (n - x) * (1 - p + LEAST_CHANCE).log()
     else:
         logs = log_density(law, x)
-        if isinstance(getattr(law.support, "lower_bound", None), Tensor):  # the support depends on the law's parameters
+        if isinstance(
+            getattr(support_of(law), "lower_bound", None), Tensor
+        ):  # the support depends on the law's parameters
             logs = torch.where(x >= law.support.lower_bound, logs, -torch.inf)
     return logs.reshape(len(x), -1).sum(1) if logs.ndim > 1 else logs

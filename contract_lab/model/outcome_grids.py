@@ -14,6 +14,7 @@ from torch import distributions as D
 
 from contract_lab.model.free_wage import FreeWage, refusal
 from contract_lab.noise.families import family_of
+from contract_lab.noise.laws import support_of
 
 FIRST_ACTIONS, MAX_ACTIONS = 33, 4096
 OVERLAP = 0.3  # of a panel: the most that any quantile moves between neighbouring actions
@@ -127,7 +128,7 @@ def cover(wage: FreeWage, actions: Tensor, fineness: Fineness) -> Outcomes:
     if _is_listed(law):
         return _listed(law, like)
     quantiles = _quantiles(wage, actions, fineness)
-    if law.support.is_discrete:
+    if support_of(law).is_discrete:
         return _counts(wage, actions, quantiles, like)
     if like.numel() not in GAUSS_NODES:
         raise refusal(f"a free schedule takes at most 3 continuous signals, and the noise has {like.numel()}.")
@@ -144,13 +145,13 @@ def corners(wage: FreeWage, actions: Tensor) -> np.ndarray:
     """[actions, corners, signals] outcomes at which a density jumps or bends."""
 
     def of_law(law: Any) -> Tensor:
-        ends = [torch.as_tensor(getattr(law.support, key, math.inf)) for key in ("lower_bound", "upper_bound")]
+        ends = [torch.as_tensor(getattr(support_of(law), key, math.inf)) for key in ("lower_bound", "upper_bound")]
         places = [end for end in ends if end.dtype.is_floating_point] + ([law.loc] if is_laplace else [])
         return torch.stack([place.expand(shape).reshape(-1) for place in places])
 
     law = wage.some_law
     shape, is_laplace = law.batch_shape + law.event_shape, isinstance(law, D.Laplace)
-    if not (is_laplace or isinstance(getattr(law.support, "lower_bound", None), Tensor)):
+    if not (is_laplace or isinstance(getattr(support_of(law), "lower_bound", None), Tensor)):
         return np.zeros((len(actions), 0, shape.numel()))
     return wage.of_laws(of_law, actions).cpu().numpy()
 
@@ -169,7 +170,7 @@ def _listed(law: Any, like: Tensor) -> Outcomes:
 
 def _counts(wage: FreeWage, actions: Tensor, quantiles: np.ndarray, like: Tensor) -> Outcomes:
     def most(law: Any) -> Tensor:
-        return torch.as_tensor(getattr(law.support, "upper_bound", math.inf)).expand(like.shape).reshape(-1)
+        return torch.as_tensor(getattr(support_of(law), "upper_bound", math.inf)).expand(like.shape).reshape(-1)
 
     ceiling = wage.of_laws(most, actions).amax(0).cpu().numpy()
     first, last = quantiles.min((0, 1)).clip(0).astype(int), np.minimum(quantiles.max((0, 1)), ceiling).astype(int)
@@ -199,13 +200,13 @@ def _quantiles(wage: FreeWage, actions: Tensor, fineness: Fineness) -> np.ndarra
         family = family_of(D.Normal(law.mean, law.stddev) if joint else law)
         standard = family.standard
         count = round(fineness.panels(shape.numel()) * standard.effort * narrowing)
-        reach = 1.0 if getattr(standard, "hard", False) else fineness.reach
+        reach = 1.0 if standard.hard else fineness.reach
         ends = (standard.lower, standard.upper)
         lower, upper = (torch.asinh(torch.as_tensor(end * (reach / standard.stretch))) for end in ends)
         along = lower + (upper - lower) * torch.linspace(0, 1, count).reshape(-1, *[1] * len(shape))
         return family.outcome(standard.stretch * torch.sinh(along)).reshape(count, -1)
 
-    found = wage.of_laws(of_counts if law.support.is_discrete else of_density, actions).cpu().numpy()
+    found = wage.of_laws(of_counts if support_of(law).is_discrete else of_density, actions).cpu().numpy()
     if not np.isfinite(found).all():
         raise refusal("the noise is not a distribution under some action; check its parameters at the action's bounds.")
     return np.sort(found, 1)

@@ -67,6 +67,7 @@ KINDS: dict[str, Callable[[Study], Named]] = {
     "optimum": _optimum,
     "wage": _along_one_axis("wage", functools.partial(curve_figure, kind="wage")),
     "agent": _along_one_axis("agent", functools.partial(curve_figure, kind="agent")),
+    "actions": _along_one_axis("actions", functools.partial(curve_figure, kind="actions")),
     "agents": _along_one_axis("agents", profiles_figure),
     "deviations": _along_one_axis("deviations", deviations_figure),
 }

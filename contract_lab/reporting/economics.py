@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from contract_lab.reporting.action_figures import actions_figure
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.heat_maps import Quantity
 from contract_lab.reporting.style import (
@@ -24,6 +26,7 @@ from contract_lab.reporting.tables import contract_names, typical_wages
 
 Line = tuple[dict[str, Any], dict[str, Any]]  # a style, and one stored curve
 _WIDTH = 5.2
+_BARS = 12  # outcomes up to which each has a bar of its own
 
 
 def wage_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figure:
@@ -33,8 +36,13 @@ def wage_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figu
     for style, curve in lines:
         x, wage, density = (np.array(curve[key], dtype=float) for key in ("x", "wage", "density"))
         shade = {"color": style["color"], "alpha": 0.22 / len(lines) ** 0.5, "linewidth": 0}
-        behind.fill_between(x, density, step="mid" if curve["discrete"] else None, **shade)
+        if curve["discrete"] and len(x) <= _BARS:
+            behind.bar(x, density, **shade)
+        else:
+            behind.fill_between(x, density, step="mid" if curve["discrete"] else None, **shade)
         panel.plot(x, wage, **style, marker="o" if curve["discrete"] and len(x) < 60 else None, markersize=2.5)
+    if all(curve["discrete"] for _, curve in lines):
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     behind.set(yticks=[], ylim=(0, behind.get_ylim()[1] * 1.6))
     behind.grid(False)
     panel.grid(False)
@@ -71,12 +79,14 @@ def draw_utilities(panel: Any, lines: Sequence[Line]) -> list[str]:
 
 
 def curve_figure(study: Study, kind: str) -> Figure | None:
-    """The `wage` or `agent` figure of a study, from each position's first seed."""
+    """The `wage`, `agent` or `actions` figure of a study, from each position's first seed."""
     palette = Palette(study)
     lines = [(style, curve) for style, runs in palette.lines if (curve := runs[0].history.get("curves", {}).get(kind))]
     if not lines:
         return None
-    figure = (wage_figure if kind == "wage" else agent_figure)(study.name, lines, bool(study.axes))
+    figure = {"wage": wage_figure, "agent": agent_figure, "actions": actions_figure}[kind](
+        study.name, lines, bool(study.axes)
+    )
     palette.add_legend(figure)
     return figure
 

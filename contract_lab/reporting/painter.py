@@ -30,6 +30,7 @@ def kinds_wanted(economics: bool | None, many_sweeps: bool) -> tuple[str, ...]:
         "convergence",
         "optimum",
         "wage",
+        "actions",
         "agents",
         *(["agent", "deviations"] if economics or not many_sweeps else []),
     )

@@ -135,7 +135,7 @@ def _error(record: Record, metric: str) -> str:
 SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
     _model,
     _figures(optimum="the optimum"),
-    _figures(wage="the wage", agent="the agent's choice"),
+    _figures(wage="the wage", agent="the agent's choice", actions="each action"),
     _figures(agents="each agent", deviations="each agent's choice"),
     _results,
     _convergence,
