@@ -152,10 +152,11 @@ def test_the_mix_that_beats_an_action(utility):
 
 def test_a_budget_in_expectation():
     budget = {"budget": lambda a, t, x: 3.0 - t[x]}
-    for utility, evidence in ((lambda w: w, "proof"), (torch.sqrt, "search")):
+    for utility in (lambda w: w, torch.sqrt):
         free, solution = (cl.solve(table(utility, constraints=x)) for x in ({}, budget))
         affordable = max(x.u1 for x in free.by_action if x.cost <= 3)
-        assert (solution.u1, solution.certificate.evidence) == (pytest.approx(affordable, abs=1e-7), evidence)
+        assert (solution.u1, solution.certificate.evidence) == (pytest.approx(affordable, abs=1e-7), "proof")
+    assert solution.by_action[2].status == "impossible"
 
 
 def test_a_linear_contract_on_normal_output():

@@ -7,7 +7,7 @@ from contract_lab.environments import Finite, utilities
 ROOT_OF_PAY, NEUTRAL = utilities.Sqrt(wealth=0.0), utilities.RiskNeutral()
 FILES = {
     "plain": "action,cost,low,high\nshirk,0,0.6,0.4\nwork,1,0.2,0.8\nreward,,0,30\n",
-    "european": "\ufeffMy model;;;\r\n;low;high;Cost\r\nReward;0 €;30,00 €;\r\nshirk;0,6;0,4;0\r\nwork;0,2;0,8;1\r\n;;;\r\n",
+    "european": "\ufeffModel;;;\r\n;lo;hi;Cost\r\nReward;0 €;30,00 €;\r\nshirk;0,6;0,4;0\r\nwork;0,2;0,8;1\r\n;;;\r\n",
     "per cents": "action\tlow\thigh\tcosts\nshirk\t60%\t40%\t0\nwork\t20%\t80%\t1\nrewards\t0\t30\n".encode("utf-16"),
     "numbered outcomes": "action,0,1,cost\nshirk,0.6,0.4,0\nwork,0.2,0.8,1\nreward,0,30,\n",
 }

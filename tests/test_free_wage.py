@@ -95,21 +95,15 @@ def test_a_corner_where_the_floor_and_participation_both_bind():
 
 
 def test_a_cost_in_money_under_constant_risk_aversion():
-    """Between two outcomes a free wage is a table of two, which the general solver finds too."""
+    """With two outcomes, participation and the first-order condition fix both wages."""
+    problem = free(lambda a, t: D.Bernoulli(a[0]), (0, 0.6), -1.0, lambda a, t, x: 3 * x - t[0], floor=-3.0)
+    problem = dataclasses.replace(problem, agent=lambda a, t, x: -torch.exp(-0.7 * (t[0] - 2 * a[0] ** 2)))
 
-    def problem(pay, size):
-        return cl.Problem(
-            principal=lambda a, t, x: 3 * x - pay(t, x),
-            agent=lambda a, t, x: -torch.exp(-0.7 * (pay(t, x) - 2 * a[0] ** 2)),
-            noise=lambda a, t: D.Bernoulli(a[0]),
-            action=cl.Box([0.0], [0.95]),
-            contract=cl.Box(-3.0, 9.0, shape=(size,)),
-            reservation_utility=-1.0,
-            free_schedule=size == 1,
-        )
+    def value(a):
+        low, high = 2 * a * a - np.log([1 + 2.8 * a * a, 1 - 2.8 * a * (1 - a)]) / 0.7
+        return 3 * a - a * high - (1 - a) * low
 
-    table = cl.solve(problem(lambda t, x: t[0] * (1 - x) + t[1] * x, 2), cl.Newton(compile=False, global_search=False))
-    assert answer(problem(lambda t, x: t[0], 1)) == pytest.approx([table.u1, table.a.item()], abs=1e-6)
+    assert answer(problem) == best_of(value, 0, 0.6)
 
 
 def test_a_rising_wage_under_fat_tails():

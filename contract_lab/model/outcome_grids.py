@@ -14,7 +14,7 @@ from torch import distributions as D
 
 from contract_lab.model.free_wage import FreeWage, refusal
 from contract_lab.noise.families import family_of
-from contract_lab.noise.laws import support_of
+from contract_lab.noise.laws import moments_of, support_of
 
 FIRST_ACTIONS, MAX_ACTIONS = 33, 4096
 OVERLAP = 0.3  # of a panel: the most that any quantile moves between neighbouring actions
@@ -97,7 +97,7 @@ def action_range(wage: FreeWage) -> tuple[float, float]:
         return lowest, highest
     try:
         spreads = wage.of_laws(
-            lambda law: law.stddev.amin(), wage.tensor([lowest, highest, *wage.some_action])
+            lambda law: moments_of(law)[1].amin(), wage.tensor([lowest, highest, *wage.some_action])
         ).tolist()
     except NotImplementedError:
         return lowest, highest

@@ -83,3 +83,12 @@ class Logistic(Distribution):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         uniforms = torch.rand(self._extended_shape(sample_shape), dtype=self.loc.dtype, device=self.loc.device)
         return self.icdf(uniforms.clamp_min(torch.finfo(uniforms.dtype).tiny))
+
+
+def moments_of(law: Any) -> tuple[Tensor, Tensor]:
+    """The mean and the variance. Torch's Student t picks its cases by a mask, which vmap cannot batch."""
+    if not isinstance(law, torch.distributions.StudentT):
+        return law.mean, law.variance
+    heavy = torch.where(law.df > 1, math.inf, math.nan)
+    variance = torch.where(law.df > 2, law.scale**2 * law.df / (law.df - 2), heavy)
+    return torch.where(law.df > 1, law.loc, math.nan), variance

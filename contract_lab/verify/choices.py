@@ -88,7 +88,9 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
     )
     if not _is_as_reported(proposal, menu) or action not in expected:
         return [_amended(found, constraint_violation=math.inf)]
-    found = _with_proof(found, proposal, bounds) if provable else _with_search(found, proposal, menu, measured, look)
+    found = (
+        _with_proof(found, proposal, bounds, look) if provable else _with_search(found, proposal, menu, measured, look)
+    )
     if isinstance(menu, ProfileMenu) and menu.incentives:
         found = with_other_profiles(found, menu, measured.values, action, float(measured.slack.max()))
     if isinstance(menu, ScheduleMenu) and (lost := mass_lost(menu.total_mass)) > allowed:
@@ -165,7 +167,7 @@ def _agent_certificate(menu: Menu, measured: _Measured, attempt: Attempt, allowe
     )
 
 
-def _with_proof(found: Findings, proposal: ChoicesProposal, bounds: dict[int, Bound]) -> Findings:
+def _with_proof(found: Findings, proposal: ChoicesProposal, bounds: dict[int, Bound], look: Look) -> Findings:
     """A bound that only rounding keeps from u1 is raised to it; one that u1 passes by more fails in the ladder."""
     most = max(bound.value for bound in bounds.values())
     excess = max(bound.value - bound.rounding - found.u1 for bound in bounds.values())
@@ -176,8 +178,9 @@ def _with_proof(found: Findings, proposal: ChoicesProposal, bounds: dict[int, Bo
     closed = abs(most - found.u1) <= found.gain_slack
     found = _amended(
         found,
-        upper_bound=most,
-        evidence="proof" if closed else None,
+        principal_stationarity=0.0 if closed else math.nan,
+        upper_bound=most if look.independent else math.nan,  # the solver's own rule proves nothing of the true problem
+        evidence="proof" if closed and look.independent else "search",
         contract_gain=0.0 if closed else math.nan,
         searched=f"every deviation; the dual of {which}",
     )

@@ -12,6 +12,7 @@ from torch.distributions import constraints
 from contract_lab.core.problem import Params
 from contract_lab.model.expectations import Model, map_rows, noise_law
 from contract_lab.model.precision import model_context
+from contract_lab.noise.laws import moments_of
 from contract_lab.noise.parameters import parameters_of
 from contract_lab.noise.tails import tail_probes
 
@@ -88,7 +89,7 @@ def _complaint(model: Model, lane: Tensor, a: Tensor, t: Tensor) -> str:
 def _moment_error(law: Any, outcomes: Tensor, weights: Tensor, sampled: bool) -> Tensor:
     """The worst miss of a mean or a variance, in units of the law's spread, beyond what the far tail can explain."""
     try:
-        mean, variance = law.mean.reshape(-1), law.variance.reshape(-1)
+        mean, variance = (moment.reshape(-1) for moment in moments_of(law))
     except NotImplementedError:
         return torch.zeros(())
     share = (weights / weights.sum())[:, None]

@@ -65,7 +65,7 @@ def _surpluses(menu: ScheduleMenu, stage: Stage, proofs: list[Proof]) -> list[np
         gain, bill = torch.where(multiplier == 0, 0.0, multiplier * utility), stage.price * trials
         return gain - bill, (gain.abs() + bill.abs()).nan_to_num(0.0, 0.0), utility
 
-    most = terms(wage[None])[0][0, :, 0] + separable_gain(terms, wage, bounds, SCAN_RATIO)
+    most = terms(wage[None])[0][0, :, 0] + separable_gain(terms, wage, bounds, SCAN_RATIO).gain
     return np.split(most.cpu().numpy()[position], np.cumsum([len(proof.wage) for proof in proofs])[:-1])
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -21,8 +23,58 @@ from contract_lab.solvers.tensors import ROUNDING, TINY
 NEARLY = 1e-6  # of a row's spread or a bound's size, within which it counts as met, and as binding
 INSET = 1e-9  # sizes inside the bounds that the steps keep to, since a root's slope is infinite on one
 RUNAWAY = 1e9  # scales
-POLISH_STEPS = 12
-CONTENDS = 0.1  # share of the spread of u1 by which an action may trail after two starts, and still get the rest
+STEADY = 1e-11  # change of u1, in its spread, at which Newton's method takes over
+UNDEFINED = -1e30  # stands for a value that is not a number
+POLISH_STEPS, SPARE_TRIALS = 12, 24
+SURE_STARTS = 3  # for every action
+CONTENDS = 0.1  # share of the spread of u1 by which an action may trail after those, and still get the rest
+
+
+class _Scaled:
+    """u1 and then the rows, each in its own unit, as functions of the contract in sizes. Points come as bytes."""
+
+    def __init__(self, menu: Menu, rows: Requirements, start: Tensor, units: np.ndarray) -> None:
+        self.menu, self.rows, self.start, self.units = menu, rows, start, units
+        self.size = menu.bounds.size_at(start).cpu().numpy()
+        self.values, self.slopes = functools.lru_cache(2)(self._values), functools.lru_cache(2)(self._slopes)
+
+    def _contract(self, point: bytes) -> Tensor:
+        return self.start.new_tensor(np.frombuffer(point) * self.size)
+
+    def _values(self, point: bytes) -> np.ndarray:
+        table = self.menu.table(self._contract(point)[None])[0]
+        found = np.append(float(table[self.rows.action, PRINCIPAL]), self.rows.spare(table).cpu())
+        return np.nan_to_num(found / self.units, nan=UNDEFINED, neginf=UNDEFINED)
+
+    def _slopes(self, point: bytes) -> np.ndarray:
+        slopes = self.menu.slopes(self._contract(point))[1].cpu().numpy()
+        both = np.vstack([slopes[self.rows.action, PRINCIPAL], self.rows.differences(slopes)])
+        return np.nan_to_num(both * self.size / self.units[:, None])
+
+    def maximise(self, lower: np.ndarray, upper: np.ndarray, steps: int) -> np.ndarray:
+        """By SLSQP, which is stopped once its line searches keep failing, as they do where no contract will serve."""
+        taken, last = 0, self.start.cpu().numpy() / self.size
+
+        def part(function: Callable[[bytes], np.ndarray], chosen: np.ndarray | int, sign: int = 1) -> Callable:
+            return lambda x: sign * function(x.tobytes())[chosen]
+
+        def watch(x: np.ndarray) -> None:
+            nonlocal taken, last
+            taken, last = taken + 1, x
+            if self.values.cache_info().misses > 2 * taken + SPARE_TRIALS:
+                raise StopIteration
+
+        kinds = {"eq": np.append(False, self.rows.equal), "ineq": np.append(False, ~self.rows.equal)}
+        rows = [
+            {"type": k, "fun": part(self.values, v), "jac": part(self.slopes, v)} for k, v in kinds.items() if v.any()
+        ]
+        limits, options = np.column_stack([lower, upper]) / self.size[:, None], {"maxiter": steps, "ftol": STEADY}
+        with contextlib.suppress(StopIteration):  # an older SciPy lets it through
+            last = minimize(
+                part(self.values, 0, -1), last, jac=part(self.slopes, 0, -1), method="SLSQP",
+                bounds=limits, constraints=rows, callback=watch, options=options,
+            ).x  # fmt: skip
+        return last
 
 
 class Searches(Programs):
@@ -47,7 +99,7 @@ class Searches(Programs):
             starts.insert(1, worth.new_tensor(near[1].t))
         best = start._replace(outcome=Outcome.INFEASIBLE, bound=-math.inf)
         for tried, t in enumerate(starts):
-            if tried >= 3 and -math.inf < best.bound < rival - CONTENDS * float(units[0]):
+            if tried >= SURE_STARTS and best.bound < rival - CONTENDS * float(units[0]):
                 break
             found = self._descend(rows, t, units.cpu().numpy())
             best = found if found is not None and found.bound > best.bound else best
@@ -62,40 +114,18 @@ class Searches(Programs):
         return torch.tensor(order[: count - count // 4] + order[len(order) // 8 :: 7][: count // 4])
 
     def _descend(self, rows: Requirements, start: Tensor, units: np.ndarray) -> Attempt | None:
-        menu, bounds = self.menu, self.menu.bounds
-        size = bounds.size_at(start).cpu().numpy()
-        lower, upper = bounds.lower.cpu().numpy(), bounds.upper.cpu().numpy()
-        inset = INSET * np.minimum(bounds.scale.cpu().numpy(), upper - lower)
-
-        @functools.lru_cache(maxsize=2)
-        def at(key: bytes) -> tuple[np.ndarray, np.ndarray]:
-            """u1 and the rows in their units, with their slopes in sizes."""
-            values, slopes = menu.slopes(start.new_tensor(np.frombuffer(key) * size))
-            both = np.vstack([slopes[rows.action, PRINCIPAL].cpu(), rows.differences(slopes.cpu().numpy())])
-            found = np.append(float(values[rows.action, PRINCIPAL]), rows.spare(values).cpu())
-            return np.nan_to_num(found / units, nan=-1e30), np.nan_to_num(both * size / units[:, None])
-
-        def part(chosen: np.ndarray | int, order: int, sign: int = 1) -> object:
-            return lambda x: sign * at(x.tobytes())[order][chosen]
-
-        kinds = {"eq": np.append(False, rows.equal), "ineq": np.append(False, ~rows.equal)}
-        x = minimize(
-            part(0, 0, -1),
-            start.cpu().numpy() / size,
-            jac=part(0, 1, -1),
-            method="SLSQP",
-            bounds=np.column_stack([lower + inset, upper - inset]) / size[:, None],
-            constraints=[{"type": k, "fun": part(v, 0), "jac": part(v, 1)} for k, v in kinds.items() if v.any()],
-            options={"maxiter": self.settings.outer_steps // 2 + 1, "ftol": 1e-13},
-        ).x
-        (values, slopes), t = at(x.tobytes()), x * size
-        if not (np.where(rows.equal, -np.abs(values[1:]), values[1:]) >= -NEARLY).all() or values[0] <= -1e30:
+        """None if it ends at a contract that breaks a row."""
+        bounds, scaled = self.menu.bounds, _Scaled(self.menu, rows, start, units)
+        lower, upper, scale = (x.cpu().numpy() for x in (bounds.lower, bounds.upper, bounds.scale))
+        inset = INSET * np.minimum(scale, upper - lower)
+        x = scaled.maximise(lower + inset, upper - inset, self.settings.outer_steps // 2 + 1)
+        values, t = scaled.values(x.tobytes()), x * scaled.size
+        if not (np.where(rows.equal, -np.abs(values[1:]), values[1:]) >= -NEARLY).all() or values[0] <= UNDEFINED:
             return None
         low, high = t <= lower + 100 * inset, t >= upper - 100 * inset
-        y = _multipliers(slopes, values[1:] <= NEARLY, rows.equal, low, high) * units[0] / units[1:]
-        ran_away = (np.abs(t) > RUNAWAY * bounds.scale.cpu().numpy()).any()
-        t = np.where(low, lower, np.where(high, upper, t))
-        return Attempt(Outcome.UNBOUNDED if ran_away else Outcome.SOLVED, t, y, values[0] * units[0])
+        y = _multipliers(scaled.slopes(x.tobytes()), values[1:] <= NEARLY, rows.equal, low, high) * units[0] / units[1:]
+        outcome = Outcome.UNBOUNDED if (np.abs(t) > RUNAWAY * scale).any() else Outcome.SOLVED
+        return Attempt(outcome, np.where(low, lower, np.where(high, upper, t)), y, values[0] * units[0])
 
     def _polish(self, rows: Requirements, attempt: Attempt) -> Attempt:
         """Newton's method on the rows that bind, for as long as it comes closer."""

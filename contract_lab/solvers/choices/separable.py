@@ -31,6 +31,7 @@ class Form(NamedTuple):
 
     curve: WageCurve
     risk_neutral: bool  # the principal's column is linear in t
+    budgets: tuple[int, ...] = ()  # columns that fall in step with it, and so hold at the cheapest contract or at none
 
 
 class ConvexPrograms(Programs):
@@ -47,13 +48,14 @@ class ConvexPrograms(Programs):
         self.weights = slopes / marginal  # [actions, columns, m]
         flat = self.weights.sum(2) * utility
         self.constants = np.where(np.abs(values - flat) <= ROUNDING * np.abs(flat), 0.0, values - flat)
+        self._set_aside = np.isin(np.arange(max([values.shape[1], *self.order + 1])), [*self.order, *form.budgets])
         self.prices = -slopes[:, PRINCIPAL]  # [actions, m] of a unit of each wage
         self.revenues = values[:, PRINCIPAL] + self.prices.sum(1) * wage
 
     def rows(self, required: Requirements) -> tuple[Rows, Payer, np.ndarray]:
-        """The rows but those of a rising order, which the payer keeps; the payer; and which rows they are."""
-        kept = ~np.isin(required.column, self.order) if len(self.order) else slice(None)
-        rows, action = required.only(kept), required.action  # type: ignore[arg-type]
+        """The rows but budgets and a rising order, which the payer keeps; the payer; and which rows they are."""
+        kept = ~self._set_aside[required.column]
+        rows, action = required.only(kept), required.action
         weights, needed = rows.differences(self.weights), rows.least.cpu().numpy() - rows.differences(self.constants)
         weights[np.abs(weights) <= ROUNDING * np.abs(self.weights[action, rows.column])] = 0.0
         needed[np.abs(needed) <= ROUNDING * np.abs(self.constants[action, rows.column])] = 0.0
@@ -63,7 +65,7 @@ class ConvexPrograms(Programs):
         if self.form.risk_neutral:
             principal = RiskNeutral(np.full_like(mass, self.revenues[action]), np.full_like(mass, price))
         payer = Payer(self.curve, principal, mass, bool(len(self.order)))
-        return Rows(weights, weights / mass, needed, rows.equal, blur), payer, np.arange(len(required.column))[kept]
+        return Rows(weights, weights / mass, needed, rows.equal, blur), payer, np.flatnonzero(kept)
 
     @torch.enable_grad()
     def _worth(self, action: int, mass: np.ndarray, wage: np.ndarray) -> Worth:
@@ -101,7 +103,19 @@ class ConvexPrograms(Programs):
         if outcome == Outcome.FAILED and (ray := impossibility(*self._in_utilities(rows, required, kept))) is not None:
             wages = np.interp(ray.z, self.curve.knots.utility, self.curve.knots.wage)
             return Attempt(Outcome.INFEASIBLE, wages, _spread(ray.y[: len(kept)], kept, required), -math.inf)
-        return Attempt(outcome, dual.pay.wage, _spread(dual.y, kept, required), dual.bound)
+        attempt = Attempt(outcome, dual.pay.wage, _spread(dual.y, kept, required), dual.bound)
+        return self._within_budgets(required, attempt) if self.form.budgets and dual.solved else attempt
+
+    def _within_budgets(self, required: Requirements, attempt: Attempt) -> Attempt:
+        """A broken budget, weighed to take the place of u1 in the Lagrangian, shows that no contract meets it."""
+        action, menu = required.action, self.menu
+        values = menu.values(menu.everyone[[action]], menu.actions.new_tensor(attempt.t)[None])[0].cpu().numpy()
+        for column in self.form.budgets:
+            weight = self.weights[action, PRINCIPAL].sum() / self.weights[action, column].sum()
+            if weight * values[column] < -AGREEMENT * (self.prices[action] @ np.abs(attempt.t)):
+                y = np.where(required.column == column, weight, attempt.y)
+                return Attempt(Outcome.INFEASIBLE, attempt.t, y, -math.inf)
+        return attempt
 
     def _in_utilities(self, rows: Rows, required: Requirements, kept: np.ndarray) -> tuple[LinearProgram, Requirements]:
         """The same rows and then the order, as a linear program with nothing to gain."""
@@ -131,11 +145,27 @@ def convex_programs(menu: Menu) -> ConvexPrograms | None:
     wages, utilities = _probes(curve, len(bounds.lower))
     found = menu.table(menu.actions.new_tensor(wages)).cpu().numpy()[..., : programs.weights.shape[1]]
     fits = _agrees(found, programs.constants, programs.weights, utilities)
-    if not np.delete(fits, [PRINCIPAL, *programs.order[programs.order < len(fits)]]).all():
+    neutral = bool(_agrees(found[..., :1], programs.revenues[:, None], -programs.prices[:, None], wages)[0])
+    misfits = np.setdiff1d(np.flatnonzero(~fits), [PRINCIPAL, *programs.order]).tolist()
+    if not all(neutral and _is_budget(menu, found, column) for column in misfits):
         return None
-    if _agrees(found[..., :1], programs.revenues[:, None], -programs.prices[:, None], wages)[0]:
-        return programs
-    return ConvexPrograms(menu, Form(curve, False)) if _principal_is_concave(menu, wages) else None
+    if not (neutral or _principal_is_concave(menu, wages)):
+        return None
+    return programs if neutral and not misfits else ConvexPrograms(menu, Form(curve, neutral, tuple(misfits)))
+
+
+def _is_budget(menu: Menu, found: np.ndarray, column: int) -> bool:
+    """Whether a constraint's values [probes, actions] are a rising affine function of the principal's."""
+    rows = menu.requirements(0)
+    own = (rows.column == column) & (rows.other == NOBODY) & ~rows.equal
+    changes = (found - found[0])[1:, :, [PRINCIPAL, column]]
+    ratio = np.abs(changes[..., 1]).sum(0) / np.abs(changes[..., 0]).sum(0)
+    in_step = np.abs(changes[..., 1] - ratio * changes[..., 0]) <= AGREEMENT * (
+        ratio * np.abs(found[1:, :, PRINCIPAL]) + np.abs(found[1:, :, column])
+    )
+    return bool(
+        own.any() and not (rows.least[own] != 0).any() and column != AGENT and (ratio > 0).all() and in_step.all()
+    )
 
 
 def _utility_of_flat_pay(menu: Menu, wages: Tensor) -> Tensor:

@@ -40,8 +40,8 @@ class Economy:
         self.wage, self.settings, self.incentives = wage, settings, incentives
         self.searches = settings.global_search and incentives  # whether distant deviations are looked for
         self.lowest, self.highest = action_range(wage)
+        _check_corners(wage, self.lowest, self.highest)
         self.actions = spaced_actions(wage, self.lowest, self.highest)
-        _check_corners(wage, self.actions)
         self.outcomes = cover(wage, wage.tensor(self.actions), Fineness(wage.model.rule.level))
         if not (self.outcomes.complete or math.isfinite(wage.floor)):
             raise refusal("a free schedule needs a lowest wage: ever harsher fines on rare outcomes leave no optimum.")
@@ -174,8 +174,8 @@ def _check_shape(wage: FreeWage) -> None:
         raise refusal("a free schedule needs a cap above its floor.")
 
 
-def _check_corners(wage: FreeWage, actions: np.ndarray) -> None:
-    found = corners(wage, wage.tensor(actions[[0, -1]]))
+def _check_corners(wage: FreeWage, lowest: float, highest: float) -> None:
+    found = corners(wage, wage.tensor([lowest, highest]))
     if (found[0] != found[1]).any():
         raise refusal(
             f"the {type(wage.some_law).__name__} density has a corner that moves with the action, so the agent's "

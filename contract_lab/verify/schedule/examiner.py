@@ -70,10 +70,11 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
     certificate = _with_binding(certificate, grid, schedule, here, pressures)
     distances = [certificate.principal_stationarity, certificate.agent_stationarity, certificate.constraint_violation]
     distances += [mass_lost(here.total_mass) * look.independent, allowed * abs(gap) / (gain_slack + TINY)]
+    closed = abs(gap) <= gain_slack and look.independent
     return Findings(
         u1=here.u1,
         u2=here.u2,
-        certificate=_with_evidence(certificate, grid, here.u1 + max(gap, 0.0), abs(gap) <= gain_slack, schedule),
+        certificate=_with_evidence(certificate, grid, here.u1 + max(gap, 0.0), closed, schedule),
         allowed=allowed,
         move=max(x for x in [0.0, *distances] if math.isfinite(x)),
         stakes=stakes.principal,
