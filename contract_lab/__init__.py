@@ -36,7 +36,10 @@ _HOMES = {
     "first_best": "api",
     "plot_actions": "plots",
     "plot_agent": "plots",
+    "plot_careers": "plots",
     "plot_optimum": "plots",
+    "plot_policy": "plots",
+    "plot_value": "plots",
     "plot_wage": "plots",
     "setting": "core.fields",
     "solve": "api",
@@ -77,7 +80,10 @@ if TYPE_CHECKING:
     from contract_lab.noise.laws import Logistic as Logistic
     from contract_lab.plots import plot_actions as plot_actions
     from contract_lab.plots import plot_agent as plot_agent
+    from contract_lab.plots import plot_careers as plot_careers
     from contract_lab.plots import plot_optimum as plot_optimum
+    from contract_lab.plots import plot_policy as plot_policy
+    from contract_lab.plots import plot_value as plot_value
     from contract_lab.plots import plot_wage as plot_wage
 
 

@@ -18,8 +18,11 @@ from contract_lab.reporting import economics
 from contract_lab.reporting.action_figures import actions_figure
 from contract_lab.reporting.grouping import studies
 from contract_lab.reporting.heat_maps import heat_map_figure, slices
+from contract_lab.reporting.repeated_figures import careers_figure, policy_figure, value_figure
 from contract_lab.reporting.stored import Job, Run, Stored
 from contract_lab.reporting.style import COLOURS, STYLE
+
+_REPEATED = "this figure needs a solved cl.Repeated."
 
 
 def plot_wage(solution: Solution, title: str = "") -> Figure:
@@ -40,6 +43,21 @@ def plot_actions(solution: Solution, title: str = "") -> Figure:
         raise InputError("plot_actions", type(solution).__name__, "this figure needs a problem with cl.Choices.")
     with matplotlib.rc_context(STYLE):
         return actions_figure(title, [({"color": COLOURS(0.3)}, choice_curves(solution, ["actions"], True)["actions"])])
+
+
+def plot_value(solution: Solution, title: str = "") -> Figure:
+    """The principal's value of a repeated contract against the promise."""
+    return _plot_curve(solution, title, "value", value_figure, _REPEATED)
+
+
+def plot_policy(solution: Solution, title: str = "") -> Figure:
+    """The first action, wages and next promises of a repeated contract against the promise."""
+    return _plot_curve(solution, title, "policy", lambda name, lines: policy_figure(name, lines[0][1]), _REPEATED)
+
+
+def plot_careers(solution: Solution, title: str = "") -> Figure:
+    """A fan of the wages and promises of simulated careers under a repeated contract."""
+    return _plot_curve(solution, title, "careers", lambda name, lines: careers_figure(name, lines[0][1]), _REPEATED)
 
 
 def plot_optimum(solutions: Sequence[Solution], title: str = "") -> Figure:

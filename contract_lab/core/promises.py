@@ -81,7 +81,7 @@ def wages_for(utility: Utility, wanted: np.ndarray, low: np.ndarray, high: np.nd
     shape, wanted = wanted.shape, wanted.ravel()
     old, new = low.ravel().copy(), high.ravel().copy()
     old_miss, miss = utility(old) - wanted, utility(new) - wanted
-    new = np.where(np.abs(old_miss) < np.abs(miss), old, new)  # where the root lies on an end
+    new = np.where(np.abs(old_miss) <= np.abs(miss), old, new)  # where the root lies on an end
     rows = np.flatnonzero(np.sign(old_miss) * np.sign(miss) < 0)
     new[rows] = high.ravel()[rows]
     for _ in range(ROOT_STEPS):

@@ -20,6 +20,7 @@ from contract_lab.environments.presets import (
     Poisson,
     PoissonExact,
 )
+from contract_lab.environments.repeated import RepeatedFinite
 
 __all__ = [
     "Banded",
@@ -40,6 +41,7 @@ __all__ = [
     "Poisson",
     "PoissonExact",
     "RelativePerformance",
+    "RepeatedFinite",
     "Team",
     "Tournament",
     "TwoSignals",

@@ -14,10 +14,12 @@ from torch.distributions import Bernoulli, Categorical
 from contract_lab.core.choice_solution import ChoiceSolution
 from contract_lab.core.game import Game
 from contract_lab.core.problem import call
+from contract_lab.core.repeated_solution import RepeatedSolution
 from contract_lab.core.settings import Integration
 from contract_lab.core.solution import Solution
 from contract_lab.evaluation.choice_curves import choice_curves
 from contract_lab.evaluation.game_scores import deviation_curves
+from contract_lab.evaluation.repeated_curves import repeated_curves
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import AGENT, Model, map_rows, noise_law
@@ -36,6 +38,8 @@ POINTS, BINS = 201, 25
 @torch.no_grad()
 def curves(solution: Solution, kinds: Collection[str] = ("wage", "agent", "actions")) -> dict[str, Any]:
     """`agent` for a scalar action, and `wage` where the problem states one for a scalar outcome."""
+    if isinstance(solution, RepeatedSolution):
+        return repeated_curves(solution, kinds)
     if isinstance(solution, ChoiceSolution):
         return choice_curves(solution, kinds) | _curves(solution, {"wage"} & set(kinds))
     return _curves(solution, kinds)

@@ -15,6 +15,7 @@ from contract_lab.reporting.files import write_atomically
 from contract_lab.reporting.game_figures import deviations_figure, profiles_figure
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.heat_maps import final_errors, heat_map_figure, slices
+from contract_lab.reporting.repeated_figures import careers_figure, of_some_runs, policy_figure
 from contract_lab.reporting.style import STYLE, render
 
 Named = Iterator[tuple[str, Figure]]  # each under its path in figures/, with no suffix
@@ -70,4 +71,7 @@ KINDS: dict[str, Callable[[Study], Named]] = {
     "actions": _along_one_axis("actions", functools.partial(curve_figure, kind="actions")),
     "agents": _along_one_axis("agents", profiles_figure),
     "deviations": _along_one_axis("deviations", deviations_figure),
+    "value": _along_one_axis("value", functools.partial(curve_figure, kind="value")),
+    "policy": of_some_runs("policy", policy_figure),
+    "careers": of_some_runs("careers", careers_figure),
 }

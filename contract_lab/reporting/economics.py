@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from contract_lab.reporting.action_figures import actions_figure
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.heat_maps import Quantity
+from contract_lab.reporting.repeated_figures import value_figure
 from contract_lab.reporting.style import (
     COLOURS,
     Palette,
@@ -79,12 +80,12 @@ def draw_utilities(panel: Any, lines: Sequence[Line]) -> list[str]:
 
 
 def curve_figure(study: Study, kind: str) -> Figure | None:
-    """The `wage`, `agent` or `actions` figure of a study, from each position's first seed."""
+    """The `wage`, `agent`, `actions` or `value` figure of a study, from each position's first seed."""
     palette = Palette(study)
     lines = [(style, curve) for style, runs in palette.lines if (curve := runs[0].history.get("curves", {}).get(kind))]
     if not lines:
         return None
-    figure = {"wage": wage_figure, "agent": agent_figure, "actions": actions_figure}[kind](
+    figure = {"wage": wage_figure, "agent": agent_figure, "actions": actions_figure, "value": value_figure}[kind](
         study.name, lines, bool(study.axes)
     )
     palette.add_legend(figure)

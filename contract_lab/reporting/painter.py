@@ -32,6 +32,9 @@ def kinds_wanted(economics: bool | None, many_sweeps: bool) -> tuple[str, ...]:
         "wage",
         "actions",
         "agents",
+        "value",
+        "policy",
+        "careers",
         *(["agent", "deviations"] if economics or not many_sweeps else []),
     )
 

@@ -65,6 +65,8 @@ def _results(study: Study, drawn: Drawn) -> str:
     for title, key in (("Principal's u1", "u1"), ("Agent's u2", "u2"), ("Agency cost", "agency_cost")):
         if any(record.get(key) is not None for record in records):
             columns[title] = _value_of(key)
+    if any(_gap(record) != "n/a" for record in records):
+        columns["Proved gap in u1"] = _gap
     header, places = _places(study)
     rows = [
         place + cells([column(record) for column in columns.values()]) + _status(record)
@@ -73,6 +75,12 @@ def _results(study: Study, drawn: Drawn) -> str:
     more = aside(f"The first {MAX_ROWS} of {len(study.runs)} runs; summary.csv has them all.")
     body = table([*header, *columns, "Status (open for the certificate)"], rows)
     return f"<h3>Results</h3>{body}{more * (len(study.runs) > MAX_ROWS)}"
+
+
+def _gap(record: Record) -> str:
+    """Of a repeated contract."""
+    lower, upper = ((record.get("certificate") or {}).get(key) for key in ("lower_bound", "upper_bound"))
+    return "n/a" if lower is None or upper is None else f"{upper - lower:.1e}"
 
 
 def _value_of(key: str) -> Callable[[Record], str]:
@@ -137,6 +145,8 @@ SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
     _figures(optimum="the optimum"),
     _figures(wage="the wage", agent="the agent's choice", actions="each action"),
     _figures(agents="each agent", deviations="each agent's choice"),
+    _figures(value="the value of a promise"),
+    _figures(policy="the policy", careers="careers"),
     _results,
     _convergence,
 )

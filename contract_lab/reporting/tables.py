@@ -13,7 +13,7 @@ from contract_lab.reporting.grouping import Study, flattened
 from contract_lab.reporting.stored import Stored
 
 MAX_COLUMNS = 64  # of t or of a; a longer vector is left to results.jsonl
-_CERTIFIED = ("first_order_approach_holds", "identified", "deviation_gain", "principal_stationarity")
+_CERTIFIED = ("first_order_approach_holds", "identified", "deviation_gain", "principal_stationarity", "upper_bound")
 AGAINST_REFERENCE = ("err_a", "err_t", "delta_u1")  # delta_u2 is measured against the agent's best response
 NO_REFERENCE = "no independent reference"
 _SHOWN_QUANTILES = (0.1, 0.5, 0.9)  # of the outcome, where a free wage has one cell or a few panels

@@ -14,6 +14,7 @@ from contract_lab.api import as_problem, first_best_batch, has_first_best, solve
 from contract_lab.core.errors import InputError
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
+from contract_lab.core.repeated import Repeated
 from contract_lab.core.resources import check_device, check_memory
 from contract_lab.core.solution import Solution
 from contract_lab.core.status import Status
@@ -87,7 +88,7 @@ class Executor:
             first = self.problems[stated[group[0]].run]
             entries = first.action_box.size + first.contract_box.size
             size = max(1, min(max(BATCH_RUNS, len(points) // 32), BATCH_ENTRIES // entries))
-            size = min(size, 8) if first.free_schedule else size
+            size = 1 if isinstance(first, Repeated) else min(size, 8) if first.free_schedule else size
             for start in range(0, len(group), size):
                 batch = [stated[i] for i in group[start : start + size] if stated[i].run in pending]
                 if batch:

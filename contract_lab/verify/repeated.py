@@ -56,6 +56,7 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     tempted = incentives and worst.temptation > KEPT * worst.terms
     pay = stage.price * np.interp(promise, first.promise, (stage.chances[first.action] * first.wages).sum(1))
     size, gap = gap_scale(stage, terms, lower, pay), proposal.assignment.settings.gap
+    upper = lower if 0 < lower - upper <= KEPT * size else upper  # bounds that meet may cross by rounding
     certificate = Certificate(
         agent_stationarity=0.0,
         deviation_gain=worst.temptation if incentives else math.nan,

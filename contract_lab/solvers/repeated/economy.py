@@ -132,7 +132,11 @@ class Economy:
 
     def wages_giving(self, utilities: np.ndarray) -> np.ndarray:
         above = np.searchsorted(self.utilities, utilities).clip(1, len(self.wages) - 1)
-        return wages_for(self.stage.utility, utilities, self.wages[above - 1], self.wages[above])
+        wages = wages_for(self.stage.utility, utilities, self.wages[above - 1], self.wages[above])
+        for end in (0, -1):  # a wage that is on a bound but for rounding is put there
+            near = np.abs(utilities - self.utilities[end]) <= 1e-14 * (abs(self.utilities[end]) + np.ptp(self.cost))
+            wages[near] = self.wages[end]
+        return wages
 
     def promises(self, date: int) -> tuple[float, float]:
         """The lowest and highest at a date, within the table of wages."""

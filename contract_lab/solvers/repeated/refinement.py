@@ -25,20 +25,20 @@ class Errors(NamedTuple):
 
 
 def errors_of(economy: Economy, layers: list[Layer], u1: float) -> list[Errors]:
-    found = []
-    for layer, visits in zip(layers, _visits(economy, layers), strict=True):
-        multiplier, promise = layer.grid.multiplier, layer.promise.copy()
-        chords = np.diff(layer.height) / np.diff(multiplier)
-        for end, inner, is_open in ((0, 1, economy.open_below), (-1, -2, economy.open_above)):
-            if is_open:  # the plan on an open end stands for all that lies beyond, and says nothing of this interval
-                promise[end] = 2 * chords[end] - promise[inner]
-        rise = np.abs(np.diff(promise)) + np.diff(layer.grid.utility)
-        away = np.abs(layer.height - multiplier * promise - u1) + economy.stage.price * np.abs(layer.grid.wage)
-        local = np.diff(multiplier) * np.abs(rise) / 4
-        found.append(
-            Errors(local, (visits[1:] + visits[:-1]) / 2, np.maximum(away[1:], away[:-1]), np.diff(layer.action) != 0)
-        )
-    return found
+    return [_errors(economy, *pair, u1) for pair in zip(layers, _visits(economy, layers), strict=True)]
+
+
+def _errors(economy: Economy, layer: Layer, visits: np.ndarray, u1: float) -> Errors:
+    """Chords and tangents part by at most a quarter of an interval's width times the rise of its slope."""
+    grid, promise = layer.grid, layer.promise.copy()
+    width, rise = np.diff(grid.multiplier), np.abs(np.diff(grid.utility))
+    for end, inner, is_open in ((0, 1, economy.open_below), (-1, -2, economy.open_above)):
+        if is_open:  # its plan stands for all that lies beyond, while the rewards that are drawn from there are modest
+            promise[end] = 2 * np.diff(layer.height)[end] / width[end] - promise[inner]
+            rise[end] += economy.utility_scale
+    local = width * (rise + np.abs(np.diff(promise))) / 4
+    away = np.abs(layer.height - grid.multiplier * promise - u1) + economy.stage.price * np.abs(grid.wage)
+    return Errors(local, (visits[1:] + visits[:-1]) / 2, np.maximum(away[1:], away[:-1]), np.diff(layer.action) != 0)
 
 
 def _visits(economy: Economy, layers: list[Layer]) -> list[np.ndarray]:

@@ -29,6 +29,7 @@ FEW_HISTORIES = 1000  # with fewer, the gap comes from a few points, and closing
 ELSEWHERE = 4.0  # times the allowed gap is aimed at for the other promises and dates
 FINEST_ELSEWHERE = 1e-5  # a finer gap is sought at the first promise alone
 REMOTE = 3.0  # stakes from u1, beyond which the aim for other promises eases off
+POINTS_ELSEWHERE = 1500  # of one date, that may be spent on them
 ROUND_GAIN = 30.0  # by which one round may cut the gap: the visits are only as good as the present grid
 USUAL_ROUNDS = 24  # after these the gap is measured in every round, whatever the errors suggest
 PATIENCE = 6  # rounds in a row that fail to narrow the bounds by a tenth
@@ -145,7 +146,9 @@ class _Search:
         economy = self.economy
         stakes = max(self.size, economy.terms.annuity() * np.ptp(economy.revenue))
         each = ELSEWHERE * max(self.settings.gap, FINEST_ELSEWHERE) * stakes / economy.terms.annuity()
-        return [each * (1 + (x.remoteness / (REMOTE * stakes)) ** 2) for x in errors]
+        allowed = [each * (1 + (x.remoteness / (REMOTE * stakes)) ** 2) for x in errors]
+        points = [np.sqrt(x.local / most).sum() for x, most in zip(errors, allowed, strict=True)]
+        return [most * max(1, count / POINTS_ELSEWHERE) ** 2 for most, count in zip(allowed, points, strict=True)]
 
     def lower(self) -> float:
         self.plans = self.plans or plans_of(self.economy, self.layers, self._tolerance)

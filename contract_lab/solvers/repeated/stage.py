@@ -73,13 +73,16 @@ def read_stage(menu: ScheduleMenu) -> Stage:
         raise InputError("stage.contract", [wage.floor, wage.cap], "give a wage floor that lies below the cap.")
     if not np.isfinite(chances).all():
         raise InputError("stage.noise", wage.problem.noise, "under some action the chances are not finite.")
-    utility = functools.partial(_utility, menu)
-    u1, u2 = (x[:, 0] for x in both_utilities(menu, np.full((1, chances.shape[1]), wage.some_wage)))
+    utility, wages = functools.partial(_utility, menu), scanned_wages(menu)
+    utilities = utility(wages)
+    _check_concave(wages, utilities, marginal_utility(menu, wages))
+    # Each table is read where the wage's own term is smallest, and so adds the least rounding.
+    cheap, neutral = wages[np.abs(wages).argmin()], np.abs(utilities).argmin()
+    u1, u2 = both_utilities(menu, np.outer([cheap, wages[neutral]], np.ones(chances.shape[1])))
     price = _price(menu)
-    cost = utility(np.array([wage.some_wage])) - u2
-    stage = Stage(chances, u1 + price * wage.some_wage, cost, price, utility, wage.floor, wage.cap)
-    wages = scanned_wages(menu)
-    _check_concave(wages, utility(wages), marginal_utility(menu, wages))
+    stage = Stage(
+        chances, u1[:, 0] + price * cheap, utilities[neutral] - u2[:, 1], price, utility, wage.floor, wage.cap
+    )
     _check_form(menu, stage, wages)
     return stage
 

@@ -1,0 +1,89 @@
+"""The figures of a long-term contract: its value, its policy, and a fan of careers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from contract_lab.reporting.grouping import Study
+from contract_lab.reporting.style import (
+    COLOURS,
+    LEGEND_WIDTH,
+    footnote,
+    panel_row,
+    position_label,
+    spread_indices,
+)
+
+Curve = dict[str, Any]
+RUNS_DRAWN = 3  # of a sweep, for the figures that hold one run
+_PROMISE = "promised utility $w$"
+
+
+def value_figure(title: str, lines: Sequence[tuple[dict[str, Any], Curve]], legend: bool = False) -> Figure:
+    figure, (panel,) = panel_row(title, 1, width=5.2, legend=legend)
+    for style, curve in lines:
+        panel.plot(curve["promise"], curve["value"], **style)
+        panel.plot(*curve["at"], "o", color=style["color"], markersize=4.5, zorder=3)
+    panel.set(xlabel=_PROMISE, ylabel="principal's value $V(w)$")
+    footnote(figure, ["Dot: the first promise."])
+    return figure
+
+
+def policy_figure(title: str, curve: Curve) -> Figure:
+    """The action, the wages and the next promises of the first date."""
+    figure, (actions, wages, following) = panel_row(title, 3)
+    promise, action = np.array(curve["promise"]), np.array(curve["action"], dtype=float)
+    actions.plot(promise, action, "s", color=COLOURS(0.3), markersize=1.5)
+    actions.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for index, outcome in enumerate(curve["outcomes"]):
+        colour = COLOURS(index / max(1, len(curve["outcomes"]) - 1))
+        wages.plot(promise, np.array(curve["wage"][index], dtype=float), color=colour, label=f"{outcome:g}")
+        following.plot(promise, np.array(curve["next_promise"][index], dtype=float) - promise, color=colour)
+    for panel, label in ((actions, "action"), (wages, "wage"), (following, "next promise less $w$")):
+        panel.axvline(curve["at"], color="black", linewidth=0.9, linestyle=(0, (1, 3)))
+        shade = {"color": "0.5", "alpha": 0.2, "linewidth": 0, "transform": panel.get_xaxis_transform()}
+        half = (promise[1] - promise[0]) / 2
+        panel.fill_between((promise[:, None] + [-half, half]).ravel(), 0, 1, np.isnan(action).repeat(2), **shade)
+        panel.set(xlabel=_PROMISE, ylabel=label)
+    left = 1 - (LEGEND_WIDTH - 0.05) / figure.get_figwidth()
+    figure.legend(title="outcome $x$", loc="center left", bbox_to_anchor=(left, 0.53))
+    footnote(
+        figure, ["Dotted: the first promise."] + ["Grey: a lottery between actions."] * bool(np.isnan(action).any())
+    )
+    return figure
+
+
+def careers_figure(title: str, curve: Curve) -> Figure:
+    figure, panels = panel_row(title, 2, width=3.8, legend=False)
+    for panel, name, label in zip(panels, ("wage", "promise"), ("wage", _PROMISE), strict=True):
+        lowest, low, middle, high, highest = curve[name]
+        dates = np.arange(len(middle))
+        for band in ((lowest, highest), (low, high)):
+            panel.fill_between(dates, *band, color=COLOURS(0.3), alpha=0.2, linewidth=0)
+        for career in curve["examples"][name]:
+            panel.plot(dates, career, color="0.35", linewidth=0.5)
+        panel.plot(dates, middle, color=COLOURS(0.3), linewidth=1.8, marker="o" if len(dates) < 6 else None)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        panel.set(xlabel="date", ylabel=label)
+    footnote(figure, [f"{curve['careers']:,} careers: the median, the middle 50% and 90%, and three examples."])
+    return figure
+
+
+def of_some_runs(kind: str, draw: Callable[[str, Curve], Figure]) -> Callable[[Study], Iterator[tuple[str, Figure]]]:
+    """One figure each for a study's first, middle and last run."""
+
+    def figures(study: Study) -> Iterator[tuple[str, Figure]]:
+        found = [(x, runs[0].history.get("curves", {}).get(kind)) for (_, x), runs in study.cells().items()]
+        drawn = [(position, curve) for position, curve in found if curve]
+        names = ", ".join(name for axis in study.axes for name in axis)
+        for number, index in enumerate(spread_indices(len(drawn), RUNS_DRAWN) if drawn else ()):
+            position, curve = drawn[index]
+            title = f"{study.name}: {names} = {position_label(position)}" if names else study.name
+            yield f"economics/{study.slug}.{kind}{f'.{number + 1}' * bool(number)}", draw(title, curve)
+
+    return figures
