@@ -254,3 +254,21 @@ def test_the_form_is_read_from_the_operations(function, expected):
 def test_mistakes_are_named(build, message):
     with pytest.raises(cl.InputError, match=message):
         build()
+
+
+def test_costs_in_a_python_list():
+    solution = cl.solve(table(agent=lambda a, t, x: t[x].sqrt() - [0, 0.3, 0.9][a]))
+    assert (solution.u1, solution.certificate.evidence) == (pytest.approx(3.2613333333), "proof")
+
+
+def test_a_sample_proves_nothing():
+    problem = cl.Problem(
+        principal=lambda a, t, x: (1 - t[0]) * x,
+        agent=lambda a, t, x: t[0] * x - 0.1 * a * a,
+        noise=lambda a, t: D.Normal(a, 1.0),
+        action=cl.Choices([0.0, 1.0, 2.0]),
+        contract=cl.Box([0.0], [1.0]),
+    )
+    exact, sampled = cl.solve(problem), cl.solve(problem, crn="sobol")
+    assert [exact.u1, sampled.u1] == pytest.approx([1.4, 1.4], abs=1e-8)
+    assert (exact.certificate.evidence, sampled.certificate.evidence) == ("proof", "search")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +67,8 @@ class Menu:
         self.target = None if batch.target is None else self.choices.position(batch.target[lane].cpu())
         self.bounds: Bounds = batch.contract[lane]
         self.projection = self.problem.contract_box.projection
+        nodes = self.actions[None, :0] if self.problem.free_schedule else model.nodes()
+        self._nodes = nodes[batch.seed_index[lane] if len(nodes) > 1 else 0]
         self.constraints = self._name_columns()  # (name, whether an equality) of the last columns
         with model_context(batch.device):
             reservation = self.problem.resolve("reservation_utility", self.params)
@@ -98,13 +102,13 @@ class Menu:
 
     def blocks(self, actions: Tensor, t: Tensor) -> list[Tensor]:
         """The columns of `values` in groups, so that a slope of one group does not pass through the others."""
-        a, count = self.actions[actions], FIRST_CONSTRAINT + sum(map(len, self._names(True).values()))
+        count = FIRST_CONSTRAINT + sum(map(len, self._names(True).values()))
         t = t if self.projection is None else self.contracts(t).flatten(1)
-        with model_context(a.device):
-            blocks = [map_rows(self._expected, self.model.maps_points, a, t)[:, :count]]
+        with model_context(t.device):
+            blocks = [self._over_points(self._expected, actions, t)[:, :count]]
             for name in self._names(False):
                 one = functools.partial(self._certain, self.model.constraints[name])
-                blocks.append(map_rows(one, self.model.maps_points, a, t))
+                blocks.append(self._over_points(one, actions, t))
         return blocks
 
     def values(self, actions: Tensor, t: Tensor) -> Tensor:
@@ -208,10 +212,15 @@ class Menu:
         groups = [*self._names(True).items(), *self._names(False).items()]
         return [(entry, self.model.constraints[name].equality) for name, entries in groups for entry in entries]
 
-    @functools.cached_property
-    def _nodes(self) -> Tensor:
-        nodes = self.model.nodes()
-        return nodes[self.model.batch.seed_index[self.lane] if len(nodes) > 1 else 0]
+    def _over_points(self, function: Callable[[Tensor, Tensor], Tensor], actions: Tensor, t: Tensor) -> Tensor:
+        """`function(a, t)` at each point. Where Python reads the action, as in costs[a] of a list, an action's
+        contracts may still be batched."""
+        if not self.model.maps_points and len(t) > 2 * len(self.actions):
+            with contextlib.suppress(RuntimeError):
+                places = [(actions == action).nonzero()[:, 0] for action in actions.unique()]
+                found = [torch.vmap(functools.partial(function, self.actions[actions[x[0]]]))(t[x]) for x in places]
+                return torch.cat(found)[torch.cat(places).argsort()]
+        return map_rows(function, self.model.maps_points, self.actions[actions], t)
 
     @functools.cached_property
     def _model_in_expectation(self) -> Model:

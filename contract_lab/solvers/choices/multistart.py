@@ -36,6 +36,7 @@ class _Scaled:
     def __init__(self, menu: Menu, rows: Requirements, start: Tensor, units: np.ndarray) -> None:
         self.menu, self.rows, self.start, self.units = menu, rows, start, units
         self.size = menu.bounds.size_at(start).cpu().numpy()
+        self.best: tuple[float, np.ndarray | None] = -math.inf, None  # of the points tried that meet the rows
         self.values, self.slopes = functools.lru_cache(2)(self._values), functools.lru_cache(2)(self._slopes)
 
     def _contract(self, point: bytes) -> Tensor:
@@ -44,7 +45,14 @@ class _Scaled:
     def _values(self, point: bytes) -> np.ndarray:
         table = self.menu.table(self._contract(point)[None])[0]
         found = np.append(float(table[self.rows.action, PRINCIPAL]), self.rows.spare(table).cpu())
-        return np.nan_to_num(found / self.units, nan=UNDEFINED, neginf=UNDEFINED)
+        found = np.nan_to_num(found / self.units, nan=UNDEFINED, neginf=UNDEFINED)
+        if self.meets_rows(found) and found[0] > self.best[0]:
+            self.best = found[0], np.frombuffer(point)
+        return found
+
+    def meets_rows(self, values: np.ndarray) -> bool:
+        spare = np.where(self.rows.equal, -np.abs(values[1:]), values[1:])
+        return bool((spare >= -NEARLY).all() and values[0] > UNDEFINED)
 
     def _slopes(self, point: bytes) -> np.ndarray:
         slopes = self.menu.slopes(self._contract(point))[1].cpu().numpy()
@@ -114,14 +122,16 @@ class Searches(Programs):
         return torch.tensor(order[: count - count // 4] + order[len(order) // 8 :: 7][: count // 4])
 
     def _descend(self, rows: Requirements, start: Tensor, units: np.ndarray) -> Attempt | None:
-        """None if it ends at a contract that breaks a row."""
+        """None if it finds no contract that meets the rows."""
         bounds, scaled = self.menu.bounds, _Scaled(self.menu, rows, start, units)
         lower, upper, scale = (x.cpu().numpy() for x in (bounds.lower, bounds.upper, bounds.scale))
         inset = INSET * np.minimum(scale, upper - lower)
         x = scaled.maximise(lower + inset, upper - inset, self.settings.outer_steps // 2 + 1)
+        if not scaled.meets_rows(scaled.values(x.tobytes())):  # as beside a kink, where the steps can go astray
+            if scaled.best[1] is None:
+                return None
+            x = scaled.best[1]
         values, t = scaled.values(x.tobytes()), x * scaled.size
-        if not (np.where(rows.equal, -np.abs(values[1:]), values[1:]) >= -NEARLY).all() or values[0] <= UNDEFINED:
-            return None
         low, high = t <= lower + 100 * inset, t >= upper - 100 * inset
         y = _multipliers(scaled.slopes(x.tobytes()), values[1:] <= NEARLY, rows.equal, low, high) * units[0] / units[1:]
         outcome = Outcome.UNBOUNDED if (np.abs(t) > RUNAWAY * scale).any() else Outcome.SOLVED
