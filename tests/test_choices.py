@@ -4,7 +4,7 @@ from math import exp, inf, log
 import numpy as np
 import pytest
 import torch
-from helpers import error, status_of
+from helpers import ROOT, error, status_of
 from scipy import integrate, optimize, stats
 from torch import distributions as D
 
@@ -272,3 +272,14 @@ def test_a_sample_proves_nothing():
     exact, sampled = cl.solve(problem), cl.solve(problem, crn="sobol")
     assert [exact.u1, sampled.u1] == pytest.approx([1.4, 1.4], abs=1e-8)
     assert (exact.certificate.evidence, sampled.certificate.evidence) == ("proof", "search")
+
+
+def test_the_worked_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (ROOT / "docs/gallery/grossman_hart.md").read_text(), {}
+    exec(page.split("```python\n")[1].split("```")[0], names)
+    solution = names["solution"]
+    assert [solution.u1, solution.certificate.upper_bound] == pytest.approx([1223 / 375] * 2, abs=1e-8)
+    assert f"| {solution.u1:.6f} |" in page
+    assert f"| {', '.join(f'{wage:.7g}' for wage in solution.t.tolist())} |" in page
+    assert (tmp_path / "grossman_hart.png").exists()

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from contract_lab.model.outcome_grids import NO_KINKS, Kinks, Outcomes
-from contract_lab.solvers.convex.dual import Dual, Rows, evaluate
+from contract_lab.solvers.convex.dual import Rows
 from contract_lab.solvers.convex.kinks import kinks_of
-from contract_lab.solvers.convex.pay import Payer
+from contract_lab.solvers.convex.pay import Pay, Payer
 from contract_lab.solvers.schedule.economy import Economy, Local
 from contract_lab.solvers.tensors import ROUNDING
 
@@ -73,10 +73,11 @@ def row_of(local: Local, row: int) -> Local:
     return Local(*(x[row] for x in local))
 
 
-def pay_on(economy: Economy, design: Design, outcomes: Outcomes) -> Dual:
-    """The design's schedule at any outcomes."""
-    rows, payer, signs = program_of(economy, design, outcomes, *economy.local(design.actions, outcomes))
-    return evaluate(rows, payer, design.y * signs)
+def pay_on(economy: Economy, design: Design, outcomes: Outcomes) -> tuple[np.ndarray, Pay]:
+    """The design's index and schedule at any outcomes."""
+    rows, payer, signs = program_of(economy, design, outcomes, *economy.likelihoods(design.actions, outcomes))
+    index = (design.y * signs) @ rows.ratios
+    return index, payer(index)
 
 
 def fitted_to(economy: Economy, design: Design, base: Outcomes) -> Outcomes:
@@ -85,8 +86,7 @@ def fitted_to(economy: Economy, design: Design, base: Outcomes) -> Outcomes:
         return base.split(design.kinks)
     outcomes = base
     for _ in range(2 * bool(len(design.kinks.place))):
-        dual = pay_on(economy, design, outcomes)
-        outcomes = base.split(kinks_of(outcomes, dual.indices, dual.pay))
+        outcomes = base.split(kinks_of(outcomes, *pay_on(economy, design, outcomes)))
     return outcomes
 
 

@@ -83,13 +83,29 @@ class Economy:
         """Values and slopes. The principal's utility is taken at `wages`, or else at one typical wage."""
         a, size = self.wage.tensor(actions).requires_grad_(), len(outcomes.x)
         paid = self._wages[:1].expand(size) if wages is None else self.wage.tensor(wages)
-        parts = self.log_mass(a, outcomes), self._at_two_wages(a), self.wage.principal(a, paid, outcomes.x)
+        worth = self.wage.principal(a if self._principal_reads_action else a[:1].detach(), paid, outcomes.x)
+        parts = self.log_mass(a, outcomes), self._at_two_wages(a), worth.expand(len(a), -1)
         joined = torch.cat(parts, 1)
         values, slopes = joined.detach().cpu().numpy(), rate_of(joined, a).cpu().numpy()
         return (
             Local(values[:, :size], *self._base_and_stake(values[:, size:-size]), values[:, -size:]),
             Local(slopes[:, :size], *self._base_and_stake(slopes[:, size:-size], True), slopes[:, -size:]),
         )
+
+    @torch.enable_grad()
+    def likelihoods(self, actions: np.ndarray, outcomes: Outcomes) -> tuple[Local, Local]:
+        """As much of `local` as the wages depend on, given the multipliers."""
+        if not self.additive:
+            return self.local(actions, outcomes)
+        a, nothing = self.wage.tensor(actions).requires_grad_(), np.zeros(len(actions))
+        log_mass = self.log_mass(a, outcomes)
+        values, score = log_mass.detach().cpu().numpy(), rate_of(log_mass, a).cpu().numpy()
+        return Local(values, nothing, nothing + 1, 0 * score), Local(score, nothing, nothing, 0 * score)
+
+    @functools.cached_property
+    def _principal_reads_action(self) -> bool:
+        a = self.wage.some_action[None].clone().requires_grad_()
+        return self.wage.principal(a, self._wages[:1], self._some_outcome[None]).requires_grad
 
     def payer(self, a: float, outcomes: Outcomes, mass: np.ndarray, worth: np.ndarray) -> Payer:
         """`worth` is the principal's utility at the typical wage."""

@@ -91,9 +91,9 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
 
 def _optimum(economy: Economy, polished: Polished, shown: Outcomes) -> LocalOptimum:
     fit, wage = polished.fit, economy.wage
-    dual = fit.dual if shown is fit.outcomes else pay_on(economy, fit.design, shown)
+    pay = fit.dual.pay if shown is fit.outcomes else pay_on(economy, fit.design, shown)[1]
     return LocalOptimum(
-        wage.tensor(dual.pay.wage), wage.tensor(fit.design.a).reshape(wage.problem.action_box.shape), fit.dual.value
+        wage.tensor(pay.wage), wage.tensor(fit.design.a).reshape(wage.problem.action_box.shape), fit.dual.value
     )
 
 

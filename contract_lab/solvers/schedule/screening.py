@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from contract_lab.solvers.convex.dual import Dual, Rows, flat_start, solve_dual
+from contract_lab.solvers.convex.kinks import kinks_of
 from contract_lab.solvers.convex.pay import Payer
 from contract_lab.solvers.schedule.design import (
     FIRST_ORDER,
@@ -27,6 +28,7 @@ CANDIDATES = 25  # evenly spaced actions
 ROUGH = 1e-3  # relative error in the rows while actions are only being compared
 ROUGH_STEPS, MAX_ROUNDS = 40, 12
 FAINT = 1e-10  # of the range of the cost of effort: a smaller temptation cannot change how actions compare
+SAME_STRETCH = 1.5  # spacings within which two binding deviations of the scan stand for one peak between them
 MARGIN = 0.02  # of the range of revenue: an action that trails by less may have a better one beside it
 DOUBTFUL = 2  # actions that were neither solved nor ruled out, and are polished all the same
 
@@ -34,7 +36,7 @@ DOUBTFUL = 2  # actions that were neither solved nor ruled out, and are polished
 class _Tried(NamedTuple):
     deviations: np.ndarray  # positions in the scan
     y: np.ndarray
-    bound: float
+    dual: Dual
     solved: bool
 
 
@@ -103,8 +105,8 @@ class Screening:
             if self.bounds[candidate] < best - self.margin:
                 break
             self.tried[candidate] = tried = self._solve(candidate, best)
-            self.bounds[candidate] = tried.bound
-            best = max(best, tried.bound) if tried.solved else best
+            self.bounds[candidate] = tried.dual.bound
+            best = max(best, tried.dual.bound) if tried.solved else best
 
     def _solve(self, candidate: int, best: float) -> _Tried:
         """Take in the scan's most tempting deviations until none is left. Shirking is held off from the start."""
@@ -119,7 +121,7 @@ class Screening:
             start = self._flat_start(rows, payer) if y is None else np.where(rows.equal, y, (y * signs).clip(0))
             dual = solve_dual(rows, payer, start, best - self.margin, ROUGH, ROUGH_STEPS)
             tempting = self._tempting(candidate, dual, apart, taken) if dual.error <= ROUGH else taken[:0]
-            found = _Tried(taken, dual.y * signs, dual.bound, dual.error <= ROUGH and not len(tempting))
+            found = _Tried(taken, dual.y * signs, dual, dual.error <= ROUGH and not len(tempting))
             if not len(tempting):
                 break
             taken, y = np.append(taken, tempting), np.append(found.y, np.zeros(len(tempting)))
@@ -142,7 +144,7 @@ class Screening:
     def _start(self, candidate: int, best: float) -> tuple[np.ndarray, np.ndarray | None]:
         """The deviations that bind for a neighbour, and its multipliers unless they were running away."""
         for near in (self.tried[x] for x in (candidate + 1, candidate - 1) if x in self.tried):
-            if near.y[FIRST_ORDER] != 0 and -math.inf < best < near.bound + self.margin / MARGIN:
+            if near.y[FIRST_ORDER] != 0 and -math.inf < best < near.dual.bound + self.margin / MARGIN:
                 kept = (near.y[FIRST_RIVAL:] > 0) | (near.deviations == self.shirking)
                 return near.deviations[kept], near.y[np.append([True, True], kept)]
         return np.array([self.shirking]), None
@@ -162,10 +164,19 @@ class Screening:
         return [self._design(x) for x in chosen or list(self.tried)[:1]]
 
     def _design(self, candidate: int) -> Design:
-        tried = self.tried[candidate]
-        return merged(
-            self.economy, Design(float(self.actions[candidate]), self.economy.actions[tried.deviations], tried.y), 1.5
-        )
+        economy, tried = self.economy, self.tried[candidate]
+        kinks = kinks_of(economy.outcomes, tried.dual.indices, tried.dual.pay)
+        design = Design(self._top_near(candidate), economy.actions[tried.deviations], tried.y, kinks)
+        return merged(economy, design, SAME_STRETCH)
+
+    def _top_near(self, candidate: int) -> float:
+        """Of the parabola through a peak and its neighbours, if they were solved."""
+        around = [x for x in (candidate - 1, candidate, candidate + 1) if x in self.tried and self.tried[x].solved]
+        if len(around) < 3 or self.actions[candidate] == self.cheapest:
+            return float(self.actions[candidate])
+        a = self.actions[around]
+        rise, fall = np.diff(self.bounds[around]) / np.diff(a)
+        return float((a[0] + a[1] + (a[2] - a[0]) * rise / (rise - fall)) / 2) if rise > 0 > fall else float(a[1])
 
     def relaxation_gains(self, u1: float) -> bool:
         """Whether some action promises more than `u1` when only the first-order condition holds the agent to it."""

@@ -109,7 +109,7 @@ def _shortfall(grid: Grid, here: AtTheAction, stakes: _Stakes, y: np.ndarray) ->
 def _is_as_reported(grid: Grid, schedule: Schedule, claim: Candidate) -> bool:
     """Whether what was measured is an allowed schedule for an allowed action, and is what the user will be shown."""
     wage, a = grid.wage, schedule.design.a
-    shown = wage.tensor(pay_on(schedule.economy, schedule.design, schedule.shown_on).pay.wage)
+    shown = wage.tensor(pay_on(schedule.economy, schedule.design, schedule.shown_on)[1].wage)
     same = float(claim.a) == a and shown.shape == claim.t.shape and torch.allclose(shown, claim.t, 1e-9, 0, True)
     target = wage.model.batch.target
     wanted = (a if target is None else float(target[wage.lane])) + np.zeros(1)

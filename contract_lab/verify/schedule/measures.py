@@ -50,7 +50,7 @@ def own_grid(wage: FreeWage, schedule: Schedule, look: Look) -> Grid:
     if look.independent:
         base = cover(wage, wage.tensor(actions), Fineness(look.model.rule.level, independent=True))
         outcomes = fitted_to(schedule.economy, schedule.design, base)
-    return Grid(wage, outcomes, wage.tensor(pay_on(schedule.economy, schedule.design, outcomes).pay.wage), actions)
+    return Grid(wage, outcomes, wage.tensor(pay_on(schedule.economy, schedule.design, outcomes)[1].wage), actions)
 
 
 @torch.enable_grad()

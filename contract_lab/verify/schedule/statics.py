@@ -48,7 +48,7 @@ class ScheduleStatics:
     def _solved(self, wage: FreeWage, outcomes: Outcomes, unknowns: Tensor, rises: Tensor) -> tuple[Lagrangian, Tensor]:
         """The Lagrangian is stationary in each wage, so one Newton step carries the wages' derivatives."""
         economy, count = self.schedule.economy, len(unknowns) // 2
-        pay = pay_on(economy, self.schedule.design, outcomes).pay
+        pay = pay_on(economy, self.schedule.design, outcomes)[1]
         lagrangian = Lagrangian(wage, outcomes, unknowns[:count], unknowns[count:])
         free, on_floor = (
             torch.as_tensor(x, device=rises.device) for x in (pay.give > 0, pay.dearness <= economy.curve.ends[0])
