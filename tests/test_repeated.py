@@ -161,11 +161,19 @@ def test_the_first_best_is_a_flat_wage(endless):
         stage(([[0.8, 0.2], [0.5, 0.5], [0.2, 0.8]], [0, 6], [0, 0.45, 0.5]), torch.log, 0, None),
         stage(([[0.8, 0.2], [0.5, 0.5], [0.2, 0.8]], [0, 6], [0, 0.25, 0.5]), floor=0),
         stage(([[0.5, 0.5, 0], [0.2, 0.5, 0.3], [0, 0.4, 0.6]], [0, 3, 8], [0, 0.3, 0.8]), torch.log, 0, None),
+        stage((*WORK_OR_SHIRK[:2], [0.3, 0.1 + 0.2]), floor=0),
+        stage((WORK_OR_SHIRK[0], [0, 4e4], [0, 0.5]), lambda c: 1 - (1e4 / c) ** 2, 0, 1e5),
+        stage(([[0.7, 0.2, 0.1], [0, 0.3, 0.7]], [0, 1, 4], [0, 0.5]), lambda c: 1.0 * c, 0, None),
     ],
-    ids=["kink", "no floor", "impossible action", "indifferent agent", "impossible outcomes"],
+    ids=["kink", "no floor", "impossible action", "indifference", "impossible outcomes", "tie", "dollars", "linear"],
 )
 def test_awkward_stages_are_proved(one):
     assert cl.solve(cl.Repeated(one, discount=0.7, promise=1.0), cl.Newton(gap=1e-4)).converged
+
+
+def test_a_promise_near_the_limit_of_a_bounded_utility_is_proved():
+    one = stage(THREE_BY_THREE, lambda c: (1 - c**-2) / 2, 0.3, None)
+    assert cl.solve(cl.Repeated(one, discount=0.95, promise=9.3)).converged
 
 
 def test_a_sweep_moves_the_terms_and_the_parameters():

@@ -55,7 +55,8 @@ def test_weak_incentives_are_caught(honest):
         works = honest[0].plans[-1].action[:, None] == 1
         return np.where(works, (0.999 * utility + 0.001 * (utility @ [0.2, 0.8])[:, None]) ** 2, wages).clip(0.25, 9)
 
-    assert with_last_plans(honest[0], wages=insured).status == "agent_deviates"
+    found = with_last_plans(honest[0], wages=insured)
+    assert found.status == "agent_deviates" and not found.feasible and "not feasible" in repr(found)
 
 
 def test_claimed_values_do_not_count(honest):

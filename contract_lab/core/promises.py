@@ -10,6 +10,7 @@ import numpy as np
 Utility = Callable[[np.ndarray], np.ndarray]  # of wages, entry by entry
 ROOT_STEPS = 200  # a narrow bracket takes about five
 ROUNDING = 4e-16
+ON_THE_END = 1e-11  # relative; a promise this near to an end of its range differs from it by rounding
 
 
 class Stage(NamedTuple):
@@ -66,6 +67,12 @@ class Ceiling(NamedTuple):
 def no_plans(outcomes: int) -> Plans:
     """After the last period nothing is owed and nothing is earned."""
     return Plans(np.zeros(1), np.zeros(1), np.zeros(1, int), np.zeros((1, outcomes)), np.zeros((1, outcomes)))
+
+
+def widened(stage: Stage, low: float, high: float) -> tuple[float, float]:
+    """A range of promises, with room for rounding."""
+    effort = float(np.ptp(stage.mean_cost))
+    return low - ON_THE_END * (abs(low) + effort), high + ON_THE_END * (abs(high) + effort)
 
 
 def between(grid: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

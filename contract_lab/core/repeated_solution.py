@@ -11,7 +11,7 @@ import numpy as np
 
 from contract_lab.core.certificate import vector
 from contract_lab.core.errors import InputError
-from contract_lab.core.promises import Ceiling, Plans, Stage, between, wages_for
+from contract_lab.core.promises import Ceiling, Plans, Stage, between, wages_for, widened
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.solution import Solution
 
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 LEFT_OVER = 1e-6  # the discount factor at which an endless career is cut off
-ON_THE_END = 1e-11  # relative; a promise this near to an end of the range differs from it by rounding
 MAX_CAREER_ROWS = 10**8
 
 
@@ -44,6 +43,11 @@ class RepeatedSolution(Solution):
     stage: Stage
     plans: tuple[Plans, ...]  # by date
     ceilings: tuple[Ceiling, ...]
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the policy passed its checks, so that the bounds hold even if they are too far apart."""
+        return self.certificate.lower_bound > -math.inf
 
     def promises(self, date: int = 0) -> tuple[float, float]:
         """The lowest and highest promise that the policy covers. An open side of the wage's range ends far out."""
@@ -153,7 +157,8 @@ class RepeatedSolution(Solution):
             given = np.asarray(promise, dtype=float)
         except (TypeError, ValueError):
             given = np.array(np.nan)
-        if not ((given >= low - ON_THE_END * abs(low)) & (given <= high + ON_THE_END * abs(high))).all():
+        least, most = widened(self.stage, low, high)
+        if not ((given >= least) & (given <= most)).all():
             raise InputError("promise", promise, f"at date {date} the policy covers {low:.10g} to {high:.10g}.")
         return np.asarray(given.clip(low, high))
 
@@ -169,7 +174,7 @@ class RepeatedSolution(Solution):
             ("Principal's discounted sum u1", f"{self.u1:.10g}"),
             ("Agent's discounted sum u2", f"{self.u2:.10g}"),
         ]
-        for plan in self.policy() if math.isfinite(self.u2) else ():
+        for plan in self.policy() if self.feasible else ():
             label = "First period" if plan.chance == 1 else f"First period, with chance {plan.chance:.4g}"
             pay = f"wages {vector(plan.wages.tolist())}, next promises {vector(plan.next_promises.tolist())}"
             rows.append((label, f"action {self.problem.action_box.name(plan.action)}, {pay}"))  # type: ignore[attr-defined]

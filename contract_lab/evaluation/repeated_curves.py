@@ -19,8 +19,7 @@ WHOLE_RANGE = 4.0  # stakes by which the value may fall to an end of the promise
 def repeated_curves(solution: RepeatedSolution, kinds: Collection[str]) -> dict[str, Any]:
     """`value` and `policy` at the first date, and the quantiles of `careers`."""
     makers = {"value": _value, "policy": _policy, "careers": _careers}
-    feasible = math.isfinite(solution.u1) and solution.status in ("converged", "budget_spent", "stalled")
-    return {kind: make(solution) for kind, make in makers.items() if kind in kinds and feasible}
+    return {kind: make(solution) for kind, make in makers.items() if kind in kinds and solution.feasible}
 
 
 def _promises(solution: RepeatedSolution) -> np.ndarray:

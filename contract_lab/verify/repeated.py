@@ -54,6 +54,7 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     broken = np.max([outside / (abs(promise) + np.ptp(stage.mean_cost) + 1e-300), *(x.broken for x in checks)])
     worst = max(checks, key=lambda x: x.temptation / x.terms)
     tempted = incentives and worst.temptation > KEPT * worst.terms
+    feasible = broken <= KEPT and not tempted
     pay = stage.price * np.interp(promise, first.promise, (stage.chances[first.action] * first.wages).sum(1))
     size, gap = gap_scale(stage, terms, lower, pay), proposal.assignment.settings.gap
     upper = lower if 0 < lower - upper <= KEPT * size else upper  # bounds that meet may cross by rounding
@@ -63,10 +64,10 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
         deviation_action=menu.actions[worst.deviation].tolist() if tempted else None,
         constraint_violation=float(broken),
         searched=f"promise keeping and incentives hold in all {sum(len(x.promise) for x in plans):,} plans"
-        if broken <= KEPT and not tempted
+        if feasible
         else "the policy is not feasible",
         evidence="proof",
-        lower_bound=lower,
+        lower_bound=lower if feasible else -math.inf,
         upper_bound=upper,
     )
     return Findings(
@@ -79,7 +80,7 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
         deviation_slack=KEPT * worst.terms,
         gain_slack=gap * size,
         finite=math.isfinite(lower),
-        cause=_cause(broken > KEPT or tempted, (upper - lower) / size, gap),
+        cause=_cause(not feasible, (upper - lower) / size, gap),
         record=functools.partial(_record, menu, stage=stage, plans=tuple(plans), ceilings=tuple(ceilings)),
     )
 

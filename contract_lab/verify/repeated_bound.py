@@ -45,11 +45,17 @@ def proved_ceilings(menu: ScheduleMenu, stage: Stage, terms: Terms, proposal: Re
         claim = proofs[0].ceiling
         # One period is a monotone contraction, so what it adds to the claim, for ever, leaves an upper bound.
         excess = np.max(step(0, proofs[0], claim, surpluses[0]) - claim.height, initial=0.0) * terms.annuity()
-        return [claim._replace(height=np.nan_to_num(claim.height + excess, nan=math.inf, posinf=math.inf))]
+        return [_rounded_up(claim._replace(height=claim.height + excess), terms)]
     dates = [proofs[-1].ceiling._replace(height=np.zeros(len(proofs[-1].wage)))]
     for date in reversed(range(terms.periods)):
         dates.append(proofs[date].ceiling._replace(height=step(date, proofs[date], dates[-1], surpluses[date + 1])))
-    return dates[:0:-1]
+    return [_rounded_up(ceiling, terms) for ceiling in dates[:0:-1]]
+
+
+def _rounded_up(ceiling: Ceiling, terms: Terms) -> Ceiling:
+    """A steep line's height is a large sum, whose rounding would show once the promise's part is taken off."""
+    height = ceiling.height + ROUNDING * terms.annuity() * np.abs(ceiling.height)
+    return ceiling._replace(height=np.nan_to_num(height, nan=math.inf, posinf=math.inf))
 
 
 def _surpluses(menu: ScheduleMenu, stage: Stage, proofs: list[Proof]) -> list[np.ndarray]:

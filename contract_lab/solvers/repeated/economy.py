@@ -9,9 +9,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 from contract_lab.core.errors import InputError
-from contract_lab.core.promises import Stage, wages_for
+from contract_lab.core.promises import ON_THE_END, Stage, wages_for, widened
 from contract_lab.core.repeated import Terms
-from contract_lab.core.repeated_solution import ON_THE_END
 from contract_lab.model.menu import ScheduleMenu
 from contract_lab.solvers.repeated.stage import marginal_utility, read_stage, scanned_wages
 
@@ -43,13 +42,14 @@ def first_promise(menu: ScheduleMenu, stage: Stage, terms: Terms, incentives: bo
         far, farther = stage.utility(scanned_wages(menu)[[-9, -1]])
         if farther - far <= ON_THE_END * max(abs(farther), abs(stage.utility(np.array([menu.wage.some_wage]))[0])):
             high = terms.annuity() * (farther - stage.mean_cost.min())
+    least_kept, most_kept = widened(stage, low, high)
     kept = f"promises from {low:.10g} to {high:.10g} can be kept"
     if terms.promise is not None:
-        if not low - ON_THE_END * abs(low) <= terms.promise <= high + ON_THE_END * abs(high):
+        if not least_kept <= terms.promise <= most_kept:
             raise InputError("promise", terms.promise, f"only {kept}; choose one, or widen the wage's bounds.")
         return Ask(min(max(terms.promise, low), high), True)
     least = -math.inf if menu.reservation is None else float(menu.reservation) * terms.annuity()
-    if least > high + ON_THE_END * abs(high):
+    if least > most_kept:
         cure = f"in every period this adds up to {least:.10g}, and only {kept}; lower it, or raise the wage cap."
         raise InputError("stage.reservation_utility", least / terms.annuity(), cure)
     if max(least, low) == -math.inf:
@@ -88,8 +88,12 @@ class Economy:
         wanted = self.ask.promise / self.terms.annuity() + self.cost.min()
         typical = inner[min(np.searchsorted(utilities[inner], wanted), len(inner) - 1)]
         stakes, effort = np.ptp(self.revenue), np.ptp(self.cost)
-        self.multiplier_scale = max(dearness[typical], stakes / effort if effort else 0.0)
         money = max(abs(wages[typical]), stakes / stage.price or self.menu.wage.scale)
+        # What utility costs over a rise of that size. Effort may say more, but actions can cost all but the same.
+        higher = min(wages[typical] + money, stage.cap)
+        span = np.array([max(higher - money, wages[inner[0]]), higher])
+        secant = stage.price * np.ptp(span) / np.ptp(stage.utility(span))
+        self.multiplier_scale = max(dearness[typical], min(10 * secant, stakes / effort if stakes else secant))
         self.utility_scale = max(effort, stage.price * money / self.multiplier_scale)
         near = (np.abs(wages - wages[typical]) <= FAR * money) & np.isfinite(utilities)
         near &= utilities >= utilities[typical] - FAR * self.utility_scale
@@ -97,7 +101,7 @@ class Economy:
         self.open_above = not (near[-1] and wages[-1] == stage.cap)
         kept = near & np.isin(np.arange(len(wages)), inner) if self.open_above else near & ~np.isnan(dearness)
         if self.open_above:
-            kept &= dearness <= FAR**2 * self.multiplier_scale
+            kept &= dearness <= FAR * self.multiplier_scale
         else:
             dearness[-1], kept[-1] = np.inf, True
         if not self.open_below:

@@ -46,7 +46,7 @@ def _pool(economy: Economy, date: int, layer: Layer) -> tuple[Plans, np.ndarray]
     ends, extremes = np.array(economy.promises(date)), [economy.poorest, economy.idlest]
     promise = np.append(layer.promise, ends).clip(*ends)
     for end in ends:
-        promise[np.abs(promise - end) <= SAME_PROMISE * abs(end)] = end
+        promise[np.abs(promise - end) <= SAME_PROMISE * (abs(end) + np.ptp(economy.cost))] = end
     flat = economy.terms.annuity(date) * (economy.revenue[extremes] - economy.stage.price * economy.wages[[0, -1]])
     value = np.append(layer.height - layer.grid.multiplier * layer.promise, flat)
     rewards = np.vstack([layer.rewards, np.outer(economy.rewards(date), np.ones(economy.chances.shape[1]))])
