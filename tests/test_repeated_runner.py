@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, numbers, records, write
+from helpers import QUIET, ROOT, numbers, records, write
 from repeated_models import stage
 
 import contract_lab as cl
@@ -35,7 +35,7 @@ def test_a_sweep_is_stored_drawn_and_resumed(cli):
 
     first, results = numbers("out"), Path("out/results.jsonl")
     results.write_text(results.read_text().splitlines(keepends=True)[0])
-    _, printed = cli(*JOB.split())
+    _, printed = cli(*JOB.split(), QUIET)
     assert "2 of 3 run(s) to solve" in printed
     assert numbers("out")[:2] == first[:2]
 

@@ -23,6 +23,7 @@ from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.repeated_bound import proved_ceilings
 
 KEPT = 1e-10  # of the size of its terms, by which a promise or an incentive may miss: a hundred times the solver's aim
+CROSSED = 1e-8  # of u1: what such a miss can be worth where the value is steep, so that bounds which meet cross
 WORKING_ENTRIES = 2**21  # actions times plans times outcomes in memory at once
 
 
@@ -57,7 +58,7 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     feasible = broken <= KEPT and not tempted
     pay = stage.price * np.interp(promise, first.promise, (stage.chances[first.action] * first.wages).sum(1))
     size, gap = gap_scale(stage, terms, lower, pay), proposal.assignment.settings.gap
-    upper = lower if 0 < lower - upper <= KEPT * size else upper  # bounds that meet may cross by rounding
+    lower = upper if 0 < lower - upper <= CROSSED * size else lower
     certificate = Certificate(
         agent_stationarity=0.0,
         deviation_gain=worst.temptation if incentives else math.nan,
