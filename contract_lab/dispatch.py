@@ -120,10 +120,15 @@ def _propose(
     if finite:
         return choices.propose(assignment, monitor, ProfileMenu if isinstance(model, GameModel) else Menu)
     if isinstance(model, GameModel) and incentives and model.problem.players > 1:
-        if not small_games.fits(model):
-            cure = f"a game may have {small_games.MAX_ACTIONS} actions in all, and a Box for its contract."
+        if small_games.fits(model):
+            return small_games.propose(assignment, monitor)
+        if not model.problem.names_own or model.problem.noise is not None:
+            cure = (
+                f"a game of over {small_games.MAX_ACTIONS} actions in all must name `own` in `agents`, "
+                "and state expected utilities with no noise=."
+            )
             raise InputError("action", model.problem.action_box.shape, cure)
-        return small_games.propose(assignment, monitor)
+        return matrix_free.propose(assignment, monitor)
     if model.problem.free_schedule and (incentives or schedule.shares_risk(model)):
         return schedule.propose(assignment, monitor)
     if dense.fits(model) and matrix_free.is_better(model) == second:

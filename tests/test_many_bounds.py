@@ -147,3 +147,9 @@ def test_no_pay_leaves_a_costless_agent_indifferent():
     )
     solution = cl.solve(problem, TWO_STARTS, raise_on_failure=False)
     assert not solution.converged or solution.u1 == pytest.approx(0, abs=1e-9)
+
+
+def test_tasks_that_are_done_fully_or_not_at_all():
+    value, threshold, _ = uniforms(20)
+    problem = dataclasses.replace(piece_rates(value, threshold, cap=1.0), agent=lambda a, t: (t - threshold) @ a)
+    assert cl.solve(problem, TWO_STARTS).a.tolist() == (value > threshold).double().tolist()

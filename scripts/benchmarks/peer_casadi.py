@@ -14,7 +14,8 @@ from contract_lab.noise.axes import Fineness, TabledAxis
 from contract_lab.noise.families import LAPLACE, LOGISTIC, NORMAL
 
 _STANDARDS = {"logistic": LOGISTIC, "laplace": LAPLACE, "normal": NORMAL}
-_OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0.0, "mu_strategy": "adaptive"}
+_QUIET: dict[str, Any] = {"print_level": 0, "sb": "yes"}
+_OPTIONS = _QUIET | {"tol": 1e-10, "bound_relax_factor": 0.0, "mu_strategy": "adaptive"}
 
 
 def solve_rows(rows: list[dict[str, Any]]) -> list[Any]:
@@ -53,12 +54,27 @@ def many_tasks(value: np.ndarray, threshold: np.ndarray | None) -> Callable[[], 
         a, t = casadi.MX.sym("a", size), casadi.MX.sym("t", size)
         output = 1 - casadi.exp(-a)
         agent = casadi.dot(t, output) - casadi.sumsqr(a) / 2 - 0.3 * casadi.dot(a[1:], a[:-1])
-        options, limits = {"print_level": 0, "sb": "yes"}, {}
+        options, limits = _QUIET, {}
         if threshold is not None:
             agent -= casadi.dot(threshold, a)
             options, limits = _OPTIONS, {"lbx": 0}
         program = {"x": casadi.vertcat(a, t), "f": -casadi.dot(value - t, output), "g": casadi.gradient(agent, a)}
         solver = casadi.nlpsol("tasks", "ipopt", program, {"print_time": False, "ipopt": options})
         return -float(solver(x0=np.r_[np.zeros(size), np.ones(size)], lbg=0, ubg=0, **limits)["f"])
+
+    return solve
+
+
+def ring_game(cost: np.ndarray, risk: np.ndarray, pulls: dict[int, float]) -> Callable[[], float]:
+    """The model of `groups/network_game.py`, with the stacked conditions written down. Building it is timed."""
+    size = len(cost)
+
+    def solve() -> float:
+        a, t = casadi.MX.sym("a", size), casadi.MX.sym("t", size)
+        peers = sum(pull * casadi.vertcat(a[ahead % size :], a[: ahead % size]) for ahead, pull in pulls.items())
+        surplus = casadi.sum1(a + a * peers - cost * a**2 / 2 - risk * t**2 / 8)
+        program = {"x": casadi.vertcat(a, t), "f": -surplus, "g": t + peers - cost * a}
+        solver = casadi.nlpsol("ring", "ipopt", program, {"print_time": False, "ipopt": _QUIET})
+        return -float(solver(x0=0, lbg=0, ubg=0)["f"])
 
     return solve

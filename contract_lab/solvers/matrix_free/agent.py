@@ -1,7 +1,7 @@
 """The agent's side of a large problem: its optimality conditions, solves with their Jacobian, and its response.
 
 The principal's side uses nothing but `Agent` and `Response`. They are written for one agent, whose conditions are the
-gradient of u2 and whose Jacobian is symmetric; other conditions need only a subclass of each.
+gradient of u2 and whose Jacobian is symmetric; `players.py` subclasses both for a game.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,15 @@ from contract_lab.solvers.tensors import sum_rounding
 
 FINEST_RESIDUAL = 1e-10  # to which an ill-conditioned system of the agent's is solved
 FINEST_RESPONSE = 1e-13  # in sizes; below this a Newton step is rounding
+NEGLIGIBLE = 1e-8  # share of an agent's stakes in one action that is no gain
+
+
+class Deviation(NamedTuple):
+    a: Tensor  # the best other peak found
+    gain: float  # -inf where there is none
+    slack: float  # a gain too small to count
+    runaway: bool = False
+    agent: int | None = None  # who deviates, in a game
 
 
 class Agent:
@@ -60,6 +70,10 @@ class Agent:
         ]
         return [utility, marginal, free, torch.where(free > 0, marginal, 0.0)], maps
 
+    def examples(self, a: Tensor, x: Tensor) -> list[Tensor]:
+        """A vector that each of those maps can take."""
+        return [a, a, a, x]
+
     def weighted_conditions(
         self, a: Tensor, x: Tensor, given: Sequence[Tensor], weights: Tensor, tau: Tensor
     ) -> Tensor:
@@ -75,8 +89,9 @@ class Response:
         self.agent, self.x, self.contract, self.pinned = agent, a, contract, pinned
         lane, bounds = agent.lane, agent.lane.action.bounds
         point = (a, contract, pinned, bounds.lower, bounds.upper, *lane.given)
-        outputs, maps = lane.fused("agent", agent.linearise, point, lambda: [a, a, a, contract])
-        utility, self.gradient, self.free, uphill = outputs
+        outputs, maps = lane.fused("agent", agent.linearise, point, lambda: agent.examples(a, contract))
+        utility, self.gradient, self.free, uphill = outputs[:4]
+        self.outputs, self.maps = outputs, maps
         self.value = float(utility)
         self.along: Operator = maps[1]  # J v
         self.to_action: Operator = maps[1]  # J' v

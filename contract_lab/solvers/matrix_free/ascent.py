@@ -122,7 +122,7 @@ def newton_climb(
             return Climb(at, End.RUNAWAY, step + 1)
         # What is left shrinks with the slope, and no faster than Newton's square.
         before, slope = slope, peak(at.face.uphill)
-        left = max(length * min(1.0, at.face.krylov.spread * slope / (before + TINY)), length**2)
+        left = max(length * min(1.0, at.face.krylov.spread * slope / (before + TINY)), length * length)
         if left <= goal or moved <= goal / 10:
             return Climb(at, End.STATIONARY if left <= 100 * goal else End.STALLED, step + 1)
     return Climb(at, End.BUDGET, steps)

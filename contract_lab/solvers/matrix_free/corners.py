@@ -14,7 +14,7 @@ from contract_lab.solvers.matrix_free.least_squares import implementing
 from contract_lab.solvers.matrix_free.local import Run
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.quasi_newton import INEXACT
-from contract_lab.solvers.matrix_free.space import peak
+from contract_lab.solvers.matrix_free.space import peak, probe
 from contract_lab.solvers.tensors import TINY, finite
 
 NUDGE = 0.05  # in sizes: the furthest that a released action starts from its bound
@@ -49,6 +49,20 @@ def released(stage: Stage, start: Iterate, tolerance: float) -> Iterate | None:
 def _rounding(at: PrincipalAt) -> Tensor | float:
     """Pressure that a move of the contract by a millionth would remove."""
     return 0.0 if at.response is None else 1e-6 * at.response.from_contract(at.stage.choice.size_at(at.x)).abs()
+
+
+def ties_broken(stage: Stage, start: Iterate) -> Iterate:
+    """An action in which the agent's utility is linear has no peak between its bounds: pin it at the better one."""
+    space, a = stage.lane.action, start.a
+    if not stage.has_corners or stage.lane.is_wide:
+        return start
+    linear = stage.agent.at(space.typical(), stage.lane.usual_contract()).along(probe(a, 0)) == 0
+    if not linear.any():
+        return start
+    up = stage.lane.outputs(a, start.x).in_action(stage.lane.weights(1.0)) > 0
+    edge = torch.where(up, space.bounds.upper, space.bounds.lower)
+    a = torch.where(linear & edge.isfinite() & (space.sides(a) == 0), edge, a)
+    return start.with_pins(torch.where(linear, space.sides(a), 0.0 if start.pins is None else start.pins), a)
 
 
 def best_of(stage: Stage, one: Run, other: Run, solve: Solve, tolerance: float) -> Run:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +13,10 @@ from torch import Tensor
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.noise.rules import mixed_seed
 from contract_lab.solvers.dense.agent import find_peaks
-from contract_lab.solvers.matrix_free.agent import Response
+from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation, Response
 from contract_lab.solvers.matrix_free.local import Run
+from contract_lab.solvers.matrix_free.player_scans import best_deviation
+from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK, Iterate, Stage
 from contract_lab.solvers.matrix_free.space import SPREADS, probe
 from contract_lab.solvers.matrix_free.wide import local_solve
@@ -25,21 +26,15 @@ from contract_lab.solvers.tensors import sum_rounding
 SCANNED_ACTIONS = 3  # up to this many, a grid covers the domain
 SCAN_SHARE, SCAN_PLACES = 8, 3  # a large contract makes each point dear, so `action_scan` is divided by the first
 SIGHTED = SAME_PEAK / 10  # accuracy of a climb that only has to tell one peak from another
-NEGLIGIBLE = 1e-8  # share of the agent's stakes in one action that is no gain
 RIVALS = 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 PATH = list(zip(((_NODES + 1) / 2).tolist(), (_WEIGHTS / 2).tolist(), strict=True))  # Gauss's rule on (0, 1)
 
 
-class Deviation(NamedTuple):
-    a: Tensor  # the best other peak found
-    gain: float  # -inf where there is none
-    slack: float  # a gain too small to count
-    runaway: bool = False
-
-
 def find_deviation(stage: Stage, a: Tensor, x: Tensor, known: Sequence[Tensor], climbs: int, stream: int) -> Deviation:
     """Climb from the `known` peaks, and from a scan's best points or `climbs` random ones."""
+    if isinstance(stage.agent, Players):
+        return best_deviation(stage.agent, a, x, stream)
     lane, here = stage.lane, stage.agent.at(a, x)
     best = Deviation(a, -math.inf, _slack(stage, here))
     for start in (*known, *_starts(stage, a, x, climbs, stream)):
@@ -103,9 +98,9 @@ def solve_obeyed(stage: Stage, start: Iterate, tolerance: float, climbs: int, kn
         run = dataclasses.replace(run, other_peaks=found.gain > -math.inf)
         # A peak that is already a rival, or within the tolerance, gains only by what the rows still miss.
         apart = min(stage.lane.action.distance(found.a, other) for other in (at.a, *at.rivals))
-        if not found.gain > found.slack or apart <= max(SAME_PEAK, tolerance):
+        if not found.gain > found.slack or (apart <= max(SAME_PEAK, tolerance) and found.agent is None):
             break
-        if found.runaway or len(at.rivals) == RIVALS:
+        if found.runaway or len(at.rivals) == RIVALS or found.agent is not None:  # a game has no rivals' rows
             return dataclasses.replace(run, value=-math.inf)
         run = local_solve(stage, at.with_rival(found.a), tolerance, known).after(run)
     return run

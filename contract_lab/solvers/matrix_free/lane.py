@@ -69,10 +69,13 @@ class Lane:
 
     def evaluate(self, a: Tensor, x: Tensor, given: Sequence[Tensor], only: int | None = None) -> Tensor:
         """The model's outputs, differentiable, for the lane whose `given` these are."""
+        return self.model.expectations(a, *self.unpacked(x, given), given[0], only)
+
+    def unpacked(self, x: Tensor, given: Sequence[Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
+        """t and the parameters."""
         names = list(self.model.batch.params)
-        nodes, params, roots = given[0], given[1 : 1 + len(names)], given[1 + len(names) :]
-        t = torch.where(roots[0], roots[1] + x * x, x) if roots else x
-        return self.model.expectations(a, t, dict(zip(names, params, strict=True)), nodes, only)
+        params, roots = given[1 : 1 + len(names)], given[1 + len(names) :]
+        return torch.where(roots[0], roots[1] + x * x, x) if roots else x, dict(zip(names, params, strict=True))
 
     def fused(
         self, name: str, function: Linearising, point: Sequence[Tensor], vectors: Callable[[], Sequence[Tensor]]

@@ -160,7 +160,7 @@ class LocalSolve:
                 most = torch.where(multipliers == 0, math.inf, GENTLE * (multipliers / self.at.rows).abs())
                 self.softened = bool((most < penalties)[:count].any())
                 penalties[:count] = torch.minimum(penalties, most)[:count]
-            self.at = self._evaluate(dataclasses.replace(self.at.iterate, penalties=penalties), self.aim)
+            self.at = self.at.reweighed(self.at.iterate.multipliers, penalties)
 
     def _round(self) -> End | None:
         """One climb, and the changes that prepare the next. None means that there is more to do."""

@@ -7,6 +7,7 @@ the bound a row, which is smooth. A target action is pinned throughout.
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 import math
@@ -119,15 +120,27 @@ class PrincipalAt:
         self.rivals = [self._track(rival) for rival in start.rivals]
         self.iterate = dataclasses.replace(start, a=self.a, rivals=tuple(rival.response.x for rival in self.rivals))
         self.rows, self.equal = self._rows()
-        self.merit, self.multipliers = self._augmented()
-        self.in_a, in_contract, pinned = self.pull_back(1.0, self.multipliers)
-        self.gradient, adjoint = self.through_response(self.in_a, in_contract, pinned, accuracy, start.adjoint)
-        if self.response is not None and adjoint is not None:
-            self.merit += 0.0 if stage.joint else self.response.slack_value(adjoint)
-            self.iterate = dataclasses.replace(self.iterate, adjoint=adjoint)
-        self.value = self.merit if self.agent_end in (End.STATIONARY, End.STALLED) else math.nan
+        self._weigh()
         if visited is not None and stage.has_corners:
             visited.append(stage.lane.action.sides(self.a))
+
+    def _weigh(self) -> None:
+        """The value and the hypergradient under the iterate's multipliers and penalties."""
+        self.merit, self.multipliers = self._augmented()
+        self.in_a, in_contract, pinned = self.pull_back(1.0, self.multipliers)
+        near = self.iterate.adjoint
+        self.gradient, adjoint = self.through_response(self.in_a, in_contract, pinned, self.accuracy, near)
+        if self.response is not None and adjoint is not None:
+            self.merit += 0.0 if self.stage.joint else self.response.slack_value(adjoint)
+            self.iterate = dataclasses.replace(self.iterate, adjoint=adjoint)
+        self.value = self.merit if self.agent_end in (End.STATIONARY, End.STALLED) else math.nan
+
+    def reweighed(self, multipliers: Tensor, penalties: Tensor) -> PrincipalAt:
+        """The same point under other multipliers and penalties."""
+        other = copy.copy(self)
+        other.iterate = dataclasses.replace(self.iterate, multipliers=multipliers, penalties=penalties)
+        other._weigh()
+        return other
 
     def moved(self, x: Tensor, accuracy: float) -> PrincipalAt:
         return PrincipalAt(self.stage, dataclasses.replace(self.iterate, x=x), accuracy, self.visited)

@@ -15,9 +15,11 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
+from contract_lab.model.games import GameModel
 from contract_lab.solvers.matrix_free.agent import Agent
 from contract_lab.solvers.matrix_free.lane import FEW_ACTIONS, MANY_ENTRIES, Lane, Programs
 from contract_lab.solvers.matrix_free.local import ROUGH, LocalSolve, Run
+from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import Iterate, Stage
 from contract_lab.solvers.matrix_free.search import Search, start_count
 from contract_lab.solvers.proposal import Assignment, Candidate, Kernel, Proposal
@@ -57,8 +59,12 @@ def _has_corners(model: Model) -> bool:
     return bool(np.isfinite(box.lower).any() or np.isfinite(box.upper).any())
 
 
+def has_players(model: Model) -> bool:
+    return isinstance(model, GameModel) and model.problem.players > 1
+
+
 def stage_of(lane: Lane, incentives: bool = True) -> Stage:
-    return Stage(lane, Agent(lane), incentives, joint=not incentives)
+    return Stage(lane, Players(lane) if has_players(lane.model) else Agent(lane), incentives, joint=not incentives)
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[LargeProposal]:
@@ -164,11 +170,14 @@ def _history(stage: Stage, run: Run) -> History:
 
 def _first_order(lane: Lane, lanes: Tensor, actions: Tensor, contracts: Tensor) -> tuple[Tensor, Tensor]:
     """u1 and u2 [points, 2], and their gradients [points, 2, n + m], from the lane's fused functions."""
-    values, gradients, agent = [], [], Agent(lane)
+    values, gradients, units = [], [], (lane.weights(1.0), lane.weights(0.0, 1.0))
     for a, t in zip(actions, contracts, strict=True):
-        outputs, response = lane.outputs(a, t), agent.at(a, t)
-        of_u1, of_u2 = lane.weights(1.0), lane.weights(0.0, 1.0)
-        values.append(a.new_tensor([float(outputs.values[PRINCIPAL]), response.value]))
-        parts = outputs.in_action(of_u1), outputs.in_contract(of_u1), response.gradient, outputs.in_contract(of_u2)
+        outputs = lane.outputs(a, t)
+        utilities = outputs.values[: len(units)].clone()
+        parts = [pulled(unit) for unit in units for pulled in (outputs.in_action, outputs.in_contract)]
+        if not has_players(lane.model):  # one agent's conditions are u2's own gradient
+            response = Agent(lane).at(a, t)
+            utilities[AGENT], parts[2] = response.value, response.gradient
+        values.append(utilities)
         gradients.append(torch.cat(parts).view(2, -1))
     return torch.stack(values), torch.stack(gradients)

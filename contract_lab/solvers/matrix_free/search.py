@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.noise.rules import mixed_seed
-from contract_lab.solvers.matrix_free.corners import best_of, released
+from contract_lab.solvers.matrix_free.corners import best_of, released, ties_broken
 from contract_lab.solvers.matrix_free.deviations import solve_obeyed
 from contract_lab.solvers.matrix_free.least_squares import implementing
 from contract_lab.solvers.matrix_free.local import ROUGH, Run
@@ -50,7 +50,9 @@ class Search:
         best = self.release(self._solve_roughly(self._first_start()), self.rough)
         self.runs.append(best)
         for start in self._other_starts(best) if self.lane.settings.global_search else ():
-            run = solve_obeyed(self.stage, start, self.rough, 1, best if best.value > -math.inf else None)
+            run = solve_obeyed(
+                self.stage, ties_broken(self.stage, start), self.rough, 1, best if best.value > -math.inf else None
+            )
             if not run.met:
                 self.runs.append(run)
                 best = self._better(best, run)
@@ -60,10 +62,10 @@ class Search:
         return self.release(self._solve_exactly(best.iterate).after(best), self.exact)
 
     def _solve_roughly(self, start: Iterate) -> Run:
-        return solve_obeyed(self.stage, start, self.rough, 1)
+        return solve_obeyed(self.stage, ties_broken(self.stage, start), self.rough, 1)
 
     def _solve_exactly(self, start: Iterate) -> Run:
-        return solve_obeyed(self.stage, start, self.exact, len(SPREADS) * min(self.starts, 2))
+        return solve_obeyed(self.stage, ties_broken(self.stage, start), self.exact, len(SPREADS) * min(self.starts, 2))
 
     def _better(self, best: Run, run: Run) -> Run:
         if best.value == run.value == -math.inf:  # show the one nearest to feasibility
@@ -140,11 +142,16 @@ class Search:
         searching = self.stage.has_corners and self.lane.settings.global_search and self.lane.m <= PROBED_ENTRIES
         for _ in range(IMPROVEMENTS if searching and best.value > -math.inf else 0):
             start = best.iterate.with_pins(None, best.iterate.a)
-            moves = torch.diag(self.stage.choice.size_at(start.x))
+            moves, bounds = torch.diag(self.stage.choice.size_at(start.x)), self.stage.choice.bounds
             contracts = [
-                start.x + sign * length * move for move in moves for length in PROBE_LENGTHS for sign in (1, -1)
+                start.x + sign * length * move
+                for move in moves[bounds.lower < bounds.upper]
+                for length in PROBE_LENGTHS
+                for sign in (1, -1)
             ]
-            value, top = max(((self._tried(start, x)) for x in contracts), key=lambda pair: pair[0])
+            value, top = max(
+                ((self._tried(start, x)) for x in contracts), key=lambda pair: pair[0], default=(-math.inf, start)
+            )
             run = self._solve_roughly(top) if value > best.value + best.slack else best
             if not run.value > best.value + best.slack:
                 break

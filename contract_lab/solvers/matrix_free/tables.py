@@ -15,7 +15,7 @@ from torch import Tensor
 from contract_lab.solvers.matrix_free.ascent import line_search
 from contract_lab.solvers.matrix_free.curvature import FINE, Curvature
 from contract_lab.solvers.matrix_free.lane import Lane
-from contract_lab.solvers.matrix_free.local import MARGIN, MET, ROW_MARGIN, Run, finished
+from contract_lab.solvers.matrix_free.local import MARGIN, MET, ROUGH, ROW_MARGIN, Run, finished
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.quasi_newton import Memory, quasi_newton_climb
 from contract_lab.solvers.matrix_free.row_programs import DiagonalProgram
@@ -66,7 +66,8 @@ def solve_table(stage: Stage, start: Iterate, tolerance: float, known: Run | Non
         trail.append((point.x, point.at.x))
         return known is not None and space.distance(known.iterate.a, point.x) <= MET
 
-    point = Cheapest(stage, start if held else start.aiming_at(start.a, stage), tolerance / ROW_MARGIN)
+    accuracy = tolerance / (MARGIN if held else 1) if tolerance >= ROUGH else tolerance / ROW_MARGIN
+    point = Cheapest(stage, start if held else start.aiming_at(start.a, stage), accuracy)
     end, steps = point.end, point.steps
     if not held and math.isfinite(point.value):
         memory, most = Memory(space.size_at(start.a), start.stride), min(ACTION_STEPS, stage.lane.settings.outer_steps)
@@ -89,20 +90,16 @@ def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalA
         direction, multipliers = map(at.x.new_tensor, program.solve())
         length = peak(direction / stage.choice.size_at(at.x) * (weights > FAINT * peak(weights)))
         if max(length, missed) <= max(accuracy, 100 * ROUNDING):
-            return _with(at, at.x, multipliers), missed, End.STATIONARY, step
-        start = dataclasses.replace(at.iterate, penalties=at.x.new_tensor(program.penalties))
-        there = line_search(stage.choice, PrincipalAt(stage, start, at.accuracy), direction, at.accuracy, length < FINE)
+            return at.reweighed(multipliers, at.iterate.penalties), missed, End.STATIONARY, step
+        penalised = at.reweighed(at.multipliers, at.x.new_tensor(program.penalties))
+        there = line_search(stage.choice, penalised, direction, at.accuracy, length < FINE)
         history.append(missed)
         if there is None or missed > max(history[-1 - SLOW_STEPS] / 2, MET):
             return at, missed, End.STALLED, step
         share = min(1.0, peak(there.x - at.x) / (peak(direction) + TINY))
         caution = max(caution / 10, FAINT) if share > 0.99 else min(10 * caution, 1.0)
-        at = _with(at, there.x, at.multipliers.lerp(multipliers, share))
+        at = there.reweighed(at.multipliers.lerp(multipliers, share), at.iterate.penalties)
     return at, history[-1], End.BUDGET, STEPS
-
-
-def _with(at: PrincipalAt, x: Tensor, multipliers: Tensor) -> PrincipalAt:
-    return PrincipalAt(at.stage, dataclasses.replace(at.iterate, x=x, multipliers=multipliers), at.accuracy)
 
 
 def _program(at: PrincipalAt, caution: float) -> tuple[DiagonalProgram, Tensor, float]:

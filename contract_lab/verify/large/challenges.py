@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.solvers.matrix_free.deviations import Deviation, find_deviation
+from contract_lab.solvers.matrix_free.agent import Deviation
+from contract_lab.solvers.matrix_free.deviations import find_deviation
 from contract_lab.solvers.matrix_free.lane import Lane
 from contract_lab.solvers.matrix_free.local import LocalSolve, Run
 from contract_lab.solvers.matrix_free.principal import PrincipalAt, Stage
@@ -37,12 +38,18 @@ def gain_from_release(at: PrincipalAt, slack: float) -> float:
 def value_at_tie(at: PrincipalAt, deviation: Deviation) -> float:
     """u1 at another peak that the agent likes as much, since a tie goes the principal's way."""
     lane = at.stage.lane
-    if lane.target is not None or not abs(deviation.gain) <= deviation.slack:
+    if lane.target is not None or deviation.agent is not None or not abs(deviation.gain) <= deviation.slack:
         return -math.inf
-    values = lane.outputs(deviation.a, at.contract).values
+    return value_if_allowed(at, deviation.a, deviation.slack)
+
+
+def value_if_allowed(at: PrincipalAt, a: Tensor, slack: float) -> float:
+    """u1 at another action under the same contract, if that meets the constraints as well as the present one."""
+    lane = at.stage.lane
+    values = lane.outputs(a, at.contract).values
     rows, here = values[FIRST_CONSTRAINT:], at.rows[: len(lane.model.equalities)]
     missed = torch.where(at.equal[: len(rows)], rows.abs(), -rows)
-    return float(values[PRINCIPAL]) if (missed <= here.abs() + deviation.slack).all() else -math.inf
+    return float(values[PRINCIPAL]) if (missed <= here.abs() + slack).all() else -math.inf
 
 
 def value_at_indifference(stage: Stage, a: Tensor, t: Tensor) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import NoReturn
 
@@ -12,13 +13,15 @@ from contract_lab.core.certificate import Certificate
 from contract_lab.core.errors import InputError
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.solvers.matrix_free.principal import PrincipalAt
-from contract_lab.solvers.matrix_free.route import LargeProposal
+from contract_lab.solvers.matrix_free.route import LargeProposal, has_players
 from contract_lab.solvers.matrix_free.space import peak
 from contract_lab.solvers.matrix_free.statics import Sensitivity
 from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import FAR, REMOTE, remoteness, sum_rounding
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import Findings, Look
+from contract_lab.verify.large.challenges import value_if_allowed
+from contract_lab.verify.large.equilibria import other_equilibria
 from contract_lab.verify.large.measures import Measures, take_measures
 
 LISTED = 1000  # entries of the longest vector that a certificate holds
@@ -27,6 +30,10 @@ SOLVED = 1e-7  # residual of the adjoint's system above which the hypergradient 
 NOT_UNIQUE = (
     "The contract's entries are not unique: other values give the same u1 and the same action. "
     "Those two have converged; compare contracts by what they pay, not by their entries."
+)
+_DEVIATION_BINDS = (
+    "An agent gains by a distant action, and a game this large is solved under its first-order conditions alone. "
+    "Rule that action out with a constraint, such as participation for one who would quit, or use fewer agents."
 )
 _INDIFFERENT = (
     "With no pay the agent does not care about some actions, and the principal does better if it then sets them as "
@@ -60,7 +67,28 @@ def examine_large(proposal: LargeProposal, look: Look) -> list[Findings]:
         notes=(NOT_UNIQUE,) if at.stage.lane.is_wide and stationarity.flat is not None else (),
         sensitivity=None if not at.stage.incentives else _refuse_statics if stationarity.in_value_only else sensitivity,
     )
-    return [findings]
+    is_game = look.search and at.stage.incentives and has_players(look.model)
+    return [_with_other_equilibria(findings, found) if is_game else findings]
+
+
+def _with_other_equilibria(findings: Findings, found: Measures) -> Findings:
+    at, deviation, others = found.at, found.deviation, other_equilibria(found.at)
+    free = at.stage.lane.target is None
+    gains = [value_if_allowed(at, other.a, deviation.slack) - findings.u1 for other in others if free]
+    certificate = dataclasses.replace(
+        findings.certificate,
+        deviation_agent=deviation.agent if deviation.gain > -math.inf else None,
+        other_equilibria=[{"a": other.a[:LISTED].tolist(), "u1": other.u1} for other in others],
+        contract_gain=max([found.contract_gain, *gains]),
+        worst_u1=min([findings.u1, *(other.u1 for other in others)]),
+    )
+    tempted = deviation.gain > deviation.slack
+    return dataclasses.replace(
+        findings,
+        certificate=certificate,
+        no_equilibrium=not others and at.agent_end == End.BUDGET,
+        cause=_DEVIATION_BINDS if tempted else findings.cause,
+    )
 
 
 def _refuse_statics(name: str) -> NoReturn:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.solvers.matrix_free.agent import Deviation
 from contract_lab.solvers.matrix_free.curvature import COARSE, PROBES, Curvature, Metric, measure, shortfall
-from contract_lab.solvers.matrix_free.deviations import Deviation, find_deviation
+from contract_lab.solvers.matrix_free.deviations import find_deviation
 from contract_lab.solvers.matrix_free.lane import Lane, Programs
 from contract_lab.solvers.matrix_free.local import STIFFNESS, gain_slack
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
@@ -89,7 +90,7 @@ def _evaluated(stage: Stage, iterate: Iterate) -> tuple[PrincipalAt, Metric]:
     at = PrincipalAt(stage, iterate, accuracy)
     metric = measure(Curvature(at, COARSE), PROBES if len(at.rows) or stage.lane.is_wide else 1)
     if len(at.rows):
-        at = PrincipalAt(stage, dataclasses.replace(at.iterate, penalties=STIFFNESS / metric.softness), accuracy)
+        at = at.reweighed(at.iterate.multipliers, STIFFNESS / metric.softness)
     return at, metric
 
 

@@ -18,6 +18,7 @@ from contract_lab.solvers.tensors import TINY
 
 QUICK_STEPS = 16  # CG that solves a random system in these has met no curvature that coarse products could hide
 QUICK_ACCURACY, CAREFUL_ACCURACY = 0.1, 1e-4  # of the Newton step, whose length is all that is wanted
+SURE = 10.0  # after a quick solve the curvatures differ by less, so a slope this far inside needs no Newton step
 WIDE_STEPS = 40  # of CG on a wide problem: a table needs far fewer, and a network's system has no solution
 FLAT = 1e-8  # share of the typical curvature below which a direction is flat
 FLAT_DAMPING = 1e-2  # the share lent to every direction, so that a step along a flat one measures its slope
@@ -37,8 +38,12 @@ def measure_stationarity(at: PrincipalAt, metric: Metric, slack: float, may_drif
     typical = metric.stakes / len(size)
     idle = _idle_entries(at, metric, typical)
     face, shape, accuracy = _examined_face(at, metric, idle)
+    slope = peak(face.uphill / size)
+    at_most = slope / -shape.curvature if accuracy == QUICK_ACCURACY and slope else math.inf
+    if at_most <= lane.settings.tolerance / SURE and at.stage.choice.projection is None:
+        return Stationarity(at_most, False, None if idle is None else idle.to(size))
     step = face.newton_step(accuracy)
-    distance, slope = peak(step.x / size), peak(face.uphill / size)
+    distance = peak(step.x / size)
     curved = shape.definite and not -shape.curvature <= FLAT * typical * float((shape.weakest / size).square().sum())
     if curved or (shape.definite and math.isnan(shape.curvature)):
         # What CG left over may lie along the flattest direction, where it hides the longest step.

@@ -1,0 +1,155 @@
+"""Many agents in place of one: their stacked conditions have an unsymmetric Jacobian, so the solves are by GMRES."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from contract_lab.kernels.oracle import slope
+from contract_lab.model.games import GameModel
+from contract_lab.model.precision import model_context
+from contract_lab.solvers.implicit import Map, pull_back
+from contract_lab.solvers.matrix_free.agent import FINEST_RESPONSE, Agent, Response
+from contract_lab.solvers.matrix_free.ascent import LONGEST_STEP, UNSEEN_STEP, Climb
+from contract_lab.solvers.matrix_free.space import peak, unblocked
+from contract_lab.solvers.matrix_free.systems import NIL, SMALLEST_RESIDUAL
+from contract_lab.solvers.proposal import End
+from contract_lab.solvers.tensors import TINY
+
+RESTART = 40  # GMRES's directions in memory
+SAFETY = 0.1  # of a residual against the accuracy asked for, as an aggregate makes one direction stiff
+STEP_ACCURACY = 1e-4
+PIVOTS = 25  # rounds of guessing which actions the linearised game holds on their bounds
+TRUSTED = 0.75  # a step stands if the conditions miss their linear change by less than this share of it
+SHRINK, BACKTRACKS = 0.4, 12
+
+
+class Players(Agent):
+    """The agents of a game that names `own` and has no noise."""
+
+    def each(self, own: Tensor, a: Tensor, x: Tensor, given: Sequence[Tensor]) -> Tensor:
+        """[agents] each one's utility on taking its part of `own` while the others stay at `a`."""
+        model = self.lane.model
+        assert isinstance(model, GameModel)
+        with model_context(a.device):
+            return model.deviated(own, a, *self.lane.unpacked(x, given))
+
+    def conditions(self, a: Tensor, x: Tensor, given: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        return self._conditions(a.clone(), a, x, given)
+
+    def _conditions(self, own: Tensor, a: Tensor, x: Tensor, given: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        total = self.each(own, a, x, given).sum()
+        return total, slope(total, own, create_graph=True)
+
+    def linearise(
+        self, a: Tensor, x: Tensor, pinned: Tensor, lower: Tensor, upper: Tensor, *given: Tensor
+    ) -> tuple[list[Tensor], list[Callable[[Tensor], Tensor]]]:
+        """The first map is each agent's own curvature, which tells whether it is at a peak."""
+        own = a.requires_grad_().clone()
+        total, marginal = self._conditions(own, a, x.requires_grad_(), given)
+        free, weights = (unblocked(a, marginal, lower, upper) & ~pinned).to(a.dtype), torch.zeros_like(a)
+        weighted = weights.requires_grad_() @ marginal
+        in_a, in_x = (functools.cache(functools.partial(slope, weighted, z, create_graph=True)) for z in (a, x))
+        maps = [
+            lambda vector: -free * pull_back(marginal, own, free * vector),
+            lambda vector: pull_back(marginal, a, vector),
+            lambda vector: pull_back(marginal, x, vector),
+            lambda vector: pull_back(in_x(), weights, vector),
+            lambda vector: pull_back(in_a(), weights, vector),
+        ]
+        bend = pull_back(marginal, own, torch.ones_like(a)).abs()
+        return [total, marginal, free, torch.where(free > 0, marginal, 0.0), bend], maps
+
+    def examples(self, a: Tensor, x: Tensor) -> list[Tensor]:
+        return [*super().examples(a, x), a]
+
+    def at(self, a: Tensor, x: Tensor, pinned: Tensor | None = None) -> Profile:
+        return Profile(self, a, x, self.nothing_pinned if pinned is None else pinned)
+
+    def respond(self, a: Tensor, x: Tensor, accuracy: float, pinned: Tensor | None = None) -> Climb[Response]:
+        """The equilibrium that Newton's method leads to from `a`, by Josephy's method: solve the linearised game."""
+        at, space, goal = self.at(a, x, pinned), self.lane.action, max(accuracy, FINEST_RESPONSE)
+        for step in range(self.lane.settings.inner_steps):
+            move = at.linear_equilibrium() if math.isfinite(at.value + peak(at.gradient)) else at.x * math.nan
+            length = peak(move / space.size_at(at.x))
+            if not length > goal / 10:
+                return Climb(at, End.STATIONARY if length >= 0 else End.NON_FINITE, step)
+            there, left = at.advanced(move, length)
+            if there is None:
+                return Climb(at, End.BUDGET, step)
+            at = there
+            if left <= goal or space.is_far(at.x):
+                return Climb(at, End.STATIONARY if left <= goal else End.RUNAWAY, step + 1)
+        return Climb(at, End.BUDGET, self.lane.settings.inner_steps)
+
+
+class Profile(Response):
+    """Every agent's conditions at one profile of actions."""
+
+    agent: Players
+
+    def __init__(self, agent: Players, a: Tensor, contract: Tensor, pinned: Tensor) -> None:
+        super().__init__(agent, a, contract, pinned)
+        self.along, bend = self.maps[-1], self.outputs[-1]
+        top = peak(bend)
+        self.scaling = 1 / torch.where(bend > NIL * top, bend, top if top > TINY else 1.0)
+
+    def solve(self, push: Tensor, accuracy: float) -> Tensor:
+        return self._gmres(self.along, self.free, push, accuracy)
+
+    def solve_transposed(self, rhs: Tensor, accuracy: float, near: Tensor | None = None) -> Tensor:
+        return self._gmres(self.to_action, self.free, rhs, accuracy, near)
+
+    def _gmres(self, product: Map, free: Tensor, rhs: Tensor, accuracy: float, near: Tensor | None = None) -> Tensor:
+        """x with -product(x) = rhs on the `free` actions. Rows are divided by their agent's own curvature."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        rows, size = free * self.scaling, len(rhs)
+        against, start = -rows, None if near is None else (near * free).cpu().numpy()
+
+        def apply(vector: object) -> object:
+            return (against * product(torch.as_tensor(vector, device=rhs.device).reshape(size))).cpu().numpy()
+
+        operator, cycles = LinearOperator((size, size), apply, dtype=float), self.agent.lane.settings.cg_steps / RESTART
+        goal, scaled = max(SAFETY * accuracy, 100 * SMALLEST_RESIDUAL), (rows * rhs).nan_to_num(0, 0, 0).cpu().numpy()
+        found, _ = gmres(operator, scaled, start, rtol=goal, restart=RESTART, maxiter=math.ceil(cycles))
+        return torch.as_tensor(found, device=rhs.device)
+
+    def linear_equilibrium(self) -> Tensor:
+        """The move to the equilibrium of the game linearised here, by a primal-dual active set."""
+        space, free, move = self.agent.lane.action, self.free > 0, torch.zeros_like(self.x)
+        if not space.has_bounds:
+            return self.solve(self.gradient, STEP_ACCURACY)
+        least, most = space.bounds.lower - self.x, space.bounds.upper - self.x
+        for _ in range(PIVOTS):
+            fixed = move * ~free
+            move = fixed + self._gmres(self.along, free.to(move), self.gradient + self.along(fixed), STEP_ACCURACY)
+            inside, move = (move >= least) & (move <= most), move.clamp(least, most)
+            if inside.all():  # and only then free others, or an aggregate's overshoot would make the two take turns
+                inside = free | (unblocked(move, self.gradient + self.along(move), least, most) & ~self.pinned)
+                if torch.equal(inside, free):
+                    break
+                free = inside
+            else:
+                free = free & inside
+        return move
+
+    def advanced(self, move: Tensor, length: float) -> tuple[Profile | None, float]:
+        """The furthest point along `move` at which the linearisation still holds, and the distance then left."""
+        bounds, change = self.agent.lane.action.bounds, self.along(move)
+        share, expected = min(1.0, LONGEST_STEP / length), float((change * self.scaling).norm()) + TINY
+        for _ in range(BACKTRACKS):
+            a = self.x + share * move
+            if share == 1:  # exactly on a bound, which the sum may miss by rounding
+                a = torch.where(move <= bounds.lower - self.x, bounds.lower, a)
+                a = torch.where(move >= bounds.upper - self.x, bounds.upper, a)
+            there = self.agent.at(a, self.contract, self.pinned)
+            missed = float(((there.gradient - self.gradient - share * change) * self.scaling).norm()) / expected
+            if missed <= TRUSTED * share or (length < UNSEEN_STEP and math.isfinite(missed)):
+                return there, length * min(1.0, 1 - share + 10 * missed + STEP_ACCURACY)
+            share *= SHRINK
+        return None, length

@@ -1,0 +1,34 @@
+"""Look for a large game's other equilibria under the same contract."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from contract_lab.noise.rules import mixed_seed
+from contract_lab.solvers.matrix_free.deviations import find_deviation
+from contract_lab.solvers.matrix_free.principal import SAME_PEAK, PrincipalAt
+from contract_lab.solvers.matrix_free.space import SPREADS
+from contract_lab.solvers.proposal import End
+
+
+class Equilibrium(NamedTuple):
+    a: Tensor
+    u1: float
+
+
+def other_equilibria(at: PrincipalAt) -> list[Equilibrium]:
+    """From the corners and a few random profiles; best first. In each, no agent's scan finds a gain."""
+    stage, lane, space = at.stage, at.stage.lane, at.stage.lane.action
+    randoms = [space.random(mixed_seed(lane.seed, 5000 + index), spread) for index, spread in enumerate(SPREADS)]
+    seen, found = [at.a], []
+    for start in (space.corner(-1), space.corner(1), *randoms):
+        profile, end, _ = stage.agent.respond(start, at.contract, lane.settings.tolerance / 100)
+        if end != End.STATIONARY or min(space.distance(a, profile.x) for a in seen) <= SAME_PEAK:
+            continue
+        seen.append(profile.x)
+        deviation = find_deviation(stage, profile.x, at.contract, (), 0, 2)
+        if deviation.gain <= deviation.slack:
+            found.append(Equilibrium(profile.x, float(lane.outputs(profile.x, at.contract).values[0])))
+    return sorted(found, key=lambda equilibrium: -equilibrium.u1)

@@ -1,0 +1,73 @@
+"""Games of many agents, against linear algebra and closed forms."""
+
+from math import inf
+
+import numpy as np
+import pytest
+import torch
+from helpers import error
+
+import contract_lab as cl
+
+
+def test_a_directed_network_and_its_statics():
+    size, rng = 60, np.random.default_rng(0)
+    links, risk = rng.uniform(size=(size, size)) * (rng.uniform(size=(size, size)) < 0.1) / 8, rng.uniform(1, 2, size)
+    np.fill_diagonal(links, 0)
+    pulls, risks = torch.from_numpy(links), torch.from_numpy(risk)
+    game = cl.Game(
+        principal=lambda a, t, v: v * a.sum() - t @ a - risks @ t**2,
+        agents=lambda a, t, own: own * (t + pulls @ a) - own**2 / 2,
+        action=cl.Box(-inf, inf, shape=(size,)),
+        contract=cl.Box(-inf, inf, shape=(size,)),
+        params={"v": 1.0},
+    )
+    response = np.linalg.inv(np.eye(size) - links)
+    rates = np.linalg.solve(response + response.T + 2 * np.diag(risk), response.sum(0))
+    solution = cl.solve(game, cl.Newton(starts=1))
+    assert error(solution.t, rates) < 1e-7
+    assert error(solution.a, response @ rates) < 1e-7
+    assert error(solution.statics("v").t, rates) < 1e-6
+    assert solution.certificate.other_equilibria == []
+    assert len(solution.u2) == size
+
+
+def test_a_contest_from_which_most_drop_out():
+    """The k cheapest take part, and together exert (k - 1) prize / (the sum of their costs)."""
+    cost = torch.linspace(1, 2, 80, dtype=torch.float64)
+
+    def agents(a, t, own):
+        total = a.sum() - a + own
+        return t[0] * torch.where(total > 0, own / total.clamp_min(1e-300), 1 / 80) - cost * own
+
+    game = cl.Game(lambda a, t: 4 * a.sum().sqrt() - t[0], agents, cl.Box(0, 100, shape=(80,)), cl.Box([0.01], [100]))
+    effort, entrants = max(((k - 1) / float(cost[:k].sum()), k) for k in range(2, 81))
+    solution = cl.solve(game, cl.Newton(starts=1))
+    assert solution.u1 == pytest.approx(4 * effort, rel=1e-9)
+    assert int((solution.a > 0).sum()) == entrants
+
+
+def team(agents, size=20):
+    boxes = cl.Box(0, 2, shape=(size,)), cl.Box([0.5], [1])
+    return cl.Game(lambda a, t: a.sum() - t[0], agents, *boxes)
+
+
+def test_one_agents_distant_peak_is_found_and_named():
+    lure = (torch.arange(20) == 13).double()
+    game = team(lambda a, t, own: t[0] * own - own**2 / 2 + lure * torch.exp(-(((own - 1.8) / 0.05) ** 2)))
+    solution = cl.solve(game, cl.Newton(starts=1), raise_on_failure=False)
+    assert solution.status == "agent_deviates"
+    assert solution.certificate.deviation_agent == 13
+    assert solution.certificate.deviation_action[13] == pytest.approx(1.8, abs=0.01)
+
+
+def test_a_shirking_equilibrium_is_reported():
+    game = team(lambda a, t, own: own * (4 * t[0] * (a.sum() - a) / 19 - 0.1) - own**2 / 2)
+    solution = cl.solve(game, cl.Newton(starts=1))
+    assert solution.u1 == pytest.approx(39.5)
+    assert solution.certificate.worst_u1 == pytest.approx(-0.5)
+
+
+def test_a_large_game_must_name_own():
+    with pytest.raises(cl.InputError, match="own"):
+        cl.solve(team(lambda a, t: t[0] * a - a**2 / 2))
