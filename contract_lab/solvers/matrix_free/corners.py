@@ -11,9 +11,9 @@ from torch import Tensor
 
 from contract_lab.solvers.matrix_free.deviations import PATH
 from contract_lab.solvers.matrix_free.least_squares import implementing
-from contract_lab.solvers.matrix_free.local import Run
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.quasi_newton import INEXACT
+from contract_lab.solvers.matrix_free.runs import Run
 from contract_lab.solvers.matrix_free.space import peak, probe
 from contract_lab.solvers.tensors import TINY, finite
 
@@ -25,30 +25,29 @@ Solve = Callable[[Iterate], Run]
 
 def released(stage: Stage, start: Iterate, tolerance: float) -> Iterate | None:
     """A start with every action off its bound that the principal would want there, if the agent were just willing."""
-    space, a = stage.lane.action, start.a
-    sides = space.sides(a)
+    space, sides = stage.lane.action, stage.lane.action.sides(start.a)
     if not (stage.has_corners and sides.any()):
         return None
-    movable, pressure = space.bounds.lower < space.bounds.upper, sides * stage.agent.at(a, start.x).gradient
-    threshold = dataclasses.replace(start.with_pins(sides, a), x=implementing(stage, start.x, a, movable))
-    at = PrincipalAt(stage, threshold, INEXACT * tolerance)
-    pull, size = at.pull(), space.size_at(a)
-    noise = tolerance * (at.in_a.abs() + (pull - at.in_a).abs())
-    wanted = (sides * pull < -noise) & (
-        at.rows[threshold.first_pin :] <= (REACHED + tolerance) * pressure.abs() + _rounding(at)
+    threshold = dataclasses.replace(
+        start.with_pins(sides, start.a), x=implementing(stage, start.x, start.a, space.movable)
     )
+    at = PrincipalAt(stage, threshold, INEXACT * tolerance)
+    wanted = at.pulls_inward(sides, tolerance) & _is_unpressed(at, start, tolerance)
     if not wanted.any():
         return None
-    share = pull * size / (max(peak(at.in_a * size), peak(pull * size)) + TINY)
-    a = space.project(a + NUDGE * size * share * wanted)
+    size = space.size_at(start.a)
+    pull = at.pull() * size
+    a = space.project(start.a + NUDGE * size * wanted * pull / (max(peak(at.in_a * size), peak(pull)) + TINY))
     pins = None if start.pins is None else start.pins * ~wanted
-    counted = movable & ((sides == 0) | wanted) if pins is None else movable & ((sides == 0) | wanted | (pins != 0))
-    return dataclasses.replace(start.with_pins(pins, a), x=implementing(stage, start.x, a, counted))
+    counted = (sides == 0) | wanted | (False if pins is None else pins != 0)
+    return dataclasses.replace(start.with_pins(pins, a), x=implementing(stage, start.x, a, counted & space.movable))
 
 
-def _rounding(at: PrincipalAt) -> Tensor | float:
-    """Pressure that a move of the contract by a millionth would remove."""
-    return 0.0 if at.response is None else 1e-6 * at.response.from_contract(at.stage.choice.size_at(at.x)).abs()
+def _is_unpressed(at: PrincipalAt, start: Iterate, tolerance: float) -> Tensor:
+    """Actions whose pressure at `start` is gone, but for what a move of the contract by the tolerance would remove."""
+    before = at.stage.agent.at(start.a, start.x)
+    hair = tolerance * before.from_contract(at.stage.choice.size_at(at.x)).abs()
+    return at.rows[at.iterate.first_pin :] <= REACHED * before.gradient.abs() + hair
 
 
 def ties_broken(stage: Stage, start: Iterate) -> Iterate:

@@ -14,17 +14,21 @@ from contract_lab.kernels.oracle import Oracle
 from contract_lab.noise.rules import mixed_seed
 from contract_lab.solvers.dense.agent import find_peaks
 from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation, Response
-from contract_lab.solvers.matrix_free.local import Run
 from contract_lab.solvers.matrix_free.player_scans import best_deviation
 from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK, Iterate, Stage
+from contract_lab.solvers.matrix_free.runs import Run
 from contract_lab.solvers.matrix_free.space import SPREADS, probe
 from contract_lab.solvers.matrix_free.wide import local_solve
 from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import sum_rounding
 
 SCANNED_ACTIONS = 3  # up to this many, a grid covers the domain
-SCAN_SHARE, SCAN_PLACES = 8, 3  # a large contract makes each point dear, so `action_scan` is divided by the first
+SCAN_SHARE, SCAN_ENTRIES = (
+    8,
+    256,
+)  # `action_scan` is divided by the first, and by up to 4 more as entries pass the second
+SCAN_PLACES = 3
 SIGHTED = SAME_PEAK / 10  # accuracy of a climb that only has to tell one peak from another
 RIVALS = 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -50,13 +54,16 @@ def _slack(stage: Stage, here: Response) -> float:
     inside = stage.lane.contract.sides(here.contract) == 0  # on its bound an entry's slope may be infinite
     pushes = here.gradient, here.along(size * probe(size, 0)), here.from_contract(lengths * probe(lengths, 0) * inside)
     stakes = float((sum(push.abs() for push in pushes) * size).mean())
-    return NEGLIGIBLE * stakes + 4 * sum_rounding(len(size)) * abs(here.value)
+    # A pin that misses by a hair tempts a linear agent all the way across. The rows' own tolerance answers for that.
+    unpressed = float(((-stage.lane.action.sides(here.x) * here.gradient).clamp_min(0) * size).sum())
+    return NEGLIGIBLE * stakes + 2 * unpressed + 4 * sum_rounding(len(size)) * abs(here.value)
 
 
 def _starts(stage: Stage, a: Tensor, x: Tensor, climbs: int, stream: int) -> Iterator[Tensor]:
     lane, space = stage.lane, stage.lane.action
     if lane.n <= SCANNED_ACTIONS and space.projection is None:
-        lanes, points = lane.model.batch.lanes[lane.index, None], max(32, lane.settings.action_scan // SCAN_SHARE)
+        lanes, share = lane.model.batch.lanes[lane.index, None], SCAN_SHARE * min(1 + lane.m // SCAN_ENTRIES, 4)
+        points = max(32, lane.settings.action_scan // share)
         # Each stream has its own grid. The scan takes no steps: the climbs that follow are cheaper.
         peaks = find_peaks(Oracle(lane.model), lanes, lane.stated(x)[None], points + 2 * stream, SCAN_PLACES, 0)
         yield from peaks.a[0, peaks.value[0] > -math.inf]

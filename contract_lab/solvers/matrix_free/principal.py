@@ -53,8 +53,8 @@ class Stage:
 
     def start(self, x: Tensor, a: Tensor) -> Iterate:
         """From the contract `x`, with `a` as the guess of the action."""
-        none, bounds = x.new_zeros(len(self.lane.model.equalities)), self.lane.action.bounds
-        start, movable = Iterate(torch.cat([a, x]) if self.joint else x, a, none, none), bounds.lower < bounds.upper
+        none, movable = x.new_zeros(len(self.lane.model.equalities)), self.lane.action.movable
+        start = Iterate(torch.cat([a, x]) if self.joint else x, a, none, none)
         if self.joint:
             return start.with_pins(movable.to(a), a, movable) if self.incentives else start
         return start if self.lane.target is None else start.aiming_at(self.lane.target, self)
@@ -92,8 +92,8 @@ class Iterate:
 
     def aiming_at(self, a: Tensor, stage: Stage) -> Iterate:
         """The agent must be stationary at `a`, or press against the bound that it lies on."""
-        bounds, sides = stage.lane.action.bounds, stage.lane.action.sides(a)
-        inside = (sides == 0) & (bounds.lower < bounds.upper)
+        sides = stage.lane.action.sides(a)
+        inside = (sides == 0) & stage.lane.action.movable
         return self.with_pins(sides + inside, a, inside)
 
     def with_rival(self, rival: Tensor) -> Iterate:
@@ -239,6 +239,11 @@ class PrincipalAt:
         direct = self.outputs.in_contract(weights)
         direct = torch.cat([self.outputs.in_action(weights), direct]) if self.stage.joint else direct
         return direct.abs() + (self.gradient - direct).abs()
+
+    def pulls_inward(self, sides: Tensor, distance: float) -> Tensor:
+        """Actions that the principal wants off these bounds, by more than being `distance` from a peak explains."""
+        pull = self.pull()
+        return sides * pull < -distance * (self.in_a.abs() + (pull - self.in_a).abs())
 
     def pull(self) -> Tensor:
         """[n] what u1 gains for each unit by which a held action rises, with the agent kept just willing."""

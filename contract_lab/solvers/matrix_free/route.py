@@ -18,9 +18,10 @@ from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.games import GameModel
 from contract_lab.solvers.matrix_free.agent import Agent
 from contract_lab.solvers.matrix_free.lane import FEW_ACTIONS, MANY_ENTRIES, Lane, Programs
-from contract_lab.solvers.matrix_free.local import ROUGH, LocalSolve, Run
+from contract_lab.solvers.matrix_free.local import LocalSolve
 from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import Iterate, Stage
+from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.search import Search, start_count
 from contract_lab.solvers.proposal import Assignment, Candidate, Kernel, Proposal
 
@@ -141,7 +142,8 @@ def _searched(stage: Stage) -> str:
     release = "; actions on a bound were offered the contract that releases them" if stage.has_corners else ""
     if not stage.lane.settings.global_search:
         return f"one start only: distant actions and contracts were not looked at{release}"
-    return f"{start_count(stage)} local solve(s), and climbs of the agent from across its domain{release}"
+    agents = "a scan of each agent's" if has_players(stage.lane.model) else "climbs of the agent from across its"
+    return f"{start_count(stage)} local solve(s), and {agents} domain{release}"
 
 
 def _optimum(stage: Stage, run: Run) -> LocalOptimum:

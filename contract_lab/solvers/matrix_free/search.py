@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -13,8 +14,8 @@ from contract_lab.noise.rules import mixed_seed
 from contract_lab.solvers.matrix_free.corners import best_of, released, ties_broken
 from contract_lab.solvers.matrix_free.deviations import solve_obeyed
 from contract_lab.solvers.matrix_free.least_squares import implementing
-from contract_lab.solvers.matrix_free.local import ROUGH, Run
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
+from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.space import SPREADS
 from contract_lab.solvers.matrix_free.sqp import Sqp
 from contract_lab.solvers.matrix_free.tables import is_banded
@@ -50,9 +51,7 @@ class Search:
         best = self.release(self._solve_roughly(self._first_start()), self.rough)
         self.runs.append(best)
         for start in self._other_starts(best) if self.lane.settings.global_search else ():
-            run = solve_obeyed(
-                self.stage, ties_broken(self.stage, start), self.rough, 1, best if best.value > -math.inf else None
-            )
+            run = self._solve_roughly(start, best if best.value > -math.inf else None)
             if not run.met:
                 self.runs.append(run)
                 best = self._better(best, run)
@@ -61,8 +60,8 @@ class Search:
             return best
         return self.release(self._solve_exactly(best.iterate).after(best), self.exact)
 
-    def _solve_roughly(self, start: Iterate) -> Run:
-        return solve_obeyed(self.stage, ties_broken(self.stage, start), self.rough, 1)
+    def _solve_roughly(self, start: Iterate, known: Run | None = None) -> Run:
+        return solve_obeyed(self.stage, ties_broken(self.stage, start), self.rough, 1, known)
 
     def _solve_exactly(self, start: Iterate) -> Run:
         return solve_obeyed(self.stage, ties_broken(self.stage, start), self.exact, len(SPREADS) * min(self.starts, 2))
@@ -102,14 +101,13 @@ class Search:
         response = stage.agent.respond(a, x, ROUGH).at.x
         held = lane.action.sides(response) != 0
         a = torch.where(held, a, response)  # start with no action on a plateau
-        movable = lane.action.bounds.lower < lane.action.bounds.upper
-        return stage.start(implementing(stage, x, a, movable) if held.any() else x, a)
+        return stage.start(implementing(stage, x, a, lane.action.movable) if held.any() else x, a)
 
     def _inducing(self, a: Tensor, x: Tensor) -> Iterate:
         """Near the cheapest contract that makes the agent stationary at `a`: Grossman and Hart's first step."""
-        aimed = self.stage.start(x, a).aiming_at(a, self.stage)
         if is_banded(self.stage, a, x):  # whose local solve starts with this very step
             return self.stage.start(x, a)
+        aimed = self.stage.start(x, a).aiming_at(a, self.stage)
         return Sqp(self.stage, aimed, ROUGH).run(steps=TARGET_STEPS).iterate.with_pins(None, a)
 
     def _other_starts(self, first: Run) -> Iterator[Iterate]:
@@ -141,23 +139,19 @@ class Search:
         """Where many actions share a few entries, each bound ripples u1. Step over the ripples."""
         searching = self.stage.has_corners and self.lane.settings.global_search and self.lane.m <= PROBED_ENTRIES
         for _ in range(IMPROVEMENTS if searching and best.value > -math.inf else 0):
-            start = best.iterate.with_pins(None, best.iterate.a)
-            moves, bounds = torch.diag(self.stage.choice.size_at(start.x)), self.stage.choice.bounds
-            contracts = [
-                start.x + sign * length * move
-                for move in moves[bounds.lower < bounds.upper]
-                for length in PROBE_LENGTHS
-                for sign in (1, -1)
-            ]
-            value, top = max(
-                ((self._tried(start, x)) for x in contracts), key=lambda pair: pair[0], default=(-math.inf, start)
-            )
-            run = self._solve_roughly(top) if value > best.value + best.slack else best
+            tried = self._along_axes(best.iterate.with_pins(None, best.iterate.a))
+            top = max((at for at in tried if at.value > best.value + best.slack), key=lambda at: at.value, default=None)
+            run = best if top is None else self._solve_roughly(top.iterate)
             if not run.value > best.value + best.slack:
                 break
             best = run.after(best)
         return best
 
-    def _tried(self, start: Iterate, x: Tensor) -> tuple[float, Iterate]:
-        at = PrincipalAt(self.stage, dataclasses.replace(start, x=self.stage.choice.project(x)), ROUGH**2)
-        return at.value if math.isfinite(at.value) else -math.inf, at.iterate
+    def _along_axes(self, start: Iterate) -> Iterator[PrincipalAt]:
+        space = self.stage.choice
+        for axis, length, sign in itertools.product(
+            space.size_at(start.x).diag()[space.movable], PROBE_LENGTHS, (1, -1)
+        ):
+            yield PrincipalAt(
+                self.stage, dataclasses.replace(start, x=space.project(start.x + sign * length * axis)), ROUGH**2
+            )

@@ -77,6 +77,14 @@ class Space:
         """1 on an upper bound, -1 on a lower one, and 0 between them or where they are equal."""
         return (x >= self.bounds.upper).to(x) - (x <= self.bounds.lower).to(x)
 
+    def on_sides(self, sides: Tensor, x: Tensor) -> Tensor:
+        """`x` with an entry on its upper bound where `sides` is positive, and on its lower where it is negative."""
+        return torch.where(sides > 0, self.bounds.upper, torch.where(sides < 0, self.bounds.lower, x))
+
+    @functools.cached_property
+    def movable(self) -> Tensor:
+        return self.bounds.lower < self.bounds.upper
+
     def is_far(self, x: Tensor) -> bool:
         return peak(x / self.bounds.scale) >= FAR
 

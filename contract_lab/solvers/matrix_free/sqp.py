@@ -10,7 +10,10 @@ import torch
 from torch import Tensor
 
 from contract_lab.solvers.matrix_free.curvature import COARSE, FINE, Curvature, measure, shortfall
-from contract_lab.solvers.matrix_free.local import (
+from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
+from contract_lab.solvers.matrix_free.quasi_newton import Memory
+from contract_lab.solvers.matrix_free.row_programs import complementary
+from contract_lab.solvers.matrix_free.runs import (
     CREEP,
     MARGIN,
     MET,
@@ -22,9 +25,6 @@ from contract_lab.solvers.matrix_free.local import (
     finished,
     trail_room,
 )
-from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
-from contract_lab.solvers.matrix_free.quasi_newton import Memory
-from contract_lab.solvers.matrix_free.row_programs import complementary
 from contract_lab.solvers.matrix_free.space import dot, peak, unblocked
 from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import ROUNDING

@@ -65,9 +65,7 @@ class Sensitivity:
         lane, old = stage.lane, self.iterate
         a = lane.action.project(old.a) if lane.target is None else lane.target
         if old.pins is not None and lane.target is None:
-            a = torch.where(
-                old.pins > 0, lane.action.bounds.upper, torch.where(old.pins < 0, lane.action.bounds.lower, a)
-            )
+            a = lane.action.on_sides(old.pins, a)
         return dataclasses.replace(old, x=lane.contract.project(old.x), a=a)
 
     def _optimum(self, stage: Stage) -> Tensor:

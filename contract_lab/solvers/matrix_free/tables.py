@@ -15,10 +15,10 @@ from torch import Tensor
 from contract_lab.solvers.matrix_free.ascent import line_search
 from contract_lab.solvers.matrix_free.curvature import FINE, Curvature
 from contract_lab.solvers.matrix_free.lane import Lane
-from contract_lab.solvers.matrix_free.local import MARGIN, MET, ROUGH, ROW_MARGIN, Run, finished
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.quasi_newton import Memory, quasi_newton_climb
 from contract_lab.solvers.matrix_free.row_programs import DiagonalProgram
+from contract_lab.solvers.matrix_free.runs import MARGIN, MET, ROUGH, ROW_MARGIN, Run, finished
 from contract_lab.solvers.matrix_free.space import peak, probe
 from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import ROUNDING, TINY, finite

@@ -11,8 +11,9 @@ import math
 
 import torch
 
-from contract_lab.solvers.matrix_free.local import ROUGH, LocalSolve, Run
+from contract_lab.solvers.matrix_free.local import LocalSolve
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
+from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.sqp import Sqp
 from contract_lab.solvers.matrix_free.tables import is_banded, solve_table
 from contract_lab.solvers.proposal import End
@@ -56,7 +57,7 @@ def continued(stage: Stage, start: Iterate, steps: int) -> PrincipalAt:
 
 
 def _joined(stage: Stage, start: Iterate) -> tuple[Stage, Iterate]:
-    movable = stage.lane.action.bounds.lower < stage.lane.action.bounds.upper
+    movable = stage.lane.action.movable
     joined = start.with_pins(None, start.a).with_pins(movable.to(start.a), start.a, movable)
     if start.adjoint is not None:
         joined.multipliers[joined.first_pin :] = start.adjoint

@@ -13,9 +13,10 @@ from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.solvers.matrix_free.agent import Deviation
 from contract_lab.solvers.matrix_free.deviations import find_deviation
 from contract_lab.solvers.matrix_free.lane import Lane
-from contract_lab.solvers.matrix_free.local import LocalSolve, Run
+from contract_lab.solvers.matrix_free.local import LocalSolve
 from contract_lab.solvers.matrix_free.principal import PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.route import stage_of
+from contract_lab.solvers.matrix_free.runs import Run
 from contract_lab.solvers.matrix_free.search import Search
 from contract_lab.solvers.matrix_free.space import Space
 from contract_lab.solvers.proposal import End

@@ -13,9 +13,10 @@ from contract_lab.solvers.matrix_free.agent import Deviation
 from contract_lab.solvers.matrix_free.curvature import COARSE, PROBES, Curvature, Metric, measure, shortfall
 from contract_lab.solvers.matrix_free.deviations import find_deviation
 from contract_lab.solvers.matrix_free.lane import Lane, Programs
-from contract_lab.solvers.matrix_free.local import STIFFNESS, gain_slack
+from contract_lab.solvers.matrix_free.local import STIFFNESS
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.route import LargeProposal, stage_of
+from contract_lab.solvers.matrix_free.runs import gain_slack
 from contract_lab.solvers.matrix_free.space import SPREADS, peak
 from contract_lab.solvers.matrix_free.systems import Shape
 from contract_lab.solvers.proposal import End

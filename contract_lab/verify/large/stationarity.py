@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from contract_lab.solvers.matrix_free.curvature import COARSE, FINE, FINEST_RESIDUAL, Curvature, Metric, NewtonPoint
-from contract_lab.solvers.matrix_free.local import CREEP, action_stakes
 from contract_lab.solvers.matrix_free.principal import PrincipalAt
+from contract_lab.solvers.matrix_free.runs import CREEP, action_stakes
 from contract_lab.solvers.matrix_free.space import dot, peak, probe, unblocked
 from contract_lab.solvers.matrix_free.systems import UNEVEN, Face, Krylov, Shape
 from contract_lab.solvers.matrix_free.wide import continued
@@ -38,6 +38,8 @@ def measure_stationarity(at: PrincipalAt, metric: Metric, slack: float, may_drif
     typical = metric.stakes / len(size)
     idle = _idle_entries(at, metric, typical)
     face, shape, accuracy = _examined_face(at, metric, idle)
+    if may_drift and lane.is_wide and shape.indefinite:  # there is no Newton step to measure
+        return Stationarity(_drift(at), False, shape.weakest, in_value_only=True)
     slope = peak(face.uphill / size)
     at_most = slope / -shape.curvature if accuracy == QUICK_ACCURACY and slope else math.inf
     if at_most <= lane.settings.tolerance / SURE and at.stage.choice.projection is None:
@@ -55,7 +57,7 @@ def measure_stationarity(at: PrincipalAt, metric: Metric, slack: float, may_drif
         distance = peak(damped.face.newton_step(CAREFUL_ACCURACY).x / size)
     else:
         distance = max(distance, peak(face.uphill * size) / typical)
-    if may_drift and lane.is_wide and (shape.indefinite or not distance <= lane.settings.tolerance):
+    if may_drift and lane.is_wide and not distance <= lane.settings.tolerance:
         return Stationarity(_drift(at), False, shape.weakest, in_value_only=True)
     return Stationarity(distance, shape.indefinite, shape.weakest)
 

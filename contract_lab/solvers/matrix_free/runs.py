@@ -1,0 +1,78 @@
+"""What a local solve returns, and the tolerances that all of them share."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt
+from contract_lab.solvers.matrix_free.space import dot
+from contract_lab.solvers.proposal import End
+from contract_lab.solvers.tensors import TINY
+
+MARGIN = 30.0  # a climb stops this far inside the tolerance, since its last step only estimates the distance
+ROW_MARGIN = 1e3  # and the rows this far, since their error is of first order in u1
+NEGLIGIBLE = 1e-9  # share of u1's terms that is no gain
+ROUGH = 1e-3  # tolerance of a run that may yet be beaten
+NEWTON_COST = 10  # quasi-Newton steps that count as one of `outer_steps`
+MET = 3e-2  # in sizes: a run this near to a known optimum is dropped
+CREEP = 100.0  # in tolerances: the gain in u1, over many steps, at which a contract that is not unique is done
+HISTORY_ENTRIES, HISTORY_POINTS = 2**21, 200
+
+
+@dataclass(frozen=True)
+class Run:
+    iterate: Iterate
+    value: float  # u1, corrected to first order for what the rows miss; -inf if the run failed
+    slack: float  # a gain in that value too small to count
+    missed: float
+    end: End
+    steps: int
+    trail: tuple[tuple[Tensor, Tensor], ...]  # (a, contract) at the first steps
+    met: bool = False  # it was dropped on the way to a known optimum
+    other_peaks: bool = False  # the agent was seen to have some
+
+    def after(self, earlier: Run) -> Run:
+        """This run as the sequel of another."""
+        whole = len(earlier.trail) == earlier.steps
+        trail = earlier.trail + self.trail if whole else earlier.trail
+        return dataclasses.replace(self, steps=earlier.steps + self.steps, trail=trail[: trail_room(self.iterate)])
+
+
+def trail_room(iterate: Iterate) -> int:
+    return min(HISTORY_POINTS, HISTORY_ENTRIES // (len(iterate.a) + len(iterate.x)))
+
+
+def gain_slack(at: PrincipalAt, distance: float = 0.0) -> float:
+    """A gain too small to count, at this `distance` from the peak."""
+    stakes = dot(at.gross_slopes(), at.x.abs()) + dot(at.in_a.abs(), at.stage.lane.action.size_at(at.a))
+    rounding = at.rounding()
+    return (NEGLIGIBLE + 10 * distance**2) * stakes + (4 * rounding if rounding < math.inf else 0.0)
+
+
+def finished(
+    at: PrincipalAt, missed: float, tolerance: float, end: End, steps: int, trail: Sequence[tuple[Tensor, Tensor]]
+) -> Run:
+    iterate = dataclasses.replace(at.iterate, multipliers=at.multipliers, penalties=0 * at.multipliers)
+    if not (math.isfinite(at.value) and missed <= tolerance and _is_credible(at, tolerance)):
+        return Run(iterate, -math.inf, 0.0, missed, end, steps, tuple(trail))
+    return Run(iterate, at.value, gain_slack(at, tolerance / MARGIN), missed, end, steps, tuple(trail))
+
+
+def _is_credible(at: PrincipalAt, tolerance: float) -> bool:
+    """Multipliers that grew without limit make the Lagrangian differ from u1, however little the rows miss."""
+    if not at.multipliers.any():
+        return True
+    lane = at.stage.lane
+    in_contract = dot(at.outputs.in_contract(lane.weights(1.0)).abs(), lane.contract.size_at(at.contract))
+    return abs(at.value - at.u1) <= tolerance**0.5 * (abs(at.u1) + action_stakes(at) + in_contract) + TINY
+
+
+def action_stakes(at: PrincipalAt) -> float:
+    """What the action is worth to the principal: a scale for u1 that does not grow with the number of weights."""
+    lane = at.stage.lane
+    return dot(at.outputs.in_action(lane.weights(1.0)).abs(), lane.action.size_at(at.a))
