@@ -12,6 +12,7 @@ from torch import distributions as D
 
 import contract_lab as cl
 from contract_lab.environments import MoralHazard, outputs, wages
+from contract_lab.solvers.convex.wage_curve import WageCurve
 
 
 def free(noise, action, outside, principal=lambda a, t, x: x.flatten()[0] - t[0], cost=1.0, floor=0.0, **more):
@@ -136,3 +137,23 @@ def test_a_lane_does_not_depend_on_its_neighbours():
 def test_models_without_the_form_are_refused(changes, message):
     with pytest.raises(cl.InputError, match=message):
         cl.solve(dataclasses.replace(free(lambda a, t: D.Normal(a[0], 1.0), (0, 1), 0.75), **changes))
+
+
+@pytest.mark.parametrize(
+    "utility",
+    [
+        lambda w: (w + 0.9765765525695452) ** 0.62 / 0.62,
+        lambda w: (w + 12.4) ** 0.97 - 850,
+        lambda w: w**0.1,
+        lambda w: w - w * w / 40,
+        lambda w: w - torch.exp(-w),
+        lambda w: w / (1 + w),
+    ],
+    ids=["mild", "nearly linear", "tenth root", "with a bliss point", "linear far out", "bounded"],
+)
+def test_marginal_utility_is_inverted(utility):
+    wage = torch.linspace(0.01, 8, 50, dtype=torch.float64, requires_grad=True)
+    (marginal,) = torch.autograd.grad(utility(wage).sum(), wage)
+    found = WageCurve(utility, 0.0, inf, 0.5, 1.0)(1 / marginal.numpy())
+    assert error(found.wage, wage.detach().numpy()) < 1e-8
+    assert error(found.utility, utility(wage).detach().numpy()) < 1e-8

@@ -17,6 +17,7 @@ NEAREST = 1e-120  # scales from the floor at which the first knot lies, so that 
 NEAR = 1e-24  # scales from the floor within which a wage is on it for the principal, and knots may be far apart
 KNOT_STEP = 0.015  # in the logs of what is interpolated; a cubic's relative error is its fourth power over 384: 1e-10
 WIDEST_LEVEL = 200.0  # logs of marginal utility, either side of a typical wage's, whose squares float64 still holds
+SATED = 20.0  # logs of marginal utility below a typical wage's, where a slope such as 1 - tanh^2 is mostly rounding
 FINEST_LEVEL = 1e-9  # knots whose marginal utilities are closer than this differ by little more than rounding
 
 
@@ -47,9 +48,12 @@ class WageCurve:
     def __init__(
         self, utility: Callable[[Tensor], Tensor], floor: float, cap: float, typical: float, scale: float
     ) -> None:
-        coarse = _measure(utility, _coarse_wages(floor, cap, typical, scale), typical)
-        self.knots = knots = _measure(utility, _fine_wages(coarse, floor + NEAR * scale), typical)
-        _refuse_jumps(knots)
+        wages = _coarse_wages(floor, cap, typical, scale)
+        coarse = _measure(utility, wages, typical)
+        if len(beyond := wages[wages > coarse.wage[-1]]):  # it levels off, so look closely at where
+            coarse = _measure(utility, np.union1d(wages, np.linspace(coarse.wage[-1], beyond[0], 200)), typical)
+        fine = _measure(utility, _fine_wages(coarse, floor + NEAR * scale), typical)
+        self.knots = knots = _without_jumps(fine, typical)
         self.ends = math.exp(knots.level[0]), math.exp(knots.level[-1])
         self.typical_level = float(np.interp(typical, knots.wage, knots.level))
         # Where the curve stops short of a bound, a wage at its end stands for one that runs away.
@@ -81,14 +85,22 @@ class WageCurve:
         return math.exp(min(np.interp(utility, knots.utility, knots.level), knots.level[len(knots.level) * 9 // 10]))
 
 
-def _refuse_jumps(knots: _Knots) -> None:
+def _without_jumps(knots: _Knots, typical: float) -> _Knots:
     """Slopes and curvatures do not see a jump or a corner between two knots, but differences do."""
-    width, marginal = np.diff(knots.wage), np.exp(-knots.level)
-    for values, slopes in ((knots.utility, marginal), (knots.level, 1 / knots.tolerance)):
+    width, faults = np.diff(knots.wage), np.zeros(len(knots.wage), bool)
+    for values, slopes in ((knots.utility, np.exp(-knots.level)), (knots.level, 1 / knots.tolerance)):
         expected = width * (slopes[1:] + slopes[:-1]) / 2
         blur = FINEST_LEVEL * (np.abs(values[1:]) + np.abs(slopes[1:] * knots.wage[1:]))
-        if (np.abs(np.diff(values) - expected) > 0.5 * expected + blur).any():
-            raise NotConcaveError
+        faults[1:] |= np.abs(np.diff(values) - expected) > 0.5 * expected + blur
+    return _before(faults, knots, typical)
+
+
+def _before(faults: np.ndarray, knots: _Knots, typical: float) -> _Knots:
+    """The knots up to the first fault, which is excused only where the utility has all but levelled off."""
+    end = int(faults.argmax()) if faults.any() else len(faults)
+    if end < 2 or (faults.any() and not knots.level[end - 1] > np.interp(typical, knots.wage, knots.level) + SATED):
+        raise NotConcaveError
+    return _Knots(*(x[:end] for x in knots))
 
 
 def _is_finite_at(utility: Callable[[Tensor], Tensor], floor: float, knots: _Knots) -> bool:
@@ -122,14 +134,15 @@ def _measure(utility: Callable[[Tensor], Tensor], wages: np.ndarray, typical: fl
     level, tolerance = -np.log(marginal), -marginal / bend
     usable = np.isfinite(values + bend) & (np.abs(level - np.interp(typical, wages, level)) < WIDEST_LEVEL)
     usable[0] &= bend[0] < 0 and level[0] > level[1:2].min(initial=np.inf) - 3  # a root has no slope at 0
-    falls = (marginal < 0) & np.isfinite(values)
-    if falls.any() or usable.sum() < 2 or not (np.isfinite(tolerance) & (tolerance > 0))[usable].all():
+    knots = _Knots(wages[usable], values[usable], tolerance[usable], level[usable])
+    if usable.sum() < 2 or (marginal[wages <= typical] < 0).any():
         raise NotConcaveError
-    kept = np.flatnonzero(usable)
-    kept = kept[np.append(True, np.diff(np.floor((level[kept] - level[kept[0]]) / FINEST_LEVEL)) > 0)]
-    if len(kept) < 2 or (np.diff(level[kept]) <= 0).any():
-        raise NotConcaveError
-    return _Knots(wages[kept], values[kept], tolerance[kept], level[kept])
+    knots = _before(np.append(False, np.diff(knots.level) < -FINEST_LEVEL), knots, typical)
+    steps = np.round((np.maximum.accumulate(knots.level) - knots.level[0]) / FINEST_LEVEL)
+    kept = np.flatnonzero(np.append(True, np.diff(steps) > 0))
+    kept = kept[np.append(True, np.diff(knots.level[kept]) > FINEST_LEVEL / 4)]
+    knots = _Knots(*(x[kept] for x in knots))
+    return _before(~(np.isfinite(knots.tolerance) & (knots.tolerance > 0)), knots, typical)
 
 
 def _cubics(x: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
