@@ -63,3 +63,9 @@ def test_only_the_runner_knows_hydra_and_wandb(graph):
     assert {room(module) for module in users} == {"runner"}
     prying = {module for module, others in graph.items() for x in others if x.startswith("hydra._internal")}
     assert prying == {"contract_lab.runner.hydra_internals"}
+
+
+def test_scipys_parts_load_on_first_use(graph):
+    """scipy.optimize takes half a second to import, which a model that needs none of it should not wait for."""
+    eager = {module for module, others in graph.items() if any(x.startswith("scipy.") for x in others)}
+    assert not {room(module) for module in eager} & {"solvers", "verify"}

@@ -11,8 +11,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import isotonic_regression
 from torch import Tensor
 
 from contract_lab.model.batch import Bounds
@@ -76,4 +76,6 @@ def _order_multipliers(slopes: Tensor, weights: Tensor) -> Tensor:
     The rising sequence nearest to any slopes differs from them by just such a sum, so these are always valid.
     """
     rows, mass = slopes.nan_to_num(0.0, 0.0, 0.0).cpu().numpy(), weights.cpu().numpy().clip(1e-150)
-    return slopes.new_tensor(mass * np.stack([isotonic_regression(row / mass, weights=mass).x for row in rows]) - rows)
+    return slopes.new_tensor(
+        mass * np.stack([scipy.optimize.isotonic_regression(row / mass, weights=mass).x for row in rows]) - rows
+    )

@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize, nnls
 from torch import Tensor
 
 from contract_lab.core.settings import Newton
@@ -78,7 +78,7 @@ class _Scaled:
         ]
         limits, options = np.column_stack([lower, upper]) / self.size[:, None], {"maxiter": steps, "ftol": STEADY}
         with contextlib.suppress(StopIteration):  # an older SciPy lets it through
-            last = minimize(
+            last = scipy.optimize.minimize(
                 part(self.values, 0, -1), last, jac=part(self.slopes, 0, -1), method="SLSQP",
                 bounds=limits, constraints=rows, callback=watch, options=options,
             ).x  # fmt: skip
@@ -181,7 +181,7 @@ def _multipliers(
     unit, y = np.eye(slopes.shape[1]), np.zeros(len(binding))
     normals = np.vstack([slopes[1:][binding], -slopes[1:][equal], unit[low], -unit[high]])
     if len(normals):
-        weights = nnls(normals.T, -slopes[0], maxiter=100 * len(normals))[0]
+        weights = scipy.optimize.nnls(normals.T, -slopes[0], maxiter=100 * len(normals))[0]
         y[binding] = weights[: binding.sum()]
         y[equal] -= weights[binding.sum() :][: equal.sum()]
     return y

@@ -10,8 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrf, dtrtrs
-from scipy.optimize import nnls
+import scipy
 
 from contract_lab.solvers.convex.pay import Pay, Payer
 from contract_lab.solvers.tensors import EPS, TINY
@@ -127,20 +126,22 @@ def _newton_move(
 
 def _bounded_step(hessian: np.ndarray, push: np.ndarray, y: np.ndarray, equal: np.ndarray) -> np.ndarray:
     """The least of step'hessian step / 2 - push'step, with y + step >= 0 except where `equal`."""
-    _, step, failed = dposv(hessian, push)
+    _, step, failed = scipy.linalg.lapack.dposv(hessian, push)
     if not failed and ((y + step >= 0) | equal).all():
         return step
     if failed:
         hessian = hessian + DEPENDENT**0.5 * np.eye(len(y))
-    factor, failed = dpotrf(hessian)
+    factor, failed = scipy.linalg.lapack.dpotrf(hessian)
     if failed or not np.isfinite(push + y).all():
         return np.zeros_like(y)
-    target = factor @ y + dtrtrs(factor, push, trans=1)[0]
+    target = factor @ y + scipy.linalg.lapack.dtrtrs(factor, push, trans=1)[0]
     both_signs = np.hstack([factor, -factor[:, equal]])
-    kept = equal | (nnls(both_signs, target / (np.abs(target).max() + TINY), maxiter=50 * len(y))[0][: len(y)] > 0)
+    kept = equal | (
+        scipy.optimize.nnls(both_signs, target / (np.abs(target).max() + TINY), maxiter=50 * len(y))[0][: len(y)] > 0
+    )
     step = np.where(kept, 0.0, -y)  # least squares loses the digits of a small step, so it only picks the rows
     if kept.any():
-        step[kept] = dposv(hessian[kept][:, kept], (push - hessian @ step)[kept])[1]
+        step[kept] = scipy.linalg.lapack.dposv(hessian[kept][:, kept], (push - hessian @ step)[kept])[1]
     return step
 
 

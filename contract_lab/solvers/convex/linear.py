@@ -7,7 +7,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from contract_lab.solvers.tensors import EPS, TINY
 
@@ -104,9 +104,9 @@ def _highs(program: LinearProgram) -> Vertex:
     matrix, sides = -weights * rows[:, None] * columns, -needed * rows
     problem = (-gain * columns / worth, matrix[~equal], sides[~equal], matrix[equal], sides[equal])
     bounds = np.column_stack([lower, upper]) / columns[:, None]
-    found = linprog(*problem, bounds=bounds, method="highs-ds", options=_OPTIONS)
+    found = scipy.optimize.linprog(*problem, bounds=bounds, method="highs-ds", options=_OPTIONS)
     if found.status not in (0, 2, 3):
-        found = linprog(*problem, bounds=bounds, method="highs-ipm")
+        found = scipy.optimize.linprog(*problem, bounds=bounds, method="highs-ipm")
     y = np.zeros(len(needed))
     if found.status != 0:
         outcome = {2: Outcome.INFEASIBLE, 3: Outcome.UNBOUNDED}.get(found.status, Outcome.FAILED)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from contract_lab.solvers.convex.wage_curve import WageCurve
 
@@ -95,7 +95,7 @@ class Payer:
         """The nearest rising sequence: outcomes that would be out of order are pooled, and share one wage."""
         if not self.rising:
             return dearness, None
-        pooled = isotonic_regression(dearness, weights=np.maximum(self.mass * steepness, LEAST_WEIGHT))
+        pooled = scipy.optimize.isotonic_regression(dearness, weights=np.maximum(self.mass * steepness, LEAST_WEIGHT))
         return pooled.x, pooled.blocks[:-1]
 
     def _share_risk(self, index: np.ndarray, near: Pay | None) -> Pay:

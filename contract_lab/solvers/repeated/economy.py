@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.promises import ON_THE_END, Stage, wages_for, widened
@@ -159,7 +159,7 @@ class Economy:
             return found
         effort = (self.cost - self.cost.min()) / (np.ptp(self.cost) or 1.0)
         for action, chances in enumerate(self.chances):
-            mix = linprog(effort, A_eq=self.chances.T, b_eq=chances).x
+            mix = scipy.optimize.linprog(effort, A_eq=self.chances.T, b_eq=chances).x
             if mix is not None and imitates(self.stage, action, mix.clip(0)):
                 found[action] = mix.clip(0)
         return found

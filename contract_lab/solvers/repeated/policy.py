@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from contract_lab.core.promises import Plans, no_plans
 from contract_lab.solvers.repeated.ceiling import Grid, Layer
@@ -77,4 +77,6 @@ def _hull(economy: Economy, plans: Plans) -> np.ndarray:
     group = np.append(0, apart.cumsum())
     order = order[np.lexsort((-plans.value[order], group))][np.append(True, apart)]  # the best of each group
     width = np.diff(plans.promise[order])
-    return order[isotonic_regression(np.diff(plans.value[order]) / width, weights=width, increasing=False).blocks]
+    return order[
+        scipy.optimize.isotonic_regression(np.diff(plans.value[order]) / width, weights=width, increasing=False).blocks
+    ]

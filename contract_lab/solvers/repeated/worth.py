@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 ENOUGH = 0.1  # of its first slope, at which a line search stops
 
@@ -18,7 +18,7 @@ class Worth:
 
     def __init__(self, grid: np.ndarray, values: np.ndarray, rewards: tuple[float, float]) -> None:
         width = np.diff(grid)
-        chords = isotonic_regression((np.diff(values) / width).clip(*rewards), weights=width).x
+        chords = scipy.optimize.isotonic_regression((np.diff(values) / width).clip(*rewards), weights=width).x
         radius = np.minimum(np.append(np.inf, width), np.append(width, np.inf)) / 2
         knots = np.stack([grid - radius, grid + radius], 1).ravel().clip(grid[0], grid[-1])
         heights = np.concatenate([rewards[:1], chords.repeat(2), rewards[1:]])

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from contract_lab.solvers.convex.dual import Dual, Rows, flat_start, solve_dual
 from contract_lab.solvers.convex.kinks import kinks_of
@@ -79,7 +79,11 @@ class Screening:
         if best in (0, len(economy.actions) - 1):
             return float(economy.actions[best])
         left, right = economy.actions[[best - 1, best + 1]]
-        found = brentq(rise, left, right, xtol=ROUNDING * (right - left)) if rise(left) > 0 > rise(right) else left
+        found = (
+            scipy.optimize.brentq(rise, left, right, xtol=ROUNDING * (right - left))
+            if rise(left) > 0 > rise(right)
+            else left
+        )
         return float(found * (abs(found) > 1e3 * ROUNDING * (right - left)))
 
     def _first_best(self) -> np.ndarray:
