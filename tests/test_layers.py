@@ -65,7 +65,8 @@ def test_only_the_runner_knows_hydra_and_wandb(graph):
     assert prying == {"contract_lab.runner.hydra_internals"}
 
 
-def test_scipys_parts_load_on_first_use(graph):
+def test_scipys_parts_load_on_first_use():
     """scipy.optimize takes half a second to import, which a model that needs none of it should not wait for."""
-    eager = {module for module, others in graph.items() if any(x.startswith("scipy.") for x in others)}
-    assert not {room(module) for module in eager} & {"solvers", "verify"}
+    for module, path in MODULES.items():
+        at_the_top = [node.module for node in ast.parse(path.read_text()).body if isinstance(node, ast.ImportFrom)]
+        assert not [name for name in at_the_top if name.startswith("scipy")], module
