@@ -154,11 +154,11 @@ def _retry(proposal: Proposal, end: End, status: Status, cross: CrossChecks) -> 
     # A point that the kernel calls stationary and plain torch does not is a difference in second derivatives.
     refuted = end == End.STATIONARY and status == Status.STALLED and not cross.rules_disagree
     hopeless = status in (Status.UNBOUNDED_AGENT, Status.UNBOUNDED_PRINCIPAL, Status.INVALID_NOISE)
-    if proposal.protocol is not None and status == Status.NON_FINITE and end != End.NON_FINITE:
-        return None  # the protocol takes only slopes, and those were finite
+    if proposal.protocol is not None:  # eagerly it takes hours, so only a kernel that is shown to be wrong earns that
+        return Retry.EAGERLY if cross.kernel_disagrees and not hopeless else None
     if proposal.kernel is not None and not hopeless and (cross.kernel_disagrees or refuted or end == End.NON_FINITE):
         return Retry.EAGERLY
-    if status in _RIPPLED and cross.rules_disagree and not cross.divergent and proposal.protocol is None:
+    if status in _RIPPLED and cross.rules_disagree and not cross.divergent:
         return Retry.FINER_RULE
     return None
 

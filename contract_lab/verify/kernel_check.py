@@ -33,6 +33,8 @@ def kernel_disagrees(proposal: Proposal) -> list[bool]:
     agree = (found == true) | ((found - true).abs() <= AGREEMENT * terms)
     # A model may be undefined where the search did not end. A NaN at the answer is never an agreement.
     agree[len(proposal.lanes) :] |= ~true[len(proposal.lanes) :].isfinite()
+    if proposal.protocol is not None:  # its own steps can overflow, which leaves no answer to compare at
+        agree[: len(proposal.lanes)] |= ~true[: len(proposal.lanes)].isfinite()
     # A run that left for infinity is judged as that, whatever its last digits.
     agree[: len(proposal.lanes)] |= (size[: len(proposal.lanes)] > FAR * NEGLIGIBLE).any(2, keepdim=True)
     return (~agree.flatten(1).all(1)).view(-1, len(proposal.lanes)).any(0).tolist()

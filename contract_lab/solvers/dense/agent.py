@@ -35,6 +35,10 @@ SHORTEST_STEP = 1e-13  # relative; also the least curvature, relative to the lar
 FIRST_REACH, LONGEST_REACH = 0.25, 8.0  # of a climb's step, in sizes
 BESIDE_BOUND = 1e-6  # sizes
 NEARBY = 100.0  # times its distance from a bound, beyond which a slope there says nothing
+EXPONENTIAL = (
+    0.2  # how near 1 the ratio slope^2 / (value curvature) must be, as it is for a CARA utility far from its peak
+)
+SHRINK, LEAST_SHRINK = 0.25, 0.75  # of a step that fails
 SCAN_CHUNK = 2**21  # scanned points held in memory at once
 
 
@@ -111,7 +115,7 @@ def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> t
     for _ in range(steps):
         step, size = newton_step(bounds, live.a, live.jet)
         length = largest(step)
-        taken, arrived = torch.minimum(length, live.reach), length < ARRIVED
+        taken, arrived = torch.minimum(length * _stretch(live.jet, step * size), live.reach), length < ARRIVED
         trial = bounds.clamp(live.a + step * size * (taken / (length + TINY))[:, None])
         going = ~arrived & (taken > SHORTEST_STEP) & (largest(live.a / bounds.scale) < 10 * FAR)
         if not going.all():
@@ -126,15 +130,31 @@ def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> t
     return peak, height.nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
 
+def _stretch(jet: Jet, step: Tensor) -> Tensor:
+    """Newton's step gains only a factor of e on an exponential. That for its logarithm is this many times as long."""
+    shortfall = (1 - (jet.gradient * step).sum(1) / jet.value.abs()).abs()
+    return torch.where(shortfall < EXPONENTIAL, 1 / shortfall, 1.0)
+
+
 def _step_if_higher(oracle: Oracle, live: _Ascent, bounds: Bounds, trial: Tensor, taken: Tensor) -> _Ascent:
     now, then = live.jet, tamed(oracle, oracle.agent_jet(live.lanes, trial, live.t), bounds, trial)
     by_gradients = ((now.gradient + then.gradient) * (trial - live.a)).sum(1) / 2
     gain = measured_gain(oracle.model.rule.score, then.value - now.value, by_gradients, ROUNDING * now.value.abs())
     higher = (gain > 0) & then.hessian.sum((1, 2)).isfinite()
-    reach = torch.where(higher, torch.maximum(live.reach, 2 * taken).clamp_max(LONGEST_REACH), taken / 4)
+    reach = torch.maximum(live.reach, 2 * taken).clamp_max(LONGEST_REACH)
     if not higher.all():
+        reach = torch.where(higher, reach, taken * _shrinkage(now, then, trial - live.a))
         trial, then = torch.where(higher[:, None], trial, live.a), choose(higher, then, now)
     return live._replace(a=trial, jet=then, reach=reach)
+
+
+def _shrinkage(now: Jet, then: Jet, move: Tensor) -> Tensor | float:
+    """The share of a failed step to try next. On a line it is where the two tangents meet, which finds a crest fast."""
+    if move.shape[1] > 1:
+        return SHRINK
+    first, last = (now.gradient * move)[:, 0], (then.gradient * move)[:, 0]
+    meeting = ((then.value - now.value - last) / (first - last)).abs()
+    return torch.where((last < 0) & (meeting < LEAST_SHRINK), meeting, SHRINK)
 
 
 def distance(bounds: Bounds, a: Tensor, others: Tensor) -> Tensor:

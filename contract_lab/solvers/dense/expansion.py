@@ -8,7 +8,8 @@ The agent enters as constraint rows, in this order:
 - the problem's own constraints;
 - one row for each wall, a kink in the utilities that the contract is following.
 
-Eliminating the action through the incentive rows gives the implicit hypergradient.
+Eliminating the action through the incentive rows gives the implicit hypergradient. On a crest, the first two kinds of
+row are those of crests.py.
 """
 
 from __future__ import annotations
@@ -26,14 +27,29 @@ from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.solvers.clouds import GRID_DIMENSIONS
 from contract_lab.solvers.dense.agent import bound_side, distance, free_actions, tamed
+from contract_lab.solvers.dense.crests import ASIDE, Crests, as_smooth_peak, crest_rows, find_crests
 from contract_lab.solvers.dense.steep import Chart, find_chart
-from contract_lab.solvers.tensors import NEGLIGIBLE, ROUNDING, TINY, eigh, finite, largest, outer, solve, take, times
+from contract_lab.solvers.tensors import (
+    NEGLIGIBLE,
+    ROUNDING,
+    TINY,
+    eigh,
+    finite,
+    largest,
+    outer,
+    put,
+    solve,
+    take,
+    times,
+    where_true,
+)
 
 FLAT_PEAK = 1e-9  # curvature or slope of u2, relative to its other terms, that rounding alone could give
 RIVALS = 4
 NEAR_RIVAL = 1e-3  # relative distance inside which the curvature row does a rival's job
 THIRD_STEP = 1e-5  # relative step of the differences that give third derivatives; it balances their error and rounding
 THIRD_ERROR = THIRD_STEP**2  # which leaves this error in them
+ABRUPT = 0.1  # share of the slope's change over that step that the curvature fails to explain, where there is a kink
 STIFF = 1e4  # times the contract's terms, at which an action's curvature would drown them
 
 
@@ -87,6 +103,7 @@ class Expansion(NamedTuple):
     rounding: Tensor  # [runs, p] error to expect in each row's value
     size: Tensor  # [runs, n + m] the length against which a step is measured
     concave: Tensor  # [runs] u2 is strictly concave in the action here
+    on_crest: Tensor  # [runs] the action is a peak on a kink, and the jets are those of its gentle side
     chart: Chart  # the coordinates in which every derivative here is taken
 
 
@@ -111,21 +128,56 @@ def expand(task: Task, point: Point) -> Expansion:
     action = oracle.batch.action[point.lanes]
     box = action.beside(oracle.batch.contract[point.lanes])
     size, (jet, chart) = box.size_at(point.z), _outputs(oracle, point, box)
-    u1, u2, own = (take(jet, (slice(None), part)) for part in (PRINCIPAL, AGENT, slice(FIRST_CONSTRAINT, None)))
     if task.incentives:
-        point = point._replace(piece=_piece(task, point, action, u2, size))
-    third = _third_derivatives(oracle, point, chart, action, size[:, :n])
+        point = point._replace(piece=_piece(task, point, action, take(jet, (slice(None), AGENT)), size))
+    third, abrupt = _third_derivatives(oracle, point, chart, action, size[:, :n])
+    crests = _crests(task, point, chart, abrupt, size)
+    if crests is not None:
+        put(jet, crests.row, crests.gentle)
+        point = point._replace(z=point.z.index_put((crests.row, 0 * crests.row), crests.a))
+    u1, u2, own = (take(jet, (slice(None), part)) for part in (PRINCIPAL, AGENT, slice(FIRST_CONSTRAINT, None)))
     curvature, concave = _curvature_row(u2, third, size[:, :n], point.piece == 0)
     present = distance(action, point.z[:, :n], point.rivals) > NEAR_RIVAL
-    incentive, rivals = (
-        Jet(u2.gradient[:, :n], u2.hessian[:, :n], third),
-        _rival_rows(oracle, point, chart, u2, present),
-    )
+    incentive = Jet(u2.gradient[:, :n], u2.hessian[:, :n], third)
+    rivals = _rival_rows(oracle, point, chart, u2, present)
     blocks = (incentive, curvature, rivals, own, _wall_rows(point, chart))
     rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
     size = _for_stiff_actions(size, point.z[:, :n], u1, u2)
     limits, rounding = _row_limits(task, point, action, present), _row_rounding(task, point, chart, rows, u2, size)
-    return Expansion(point, u1, u2, rows, *limits, rounding, size, concave, chart)
+    at = Expansion(point, u1, u2, rows, *limits, rounding, size, concave, torch.zeros_like(concave), chart)
+    return at if crests is None else _held_on(at, crests)
+
+
+def _crests(task: Task, point: Point, chart: Chart, abrupt: Tensor, size: Tensor) -> Crests | None:
+    oracle = task.oracle
+    if oracle.batch.n > 1 or not task.incentives or not abrupt.any():
+        return None
+    action = oracle.batch.action[point.lanes]
+    room = torch.minimum(point.z[:, :1] - action.lower, action.upper - point.z[:, :1])[:, 0]
+    suspects = where_true(abrupt & (room > ASIDE * size[:, 0]))
+
+    def evaluate(runs: Tensor, z: Tensor) -> Jet:
+        return take(chart, runs).jet(lambda which, z: oracle.jet(point.lanes[runs[which]], z), z)
+
+    return find_crests(evaluate, suspects, point.z, size[:, 0], AGENT) if len(suspects) else None
+
+
+def _held_on(at: Expansion, crests: Crests) -> Expansion:
+    """Put the crests' rows in place of the incentive row and the curvature row."""
+    run, (gentle, steep) = crests.row, (take(x, (slice(None), AGENT)) for x in (crests.gentle, crests.steep))
+    for place, row in enumerate(crest_rows(gentle, steep, crests.side)):
+        put(take(at.rows, (slice(None), place)), run, row)
+        at.rounding[run, place] = ROUNDING * (row.gradient * at.point.z[run]).abs().sum(1)
+    at.rounding[run, 0] += ROUNDING * gentle.value.abs()
+    at.concave[run] = at.on_crest[run] = True
+    return at
+
+
+def off_the_crest(at: Expansion) -> Expansion:
+    """The same points with the agent at a level peak of the gentle piece, which must stay the lesser of the two."""
+    lower = at.lower.clone()
+    lower[:, 0], lower[:, 1] = -torch.inf, 0.0
+    return at._replace(lower=lower)
 
 
 def _outputs(oracle: Oracle, point: Point, box: Bounds) -> tuple[Jet, Chart]:
@@ -204,8 +256,13 @@ def _piece(task: Task, point: Point, action: Bounds, u2: Jet, size: Tensor) -> T
     return torch.where(pressing, side, point.piece * side.abs())
 
 
-def _third_derivatives(oracle: Oracle, point: Point, chart: Chart, action: Bounds, size: Tensor) -> Tensor:
-    """[runs, n, D, D] the slope in each action of u2's Hessian, by central differences. It only shapes the steps."""
+def _third_derivatives(
+    oracle: Oracle, point: Point, chart: Chart, action: Bounds, size: Tensor
+) -> tuple[Tensor, Tensor]:
+    """[runs, n, D, D] the slope in each action of u2's Hessian, by central differences. It only shapes the steps.
+
+    Also [runs] whether the slope in the first action jumps across the differences, which then mean nothing.
+    """
     runs, n = size.shape
     a = point.z[:, :n]
     ends = torch.stack([action.clamp(a + THIRD_STEP * size), action.clamp(a - THIRD_STEP * size)], 1)  # [runs, 2, n]
@@ -215,8 +272,14 @@ def _third_derivatives(oracle: Oracle, point: Point, chart: Chart, action: Bound
     z = point.z[:, None, None].repeat(1, 2, n, 1)
     z[..., :n].diagonal(dim1=2, dim2=3).copy_(ends)
     run = torch.arange(runs, device=z.device).repeat_interleave(2 * n)
-    ahead, behind = _agent_jet(oracle, point, chart, run, z.flatten(0, 2)).hessian.unflatten(0, (runs, 2, n)).unbind(1)
-    return finite((ahead - behind) / (ends[:, 0] - ends[:, 1])[..., None, None])
+    jets = _agent_jet(oracle, point, chart, run, z.flatten(0, 2))
+    (ahead, behind), width = jets.hessian.unflatten(0, (runs, 2, n)).unbind(1), ends[:, 0] - ends[:, 1]
+    change = jets.gradient[:, 0].view(runs, 2, n)[..., 0].diff()[:, 0]
+    explained = -(ahead + behind)[:, 0, 0, 0] * width[:, 0] / 2
+    abrupt = (change - explained).abs() > ABRUPT * explained.abs() + ROUNDING * largest(
+        jets.gradient[:, 0].view(runs, -1)
+    )
+    return finite((ahead - behind) / width[..., None, None]) * ~(abrupt & (n == 1))[:, None, None, None], abrupt
 
 
 def flattest_direction(hessian: Tensor, size: Tensor, free: Tensor) -> Tensor:
@@ -250,6 +313,8 @@ def _rival_rows(oracle: Oracle, point: Point, chart: Chart, u2: Jet, present: Te
     rival, lanes = point.rivals[run, place], point.lanes[run]
     there = _agent_jet(oracle, point, chart, run, torch.cat([rival, point.z[run, n:]], 1))
     moves = free_actions(oracle.batch.action[lanes], rival, there.gradient[:, :n]) & point.tracked[run, place, None]
+    if n == 1:
+        _smooth_crests(oracle, point, chart, run, rival, there, moves[:, 0])
     mixed = there.hessian[:, :n, n:] * moves[..., None]
     response = solve(there.hessian[:, :n, :n] * outer(moves) + torch.diag_embed(~moves), mixed)
     here = take(u2, run)
@@ -258,3 +323,21 @@ def _rival_rows(oracle: Oracle, point: Point, chart: Chart, u2: Jet, present: Te
     rows.value[run, place] = here.value - there.value
     rows.gradient[run, place], rows.hessian[run, place] = here.gradient, here.hessian
     return rows
+
+
+def _smooth_crests(
+    oracle: Oracle, point: Point, chart: Chart, run: Tensor, rival: Tensor, jet: Jet, peak: Tensor
+) -> None:
+    """Mend in place the jets of rivals that are peaks and yet have a slope, which one side of a crest gave them."""
+    action = oracle.batch.action[point.lanes[run]]
+    size, inside = action.size_at(rival)[:, 0], bound_side(action, rival)[:, 0] == 0
+    suspects = where_true(peak & inside & (jet.gradient[:, 0].abs() > FLAT_PEAK * jet.hessian[:, 0, 0].abs() * size))
+    if not len(suspects):
+        return
+
+    def evaluate(rows: Tensor, z: Tensor) -> Jet:
+        return take(_agent_jet(oracle, point, chart, run[rows], z), (slice(None), None))
+
+    crests = find_crests(evaluate, suspects, torch.cat([rival, point.z[run, 1:]], 1), size, 0)
+    gentle, steep = (take(x, (slice(None), 0)) for x in (crests.gentle, crests.steep))
+    put(jet, crests.row, as_smooth_peak(gentle, steep, size[crests.row]))

@@ -20,6 +20,7 @@ from contract_lab.solvers.tensors import TINY, finite, gain_slack, largest, put,
 GAP = 3e-10  # relative distance from a wall to its kink: beyond where a run stalls, and within every tolerance
 ROUNDS = 12
 FRUITLESS = 4  # walls in a row that gain nothing, after which a stall is not put down to kinks
+CATCHING_UP = 1e-3  # share of its lag behind the lane's best run that a wall must win back, or it counts double
 LOOK_AHEAD = 1e-6  # radius of the step that shows which way a stalled run wants to go
 LEAST_JUMP = 1e-5  # in a scaled gradient across two gaps; a smooth one changes by about the gap
 SAME_KINK = 0.999  # cosine between two walls' normals
@@ -47,12 +48,19 @@ def improve_along_kinks(task: Task, runs: Runs) -> Runs:
         put(runs, moving, improve(task, take(runs, moving)))
         untried[raised] = True
         untried |= (before < runs.u1)[:, None]
-        fruitless = (fruitless + stalled) * ~(before < runs.u1)
-        stalled = torch.zeros_like(stalled).index_put((moving,), runs.end[moving] == End.STALLED) & (
-            fruitless < FRUITLESS
-        )
+        lagging = runs.u1 - before < CATCHING_UP * _lag(runs)
+        fruitless = (fruitless + stalled * (1 + (lagging & (_lag(runs) > 0)))) * lagging
+        stalled = torch.zeros_like(stalled).index_put((moving,), runs.end[moving] == End.STALLED)
+        stalled &= fruitless < FRUITLESS
     walls[untried] = torch.nan  # a wall with an untried side proves nothing
     return runs
+
+
+def _lag(runs: Runs) -> Tensor:
+    """[runs] how far each is below the best stationary run of its lane."""
+    lanes, u1 = runs.point.lanes, runs.u1.masked_fill(runs.end != End.STATIONARY, -torch.inf)
+    best = u1.new_full((int(lanes.max()) + 1,), -torch.inf).scatter_reduce(0, lanes, u1, "amax")
+    return (best[lanes] - runs.u1).clamp_min(0)
 
 
 def _raise_walls(task: Task, runs: Runs, stalled: Tensor) -> Tensor:

@@ -10,9 +10,18 @@ from torch import Tensor
 
 from contract_lab.model.batch import Bounds
 from contract_lab.solvers.dense.agent import SAME_PEAK, ascend, bound_side, distance, find_peaks
-from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Expansion, Point, Task, expand, is_finite, joint_bounds
+from contract_lab.solvers.dense.expansion import (
+    NEAR_RIVAL,
+    Expansion,
+    Point,
+    Task,
+    expand,
+    is_finite,
+    joint_bounds,
+    off_the_crest,
+)
 from contract_lab.solvers.dense.runs import TRAIL, Runs
-from contract_lab.solvers.dense.step import Step, plan_step, violation
+from contract_lab.solvers.dense.step import PRESSING, Step, plan_step, violation
 from contract_lab.solvers.dense.trust_region import LAST_RADIUS, Region, decide
 from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import FAR, NEGLIGIBLE, choose, largest, put, take, where_true
@@ -34,17 +43,20 @@ class _Climb(NamedTuple):
     region: Region
     flips: Tensor  # changes of piece since the last real step
     idle: Tensor  # steps since the last move
+    met_crest: Tensor
 
 
 def improve(task: Task, runs: Runs) -> Runs:
     """Take every run to a stationary point of the principal's problem under its known rivals. Updates in place."""
     at = expand(task, runs.point)
     index = torch.arange(len(runs.steps), device=runs.steps.device)
-    climb = _Climb(index, at, runs.multipliers.clone(), Region.around(at), 0 * index, 0 * index)
+    climb = _Climb(index, at, runs.multipliers.clone(), Region.around(at), 0 * index, 0 * index, at.on_crest.clone())
     for taken in itertools.count(1):
         bounds = joint_bounds(task, climb.at.point)
         step = plan_step(climb.at, bounds, climb.multipliers, climb.region.radius, climb.region.shift)
         end = _terminate(task, climb, step, bounds)
+        if climb.at.on_crest.any():
+            _leave_crests(task, climb, step, bounds, end)
         flip = _pieces_to_flip(task, climb, step, end)
         done = ((end != End.BUDGET) & ~flip.any(1)) | (runs.steps[climb.run] >= task.settings.outer_steps)
         if done.any():
@@ -71,6 +83,19 @@ def _terminate(task: Task, climb: _Climb, step: Step, bounds: Bounds) -> Tensor:
     end = torch.where(hemmed_in | (step.blocked & no_relief & ~region.retrying), End.STALLED, end)
     end = torch.where(largest((climb.at.point.z - bounds.centre) / bounds.scale) > FAR, End.RUNAWAY, end)
     return torch.where(is_finite(climb.at), end, End.NON_FINITE)
+
+
+def _leave_crests(task: Task, climb: _Climb, step: Step, bounds: Bounds, end: Tensor) -> None:
+    """A run that stops where the agent is about to leave its crest goes on down that side, if that gains. In place."""
+    run = where_true(climb.at.on_crest & (end == End.STATIONARY) & (step.of_rows[:, 1].abs() > PRESSING))
+    if len(run) and task.agent_responds:
+        at = off_the_crest(take(climb.at, run))
+        region = Region.around(at)
+        beyond = plan_step(at, bounds[run], step.multipliers[run], region.radius)
+        gains = ~beyond.blocked & (beyond.gain > REAL_STEP**2) & (beyond.of_rows[:, 0].abs() <= PRESSING)
+        for whole, part in ((climb.at, at), (climb.region, region), (step, beyond)):
+            put(whole, run[gains], take(part, gains))
+        end[run[gains]] = End.BUDGET
 
 
 def _record(runs: Runs, climb: _Climb, step: Step, end: Tensor) -> None:
@@ -105,12 +130,14 @@ def _advance(task: Task, climb: _Climb, step: Step, bounds: Bounds, flip: Tensor
     trial = expand(task, _trial_point(task, at, step.move * ~flipping[:, None], bounds, flip))
     accept, progress, region = decide(at, trial, step, climb.region, task.oracle.model.rule.score)
     flips = climb.flips * ~(progress & (largest(step.move) > REAL_STEP))
+    # Shorter and shorter steps would creep up to a crest. Its own rows lead back to its edge at once.
+    flipping |= trial.on_crest & ~climb.met_crest & is_finite(trial)
     if flipping.any():
         accept, flips = accept | flipping, torch.where(flipping, climb.flips + 1, flips)
         region = choose(flipping, Region.around(at), region)
     idle = (climb.idle + 1) * ~(accept & (largest((trial.point.z - at.point.z) / at.size) > SNAP))
     reached = trial if accept.all() else choose(accept, trial, at)
-    return _Climb(climb.run, reached, step.multipliers, region, flips, idle)
+    return _Climb(climb.run, reached, step.multipliers, region, flips, idle, climb.met_crest | trial.on_crest)
 
 
 def _trial_point(task: Task, at: Expansion, move: Tensor, bounds: Bounds, flip: Tensor) -> Point:

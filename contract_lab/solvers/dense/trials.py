@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.batch import typical_point
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.noise.rules import mixed_seed, sobol_points
@@ -15,10 +16,11 @@ from contract_lab.solvers.dense.agent import Peaks, ascend, deviation_slack, dis
 from contract_lab.solvers.dense.equilibria import settle_beliefs
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task
 from contract_lab.solvers.dense.runs import Runs, start_runs
-from contract_lab.solvers.tensors import NEGLIGIBLE, TINY
+from contract_lab.solvers.tensors import NEGLIGIBLE, REMOTE, TINY, largest, remoteness, where_true
 
 PLACES = 16  # peaks kept from a fine scan
 ON_FACE = 0.15  # share of the scanned contracts that lie on each finite bound
+HOPELESS = 1e4  # shortfall from which no run starts: on an exponential constraint a step gains only a factor of e
 CONTRACT_REACH = 1e4  # scales that the scan of an open side takes in
 
 
@@ -52,8 +54,8 @@ def try_contracts(
     a, outputs, slack = _played(task, rows, t, peaks, settled)
     equalities = oracle.model.equalities + [False] * (slack.shape[1] - len(oracle.model.equalities))
     missed = torch.where(slack.new_tensor(equalities).bool(), slack.abs(), (-slack).clamp_min(0)).unflatten(0, shape)
-    shortfall = (missed / (slack.abs().unflatten(0, shape).nanmedian(1, keepdim=True).values + TINY)).sum(2)
-    underflows = (outputs[:, AGENT] != 0) & (outputs[:, AGENT].abs() < TINY**0.5)  # as CARA does under huge pay
+    shortfall = (missed / _ordinary_size(slack.unflatten(0, shape))).sum(2)
+    underflows = _underflows(oracle, rows, torch.cat([a, t], 1), outputs[:, AGENT])
     usable = outputs.isfinite().all(1) & ~underflows & peaks.value[:, 0].isfinite() & ~peaks.runaway
     u1 = outputs[:, PRINCIPAL].masked_fill(~usable, -torch.inf).view(shape)
     rivals = rivals_among(task, rows, a, peaks.a.masked_fill(~peaks.value.isfinite()[..., None], torch.nan))
@@ -61,6 +63,24 @@ def try_contracts(
         rivals = torch.full_like(rivals, torch.nan)
     z = torch.cat([a, t], 1).unflatten(0, shape)
     return Trials(z, rivals.unflatten(0, shape), u1, shortfall.nan_to_num(torch.inf), peaks.runaway.view(shape))
+
+
+def _ordinary_size(slack: Tensor) -> Tensor:
+    """[lanes, 1, rows] the lower quartile of each row's magnitudes, since half of a scan lies very far out."""
+    sizes = slack.abs().masked_fill(~slack.isfinite() | (slack == 0), torch.nan)
+    return sizes.nanquantile(0.25, 1, keepdim=True).nan_to_num(1.0) if slack.shape[2] else slack
+
+
+def _underflows(oracle: Oracle, lanes: Tensor, z: Tensor, u2: Tensor) -> Tensor:
+    """[rows] u2 and all its derivatives have left float64, as a CARA utility does under huge pay."""
+    lost = u2.abs() < TINY**0.5
+    zero = where_true(u2 == 0)
+    if len(zero):
+        jet = oracle.agent_full_jet(lanes[zero], z[zero])
+        lost[zero] = (largest(jet.gradient) + largest(largest(jet.hessian)) < TINY**0.5) & (
+            remoteness(oracle.batch.contract[lanes[zero]], z[zero, oracle.batch.n :]) > REMOTE
+        )
+    return lost
 
 
 def _played(task: Task, lanes: Tensor, t: Tensor, peaks: Peaks, settled: Tensor | None) -> tuple[Tensor, ...]:
@@ -113,8 +133,9 @@ def choose_starts(task: Task, lanes: Tensor, trials: Trials) -> Runs:
     apart = torch.cdist(place, place, p=1.0)
     isolation = apart.masked_fill(torch.ones_like(apart[0], dtype=torch.bool).triu(), torch.inf).amin(2)
     isolation[:, : (starts + 3) // 4] = torch.inf
-    isolation = isolation.masked_fill(trials.u1[row, order] == -torch.inf, -1.0)
-    chosen = order.gather(1, isolation.argsort(dim=1, descending=True, stable=True)[:, :starts])
+    hopeless = shortfall[row, order] > (shortfall[row, order[:, :1]] + 1) * HOPELESS
+    place = isolation.masked_fill(hopeless, -1.0).argsort(dim=1, descending=True, stable=True)[:, :starts]
+    chosen = order.gather(1, place * ~hopeless.gather(1, place))  # too few: the best is repeated
     z, rivals = trials.z[row, chosen].flatten(0, 1), trials.rivals[row, chosen].flatten(0, 1)
     return start_runs(task, lanes.repeat_interleave(starts), z, rivals)
 

@@ -12,7 +12,7 @@ from contract_lab.solvers.cg import conjugate_gradient
 from contract_lab.solvers.dense.agent import deviation_slack, distance, find_peaks, free_actions, newton_step
 from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion, Task
 from contract_lab.solvers.dense.trials import PLACES
-from contract_lab.solvers.tensors import REMOTE, ROUNDING, SLACK, TINY, eigh, largest, outer, remoteness, times
+from contract_lab.solvers.tensors import REMOTE, ROUNDING, SLACK, TINY, choose, eigh, largest, outer, remoteness, times
 
 NEARLY_FLAT_PEAK = 1e-3  # curvature, relative to the agent's stakes, that is a likely cause of a stall
 SCAN_SHARE = 8  # the judge's scan is this much coarser than the solver's, whose peaks it also climbs
@@ -49,7 +49,7 @@ def measure_peak(task: Task, at: Expansion) -> Peak:
     slope = largest(jet.gradient * size * free) / (stakes + TINY)
     rhs = at.u1.gradient[:, :n] * size * free
     adjoint = conjugate_gradient(lambda v: -times(scaled, v), rhs, 4 * n + 4, relative=ROUNDING)
-    return Peak(
+    smooth = Peak(
         stationarity=torch.where(flattest.abs() <= FLAT_PEAK * stakes, slope, largest(step)),
         curvature=_top_curvature(jet.hessian * outer(free), free),
         nearly_singular=flattest.abs() <= NEARLY_FLAT_PEAK * stakes,
@@ -57,6 +57,11 @@ def measure_peak(task: Task, at: Expansion) -> Peak:
         cg_residual=(times(scaled, adjoint.x) + rhs).norm(dim=1) / (rhs.norm(dim=1) + TINY),
         escapes=(remoteness(bounds, a) > REMOTE) & (stakes <= ROUNDING * at.u2.value.abs() + TINY),
     )
+    if not at.on_crest.any():
+        return smooth
+    never, zero = torch.zeros_like(at.on_crest), torch.zeros_like(stakes)
+    crest = Peak(zero, zero - torch.inf, never, never, zero, never)  # its own rows are among the constraints
+    return choose(at.on_crest, crest, smooth)
 
 
 def _top_curvature(hessian: Tensor, free: Tensor) -> Tensor:

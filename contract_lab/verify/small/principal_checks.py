@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.solvers.dense.agent import bound_side
-from contract_lab.solvers.dense.expansion import Expansion, Task, expand, joint_bounds
+from contract_lab.solvers.dense.expansion import Expansion, Task, expand, joint_bounds, off_the_crest
 from contract_lab.solvers.dense.kinks import across_wall
 from contract_lab.solvers.dense.local import at_a_kink
 from contract_lab.solvers.dense.step import PRESSING, Step, plan_step, u1_rounding, violation
@@ -94,21 +94,27 @@ def _allowed_distance(at: Expansion, step: Step, tolerance: float) -> Tensor:
 
 
 def gains_across_a_kink(task: Task, at: Expansion, step: Step) -> Tensor:
-    """[rows] whether u1 rises on the other side of a wall, or of the kink where an action meets its bound."""
+    """[rows] whether u1 rises on the other side of a wall, or where an action leaves its bound or its crest."""
     point, n, count = at.point, task.oracle.batch.n, at.point.walls.shape[1]
     flip = at_a_kink(task, at, step)
     flipping = where_true(flip.any(1))
     crossing, place = (step.of_rows[:, step.of_rows.shape[1] - count :].abs() > PRESSING).nonzero().unbind(1)
     rows, gains = torch.cat([flipping, crossing]), torch.zeros_like(at.concave)
-    if not len(rows):
-        return gains
-    side = bound_side(task.oracle.batch.action[point.lanes], point.z[:, :n])
-    flipped = take(point._replace(piece=torch.where(flip, side - point.piece, point.piece)), flipping)
-    there = expand(task, join(flipped, across_wall(task, take(point, crossing), place)))
-    beyond, _, found = measure_optimality(task, there, step.multipliers[rows])
-    rises = beyond.gain * beyond.worth > gain_slack(there.u1.value, beyond.stakes) + found.allowed**2 * beyond.worth
-    gains[rows[rises & ~beyond.blocked & (found.stationarity > found.allowed)]] = True
+    if len(rows):
+        side = bound_side(task.oracle.batch.action[point.lanes], point.z[:, :n])
+        flipped = take(point._replace(piece=torch.where(flip, side - point.piece, point.piece)), flipping)
+        there = expand(task, join(flipped, across_wall(task, take(point, crossing), place)))
+        gains[rows[_rises(task, there, step.multipliers[rows])]] = True
+    leaving = where_true(at.on_crest & (step.of_rows[:, 1].abs() > PRESSING) & task.agent_responds)
+    if len(leaving):
+        gains[leaving] |= _rises(task, off_the_crest(take(at, leaving)), step.multipliers[leaving])
     return gains
+
+
+def _rises(task: Task, there: Expansion, guess: Tensor) -> Tensor:
+    beyond, _, found = measure_optimality(task, there, guess)
+    rises = beyond.gain * beyond.worth > gain_slack(there.u1.value, beyond.stakes) + found.allowed**2 * beyond.worth
+    return rises & ~beyond.blocked & (found.stationarity > found.allowed)
 
 
 def measure_shape(task: Task, at: Expansion, step: Step, adrift: Tensor) -> Shape:

@@ -36,7 +36,7 @@ class Sensitivity:
         weights = step.multipliers[count:] * step.worth / step.row_scale
         binding = (at.lower == at.upper) | (step.multipliers[count:].abs() > PRESSING)
         own = slice(n + 1 + len(point.rivals), len(binding) - len(point.walls))
-        if binding[own.stop :].any():
+        if binding[own.stop :].any() or at.on_crest:
             cure = "the optimum sits on a kink in the utilities, whose own move is unknown; re-solve at nearby values."
             raise InputError("statics", name, cure)
         rivals = point.rivals[binding[n + 1 : n + 1 + len(point.rivals)]]
