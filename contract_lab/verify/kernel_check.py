@@ -10,6 +10,7 @@ from contract_lab.solvers.proposal import Proposal
 from contract_lab.solvers.tensors import FAR, NEGLIGIBLE
 
 AGREEMENT = 1e-9  # of a value or slope, relative to the sizes of both: far above rounding, far below any tolerance
+OFF_KINK = 1e-9  # share of the way to a distant point; exactly on a kink, either side's slope is right
 
 
 def kernel_disagrees(proposal: Proposal) -> list[bool]:
@@ -17,11 +18,11 @@ def kernel_disagrees(proposal: Proposal) -> list[bool]:
     kernel, lanes = proposal.kernel, proposal.lanes
     if kernel is None:
         return [False] * len(lanes)
-    batch, a, t = kernel.model.batch, proposal.a, proposal.kernel_contract
+    batch = kernel.model.batch
+    distant = typical_point(batch.action[lanes], 0.61), typical_point(batch.contract[lanes], 0.23)
+    a, t = proposal.a.lerp(distant[0], OFF_KINK), proposal.kernel_contract.lerp(distant[1], 2 * OFF_KINK)
     if proposal.assignment.settings.global_search:
-        a = torch.cat([a, typical_point(batch.action[lanes], 0.61)])
-        t = torch.cat([t, typical_point(batch.contract[lanes], 0.23)])
-        lanes = lanes.repeat(2)
+        a, t, lanes = torch.cat([a, distant[0]]), torch.cat([t, distant[1]]), lanes.repeat(2)
     values, gradients = kernel.first_order(lanes, a, t)
     true_values, true_gradients = (x[:, : gradients.shape[1]] for x in Oracle(kernel.model).first_order(lanes, a, t))
     size = torch.cat([batch.action[lanes].size_at(a), batch.contract[lanes].size_at(t)], 1)[:, None]
