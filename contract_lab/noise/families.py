@@ -269,12 +269,17 @@ def _by_density(law: Any) -> Family:
     )
 
 
+def _last_digit(end: Tensor | float) -> Tensor:
+    """Detached, since the second derivative of abs makes torch import its compiler, which takes two seconds."""
+    return 1e-100 + 2.0**-52 * (end * torch.ones(())).detach().abs()
+
+
 def _inside(support: Any, x: Tensor) -> Tensor:
     """The nearest point of the support at which a logarithm or a logit is finite."""
     lower, upper = ends_of(support)
     if lower is not None:
-        x = torch.maximum(x, lower + (1e-100 + 2.0**-52 * abs(lower)) * torch.ones(()))
-    return x if upper is None else torch.minimum(x, upper - (1e-100 + 2.0**-52 * abs(upper)) * torch.ones(()))
+        x = torch.maximum(x, lower + _last_digit(lower))
+    return x if upper is None else torch.minimum(x, upper - _last_digit(upper))
 
 
 def _log(x: Tensor) -> Tensor:

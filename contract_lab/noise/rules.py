@@ -81,5 +81,8 @@ class Enumeration(Rule):
         weights = masses.reshape(len(values), entries)[index, torch.arange(entries)].prod(1)
         if self.apart:  # the law's own word on each mass; it clamps, so the derivatives cannot come from there
             stated = law.log_prob(outcomes).reshape(len(outcomes), -1).sum(1).exp()
-            weights = weights + torch.where(weights > 0, stated - weights, 0.0).nan_to_num(0.0).detach()
+            weights = (
+                weights
+                + torch.where((weights > 0) & (weights >= 0).all(), stated - weights, 0.0).nan_to_num(0.0).detach()
+            )
         return lambda node: (outcomes, weights)

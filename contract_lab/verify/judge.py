@@ -136,7 +136,8 @@ def _verdict(
         notes=tuple(dict.fromkeys([*(proposal.protocol or model).notes, *notes])),
         sensitivity=None if statics is None else GuardedStatics(proposal, lane, statics),
     )
-    return Verdict(solution, _retry(proposal, claim.end, status, cross))
+    misdescribed = off_moments and not imprecise and model.rule.level > 0  # a finer rule has not helped
+    return Verdict(solution, None if misdescribed else _retry(proposal, claim.end, status, cross))
 
 
 def _completed(opinion: Opinion, kind: str, remedy: str | None) -> Certificate:

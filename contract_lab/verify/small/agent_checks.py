@@ -84,5 +84,7 @@ def find_deviations(task: Task, at: Expansion, known: Tensor, search: bool) -> D
     apart = distance(task.oracle.batch.action[point.lanes], a, peaks.a)
     gains = peaks.value - at.u2.value[:, None]
     near = 10 * task.settings.tolerance
-    others = (apart > NEAR_RIVAL) | (gains > slack[:, None] * torch.where(apart > near, 1.0, near / SLACK))
+    others = (apart > max(NEAR_RIVAL, 2 * task.settings.tolerance)) | (
+        gains > slack[:, None] * torch.where(apart > near, 1.0, near / SLACK)
+    )
     return Deviations(peaks.a, gains.masked_fill(~others, -torch.inf), slack, peaks.runaway)
