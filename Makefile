@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
 .DEFAULT_GOAL := run
-.PHONY: paper run test benchmark install
+.PHONY: paper run test benchmark gallery install
 
 paper: install  ## the paper's own algorithm at full budget, its 42 figures and the report; ARGS adds overrides
 	$(BIN)/python scripts/paper.py $(ARGS)
@@ -19,6 +19,9 @@ test: .venv/.dev  ## lint, types and tests
 
 benchmark: .venv/.benchmark
 	$(BIN)/python scripts/benchmark.py $(ARGS)
+
+gallery: install  ## redraw the figures of docs/gallery
+	$(BIN)/python scripts/gallery.py
 
 install: .venv/.base
 

@@ -42,7 +42,9 @@ def profiles_figure(study: Study) -> Figure | None:
     figure, panels = panel_row(study.name, 2, legend=bool(study.axes))
     for style, record in records:
         actions = np.reshape(record["a"], (len(record["u2"]), -1)).mean(1)
-        utilities = np.round(record["u2"], 9 - int(np.log10(abs(record["u1"]) or 1)))  # no trend out of rounding
+        utilities = np.round(
+            np.array(record["u2"]), 9 - int(np.log10(abs(record["u1"]) or 1))
+        )  # no trend out of rounding
         for panel, values in zip(panels, (actions, utilities), strict=True):
             panel.plot(values, **style, marker="o" if len(values) <= MARKED_AGENTS else None, markersize=4)
     for panel, label in zip(panels, ("action $a_i$", "utility $u_{2,i}$"), strict=True):
