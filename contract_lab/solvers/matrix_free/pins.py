@@ -10,6 +10,7 @@ from torch import Tensor
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt
 
 RECENT = 6  # evaluations over which an action that comes and goes from its bound marks a kink
+REJECTED = 2  # of those, that the line search must have turned down
 RELEASES = 4  # of one pin, so that rows which share a multiplier cannot take turns for ever
 
 
@@ -18,12 +19,14 @@ class Pinning:
 
     def __init__(self) -> None:
         self.visited: deque[Tensor] = deque(maxlen=RECENT)  # the action's sides at the last evaluations
+        self.accepted: deque[Tensor] = deque(maxlen=RECENT)  # those of them that became steps
         self.releases: Tensor | int = 0
 
     def after_step(self, at: PrincipalAt) -> bool:
         """Pin what has just reached a bound beyond which the principal would like it. True asks for the first pins."""
         if not _may_pin(at):
             return False
+        self.accepted.append(self.visited[-1])
         if at.iterate.pins is None:
             return self._meets_kinks(at)
         sides = at.stage.lane.action.sides(at.a)
@@ -46,8 +49,8 @@ class Pinning:
         return iterate.with_pins(new, at.stage.lane.action.on_sides(new, at.a))
 
     def _meets_kinks(self, at: PrincipalAt) -> bool:
-        """Whether some action has come and gone at a bound beyond which the principal would like it."""
-        if len(self.visited) < 3:
+        """Whether steps are failing while an action comes and goes at a bound that the principal would pass."""
+        if sum(all(sides is not step for step in self.accepted) for sides in self.visited) < REJECTED:
             return False
         sides = torch.stack(list(self.visited))
         crossed = (sides[1:] != sides[:-1]).sum(0) >= 2

@@ -42,7 +42,7 @@ def _row(work: str, ours: Result, peers: dict[str, Result]) -> Row:
 
 def _numbers(size: int, bounded: bool) -> tuple[np.ndarray, np.ndarray | None]:
     rng = np.random.default_rng(0)
-    return rng.uniform(2.0, 3.0, size), rng.uniform(0.0, 2.85, size) if bounded else None
+    return rng.uniform(2.0, 3.0, size), rng.uniform(0.0, 3.02, size) if bounded else None
 
 
 def _repeats(size: int) -> int:
