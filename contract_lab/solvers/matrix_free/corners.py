@@ -64,19 +64,22 @@ def ties_broken(stage: Stage, start: Iterate) -> Iterate:
     return start.with_pins(torch.where(linear, space.sides(a), 0.0 if start.pins is None else start.pins), a)
 
 
-def best_of(stage: Stage, one: Run, other: Run, solve: Solve, tolerance: float) -> Run:
-    """The better of two runs, or a mixture of them that beats both. A tie goes to the first."""
+def best_of(stage: Stage, one: Run, other: Run, solve: Solve, tolerance: float, related: bool = False) -> Run:
+    """The better of two runs, or a mixture of them that beats both. A tie goes to the first.
+
+    `related` runs differ by the bounds that hold their actions, and elsewhere only by what follows from that.
+    """
     best, second = (other, one) if other.value > one.value + one.slack else (one, other)
     if second.value == -math.inf or second.met or not stage.incentives or stage.lane.is_wide:
         return best
-    for start in _mixtures(stage, best, second, tolerance):
+    for start in _mixtures(stage, best, second, tolerance, related):
         child = solve(start)
         if child.value > best.value + best.slack:
             return child.after(best)
     return best
 
 
-def _mixtures(stage: Stage, best: Run, second: Run, tolerance: float) -> Iterator[Iterate]:
+def _mixtures(stage: Stage, best: Run, second: Run, tolerance: float, related: bool) -> Iterator[Iterate]:
     """`best` with the entries of `second` that promise a gain, and the actions that those entries move."""
     one, other, space = best.iterate, second.iterate, stage.lane.action
     if stage.lane.m == 1 or not space.distance(one.a, other.a) > tolerance:
@@ -87,6 +90,8 @@ def _mixtures(stage: Stage, best: Run, second: Run, tolerance: float) -> Iterato
     push = middle.from_contract(move)
     gains = finite(in_x + move * middle.to_contract(finite(in_a / push)))
     promising = (gains > best.slack) & (move.abs() > tolerance * stage.choice.size_at(one.x))
+    if related:
+        promising &= middle.to_contract(probe(push, 0) * (space.sides(one.a) != space.sides(other.a))) != 0
     order = gains.masked_fill(~promising, -math.inf).argsort(descending=True)
     for count in dict.fromkeys(max(1, int(share * promising.sum())) for share in SHARES) if promising.any() else ():
         taken = torch.zeros_like(promising).index_fill_(0, order[:count], True)

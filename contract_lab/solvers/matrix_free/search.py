@@ -80,7 +80,8 @@ class Search:
             if start is None:
                 break
             run = solve(start).after(best)
-            winner = run if self._frees_at_no_loss(best, run) else best_of(self.stage, best, run, solve, tolerance)
+            harmless = self._frees_at_no_loss(best, run)
+            winner = run if harmless else best_of(self.stage, best, run, solve, tolerance, related=True)
             if winner is best:
                 break
             best = winner

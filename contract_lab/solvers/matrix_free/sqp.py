@@ -35,7 +35,7 @@ SUFFICIENT = 1e-4  # share of the promised gain in merit that a step must delive
 ROUND = 20  # steps between looks at the scales
 RESCALED = 0.05  # in sizes: a move of the action that shifts the mass between entries enough to measure it again
 CATCH_UP = 20.0  # half rounds in which a run must be able to reach the best one
-CREEP_STEPS = 60  # over which u1 and the action must stand still
+CREEP_STEPS = 60  # over which u1 and the action must stand still; half as many in a rough run
 CREEP_TOLERANCE = 1e-6  # the loosest that this is judged by, since u1 may rest on a plateau before it rises again
 
 
@@ -47,7 +47,7 @@ class Sqp:
         self.prices = 0 * start.multipliers  # of a row's violation, in the merit function
         self.crept = False
         self.trail: list[tuple[Tensor, Tensor]] = []
-        self.recent: deque[tuple[float, Tensor]] = deque(maxlen=CREEP_STEPS)  # the Lagrangian and the action
+        self.recent: deque[tuple[float, Tensor]] = deque(maxlen=CREEP_STEPS // (2 if tolerance >= ROUGH else 1))
 
     def run(self, known: Run | None = None, steps: int | None = None) -> Run:
         budget, end, taken, met = steps or NEWTON_COST * self.stage.lane.settings.outer_steps, None, 0, False
@@ -162,7 +162,7 @@ class Sqp:
         at, tolerance = self.at, CREEP * min(self.tolerance, CREEP_TOLERANCE)
         self.recent.append((at.value, at.a))
         value, a = self.recent[0]
-        if len(self.recent) < CREEP_STEPS or self.stage.lane.action.distance(at.a, a) ** 2 > tolerance:
+        if len(self.recent) != self.recent.maxlen or self.stage.lane.action.distance(at.a, a) ** 2 > tolerance:
             return None
         self.crept = abs(at.value - value) <= tolerance * action_stakes(at)
         return End.STATIONARY if self.crept else None
