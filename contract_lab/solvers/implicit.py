@@ -28,6 +28,19 @@ def pull_back(output: Tensor, point: Tensor, vector: Tensor) -> Tensor:
     return torch.zeros_like(point) if product is None else product
 
 
+def flat_projection(box: Box) -> Map | None:
+    """The box's own projection, of one flat point."""
+    project = box.projection
+    if project is None:
+        return None
+
+    def flat(x: Tensor) -> Tensor:
+        with model_context(x.device):
+            return project(x.reshape(box.shape)).flatten()
+
+    return flat
+
+
 class AgentAt:
     """u2 at (a, t), with its graph kept for products with its second derivatives."""
 
@@ -55,15 +68,8 @@ class Region:
 
     @classmethod
     def of(cls, box: Box, bounds: Bounds) -> Region:
-        project = box.projection
-        if project is None:
-            return cls(bounds)
-
-        def each_lane(x: Tensor) -> Tensor:
-            with model_context(x.device):  # a plain loop: projections often sort and branch
-                return torch.stack([project(row.reshape(box.shape)).flatten() for row in x])
-
-        return cls(bounds, each_lane)
+        project = flat_projection(box)  # in a plain loop, since projections often sort and branch
+        return cls(bounds, None if project is None else lambda x: torch.stack([project(row) for row in x]))
 
     def project(self, x: Tensor) -> Tensor:
         return self.bounds.clamp(x) if self.custom is None else self.custom(x)

@@ -17,7 +17,7 @@ from contract_lab.kernels.oracle import slope
 from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model
 from contract_lab.noise.by_density import ByDensity
-from contract_lab.solvers.implicit import pull_back
+from contract_lab.solvers.implicit import flat_projection, pull_back
 from contract_lab.solvers.matrix_free.space import Space, peak
 
 FEW_ACTIONS, MANY_ENTRIES = 8, 4  # a wide problem has at most this many actions, and more entries than this for each
@@ -55,8 +55,8 @@ class Lane:
         self.model, self.settings, self.index, self.programs = model, settings, index, programs
         batch, nodes = model.batch, model.nodes()
         self.n, self.m, self.seed = batch.n, batch.m, batch.seeds[index]
-        self.action = Space.of(model.problem.action_box, batch.action[index])
-        self.contract = Space.of(model.problem.contract_box, batch.contract[index])
+        self.action = Space(batch.action[index], flat_projection(model.problem.action_box))
+        self.contract = Space(batch.contract[index], flat_projection(model.problem.contract_box))
         self.target = None if batch.target is None else batch.target[index]
         self.rooted: Tensor | None = None
         own_nodes = nodes[batch.seed_index[index] if len(nodes) > 1 else 0]

@@ -16,6 +16,7 @@ from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.games import GameModel
+from contract_lab.noise.quadrature import Quadrature
 from contract_lab.solvers.matrix_free.agent import Agent
 from contract_lab.solvers.matrix_free.lane import FEW_ACTIONS, MANY_ENTRIES, Lane, Programs
 from contract_lab.solvers.matrix_free.local import LocalSolve
@@ -46,8 +47,15 @@ def is_better(model: Model) -> bool:
         return True
     if model.rule.score:  # the values then guide no line search
         return False
-    wide = batch.n <= FEW_ACTIONS and batch.m > max(DENSE_ENTRIES, MANY_ENTRIES * batch.n)
-    return wide or batch.n > FEW_ACTIONS or (_has_corners(model) and min(batch.n, batch.m) > DENSE_CORNERS)
+    if batch.n <= FEW_ACTIONS and batch.m > max(DENSE_ENTRIES, MANY_ENTRIES * batch.n):
+        return not _follows_kinks(model)
+    return batch.n > FEW_ACTIONS or (_has_corners(model) and min(batch.n, batch.m) > DENSE_CORNERS)
+
+
+def _follows_kinks(model: Model) -> bool:
+    """Panels that end at a wage's kinks compile well as scalars, and not as vectors."""
+    products = model.rule.products if isinstance(model.rule, Quadrature) else ()
+    return any(axis.breaks for product in products for _, axis in product.axes)
 
 
 def may_help(model: Model) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 RIDGE = 1e-12  # on the rows' Gram matrix, which rows that repeat each other make singular
 NEWTON_STEPS, HALVINGS = 30, 60
+SWEEPS = 20  # each leaves about two thirds of the error of a wage interpolated between knots
 SETTLED = 1e-13  # relative change in the multipliers
 
 
@@ -40,9 +41,20 @@ class DiagonalProgram(NamedTuple):
     penalties: np.ndarray  # [k]
     equal: np.ndarray  # [k]
 
-    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+    def solve_coupled(self, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same where `curvature` holds the row sums of a tridiagonal matrix, whose off-diagonal is `links` >= 0.
+
+        The row sums overstate the curvature, so solving again from each step converges.
+        """
+        step, y = self.solve()
+        for _ in range(SWEEPS if links.any() else 0):
+            flow = links * np.diff(step)
+            step, y = self._replace(slope=self.slope - np.diff(flow, prepend=0, append=0)).solve(y)
+        return step, y
+
+    def solve(self, near: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The step and the new multipliers, by Newton's method on the dual, which is convex and piecewise quadratic."""
-        y = self.multipliers
+        y = self.multipliers if near is None else near
         for _ in range(NEWTON_STEPS if len(y) else 0):
             step = self._step(y)
             free = self.jacobian * ((step > self.least) & (step < self.most))

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from contract_lab.core.domains import Box
 from contract_lab.model.batch import Bounds, typical_point
-from contract_lab.model.precision import model_context
 from contract_lab.solvers.tensors import FAR
 
 SPREADS = (1.0, 4.0, 0.25)  # in scales: random points on an open side take these in turn
@@ -24,18 +22,6 @@ class Space:
 
     bounds: Bounds  # each field is [size]
     projection: Callable[[Tensor], Tensor] | None = None
-
-    @classmethod
-    def of(cls, box: Box, bounds: Bounds) -> Space:
-        project = box.projection
-        if project is None:
-            return cls(bounds)
-
-        def flat(x: Tensor) -> Tensor:
-            with model_context(x.device):
-                return project(x.reshape(box.shape)).flatten()
-
-        return cls(bounds, flat)
 
     def joined(self, other: Space) -> Space:
         """The space of this one's entries followed by the other's."""

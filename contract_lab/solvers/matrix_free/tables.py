@@ -82,12 +82,14 @@ def solve_table(stage: Stage, start: Iterate, tolerance: float, known: Run | Non
 def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalAt, float, End, int]:
     """Newton's method on the augmented Lagrangian, with new multipliers after every step."""
     at = PrincipalAt(stage, dataclasses.replace(start, penalties=0 * start.multipliers), FINE * accuracy)
-    caution, history = 0.1, [math.inf] * SLOW_STEPS
+    caution, coupled, history = 0.1, True, [math.inf] * SLOW_STEPS
     for step in range(STEPS):
         if not math.isfinite(at.value + peak(at.gradient)):
             return at, math.inf, End.NON_FINITE, step
-        program, weights, missed = _program(at, caution)
-        direction, multipliers = map(at.x.new_tensor, program.solve())
+        bend, links = _band(at, coupled)
+        coupled = bool(links.any()) or not at.multipliers.any()
+        program, weights, missed = _program(at, bend, caution)
+        direction, multipliers = map(at.x.new_tensor, program.solve_coupled(links.cpu().numpy()))
         length = peak(direction / stage.choice.size_at(at.x) * (weights > FAINT * peak(weights)))
         if max(length, missed) <= max(accuracy, 100 * ROUNDING):
             return at.reweighed(multipliers, at.iterate.penalties), missed, End.STATIONARY, step
@@ -102,11 +104,25 @@ def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalA
     return at, history[-1], End.BUDGET, STEPS
 
 
-def _program(at: PrincipalAt, caution: float) -> tuple[DiagonalProgram, Tensor, float]:
+def _band(at: PrincipalAt, coupled: bool) -> tuple[Tensor, Tensor]:
+    """The sizes of the Hessian's row sums [m], and its links between neighbours [m - 1], from three products."""
+    curvature, place = Curvature(at, FINE), torch.arange(len(at.x), device=at.x.device)
+
+    def product(vector: Tensor) -> Tensor:
+        return -finite(curvature.along(torch.cat([0 * at.a, vector.to(at.x)]), False))
+
+    if not coupled:
+        return product(torch.ones_like(at.x)).abs(), 0 * at.x[1:]
+    colours = torch.stack([product(place % 3 == colour) for colour in range(3)])
+    sums, links = colours.sum(0), colours[place[1:] % 3, place[:-1]]
+    return sums.abs(), links.clamp_min(0) * (sums[1:] > links) * (sums[:-1] > links)
+
+
+def _program(at: PrincipalAt, row_sums: Tensor, caution: float) -> tuple[DiagonalProgram, Tensor, float]:
     """Newton's program, each entry's weight in u1, and the shortfall. `caution` shortens a linear entry's step."""
     size, (slope, jacobian) = at.stage.choice.size_at(at.x), at.separate_gradients()
     gross = (slope.abs() + at.multipliers.abs() @ jacobian.abs()) * size
-    bend = finite(Curvature(at, FINE).along(torch.cat([0 * at.a, size]), False)).abs() * size
+    bend = row_sums * size**2
     weights = bend + caution * gross + TINY**0.5
     softness = (jacobian * size).square() @ (1 / (bend + gross + CHEAP * peak(gross) + TINY**0.5))
     reach = (jacobian * size).abs().sum(1) + at.rows.abs() + TINY**0.25
