@@ -9,6 +9,7 @@ import numpy as np
 RIDGE = 1e-12  # on the rows' Gram matrix, which rows that repeat each other make singular
 NEWTON_STEPS, HALVINGS = 30, 60
 SWEEPS = 20  # each leaves about two thirds of the error of a wage interpolated between knots
+SWEPT = 1e-3  # change in the step, relative to itself, that ends them
 SETTLED = 1e-13  # relative change in the multipliers
 
 
@@ -48,8 +49,10 @@ class DiagonalProgram(NamedTuple):
         """
         step, y = self.solve()
         for _ in range(SWEEPS if links.any() else 0):
-            flow = links * np.diff(step)
+            flow, before = links * np.diff(step), step
             step, y = self._replace(slope=self.slope - np.diff(flow, prepend=0, append=0)).solve(y)
+            if self.curvature @ (step - before) ** 2 <= SWEPT**2 * (self.curvature @ step**2):
+                break
         return step, y
 
     def solve(self, near: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -131,7 +131,7 @@ class Search:
     def _across_ties(self, best: Run) -> Run:
         """Where the agent is just kept from a rival peak, the principal may prefer that peak, kept from this one."""
         at, first = best.iterate, len(self.lane.model.equalities)
-        for place, rival in enumerate(at.rivals if self.lane.target is None else ()):
+        for place, rival in enumerate(at.rivals if self.lane.target is None and not self.lane.is_wide else ()):
             if at.multipliers[first + place] > 0:
                 best = self._better(best, self._solve_roughly(self.stage.start(at.x, rival).with_rival(at.a)))
         return best

@@ -29,6 +29,7 @@ STIFFNESS = 1e3  # of the penalties: each step gains three digits in the rows
 FAINT = 1e-10  # share of the heaviest entry's weight below which an entry's step does not hold up the end
 CHEAP = 1e-6  # and the least share that counts in a penalty, or a row on unlikely outcomes would take ages to bind
 SHRINK = 0.25  # a root falls at most to this share of itself, or to its square: a logarithm punishes overshooting
+DEAR = 1e8  # rows that weigh this much more than u1 itself cannot be met: their multipliers are running away
 SLOW_STEPS = 8  # in which the shortfall must halve, or the action is out of reach
 
 
@@ -96,8 +97,9 @@ def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalA
         penalised = at.reweighed(at.multipliers, at.x.new_tensor(program.penalties))
         there = line_search(stage.choice, penalised, direction, at.accuracy, length < FINE)
         history.append(missed)
-        if there is None or missed > max(history[-1 - SLOW_STEPS] / 2, MET):
-            return at, missed, End.STALLED, step
+        dear = float(weights.sum()) > DEAR * (abs(at.u1) + float(abs(program.slope).sum()) * max(peak(at.x), 1.0))
+        if there is None or dear or missed > max(history[-1 - SLOW_STEPS] / 2, MET):
+            return at, math.inf if dear else missed, End.STALLED, step
         share = min(1.0, peak(there.x - at.x) / (peak(direction) + TINY))
         caution = max(caution / 10, FAINT) if share > 0.99 else min(10 * caution, 1.0)
         at = there.reweighed(at.multipliers.lerp(multipliers, share), at.iterate.penalties)
