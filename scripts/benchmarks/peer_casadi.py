@@ -10,20 +10,22 @@ import numpy as np
 
 from benchmarks.formulas import FORMULAS, by_model, contract_box
 from contract_lab.core.settings import Integration
-from contract_lab.noise.axes import Fineness, TabledAxis
-from contract_lab.noise.families import LAPLACE, LOGISTIC, NORMAL
 
-_STANDARDS = {"logistic": LOGISTIC, "laplace": LAPLACE, "normal": NORMAL}
 _QUIET: dict[str, Any] = {"print_level": 0, "sb": "yes"}
 _OPTIONS = _QUIET | {"tol": 1e-10, "bound_relax_factor": 0.0, "mu_strategy": "adaptive"}
 
 
 def solve_rows(rows: list[dict[str, Any]]) -> list[Any]:
     """From Contract Lab's starting point, and with its quadrature nodes."""
+    # Imported here, so that torch does not count in the memory of the peers below.
+    from contract_lab.noise.axes import Fineness, TabledAxis
+    from contract_lab.noise.families import LAPLACE, LOGISTIC, NORMAL
+
+    standards = {"logistic": LOGISTIC, "laplace": LAPLACE, "normal": NORMAL}
     answers: dict[int, Any] = {}
     for name, indices in by_model(rows).items():
         formula, keys = FORMULAS[name], list(rows[indices[0]]["params"])
-        standard = _STANDARDS[str(formula.noise)]
+        standard = standards[str(formula.noise)]
         z, weights = TabledAxis(standard).table(Fineness(Integration().nodes, axes=1, depth=0)).numpy().T
         x, p = casadi.SX.sym("x", 3), casadi.SX.sym("p", len(keys))
         draws = formula.utilities(casadi, x[:1], x[1:], {key: p[i] for i, key in enumerate(keys)}, casadi.DM(z))
