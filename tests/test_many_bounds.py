@@ -1,6 +1,7 @@
 """Many actions that can rest on a bound, against closed forms, and the judge of such problems."""
 
 import dataclasses
+import itertools
 from math import inf
 
 import numpy as np
@@ -153,3 +154,24 @@ def test_tasks_that_are_done_fully_or_not_at_all():
     value, threshold, _ = uniforms(20)
     problem = dataclasses.replace(piece_rates(value, threshold, cap=1.0), agent=lambda a, t: (t - threshold) @ a)
     assert cl.solve(problem, TWO_STARTS).a.tolist() == (value > threshold).double().tolist()
+
+
+def test_the_best_set_of_competing_tasks_with_fixed_costs():
+    """Against all 1,024 sets. The runner-up differs from the best in three tasks."""
+    value, threshold, risk = (np.random.default_rng(seed).uniform(size=10) for seed in (6, 56, 106))
+    value, risk, cost = 1 + 2 * value, 0.3 + risk, np.eye(10) + 0.4 * (np.eye(10, k=1) + np.eye(10, k=-1))
+
+    def surplus(done):
+        c, r, net, f = cost[np.ix_(done, done)], np.diag(risk[done]), (value - threshold)[done], threshold[done]
+        a = np.linalg.solve(c + c @ r @ c, net - c @ r @ f)
+        return net @ a - a @ c @ a / 2 - (c @ a + f) @ r @ (c @ a + f) / 2 if (a > 0).all() else 0
+
+    v, f, r = map(torch.from_numpy, (value, threshold, risk))
+
+    def burden(a):
+        return f @ a + a @ a / 2 + 0.4 * a[1:] @ a[:-1]
+
+    boxes = box(0, inf, 10), box(0, 5, 10)
+    problem = cl.Problem(lambda a, t: v @ a - burden(a) - r @ t**2 / 2, lambda a, t: t @ a - burden(a), *boxes)
+    best = max(surplus(np.array(done)) for done in itertools.product((False, True), repeat=10))
+    assert cl.solve(problem).u1 == pytest.approx(best, rel=1e-9)

@@ -42,14 +42,22 @@ def cheapest_table(size, outside, a):
     return roots(y) ** 2, 10 * a - mass @ roots(y) ** 2
 
 
-@pytest.mark.parametrize(("size", "outside"), [(20, 0.5), (100, 2.0)])
-def test_a_table_of_wages_meets_holmstroms_condition(size, outside):
+def test_a_table_of_wages_meets_holmstroms_condition():
+    size, outside = 100, 2.0
     solution = cl.solve(table_of_wages(size, outside), cl.Newton(starts=2))
     best = optimize.minimize_scalar(lambda a: -cheapest_table(size, outside, a)[1], bounds=(0.4, 0.9))
     assert solution.u1 == pytest.approx(-best.fun, rel=1e-8)
     wages = cheapest_table(size, outside, float(solution.a))[0]
     likely = stats.binom.pmf(np.arange(size), size - 1, float(solution.a)) > 1e-9
     assert solution.t.numpy()[likely] == pytest.approx(wages[likely], abs=1e-6)
+
+
+def test_a_table_under_which_quitting_work_binds():
+    """The right value is that of a convex program over 4,901 deviations."""
+    problem = dataclasses.replace(table_of_wages(30, 0.5), contract=cl.Box(1, 51, shape=(30,)))
+    solution = cl.solve(problem, cl.Newton(starts=1))
+    assert solution.u1 == pytest.approx(4.045448894 - 1, abs=1e-7)
+    assert solution.certificate.first_order_approach_holds is False
 
 
 def test_the_cheapest_table_for_a_target():

@@ -20,6 +20,7 @@ from contract_lab.solvers.tensors import TINY, finite
 NUDGE = 0.05  # in sizes: the furthest that a released action starts from its bound
 REACHED = 1e-3  # share of the agent's pressure on a bound that may be left when it counts as removed
 SHARES = (1.0, 0.25, 0.0)  # of the entries that promise a gain, tried in turn; 0 is the best one alone
+COMPETITORS = 2  # tasks that an opened one may displace: both neighbours in a chain
 Solve = Callable[[Iterate], Run]
 
 
@@ -48,6 +49,26 @@ def _is_unpressed(at: PrincipalAt, start: Iterate, tolerance: float) -> Tensor:
     before = at.stage.agent.at(start.a, start.x)
     hair = tolerance * before.from_contract(at.stage.choice.size_at(at.x)).abs()
     return at.rows[at.iterate.first_pin :] <= REACHED * before.gradient.abs() + hair
+
+
+def flips(stage: Stage, start: Iterate, index: int) -> Iterator[Iterate]:
+    """Starts with one task opened if it is idle and shut if not: alone, and trading places with its competitors."""
+    idle, own = stage.lane.action.sides(start.a) < 0, torch.arange(len(start.a), device=start.a.device) == index
+    crowding = -stage.agent.at(start.a, start.x).along(own.to(start.a)) * (idle != idle[index])
+    strongest = crowding.topk(min(COMPETITORS, len(own)))
+    rivals = strongest.indices[strongest.values > 0].tolist()
+    for places in dict.fromkeys([(), *((place,) for place in rivals if idle[index]), tuple(rivals)]):
+        changed = own.index_fill(0, strongest.indices.new_tensor(places), True)
+        yield _switched(stage, start, changed & idle, changed & ~idle)
+
+
+def _switched(stage: Stage, start: Iterate, opened: Tensor, shut: Tensor) -> Iterate:
+    """The entries that pay for the `shut` tasks are zero, and the `opened` ones get a typical effort."""
+    lane, space, typical = stage.lane, stage.lane.action, stage.lane.action.typical()
+    pays = stage.agent.at(typical, start.x).to_contract(shut.to(typical)) != 0
+    a = torch.where(opened, typical, torch.where(shut, space.corner(-1), start.a))
+    x = lane.contract.project(start.x * ~pays)
+    return dataclasses.replace(start.with_pins(None, a), x=implementing(stage, x, a, (space.sides(a) >= 0) & ~shut))
 
 
 def ties_broken(stage: Stage, start: Iterate) -> Iterate:

@@ -11,18 +11,19 @@ import torch
 from torch import Tensor
 
 from contract_lab.noise.rules import mixed_seed
-from contract_lab.solvers.matrix_free.corners import best_of, released, ties_broken
+from contract_lab.solvers.matrix_free.corners import best_of, flips, released, ties_broken
 from contract_lab.solvers.matrix_free.deviations import solve_obeyed
 from contract_lab.solvers.matrix_free.least_squares import implementing
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
-from contract_lab.solvers.matrix_free.space import SPREADS
+from contract_lab.solvers.matrix_free.space import SPREADS, probe
 from contract_lab.solvers.matrix_free.sqp import Sqp
 from contract_lab.solvers.matrix_free.tables import is_banded
 from contract_lab.solvers.proposal import End
 
 SEARCH_ENTRIES = 2**14  # of all starts together; a larger problem gets fewer starts
 IMPROVEMENTS = 12  # rounds of releasing actions, or of probing
+FLIPPED_ACTIONS = 64  # up to this many, tasks with a fixed cost are also opened and shut one by one
 PROBED_ENTRIES = 4  # up to this many, the contract is probed along each axis
 PROBE_LENGTHS = tuple(2.0**-power for power in range(13))  # in sizes
 TARGET_STEPS = 10  # for a start that only has to come near its target action
@@ -55,7 +56,7 @@ class Search:
             if not run.met:
                 self.runs.append(run)
                 best = self._better(best, run)
-        best = self._probe(self._across_ties(best))
+        best = self._probe(self._flip(self._across_ties(best)))
         if best.end in (End.RUNAWAY, End.AGENT_RUNAWAY):
             return best
         return self.release(self._solve_exactly(best.iterate).after(best), self.exact)
@@ -135,6 +136,33 @@ class Search:
             if at.multipliers[first + place] > 0:
                 best = self._better(best, self._solve_roughly(self.stage.start(at.x, rival).with_rival(at.a)))
         return best
+
+    def _flip(self, best: Run) -> Run:
+        """A task that stays shut though it is worth starting has a fixed cost. Try other sets of such tasks."""
+        lane = self.lane
+        small = (
+            lane.settings.global_search and not lane.is_wide and lane.m >= PROBED_ENTRIES and lane.n <= FLIPPED_ACTIONS
+        )
+        if not small or best.value == -math.inf or not self._has_fixed_costs(best):
+            return best
+        unchanged = 0
+        for index in itertools.islice(itertools.cycle(range(lane.n)), IMPROVEMENTS * lane.n):
+            runs = [self._solve_roughly(start, best) for start in flips(self.stage, best.iterate, index)]
+            run = max(runs, key=lambda run: -math.inf if run.met else run.value)
+            gains = not run.met and run.value > best.value + best.slack
+            best, unchanged = (run.after(best), 0) if gains else (best, unchanged + 1)
+            if unchanged == lane.n:
+                break
+        return best
+
+    def _has_fixed_costs(self, best: Run) -> bool:
+        """And whether the tasks are coupled, since mixing settles separate ones exactly."""
+        start, a = best.iterate, self.lane.action.typical()
+        if released(self.stage, start, self.rough) is None:
+            return False
+        some = torch.arange(len(a), device=a.device) % 3 == 0
+        coupled = self.stage.agent.at(a, start.x).along(probe(a, 0) * some)[~some].any()
+        return bool(coupled or start.multipliers[: len(self.lane.model.constraints)].any())
 
     def _probe(self, best: Run) -> Run:
         """Where many actions share a few entries, each bound ripples u1. Step over the ripples."""
