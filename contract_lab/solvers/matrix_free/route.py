@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from contract_lab.core.monitor import Monitor
+from contract_lab.core.resources import SharedSetting
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
@@ -27,6 +29,7 @@ from contract_lab.solvers.matrix_free.search import Search, start_count
 from contract_lab.solvers.proposal import Assignment, Candidate, Kernel, Proposal
 
 DENSE_ENTRIES = 12  # of a wide contract, up to which the dense route's scan is worth its cost
+THREADED_SIZE, THREADED_ENTRIES = 2**17, 2**21  # variables, or variables times nodes, from which threads pay
 DENSE_CORNERS = 3  # bounded actions, up to which that scan meets each of their 2^n plateaus
 
 
@@ -68,6 +71,22 @@ def _has_corners(model: Model) -> bool:
     return bool(np.isfinite(box.lower).any() or np.isfinite(box.upper).any())
 
 
+def _use_one_thread() -> Callable[[], None]:
+    restore = functools.partial(torch.set_num_threads, torch.get_num_threads())
+    torch.set_num_threads(1)
+    return restore
+
+
+_ONE_THREAD = SharedSetting(_use_one_thread)
+
+
+def threads_for(model: Model) -> contextlib.AbstractContextManager[None]:
+    """On short vectors threads only wait for each other, and on a busy machine that takes ten times as long."""
+    size = model.batch.n + model.batch.m
+    is_long = size >= THREADED_SIZE or size * model.nodes().shape[1] >= THREADED_ENTRIES
+    return contextlib.nullcontext() if is_long else _ONE_THREAD
+
+
 def has_players(model: Model) -> bool:
     return isinstance(model, GameModel) and model.problem.players > 1
 
@@ -80,7 +99,9 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[LargeProposal]
     model, programs = assignment.model, _programs(assignment)
     model.announce(monitor)
     for index in range(len(model.batch)):
-        yield _solve_lane(assignment, Lane(model, assignment.settings, index, programs).by_density())
+        with threads_for(model):
+            proposal = _solve_lane(assignment, Lane(model, assignment.settings, index, programs).by_density())
+        yield proposal
         monitor.progress((index + 1) / len(model.batch))
 
 

@@ -13,7 +13,7 @@ from contract_lab.core.certificate import Certificate
 from contract_lab.core.errors import InputError
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.solvers.matrix_free.principal import PrincipalAt
-from contract_lab.solvers.matrix_free.route import LargeProposal, has_players
+from contract_lab.solvers.matrix_free.route import LargeProposal, has_players, threads_for
 from contract_lab.solvers.matrix_free.space import peak
 from contract_lab.solvers.matrix_free.statics import Sensitivity
 from contract_lab.solvers.proposal import End
@@ -42,6 +42,11 @@ _INDIFFERENT = (
 
 
 def examine_large(proposal: LargeProposal, look: Look) -> list[Findings]:
+    with threads_for(look.model):
+        return [_findings(proposal, look)]
+
+
+def _findings(proposal: LargeProposal, look: Look) -> Findings:
     found, settings = take_measures(proposal, look), proposal.assignment.settings
     at, shape, stationarity = found.at, found.peak.shape, found.stationarity
     values, unsolved = _reported_outputs(proposal, look, at), not found.peak.cg_residual <= SOLVED
@@ -68,7 +73,7 @@ def examine_large(proposal: LargeProposal, look: Look) -> list[Findings]:
         sensitivity=None if not at.stage.incentives else _refuse_statics if stationarity.in_value_only else sensitivity,
     )
     is_game = look.search and at.stage.incentives and has_players(look.model)
-    return [_with_other_equilibria(findings, found) if is_game else findings]
+    return _with_other_equilibria(findings, found) if is_game else findings
 
 
 def _with_other_equilibria(findings: Findings, found: Measures) -> Findings:
