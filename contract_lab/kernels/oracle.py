@@ -13,6 +13,7 @@ from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.jets import Jet, jet_kernel
 from contract_lab.kernels.native import Native, any_failure_is_untraceable, traceable
 from contract_lab.model.batch import typical_point
+from contract_lab.model.edges import PlainAbs
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, Model
 from contract_lab.noise.rules import REPLICATES
 
@@ -109,7 +110,11 @@ class Oracle:
         outputs = FIRST_CONSTRAINT + len(self.model.equalities) if only is None else 1
 
         def function(lanes: Tensor, rest: Tensor) -> Callable[[Tensor], Tensor]:
-            return lambda x: self._at(lanes, torch.cat([x, rest], 1), only)
+            def outputs_at(x: Tensor) -> Tensor:
+                with PlainAbs():
+                    return self._at(lanes, torch.cat([x, rest], 1), only)
+
+            return outputs_at
 
         def row_by_row(lanes: Tensor, z: Tensor) -> tuple[Tensor, ...]:
             return _autograd_jet(function(lanes, z[:, size:].detach()), z[:, :size])

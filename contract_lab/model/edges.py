@@ -78,3 +78,12 @@ def _power(x: Tensor, exponent: Tensor | float) -> Tensor:
     undefined, edge = (x < 0) & (given.floor() != given), (x == 0) & (given > 0)
     power = torch.where(undefined, 1.0, torch.where(edge, x + HAIR, x)) ** exponent
     return torch.where(undefined, math.nan, torch.where(edge, power - power.detach(), power))
+
+
+class PlainAbs(TorchFunctionMode):
+    """abs as a product. Its own second derivative makes torch import its compiler, which takes seconds."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in ("abs", "__abs__", "absolute") and _has_float_argument(args, kwargs):
+            return args[0] * args[0].detach().sign()
+        return func(*args, **(kwargs or {}))
