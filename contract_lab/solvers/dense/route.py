@@ -28,7 +28,7 @@ from contract_lab.solvers.dense.search import (
 )
 from contract_lab.solvers.dense.trials import fine_peaks
 from contract_lab.solvers.proposal import Assignment, Candidate, End, Kernel, Proposal
-from contract_lab.solvers.tensors import gain_slack, take
+from contract_lab.solvers.tensors import gain_slack, take, where_true
 
 MAX_VARIABLES = 72  # of the action and the contract together; beyond this no Hessian is formed
 MAX_ACTION, MAX_BOUNDED_ACTION = 8, 32  # bounds make kinks, which only this route can follow
@@ -152,12 +152,15 @@ def _candidates(oracle: Oracle, runs: Runs, optima: list[tuple[LocalOptimum, ...
     ]
 
 
-def _histories(runs: Runs, n: int) -> Iterator[History]:
-    count = torch.arange(TRAIL, device=runs.steps.device)
-    trail = runs.trail[:, : int(runs.steps.max()) + 1].clone()
-    for row, steps in enumerate(runs.steps.tolist()):
-        step = count[: steps + 1] if steps < TRAIL else torch.cat([count[:-1], runs.steps[row, None]])
-        yield History(step, trail[row, : steps + 1, :n], trail[row, : steps + 1, n:])
+def _histories(runs: Runs, n: int) -> list[History]:
+    count, found = torch.arange(TRAIL, device=runs.steps.device), {}
+    for steps in runs.steps.unique().tolist():  # runs of one length are cut together, which a large sweep needs
+        rows = where_true(runs.steps == steps)
+        step = count[: steps + 1] if steps < TRAIL else torch.cat([count[:-1], count.new_tensor([steps])])
+        trail = runs.trail[rows, : steps + 1]
+        paths = zip(rows.tolist(), trail[..., :n].unbind(), trail[..., n:].unbind(), strict=True)
+        found.update({row: History(step, a, t) for row, a, t in paths})
+    return [found[row] for row in range(len(found))]
 
 
 def _local_optima(oracle: Oracle, field: Field) -> list[tuple[LocalOptimum, ...]]:
