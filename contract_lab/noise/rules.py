@@ -15,11 +15,6 @@ from torch import Tensor
 from torch import distributions as D
 
 from contract_lab.noise.counts import listed_masses
-from contract_lab.noise.counts import log_density as log_density
-from contract_lab.noise.points import SOBOL_DIMENSIONS as SOBOL_DIMENSIONS
-from contract_lab.noise.points import mixed_seed as mixed_seed
-from contract_lab.noise.points import sobol_points as sobol_points
-from contract_lab.noise.points import unit_nodes as unit_nodes
 from contract_lab.noise.switches import Payoffs
 
 REPLICATES = 8  # independent blocks of the held-out sample, whose spread gives the standard error

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.model.batch import Bounds
-from contract_lab.noise.rules import sobol_points
+from contract_lab.noise.points import sobol_points
 
 GRID_DIMENSIONS = 3
 WINDOW = 8.0  # scales on each side of the centre that an even cover of an open box takes in

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.noise.rules import sobol_points
+from contract_lab.noise.points import sobol_points
 from contract_lab.solvers import clouds
 from contract_lab.solvers.dense.agent import ACTION_REACH, ascend, bound_side, deviation_slack, find_peaks
 from contract_lab.solvers.dense.expansion import Task

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.noise.rules import sobol_points
+from contract_lab.noise.points import sobol_points
 from contract_lab.solvers.dense.agent import SAME_PEAK, deviation_slack, distance
 from contract_lab.solvers.dense.challenges import best_challengers
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Point, Task

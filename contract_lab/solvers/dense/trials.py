@@ -10,7 +10,7 @@ from torch import Tensor
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.batch import typical_point
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.noise.rules import mixed_seed, sobol_points
+from contract_lab.noise.points import mixed_seed, sobol_points
 from contract_lab.solvers import clouds
 from contract_lab.solvers.dense.agent import Peaks, ascend, deviation_slack, distance, find_peaks, respond
 from contract_lab.solvers.dense.equilibria import settle_beliefs

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.oracle import Oracle
-from contract_lab.noise.rules import mixed_seed
+from contract_lab.noise.points import mixed_seed
 from contract_lab.solvers.dense.agent import find_peaks
 from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation, Response
 from contract_lab.solvers.matrix_free.player_scans import best_deviation

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from contract_lab.noise.rules import mixed_seed
+from contract_lab.noise.points import mixed_seed
 from contract_lab.solvers import clouds
 from contract_lab.solvers.dense.agent import ACTION_REACH
 from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation

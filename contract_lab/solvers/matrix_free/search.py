@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from contract_lab.noise.rules import mixed_seed
+from contract_lab.noise.points import mixed_seed
 from contract_lab.solvers.matrix_free.corners import best_of, flips, released, ties_broken
 from contract_lab.solvers.matrix_free.deviations import solve_obeyed
 from contract_lab.solvers.matrix_free.least_squares import implementing

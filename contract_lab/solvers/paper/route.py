@@ -18,7 +18,7 @@ from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.preflight import build_model
-from contract_lab.noise.rules import SOBOL_DIMENSIONS, mixed_seed
+from contract_lab.noise.points import SOBOL_DIMENSIONS, mixed_seed
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.implicit import Region
 from contract_lab.solvers.matrix_free import route as matrix_free

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from contract_lab.noise.rules import mixed_seed
+from contract_lab.noise.points import mixed_seed
 from contract_lab.solvers.matrix_free.deviations import find_deviation
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK, PrincipalAt
 from contract_lab.solvers.matrix_free.space import SPREADS
