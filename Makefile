@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
 .DEFAULT_GOAL := run
-.PHONY: paper run test benchmark gallery install
+.PHONY: paper run test test-all benchmark gallery install
 
 paper: install  ## the paper's own algorithm at full budget, its 42 figures and the report; ARGS adds overrides
 	$(BIN)/python scripts/paper.py $(ARGS)
@@ -15,7 +15,10 @@ test: .venv/.dev  ## lint, types and tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet -m 'not slow'
+
+test-all: test  ## and the slow tests too
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet -m slow
 
 benchmark: .venv/.benchmark
 	$(BIN)/python scripts/benchmark.py $(ARGS)

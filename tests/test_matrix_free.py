@@ -147,6 +147,7 @@ def test_units_do_not_matter_without_a_hessian(factor):
     assert (4 * t**3 + 2 * t - 1).abs().max() < 1e-8
 
 
+@pytest.mark.slow
 def test_many_equal_tasks_whose_sums_round_alike():
     model = CoupledTasks(tasks=300_000)
     solution = cl.solve(model)

@@ -41,6 +41,7 @@ def test_holmstroms_example_has_its_closed_form():
     assert error(solution.t[likely], ((solution.outcomes[likely] + 0.5) ** 2 / 4).numpy()) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", [CURVED, ROWS[4]], ids=["participation binds", "a deviation binds"])
 def test_no_schedule_beats_the_free_one_and_knots_approach_it(row):
     free = cl.solve(free_wage_model(row, wages.Free())).u1
@@ -51,7 +52,13 @@ def test_no_schedule_beats_the_free_one_and_knots_approach_it(row):
     assert gaps[-1] < gaps[0] / 4
 
 
-@pytest.mark.parametrize(("i", "j"), list(itertools.product(range(len(OUTPUTS)), range(len(WAGES)))))
+@pytest.mark.parametrize(
+    ("i", "j"),
+    [
+        pytest.param(i, j, marks=() if (2 * i + 1) % len(WAGES) == j else pytest.mark.slow)
+        for i, j in itertools.product(range(len(OUTPUTS)), range(len(WAGES)))
+    ],
+)
 def test_every_output_works_with_every_wage(i, j):
     """The utilities take turns, so that every pair of parts meets."""
     output, wage, utility = OUTPUTS[i](), WAGES[j](), UTILITIES[(i + j) % len(UTILITIES)]()

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.derivatives import Direction, gradient
-from contract_lab.kernels.native import MAX_COMPILED_NODES
 from contract_lab.kernels.trace import Trace
 
 MAX_DENSE_VARIABLES = 48  # past this, even writing out every second derivative takes too long
+
+MAX_WRITTEN_OUT = 10_000  # nodes that the second derivatives may add before they are taken row by row
 
 
 class Jet(NamedTuple):
@@ -51,7 +52,7 @@ def jet_kernel(trace: Trace, outputs: list[int], variables: list[int]) -> JetKer
 
 def _written_out(trace: Trace, outputs: list[int], variables: list[int]) -> list[int] | None:
     """Every derivative as its own node, or None once that is more than can be compiled."""
-    limit, nodes = len(trace.graph.nodes) + 2 * MAX_COMPILED_NODES, []
+    limit, nodes = len(trace.graph.nodes) + MAX_WRITTEN_OUT, []
     for output in outputs:
         first: list[int] = []
         second: list[list[int]] = []  # the lower triangle

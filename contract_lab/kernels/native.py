@@ -23,7 +23,7 @@ from contract_lab.model.expectations import Model
 
 THREADED_WORK = 30_000  # integrand evaluations below which a second thread costs more than it saves
 # Nodes of one kernel, each of which takes the compiler most of a millisecond.
-MAX_COMPILED_NODES = 5000
+MAX_COMPILED_NODES = 1500
 MAX_NODES_WITHOUT_LOOP = 700  # with no samples to vectorise over, the interpreter is as quick
 MAX_NODES_FOR_DRIVER = 12_000  # its own long loop repays a longer wait
 

@@ -32,10 +32,11 @@ def status_of(found: Findings, end: End, incentives: bool, cross: CrossChecks) -
     rungs = (
         (Status.UNBOUNDED_AGENT, found.agent_unbounded or end == End.AGENT_RUNAWAY),
         (Status.INVALID_NOISE, cross.invalid_noise),
+        (Status.NO_EQUILIBRIUM, found.no_equilibrium and tempted and not cross.divergent),
         (Status.NON_FINITE, not found.finite or end == End.NON_FINITE),
         (Status.UNBOUNDED_PRINCIPAL, found.principal_unbounded or end == End.RUNAWAY),
         (Status.INTEGRATION_ERROR, cross.divergent),
-        (Status.NO_EQUILIBRIUM, found.no_equilibrium and (tempted or not (settled and feasible))),
+        (Status.NO_EQUILIBRIUM, found.no_equilibrium and not (settled and feasible)),
         (Status.INFEASIBLE, not feasible and not spent),
         (Status.AGENT_DEVIATES, tempted and (settled or not spent)),
         (Status.INDEFINITE_HESSIAN, incentives and found.indefinite and settled),

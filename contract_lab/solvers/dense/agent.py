@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -78,7 +79,7 @@ def deviation_slack(oracle: Oracle, lanes: Tensor, z: Tensor, other: Tensor) -> 
     in_contract = largest(finite((here.gradient - there.gradient) * moves)[:, n:])
     here, moves = tamed(oracle, here, box, z), torch.where(room > 0, moves, size)
     in_action = largest(largest((here.hessian * outer(moves))[:, :n, :n])) + largest((here.gradient * moves)[:, :n])
-    return SLACK * (in_action + in_contract) + 4 * ROUNDING * (
+    return SLACK * (in_action + in_contract).nan_to_num(0.0) + 4 * ROUNDING * (
         here.value.abs() + finite(here.gradient * z).abs().sum(1)
     )
 
@@ -209,9 +210,10 @@ def _scan(oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int) ->
             else t[:, None, -n:].repeat(1, covers.shape[1], 1).index_copy(2, own, covers[row])
         )
         value = oracle.for_scans().agent_values(lanes, a, t).nan_to_num(-torch.inf, torch.inf, -torch.inf)
-        highest = value
-        for neighbour in neighbours.T:
-            highest = torch.maximum(highest, value[:, neighbour])
+        if len(own) == 1:
+            highest = torch.max_pool1d(value, 3, stride=1, padding=1)
+        else:
+            highest = functools.reduce(torch.maximum, (value[:, neighbour] for neighbour in neighbours.T), value)
         count = min(max(3, 2 * places // players), value.shape[1])
         best, index = torch.where(value >= highest, value, -torch.inf).topk(count)
         found.append((a.take_along_dim(index[..., None], 1), best > -torch.inf))
@@ -220,7 +222,7 @@ def _scan(oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int) ->
 
 
 def _covers(bounds: Bounds, points: int) -> tuple[Tensor, Tensor]:
-    """An even cover of each box and one by magnitude, [lanes, points, size], and each point's neighbours."""
+    """An even cover of each box and one by magnitude, [lanes, points, size], and each point's neighbours off a line."""
     size, device = bounds.lower.shape[1], bounds.lower.device
     unit, neighbours = (x.to(device) for x in clouds.mesh(points // 2, size))
     covers = torch.cat([clouds.evenly(bounds, unit), clouds.by_magnitude(bounds, unit, ACTION_REACH)], 1)
@@ -229,7 +231,7 @@ def _covers(bounds: Bounds, points: int) -> tuple[Tensor, Tensor]:
         covers = torch.cat(
             [covers, ends + BESIDE_BOUND * bounds.size_at(bounds.centre)[:, None] * ends.new_tensor([[1], [-1]])], 1
         )
-        return covers.sort(1).values, clouds.mesh(covers.shape[1], 1)[1].to(device)
+        return covers.sort(1).values, neighbours[:0]
     return covers, torch.cat([neighbours, neighbours + len(unit)])
 
 
