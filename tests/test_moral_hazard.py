@@ -55,7 +55,7 @@ def test_no_schedule_beats_the_free_one_and_knots_approach_it(row):
 @pytest.mark.parametrize(
     ("i", "j"),
     [
-        pytest.param(i, j, marks=() if (2 * i + 1) % len(WAGES) == j else pytest.mark.slow)
+        pytest.param(i, j, marks=() if (i + 1) % len(WAGES) == j else pytest.mark.slow)
         for i, j in itertools.product(range(len(OUTPUTS)), range(len(WAGES)))
     ],
 )
