@@ -9,6 +9,8 @@ import zipfile
 import pytest
 from helpers import ROOT, records, run, write
 
+import contract_lab
+
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
     built = run(
@@ -63,3 +65,10 @@ def test_links_in_the_docs_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
+
+
+@pytest.mark.parametrize("name", contract_lab.__all__)
+def test_a_public_name_has_a_docstring_and_a_place_in_the_reference(name):
+    docstring = getattr(contract_lab, name).__doc__
+    assert docstring and not docstring.startswith(f"{name}(")  # which a dataclass makes up
+    assert re.search(rf"`cl\.{name}\b", (ROOT / "docs/library.md").read_text())
