@@ -5,6 +5,7 @@ from math import inf
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import contract_lab as cl
 from benchmarks.cases import built
@@ -69,3 +70,8 @@ def write(path, text):
 
 def run(command, folder, **options):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=400, check=False, **options)
+
+
+def slow(*values):
+    """Parameters that only make test-all runs."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]

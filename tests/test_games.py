@@ -6,7 +6,7 @@ from math import inf, pi, sqrt
 import numpy as np
 import pytest
 import torch
-from helpers import reference
+from helpers import reference, slow
 from scipy import optimize, stats
 from torch import distributions as D
 
@@ -59,7 +59,7 @@ def test_a_tournament_with_much_noise_attains_the_first_best_and_has_statics():
     assert (best.u1, best.u2.shape) == (pytest.approx(1), (2,))
 
 
-@pytest.mark.parametrize("by_outputs", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("by_outputs", [False, *slow(True)])
 def test_with_little_noise_a_deviation_to_a_small_effort_binds(by_outputs):
     def temptation(effort):
         spread, others = effort * 0.4 * sqrt(pi), np.linspace(0, effort / 2, 20_001)

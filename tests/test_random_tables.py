@@ -5,6 +5,7 @@ from math import inf
 import numpy as np
 import pytest
 import torch
+from helpers import slow
 from scipy.optimize import linprog, nnls
 from torch.distributions import Categorical
 
@@ -68,7 +69,7 @@ def stated(chances, reward, cost, outside, cap, averse, free, money, utils):
     )
 
 
-@pytest.mark.parametrize("block", range(10))
+@pytest.mark.parametrize("block", [0, 1, *slow(*range(2, 10))])
 def test_u1_matches_and_the_bound_is_never_below_it(block):
     for seed in range(50 * block, 50 * block + 50):
         rng = np.random.default_rng(seed)

@@ -3,13 +3,13 @@ import math
 
 import pytest
 import torch
-from helpers import environment_of, error, reference, worst_error
+from helpers import environment_of, error, reference, slow, worst_error
 
 import contract_lab as cl
 from audits.paper_draws import audit
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", [0, *slow(1, 2)])
 def test_all_runs_of_the_paper(seed):
     rows = reference("paper_optima")
     solutions = cl.solve_many([environment_of(row) for row in rows], seed=seed)
@@ -53,5 +53,6 @@ def test_published_bilevel_problems(row):
     assert error(solution.t, row["x"]) < 1e-5
 
 
+@pytest.mark.slow
 def test_random_draws_survive_brute_force():
     assert {finding for _, _, finding in audit(25, seed=7)} == {"converged"}
