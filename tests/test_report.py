@@ -64,7 +64,7 @@ def test_a_drawing_process_that_dies_costs_no_figure(cli):
 
 def test_every_parameter_is_shown_even_those_that_no_file_states(cli):
     write("conf/environment/bare.yaml", "_target_: contract_lab.environments.MoralHazard\nc: 0.2\n")
-    quick = "solver=paper", "solver.outer_steps=1", "solver.compile=false", "reference.method=none", QUIET
+    quick = "solver.global_search=false", "reference.method=none", QUIET
     _, printed = cli("--config-dir", "conf", "environment=bare", *quick, "hydra.run.dir=out")
     for shown in (printed, Path("out/report.html").read_text()):
         assert [x for x in ("c=0.2", "utility=log", "utility.wealth=1", "output.sigma=1") if x not in shown] == []
