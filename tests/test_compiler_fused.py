@@ -135,6 +135,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
 @settings(
     max_examples=6,
     derandomize=True,

@@ -42,6 +42,7 @@ def test_the_top_level_defaults_are_the_classes():
         assert config[key] == dataclasses.asdict(kind())
 
 
+@pytest.mark.slow
 def test_the_paper_sweep_is_the_papers(cli):
     assert cli("sweep=paper", QUIET, "reference.method=none", "solver.global_search=false", "hydra.run.dir=out")[0] == 0
     rows = reference("paper_optima")

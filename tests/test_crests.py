@@ -5,6 +5,7 @@ from math import inf
 import pytest
 import torch
 import torch.distributions as D
+from helpers import slow
 
 import contract_lab as cl
 
@@ -70,7 +71,7 @@ def test_a_rival_on_a_crest_that_moves_with_the_contract():
     assert sum(solution.certificate.active.values()) == pytest.approx(1 / 0.75, rel=1e-5)
 
 
-@pytest.mark.parametrize("offset", [0.0, 1.0])
+@pytest.mark.parametrize("offset", [0.0, *slow(1.0)])
 def test_exponential_utility_on_an_open_box_takes_few_steps(offset):
     problem = cl.Problem(
         lambda a, t, x: x - t[0] - t[1] * x,

@@ -37,6 +37,7 @@ def test_spillovers_from_a_spreadsheet(tmp_path):
         Team(edges=[[0, 3]])
 
 
+@pytest.mark.slow
 def test_a_contest():
     assert cl.solve(Contest()).u1 == pytest.approx(4 * 2 / 3.75)
 

@@ -90,6 +90,7 @@ def test_macmpecs_leader_and_four_cournot_followers(cap, elasticity, published):
     assert cl.solve(game).u1 == pytest.approx(published, rel=3e-6)
 
 
+@pytest.mark.slow
 def test_contestants_drop_out():
     # Three stay in, and their total effort is 2 prize / 3.7.
     solution = cl.solve(contest([1, 1.2, 1.5, 3, 4], (1, 1)))
@@ -141,7 +142,7 @@ def test_a_balanced_budget():
     assert cl.solve(game).t.tolist() == pytest.approx([2 / 3, 1 / 3])
 
 
-@pytest.mark.parametrize("agents", [1, 2])
+@pytest.mark.parametrize("agents", [1, *slow(2)])
 @pytest.mark.parametrize("row", reference("bilevel_problems")[2:], ids=lambda row: row["name"])
 def test_agents_who_ignore_each_other_give_the_answer_of_one(row, agents):
     def negated(source, a, t):

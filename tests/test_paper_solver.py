@@ -81,6 +81,7 @@ def test_the_iterates_are_those_of_the_pseudocode_by_hand():
     assert solution.status == "budget_spent"
 
 
+@pytest.mark.slow
 def test_the_full_budget_on_the_linear_models_stalls_only_where_the_objective_is_flat():
     rows = reference("paper_optima")[:144]
     solutions = cl.solve_many([environment_of(row) for row in rows], "paper")

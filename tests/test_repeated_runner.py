@@ -19,6 +19,7 @@ JOB = (
 )
 
 
+@pytest.mark.slow
 def test_a_sweep_is_stored_drawn_and_resumed(cli):
     write("table.csv", TABLE)
     code, printed = cli(*JOB.split())

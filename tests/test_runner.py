@@ -107,6 +107,7 @@ def test_the_figure_has_log_axes_bands_and_absolute_errors_where_the_reference_i
     assert len(panels[0].collections) == 6
 
 
+@pytest.mark.slow
 def test_a_multirun_is_one_figure_and_can_be_redrawn(cli):
     code, _ = cli("-m", "environment=insurance", "environment.r=0.1,10", "seed=0,1", QUIET, "hydra.sweep.dir=many")
     assert code == 0
@@ -117,11 +118,13 @@ def test_a_multirun_is_one_figure_and_can_be_redrawn(cli):
     assert plot.main(["nowhere"]) == 2
 
 
+@pytest.mark.slow
 def test_a_multirun_of_sweeps_runs_both_grids(cli):
     assert cli("-m", "sweep=insurance/ell,two_signals/sigma1", QUIET, "hydra.sweep.dir=many")[0] == 0
     assert [len(records(f"many/{job}")) for job in (0, 1)] == [6, 7]
 
 
+@pytest.mark.slow
 def test_stored_runs_overlay(cli):
     for solver in ("newton", "paper"):
         cli("sweep=insurance/ell", f"solver={solver}", QUIET, f"hydra.run.dir={solver}")
@@ -170,6 +173,7 @@ def test_names_stay_text(cli, fragile, tmp_path):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_shards_merge_into_the_single_jobs_results(cli, tmp_path, launcher):
     sweep = "sweep=logistic/c", "figures.economics=false"
