@@ -102,6 +102,7 @@ def test_a_strike_that_sits_on_a_count():
     assert "a kink in the utilities" in solution.certificate.active
 
 
+@pytest.mark.slow
 def test_a_root_at_a_wage_of_zero():
     model = MoralHazard(utility=utilities.Sqrt(wealth=0.0), wage=wages.CallOption(), target_action=4.0)
     solution = cl.solve(model)
