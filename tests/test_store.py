@@ -34,13 +34,10 @@ def solved(monkeypatch):
     return sizes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "stop"),
-    [
-        *(pytest.param("newton", stop, marks=pytest.mark.slow) for stop in (signal.SIGKILL, signal.SIGINT)),
-        ("paper", signal.SIGKILL),
-        ("paper", signal.SIGTERM),
-    ],
+    [("newton", signal.SIGKILL), ("newton", signal.SIGINT), ("paper", signal.SIGKILL), ("paper", signal.SIGTERM)],
 )
 def test_a_killed_sweep_resumes_to_the_same_numbers(cli, solved, monkeypatch, solver, stop):
     def has_progress():
