@@ -36,7 +36,7 @@ def fine(a, t):
         ({"noise": lambda a, t: D.Normal(a[0], -1.0)}, "noise.scale=-1"),
         ({"action": [0, 1]}, "give a Box"),
         ({"target_action": [1.0, 2.0]}, "target_action"),
-        ({"free_schedule": True}, "needs one action, one wage, noise"),
+        ({"free_schedule": True}, "needs noise, and a contract of one entry"),
     ],
 )
 def test_a_mistake_is_named_at_the_start(changes, message):
