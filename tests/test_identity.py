@@ -61,7 +61,7 @@ def test_an_edit_behind_a_nested_target_is_refused_wherever_it_is_imported_from(
         write(name, source)
     write("conf/environment/utility/own.yaml", "_target_: own.part.part")
     command = "--config-dir", "conf", "environment=moral_hazard", "environment/utility=own", "hydra.run.dir=out"
-    command += QUIET, "solver=paper", "solver.outer_steps=2", "solver.compile=false", "reference.method=none"
+    command += QUIET, "solver.global_search=false", "solver.outer_steps=1", "reference.method=none"
     assert cli(*command)[0] == 1
     assert set(json.loads(Path("out/job.json").read_text())["sources"]) == {
         "own",
