@@ -12,6 +12,8 @@ from contract_lab.core.certificate import Certificate
 from contract_lab.core.solution import Solution, Statics
 from contract_lab.model.expectations import Model
 
+TIE = 10.0  # slacks within which another peak is reported as tied
+
 
 class Look(NamedTuple):
     """One examination of some rows of a proposal, in plain torch."""

@@ -150,7 +150,7 @@ def expand(task: Task, point: Point) -> Expansion:
 
 def _crests(task: Task, point: Point, chart: Chart, abrupt: Tensor, size: Tensor) -> Crests | None:
     oracle = task.oracle
-    if oracle.batch.n > 1 or not task.incentives or not abrupt.any():
+    if not task.incentives or not abrupt.any():
         return None
     action = oracle.batch.action[point.lanes]
     room = torch.minimum(point.z[:, :1] - action.lower, action.upper - point.z[:, :1])[:, 0]
@@ -261,7 +261,7 @@ def _third_derivatives(
 ) -> tuple[Tensor, Tensor]:
     """[runs, n, D, D] the slope in each action of u2's Hessian, by central differences. It only shapes the steps.
 
-    Also [runs] whether the slope in the first action jumps across the differences, which then mean nothing.
+    Also [runs] whether the slope in a lone action jumps across the differences, which then mean nothing.
     """
     runs, n = size.shape
     a = point.z[:, :n]
@@ -274,12 +274,12 @@ def _third_derivatives(
     run = torch.arange(runs, device=z.device).repeat_interleave(2 * n)
     jets = _agent_jet(oracle, point, chart, run, z.flatten(0, 2))
     (ahead, behind), width = jets.hessian.unflatten(0, (runs, 2, n)).unbind(1), ends[:, 0] - ends[:, 1]
-    change = jets.gradient[:, 0].view(runs, 2, n)[..., 0].diff()[:, 0]
-    explained = -(ahead + behind)[:, 0, 0, 0] * width[:, 0] / 2
-    abrupt = (change - explained).abs() > ABRUPT * explained.abs() + ROUNDING * largest(
-        jets.gradient[:, 0].view(runs, -1)
-    )
-    return finite((ahead - behind) / width[..., None, None]) * ~(abrupt & (n == 1))[:, None, None, None], abrupt
+    third = finite((ahead - behind) / width[..., None, None])
+    if n > 1:
+        return third, torch.zeros_like(a[:, 0], dtype=torch.bool)
+    slopes, explained = jets.gradient[:, 0].view(runs, 2), -(ahead + behind)[:, 0, 0, 0] * width[:, 0] / 2
+    abrupt = (slopes.diff()[:, 0] - explained).abs() > ABRUPT * explained.abs() + ROUNDING * largest(slopes)
+    return third * ~abrupt[:, None, None, None], abrupt
 
 
 def flattest_direction(hessian: Tensor, size: Tensor, free: Tensor) -> Tensor:

@@ -19,13 +19,12 @@ from contract_lab.solvers.matrix_free.statics import Sensitivity
 from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import FAR, REMOTE, remoteness, sum_rounding
 from contract_lab.verify.active_bounds import active_bounds
-from contract_lab.verify.findings import Findings, Look
+from contract_lab.verify.findings import TIE, Findings, Look
 from contract_lab.verify.large.challenges import value_if_allowed
 from contract_lab.verify.large.equilibria import other_equilibria
 from contract_lab.verify.large.measures import Measures, take_measures
 
 LISTED = 1000  # entries of the longest vector that a certificate holds
-TIE = 10.0  # slacks within which another peak is reported as tied
 SOLVED = 1e-7  # residual of the adjoint's system above which the hypergradient is not trusted
 NOT_UNIQUE = (
     "The contract's entries are not unique: other values give the same u1 and the same action. "

@@ -18,7 +18,7 @@ from contract_lab.solvers.dense.runs import WALLS
 from contract_lab.solvers.dense.step import Step
 from contract_lab.solvers.tensors import each_row, gain_slack, take
 from contract_lab.verify.active_bounds import active_bounds
-from contract_lab.verify.findings import Findings, Look
+from contract_lab.verify.findings import TIE, Findings, Look
 from contract_lab.verify.small.agent_checks import Deviations, Peak, find_deviations, measure_peak
 from contract_lab.verify.small.principal_checks import (
     Multipliers,
@@ -30,8 +30,6 @@ from contract_lab.verify.small.principal_checks import (
     measure_shape,
 )
 from contract_lab.verify.small.statics import Sensitivity
-
-TIE = 10.0  # slacks within which another peak is reported as tied
 
 
 class Measures(NamedTuple):
