@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 
@@ -31,6 +32,9 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     handler = signal.getsignal(signal.SIGTERM)
+    # Under a job's own config Hydra points the root logger at this test's output, which closes with the test.
+    root = logging.getLogger()
+    level, known = root.level, list(root.handlers)
 
     def run(*args):
         code = main([str(arg) for arg in args])
@@ -38,3 +42,7 @@ def cli(tmp_path, monkeypatch, capsys):
 
     yield run
     signal.signal(signal.SIGTERM, handler)
+    root.setLevel(level)
+    for added in [x for x in root.handlers if x not in known]:
+        root.removeHandler(added)
+        added.close()
