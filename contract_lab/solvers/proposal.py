@@ -24,6 +24,8 @@ class End(IntEnum):
     RUNAWAY = 3  # the contract grew without limit
     NON_FINITE = 4
     AGENT_RUNAWAY = 5  # under every contract tried
+    OVERTAKEN = 6  # set aside, since another run had ended higher than this one was likely to get
+    ON_RIDGE = 7  # the agent's peak is on a kink that the method cannot follow
 
 
 @dataclass(frozen=True)

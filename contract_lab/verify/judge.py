@@ -44,7 +44,14 @@ EXAMINERS: dict[type[Proposal], Examiner] = {
 }
 # A rule that is too coarse ripples the utilities, which can show as any of these.
 _RIPPLED = (Status.STALLED, Status.BUDGET_SPENT, Status.AGENT_DEVIATES, Status.LOCAL_OPTIMUM, Status.INTEGRATION_ERROR)
-_NO_OPTIMUM = (Status.STALLED, Status.BUDGET_SPENT, Status.LOCAL_OPTIMUM, Status.SINGULAR_HESSIAN)
+_NO_OPTIMUM = (
+    Status.STALLED,
+    Status.BUDGET_SPENT,
+    Status.LOCAL_OPTIMUM,
+    Status.SINGULAR_HESSIAN,
+    Status.INFEASIBLE,
+    Status.AGENT_DEVIATES,
+)
 _DIVERGENT = (
     "An expectation does not exist: the noise's tails are too heavy for a utility or a constraint. "
     "Use a law with lighter tails, truncate it, or cap the pay."

@@ -35,6 +35,7 @@ ARRIVED = 1e-8  # Newton's next error is the square of this, so a step this shor
 SHORTEST_STEP = 1e-13  # relative; also the least curvature, relative to the largest term, that a step divides by
 FIRST_REACH, LONGEST_REACH = 0.25, 8.0  # of a climb's step, in sizes
 BESIDE_BOUND = 1e-6  # sizes
+OFF_CORNER = (1e-9, 1e-6, 1e-3)  # sizes along the diagonal, on which complements may gain although each alone loses
 NEARBY = 100.0  # times its distance from a bound, beyond which a slope there says nothing
 EXPONENTIAL = (
     0.2  # how near 1 the ratio slope^2 / (value curvature) must be, as it is for a CARA utility far from its peak
@@ -131,6 +132,23 @@ def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> t
     return peak, height.nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
 
+def ascend_past_corners(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """`ascend`, and again from just inside where several actions rest on bounds and gain by leaving them together."""
+    a, height = ascend(oracle, lanes, a, t, steps)
+    if a.shape[1] == oracle.model.players:
+        return a, height
+    bounds = oracle.batch.action[lanes]
+    inward = -bound_side(bounds, a) * bounds.size_at(a)
+    row = where_true((inward != 0).sum(1) > 1)
+    if len(row):
+        inside = a[row, None] + a.new_tensor(OFF_CORNER)[:, None] * inward[row, None]
+        best, place = oracle.agent_values(lanes[row], inside, t[row]).nan_to_num(-torch.inf).max(1)
+        gains = where_true(best > height[row] + ROUNDING * height[row].abs())
+        if len(row := row[gains]):
+            a[row], height[row] = ascend(oracle, lanes[row], inside[gains, place[gains]], t[row], steps)
+    return a, height
+
+
 def _stretch(jet: Jet, step: Tensor) -> Tensor:
     """Newton's step gains only a factor of e on an exponential. That for its logarithm is this many times as long."""
     shortfall = (1 - (jet.gradient * step).sum(1) / jet.value.abs()).abs()
@@ -185,7 +203,7 @@ def _climb(oracle: Oracle, lanes: Tensor, t: Tensor, a: Tensor, present: Tensor,
     """The distinct peaks above the `present` actions [rows, places, n], and u2 at them, best first."""
     row, place = present.nonzero().unbind(1)
     value = a.new_full(present.shape, -torch.inf)
-    a[row, place], value[row, place] = ascend(oracle, lanes[row], a[row, place], t[row], steps)
+    a[row, place], value[row, place] = ascend_past_corners(oracle, lanes[row], a[row, place], t[row], steps)
     bounds = oracle.batch.action[lanes]
     a, value = _best_first(a, value)
     for k in range(int(present.sum(1).max()) - 1):

@@ -13,7 +13,7 @@ from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.noise.points import sobol_points
 from contract_lab.solvers import clouds
-from contract_lab.solvers.dense.agent import ACTION_REACH, ascend, bound_side, deviation_slack, find_peaks
+from contract_lab.solvers.dense.agent import ACTION_REACH, NEARBY, ascend, bound_side, deviation_slack, find_peaks
 from contract_lab.solvers.dense.expansion import Task
 from contract_lab.solvers.tensors import ROUNDING, TINY, finite, join, largest, take, times, where_true
 
@@ -63,7 +63,7 @@ def _joint_box(task: Task, lanes: Tensor) -> Bounds:
 def _constraints(task: Task, lanes: Tensor, z: Tensor, values: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     """[k, constraints] each one's value as a signed distance, and whether it is an equality."""
     box = _joint_box(task, lanes)
-    size = box.size_at(z) * (bound_side(box, z) == 0)  # a slope on a bound may be infinite
+    size = box.size_at(z).minimum(NEARBY * torch.minimum(z - box.lower, box.upper - z))  # slopes blow up at a bound
     rounding = ROUNDING * values[:, AGENT, None].abs()  # participation carries u2's
     scale = largest(gradients[:, FIRST_CONSTRAINT:] * size[:, None]) + rounding / HOLDS + TINY
     return values[:, FIRST_CONSTRAINT:] / scale, z.new_tensor(task.oracle.model.equalities).bool().expand_as(scale)

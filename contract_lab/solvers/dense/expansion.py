@@ -104,6 +104,7 @@ class Expansion(NamedTuple):
     size: Tensor  # [runs, n + m] the length against which a step is measured
     concave: Tensor  # [runs] u2 is strictly concave in the action here
     on_crest: Tensor  # [runs] the action is a peak on a kink, and the jets are those of its gentle side
+    on_ridge: Tensor  # [runs] one of several actions is on a kink, where the incentive rows mean nothing
     chart: Chart  # the coordinates in which every derivative here is taken
 
 
@@ -131,7 +132,7 @@ def expand(task: Task, point: Point) -> Expansion:
     if task.incentives:
         point = point._replace(piece=_piece(task, point, action, take(jet, (slice(None), AGENT)), size))
     third, abrupt = _third_derivatives(oracle, point, chart, action, size[:, :n])
-    crests = _crests(task, point, chart, abrupt, size)
+    crests = _crests(task, point, chart, abrupt, size) if n == 1 else None
     if crests is not None:
         put(jet, crests.row, crests.gentle)
         point = point._replace(z=point.z.index_put((crests.row, 0 * crests.row), crests.a))
@@ -144,7 +145,8 @@ def expand(task: Task, point: Point) -> Expansion:
     rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
     size = _for_stiff_actions(size, point.z[:, :n], u1, u2)
     limits, rounding = _row_limits(task, point, action, present), _row_rounding(task, point, chart, rows, u2, size)
-    at = Expansion(point, u1, u2, rows, *limits, rounding, size, concave, torch.zeros_like(concave), chart)
+    on_ridge = abrupt & (n > 1 and task.incentives)
+    at = Expansion(point, u1, u2, rows, *limits, rounding, size, concave, torch.zeros_like(concave), on_ridge, chart)
     return at if crests is None else _held_on(at, crests)
 
 
@@ -261,7 +263,7 @@ def _third_derivatives(
 ) -> tuple[Tensor, Tensor]:
     """[runs, n, D, D] the slope in each action of u2's Hessian, by central differences. It only shapes the steps.
 
-    Also [runs] whether the slope in a lone action jumps across the differences, which then mean nothing.
+    Also [runs] whether the slope in some action jumps across the differences, which then mean nothing.
     """
     runs, n = size.shape
     a = point.z[:, :n]
@@ -275,11 +277,12 @@ def _third_derivatives(
     jets = _agent_jet(oracle, point, chart, run, z.flatten(0, 2))
     (ahead, behind), width = jets.hessian.unflatten(0, (runs, 2, n)).unbind(1), ends[:, 0] - ends[:, 1]
     third = finite((ahead - behind) / width[..., None, None])
-    if n > 1:
-        return third, torch.zeros_like(a[:, 0], dtype=torch.bool)
-    slopes, explained = jets.gradient[:, 0].view(runs, 2), -(ahead + behind)[:, 0, 0, 0] * width[:, 0] / 2
-    abrupt = (slopes.diff()[:, 0] - explained).abs() > ABRUPT * explained.abs() + ROUNDING * largest(slopes)
-    return third * ~abrupt[:, None, None, None], abrupt
+    slopes = jets.gradient.unflatten(0, (runs, 2, n)).diagonal(dim1=2, dim2=3)  # [runs, 2, n]
+    explained = -(ahead + behind).diagonal(dim1=1, dim2=2).diagonal(dim1=1, dim2=2) * width / 2
+    abrupt = (slopes.diff(dim=1)[:, 0] - explained).abs() > ABRUPT * explained.abs() + ROUNDING * slopes.abs().amax(1)
+    if n > 1:  # a root beside its bound is as abrupt, and is no ridge
+        return third, (abrupt & (torch.minimum(a - action.lower, action.upper - a) > NEAR_RIVAL * size)).any(1)
+    return third * ~abrupt[..., None, None], abrupt[:, 0]
 
 
 def flattest_direction(hessian: Tensor, size: Tensor, free: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from contract_lab.model.batch import Bounds
 from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand, joint_bounds
 from contract_lab.solvers.dense.local import improve
-from contract_lab.solvers.dense.runs import Runs
+from contract_lab.solvers.dense.runs import Runs, highest_in_lane
 from contract_lab.solvers.dense.step import plan_step
 from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import TINY, finite, gain_slack, largest, put, take, where_true
@@ -58,9 +58,7 @@ def improve_along_kinks(task: Task, runs: Runs) -> Runs:
 
 def _lag(runs: Runs) -> Tensor:
     """[runs] how far each is below the best stationary run of its lane."""
-    lanes, u1 = runs.point.lanes, runs.u1.masked_fill(runs.end != End.STATIONARY, -torch.inf)
-    best = u1.new_full((int(lanes.max()) + 1,), -torch.inf).scatter_reduce(0, lanes, u1, "amax")
-    return (best[lanes] - runs.u1).clamp_min(0)
+    return (highest_in_lane(runs, runs.end == End.STATIONARY) - runs.u1).clamp_min(0)
 
 
 def _raise_walls(task: Task, runs: Runs, stalled: Tensor) -> Tensor:

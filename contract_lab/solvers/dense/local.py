@@ -20,17 +20,21 @@ from contract_lab.solvers.dense.expansion import (
     joint_bounds,
     off_the_crest,
 )
-from contract_lab.solvers.dense.runs import TRAIL, Runs
+from contract_lab.solvers.dense.runs import FEASIBLE, TRAIL, Runs, highest_in_lane
 from contract_lab.solvers.dense.step import PRESSING, Step, plan_step, violation
 from contract_lab.solvers.dense.trust_region import LAST_RADIUS, Region, decide
 from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import FAR, NEGLIGIBLE, choose, largest, put, take, where_true
+from contract_lab.solvers.tensors import FAR, NEGLIGIBLE, choose, gain_slack, largest, put, take, where_true
 
 STEPS_PER_LOOK = 5  # between scans for peaks that have appeared since
 RADIUS_WITH_NEW_RIVAL = (0.05, 0.25)  # room to meet its row, but not so much as to jump past it
 SNAP = 1e-14  # relative distance from a bound that only a step's rounding leaves
 REAL_STEP = 1e-6  # a run that has moved this far is at a new kink, whose two sides are untried
 IDLE_STEPS = 40  # without a move; more than the radius needs to shrink to nothing
+LAP = 10  # steps over which a run's pace is measured
+LAPS_TO_CATCH_UP = 3  # at that pace; Newton's method is far quicker once it is near any optimum
+LOST_AFTER, LOST = 40, 1e-2  # steps, and the violation at which a run is then no nearer to a rival answer
+RIDGE_STEPS = 6  # a run that only passes over a ridge is off it sooner
 LEAST_RELIEF = 1e-9  # share of the violation that a blocked step must remove for the run to go on
 
 
@@ -44,19 +48,25 @@ class _Climb(NamedTuple):
     flips: Tensor  # changes of piece since the last real step
     idle: Tensor  # steps since the last move
     met_crest: Tensor
+    ridge_steps: Tensor
+    lap_u1: Tensor  # at the start of this lap
 
 
 def improve(task: Task, runs: Runs) -> Runs:
     """Take every run to a stationary point of the principal's problem under its known rivals. Updates in place."""
     at = expand(task, runs.point)
     index = torch.arange(len(runs.steps), device=runs.steps.device)
-    climb = _Climb(index, at, runs.multipliers.clone(), Region.around(at), 0 * index, 0 * index, at.on_crest.clone())
+    history = 0 * index, 0 * index, at.on_crest.clone(), 0 * index, at.u1.value - torch.inf
+    climb = _Climb(index, at, runs.multipliers.clone(), Region.around(at), *history)
     for taken in itertools.count(1):
         bounds = joint_bounds(task, climb.at.point)
         step = plan_step(climb.at, bounds, climb.multipliers, climb.region.radius, climb.region.shift)
         end = _terminate(task, climb, step, bounds)
         if climb.at.on_crest.any():
             _leave_crests(task, climb, step, bounds, end)
+        if taken % LAP == 0:
+            end = torch.where((end == End.BUDGET) & _overtaken(runs, climb, step, taken), End.OVERTAKEN, end)
+            climb = climb._replace(lap_u1=climb.at.u1.value.clone())
         flip = _pieces_to_flip(task, climb, step, end)
         done = ((end != End.BUDGET) & ~flip.any(1)) | (runs.steps[climb.run] >= task.settings.outer_steps)
         if done.any():
@@ -81,8 +91,19 @@ def _terminate(task: Task, climb: _Climb, step: Step, bounds: Bounds) -> Tensor:
     no_relief = step.leftover >= (1 - LEAST_RELIEF) * violation(climb.at, step.row_scale).sum(1)
     hemmed_in = (region.radius < LAST_RADIUS) | (climb.idle >= IDLE_STEPS)
     end = torch.where(hemmed_in | (step.blocked & no_relief & ~region.retrying), End.STALLED, end)
+    end = torch.where((climb.ridge_steps >= RIDGE_STEPS) & (end != End.STATIONARY), End.ON_RIDGE, end)
     end = torch.where(largest((climb.at.point.z - bounds.centre) / bounds.scale) > FAR, End.RUNAWAY, end)
     return torch.where(is_finite(climb.at), end, End.NON_FINITE)
+
+
+def _overtaken(runs: Runs, climb: _Climb, step: Step, taken: int) -> Tensor:
+    """[runs] those that crawl behind a finished run of their lane, whose u1 is noted. They hold up the batch."""
+    finished = ((runs.end == End.STATIONARY) & (runs.violation <= FEASIBLE)).index_fill(0, climb.run, False)
+    runs.passed_by[climb.run] = leader = highest_in_lane(runs, finished)[climb.run]
+    u1 = climb.at.u1.value
+    slow = u1 + LAPS_TO_CATCH_UP * (u1 - climb.lap_u1).abs() < leader + gain_slack(u1, step.stakes)
+    lost = (violation(climb.at, step.row_scale).amax(1) > LOST) | step.blocked
+    return leader.isfinite() & (slow | (lost & (taken >= LOST_AFTER)))
 
 
 def _leave_crests(task: Task, climb: _Climb, step: Step, bounds: Bounds, end: Tensor) -> None:
@@ -137,7 +158,8 @@ def _advance(task: Task, climb: _Climb, step: Step, bounds: Bounds, flip: Tensor
         region = choose(flipping, Region.around(at), region)
     idle = (climb.idle + 1) * ~(accept & (largest((trial.point.z - at.point.z) / at.size) > SNAP))
     reached = trial if accept.all() else choose(accept, trial, at)
-    return _Climb(climb.run, reached, step.multipliers, region, flips, idle, climb.met_crest | trial.on_crest)
+    history = flips, idle, climb.met_crest | trial.on_crest, climb.ridge_steps + reached.on_ridge, climb.lap_u1
+    return _Climb(climb.run, reached, step.multipliers, region, *history)
 
 
 def _trial_point(task: Task, at: Expansion, move: Tensor, bounds: Bounds, flip: Tensor) -> Point:

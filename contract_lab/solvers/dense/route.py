@@ -34,6 +34,10 @@ MAX_VARIABLES = 72  # of the action and the contract together; beyond this no He
 MAX_ACTION, MAX_BOUNDED_ACTION = 8, 32  # bounds make kinks, which only this route can follow
 SAME_ACTION = 1e-4  # relative distance within which two optima of equal worth are one
 WORKING_ENTRIES = 2**23  # Hessian and trail entries in memory at once
+_RIDGE_ADVICE = (
+    "The agent's best action lies on a kink in its utility, which can be followed only for a single action. Smooth the "
+    "kink with softplus or logsumexp, or write |a| as the sum of two actions that are at least 0."
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -67,6 +71,8 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[DenseProposal]
         best.end[agent_runs] = End.AGENT_RUNAWAY
         with COLLECTOR_PAUSED:
             candidates = _candidates(task.oracle, best, _local_optima(task.oracle, field))
+        for row in where_true(torch.isin(lanes, field.runs.point.lanes[field.runs.end == End.ON_RIDGE])).tolist():
+            candidates[row] = dataclasses.replace(candidates[row], advice=_RIDGE_ADVICE)
         yield _proposal(assignment, task, best, candidates, tried - best.u1, relaxed)
         monitor.progress((int(lanes[-1]) + 1) / len(assignment.model.batch))
 

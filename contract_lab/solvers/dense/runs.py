@@ -10,6 +10,7 @@ from torch import Tensor
 from contract_lab.solvers.dense.expansion import Point, Task
 
 TRAIL = 64  # iterates kept for each run; a longer run keeps its first ones and its last
+FEASIBLE = 1e-7  # relative distance from feasibility within which a run competes
 WALLS = 2  # kinks that a run can follow at once
 
 
@@ -22,6 +23,7 @@ class Runs(NamedTuple):
     u1: Tensor  # [runs]
     violation: Tensor  # [runs] relative distance from feasibility
     stakes: Tensor  # [runs] how much u1 changes over a step of one size
+    passed_by: Tensor  # [runs] u1 of the run for whose sake an overtaken one was set aside
 
 
 def start_runs(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Runs:
@@ -30,7 +32,7 @@ def start_runs(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Runs:
     point = Point(lanes, z, torch.zeros_like(z[:, :n]), rivals, rivals.isfinite().all(2), walls)
     limits = z.shape[1] + n + 1 + rivals.shape[1] + len(task.oracle.model.equalities) + walls.shape[1]
     counts = [torch.zeros_like(lanes) for _ in range(2)]
-    numbers = [torch.zeros_like(z[:, 0]) for _ in range(3)]
+    numbers = [torch.zeros_like(z[:, 0]) for _ in range(4)]
     return Runs(point, z.new_zeros(len(z), limits), counts[0], z[:, None].repeat(1, TRAIL, 1), counts[1], *numbers)
 
 
@@ -41,3 +43,9 @@ def by_lane(lanes: Tensor) -> Tensor:
     table = lanes.new_full((len(counts), int(counts.max())), -1)
     table[row[order], torch.arange(len(order), device=lanes.device) - (counts.cumsum(0) - counts)[row[order]]] = order
     return table
+
+
+def highest_in_lane(runs: Runs, among: Tensor) -> Tensor:
+    """[runs] the best u1 in each run's lane, of the runs that `among` marks; -inf if there is none."""
+    lanes, u1 = runs.point.lanes, runs.u1.masked_fill(~among, -torch.inf)
+    return u1.new_full((int(lanes.max()) + 1,), -torch.inf).scatter_reduce(0, lanes, u1, "amax")[lanes]

@@ -14,7 +14,7 @@ from contract_lab.solvers.dense.challenges import best_challengers
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Point, Task
 from contract_lab.solvers.dense.kinks import improve_along_kinks
 from contract_lab.solvers.dense.local import improve
-from contract_lab.solvers.dense.runs import Runs, by_lane, start_runs
+from contract_lab.solvers.dense.runs import FEASIBLE, Runs, by_lane, highest_in_lane, start_runs
 from contract_lab.solvers.dense.trials import (
     Trials,
     choose_starts,
@@ -39,9 +39,9 @@ from contract_lab.solvers.tensors import (
 
 ROUNDS = 8  # of adding rivals, and of restarting from a better probe
 RUGGED = 3  # distinct local optima that make a lane worth a wider search
-FEASIBLE = 1e-7  # relative distance from feasibility within which a run competes
 SAME_END = 1e-6  # relative distance within which two runs have met
 RELAXED_STEPS = 20  # enough to show that a relaxed run passes the best, if it will
+_FINAL = (End.NON_FINITE, End.OVERTAKEN, End.ON_RIDGE)  # ends that another rival would not change
 _HOP_LENGTHS = (0.01, 0.025, 0.06, 0.15, 0.4, 1.0)
 _PROBE_LENGTHS = (1e-3, 1e-2, 0.05, 0.15, 0.4, 1.0, 2.5, 8.0, 100.0)
 
@@ -54,6 +54,19 @@ class Field(NamedTuple):
 
 
 def solve_runs(task: Task, runs: Runs) -> Field:
+    """Solve from every start. A run that was overtaken goes on if the agent does not obey the one that passed it."""
+    field = _solve_obeyed(task, runs)
+    runs, overtaken = field.runs, field.runs.end == End.OVERTAKEN
+    if not overtaken.any():
+        return field
+    resumed = overtaken & (
+        highest_in_lane(runs, is_valid(field)) < runs.passed_by - gain_slack(runs.passed_by, runs.stakes)
+    )
+    kept = take(field, ~overtaken)
+    return join(kept, solve_runs(task, take(runs, resumed))) if resumed.any() else kept
+
+
+def _solve_obeyed(task: Task, runs: Runs) -> Field:
     """Improve the runs; wherever the agent would then deviate, add its peaks as rivals and go on."""
     runs = improve_along_kinks(task, runs)
     obeyed = torch.ones_like(runs.end, dtype=torch.bool)
@@ -61,7 +74,7 @@ def solve_runs(task: Task, runs: Runs) -> Field:
         return Field(runs, obeyed)
     runs = take(runs, _distinct(task, runs))
     obeyed = obeyed[: len(runs.end)]
-    open_runs, n = torch.arange(len(obeyed), device=obeyed.device), task.oracle.batch.n
+    open_runs, n = where_true(runs.end != End.OVERTAKEN), task.oracle.batch.n
     for attempt in range(ROUNDS):
         point = take(runs.point, open_runs)
         peaks = fine_peaks(task, point.lanes, point.z, point.rivals)
@@ -71,7 +84,7 @@ def solve_runs(task: Task, runs: Runs) -> Field:
         action = task.oracle.batch.action[point.lanes]
         distant = distance(action, point.z[:, :n], peaks.a[:, :1])[:, 0] > NEAR_RIVAL
         known = ((distance(action, peaks.a[:, 0], point.rivals) < SAME_PEAK) & point.tracked).any(1)
-        again = where_true(tempted & distant & ~known & (runs.end[open_runs] != End.NON_FINITE))
+        again = where_true(tempted & distant & ~known & ~torch.isin(runs.end[open_runs], runs.end.new_tensor(_FINAL)))
         if not len(again) or attempt == ROUNDS - 1:
             break
         point, peaks, open_runs = take(point, again), take(peaks, again), open_runs[again]
@@ -96,7 +109,8 @@ def _distinct(task: Task, runs: Runs) -> Tensor:
 
 
 def is_valid(field: Field) -> Tensor:
-    return field.obeyed & (field.runs.violation <= FEASIBLE) & (field.runs.end != End.NON_FINITE)
+    runs = field.runs
+    return field.obeyed & (runs.violation <= FEASIBLE) & (runs.end != End.NON_FINITE) & (runs.end != End.OVERTAKEN)
 
 
 def best_runs(field: Field) -> Tensor:
@@ -200,6 +214,9 @@ def _restart_while_beaten(task: Task, lanes: Tensor, field: Field, scanned: Tria
             found = probe(task, best.runs, take(scanned, rows))
             z, rivals, u1 = choose(found.u1 > u1, found, found._replace(z=z, rivals=rivals, u1=u1))[:3]
         tried[rows], again = torch.maximum(tried[rows], u1), u1 > to_beat
+        again &= highest_in_lane(field.runs, field.runs.end == End.ON_RIDGE)[best_runs(field)[rows]].isinf() | (
+            attempt == 0
+        )
         rows = rows[again]
         if not len(rows) or attempt == ROUNDS - 1:
             break

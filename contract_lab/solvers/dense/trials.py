@@ -12,15 +12,16 @@ from contract_lab.model.batch import typical_point
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.noise.points import mixed_seed, sobol_points
 from contract_lab.solvers import clouds
-from contract_lab.solvers.dense.agent import Peaks, ascend, deviation_slack, distance, find_peaks, respond
+from contract_lab.solvers.dense.agent import Peaks, ascend_past_corners, deviation_slack, distance, find_peaks, respond
 from contract_lab.solvers.dense.equilibria import settle_beliefs
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task
 from contract_lab.solvers.dense.runs import Runs, start_runs
-from contract_lab.solvers.tensors import NEGLIGIBLE, REMOTE, TINY, largest, remoteness, where_true
+from contract_lab.solvers.tensors import NEGLIGIBLE, REMOTE, ROUNDING, TINY, largest, outer, remoteness, where_true
 
 PLACES = 16  # peaks kept from a fine scan
 ON_FACE = 0.15  # share of the scanned contracts that lie on each finite bound
 HOPELESS = 1e4  # shortfall from which no run starts: on an exponential constraint a step gains only a factor of e
+FEW_DIGITS = 1e3 * ROUNDING  # share of u2 below which its changes cannot guide a run
 CONTRACT_REACH = 1e4  # scales that the scan of an open side takes in
 
 
@@ -55,8 +56,8 @@ def try_contracts(
     equalities = oracle.model.equalities + [False] * (slack.shape[1] - len(oracle.model.equalities))
     missed = torch.where(slack.new_tensor(equalities).bool(), slack.abs(), (-slack).clamp_min(0)).unflatten(0, shape)
     shortfall = (missed / _ordinary_size(slack.unflatten(0, shape))).sum(2)
-    underflows = _underflows(oracle, rows, torch.cat([a, t], 1), outputs[:, AGENT])
-    usable = outputs.isfinite().all(1) & ~underflows & peaks.value[:, 0].isfinite() & ~peaks.runaway
+    saturated = _saturated(oracle, rows, torch.cat([a, t], 1), outputs[:, AGENT], peaks)
+    usable = outputs.isfinite().all(1) & ~saturated & peaks.value[:, 0].isfinite() & ~peaks.runaway
     u1 = outputs[:, PRINCIPAL].masked_fill(~usable, -torch.inf).view(shape)
     rivals = rivals_among(task, rows, a, peaks.a.masked_fill(~peaks.value.isfinite()[..., None], torch.nan))
     if not task.agent_responds:  # a target starts from the relaxed problem, in which the agent's peak comes to it
@@ -71,15 +72,16 @@ def _ordinary_size(slack: Tensor) -> Tensor:
     return sizes.nanquantile(0.25, 1, keepdim=True).nan_to_num(1.0) if slack.shape[2] else slack
 
 
-def _underflows(oracle: Oracle, lanes: Tensor, z: Tensor, u2: Tensor) -> Tensor:
-    """[rows] u2 and all its derivatives have left float64, as a CARA utility does under huge pay."""
+def _saturated(oracle: Oracle, lanes: Tensor, z: Tensor, u2: Tensor, peaks: Peaks) -> Tensor:
+    """[rows] float64 no longer shows how u2 moves, as happens to a CARA utility under huge pay."""
     lost = u2.abs() < TINY**0.5
-    zero = where_true(u2 == 0)
-    if len(zero):
-        jet = oracle.agent_full_jet(lanes[zero], z[zero])
-        lost[zero] = (largest(jet.gradient) + largest(largest(jet.hessian)) < TINY**0.5) & (
-            remoteness(oracle.batch.contract[lanes[zero]], z[zero, oracle.batch.n :]) > REMOTE
-        )
+    level = where_true((u2 == 0) | ((peaks.value[:, 1] - u2).abs() <= ROUNDING * u2.abs()))
+    if len(level):
+        lanes, z, n = lanes[level], z[level], oracle.batch.n
+        jet, contract = oracle.agent_full_jet(lanes, z), oracle.batch.contract[lanes]
+        size = oracle.batch.action[lanes].beside(contract).size_at(z)
+        terms = largest(jet.gradient * size) + largest(largest(jet.hessian * outer(size)))
+        lost[level] = (terms < TINY**0.5 + u2[level].abs() * FEW_DIGITS) & (remoteness(contract, z[:, n:]) > REMOTE)
     return lost
 
 
@@ -146,5 +148,6 @@ def single_start(task: Task, lanes: Tensor) -> Runs:
     if task.oracle.model.players > 1:
         t = settle_beliefs(task.oracle, lanes, t)[0]
         a = t[:, -batch.n :]
-    a = ascend(task.oracle, lanes, a, t, task.settings.inner_steps)[0] if batch.target is None else batch.target[lanes]
+    steps = task.settings.inner_steps
+    a = ascend_past_corners(task.oracle, lanes, a, t, steps)[0] if batch.target is None else batch.target[lanes]
     return start_runs(task, lanes, torch.cat([a, t], 1), a.new_zeros(len(a), 0, batch.n))
