@@ -32,6 +32,7 @@ from contract_lab.solvers.schedule import route as schedule
 from contract_lab.verify.judge import Retry, Verdict, judge
 
 EAGER_NOTE = "The compiled model disagreed with plain torch or was not finite, so this run was solved again eagerly."
+MAX_SEPARATE_DEVIATIONS = 2**22  # agents times actions times nodes, which one evaluation then holds in memory
 _METHOD_FAILED = (
     Status.STALLED,
     Status.BUDGET_SPENT,
@@ -122,11 +123,9 @@ def _propose(
     if isinstance(model, GameModel) and incentives and model.problem.players > 1:
         if small_games.fits(model):
             return small_games.propose(assignment, monitor)
-        if not model.problem.names_own or model.problem.noise is not None:
-            cure = (
-                f"a game of over {small_games.MAX_ACTIONS} actions in all must name `own` in `agents`, "
-                "and state expected utilities with no noise=."
-            )
+        work = model.problem.players * model.batch.n * model.nodes().shape[1]
+        if not model.deviates_at_once and work > MAX_SEPARATE_DEVIATIONS:
+            cure = "a game this large must name `own` in `agents`, and state expected utilities with no noise=."
             raise InputError("action", model.problem.action_box.shape, cure)
         return matrix_free.propose(assignment, monitor)
     if model.problem.free_schedule and (incentives or schedule.shares_risk(model)):

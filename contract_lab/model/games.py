@@ -21,7 +21,7 @@ from contract_lab.core.errors import InputError
 from contract_lab.core.game import Game, Profiles
 from contract_lab.core.problem import Params, Problem, call
 from contract_lab.model.batch import Batch, typical_point
-from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model, as_vector
+from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model, as_vector, map_rows
 
 EACH_AGENT = -1  # as `only`: one output for each agent
 BELIEF = "belief "  # starts the name of each belief's bound and constraint
@@ -54,10 +54,21 @@ class GameModel(Model):
             outputs.append(each - as_vector(self.problem.resolve("reservation_utility", params)))
         return torch.cat(outputs)
 
-    def deviated(self, own: Tensor, a: Tensor, t: Tensor, params: Params) -> Tensor:
-        """[agents] each one's utility on taking its part of `own` alone, in one call. For `own` and no noise."""
-        with self.guarded():
-            return self.problem.utilities(self.shaped(a, t), params, self.shaped(own, t)[0]).reshape(-1)
+    @property
+    def deviates_at_once(self) -> bool:
+        """Whether one call of the agents' function gives every deviation, and not one call for each agent."""
+        return self.problem.names_own and self.problem.noise is None
+
+    def deviated(self, own: Tensor, a: Tensor, t: Tensor, params: Params, nodes: Tensor) -> Tensor:
+        """[agents] each one's expected utility on taking its part of `own` alone."""
+        if self.deviates_at_once:
+            with self.guarded():
+                return self.problem.utilities(self.shaped(a, t), params, self.shaped(own, t)[0]).reshape(-1)
+        mine = torch.eye(self.problem.players).repeat_interleave(len(a) // self.problem.players, 1) > 0
+        profiles = torch.where(mine, own, a)
+        return map_rows(
+            lambda a: self.expectations(a, t, params, nodes, EACH_AGENT), self.maps_points, profiles
+        ).diagonal()
 
 
 def check_agents(game: Game, each: Any, args: tuple[Tensor, ...], params: Params) -> None:
@@ -145,8 +156,8 @@ class BeliefModel(Model):
     def _deviations(self, a: Tensor, beliefs: Tensor, t: Tensor, params: Params) -> Callable[[Tensor], Any]:
         """node -> each agent's weighted utility against the beliefs, and the weights."""
         game = self.game.with_rule(self.rule)
-        if game.problem.names_own and game.problem.noise is None:
-            return lambda node: (game.deviated(a, beliefs, t, params), node)
+        if game.deviates_at_once:
+            return lambda node: (game.deviated(a, beliefs, t, params, node[None]), node)
         owner = torch.arange(len(a)) // (len(a) // self.players)
         alone = [
             game.integrand(torch.where(owner == i, a, beliefs), t, params, EACH_AGENT) for i in range(self.players)

@@ -66,7 +66,7 @@ def _starts(stage: Stage, a: Tensor, x: Tensor, climbs: int, stream: int) -> Ite
         points = max(32, lane.settings.action_scan // share)
         # Each stream has its own grid. The scan takes no steps: the climbs that follow are cheaper.
         peaks = find_peaks(Oracle(lane.model), lanes, lane.stated(x)[None], points + 2 * stream, SCAN_PLACES, 0)
-        yield from peaks.a[0, peaks.value[0] > -math.inf]
+        yield from map(lane.action_from_stated, peaks.a[0, peaks.value[0] > -math.inf])
         return
     if space.has_bounds:
         yield from (space.corner(side) for side in (-1, 1))

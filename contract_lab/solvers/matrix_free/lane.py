@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -25,6 +26,16 @@ NEAR_BOUND = (1e-8, 1e-14)  # in scales: a slope that triples from the first to 
 APART = 3  # entries this far apart are put on their bounds together, as neighbours may share a root
 SAME_FORM = 1e-4  # two forms of a derivative that agree to this differ by quadrature alone, and not by a moving support
 ROOT_FLOOR = 1e-10  # least root, in scales: second derivatives cancel to rounding / floor, so 0 will not do
+LEAST_DISTANCE = 1e-100  # in scales, from the bound: any nearer, and a high root's curvature overflows
+ACTION_GAPS = (1e-24, 1e-36)  # in scales: so near 0 that a root's slope drowns every other term
+ROOT_POWERS = (0.05, 0.95)  # outside these a function of the action is a log, or smooth
+
+
+class Roots(NamedTuple):
+    """Variables that the solver measures by a root, in which the model is smooth. None where there are none."""
+
+    contract: Tensor | None = None  # [m] the entries with t = lower bound + x^2
+    action: Tensor | None = None  # [n] the stated action is the solver's to these powers
 
 
 class Programs:
@@ -32,7 +43,7 @@ class Programs:
 
     def __init__(self, compile: bool) -> None:
         self.compile = compile
-        self.built: dict[tuple[str, int, type], Linearisation] = {}
+        self.built: dict[Hashable, Linearisation] = {}
 
     @property
     def generated(self) -> bool:
@@ -49,7 +60,7 @@ class Outputs(NamedTuple):
 
 
 class Lane:
-    """The solver's contract is x. It is t itself, except in `rooted` entries, where t = lower bound + x^2."""
+    """The solver's contract is x. It and the solver's action are the stated ones, except for their `roots`."""
 
     def __init__(self, model: Model, settings: Newton, index: int, programs: Programs) -> None:
         self.model, self.settings, self.index, self.programs = model, settings, index, programs
@@ -58,7 +69,7 @@ class Lane:
         self.action = Space(batch.action[index], flat_projection(model.problem.action_box))
         self.contract = Space(batch.contract[index], flat_projection(model.problem.contract_box))
         self.target = None if batch.target is None else batch.target[index]
-        self.rooted: Tensor | None = None
+        self.roots = Roots()
         own_nodes = nodes[batch.seed_index[index] if len(nodes) > 1 else 0]
         self.given: tuple[Tensor, ...] = (own_nodes, *(value[index] for value in batch.params.values()))
 
@@ -69,19 +80,30 @@ class Lane:
 
     def evaluate(self, a: Tensor, x: Tensor, given: Sequence[Tensor], only: int | None = None) -> Tensor:
         """The model's outputs, differentiable, for the lane whose `given` these are."""
-        return self.model.expectations(a, *self.unpacked(x, given), given[0], only)
+        return self.model.expectations(self.powered(a, given), *self.unpacked(x, given), given[0], only)
+
+    def powered(self, a: Tensor, given: Sequence[Tensor]) -> Tensor:
+        """The action as the model takes it."""
+        if self.roots.action is None:
+            return a
+        rooted = given[-1] != 1
+        return torch.where(rooted, (torch.where(rooted, a, 1.0).log() * given[-1]).exp(), a)
 
     def unpacked(self, x: Tensor, given: Sequence[Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         """t and the parameters."""
         names = list(self.model.batch.params)
         params, roots = given[1 : 1 + len(names)], given[1 + len(names) :]
-        return torch.where(roots[0], roots[1] + x * x, x) if roots else x, dict(zip(names, params, strict=True))
+        t = x if self.roots.contract is None else torch.where(roots[0], roots[1] + x * x, x)
+        return t, dict(zip(names, params, strict=True))
 
     def fused(
         self, name: str, function: Linearising, point: Sequence[Tensor], vectors: Callable[[], Sequence[Tensor]]
     ) -> tuple[list[Tensor], list[Operator]]:
         """`function` at `point`, from which it must take all that differs between lanes."""
-        key, built = (name, len(point), type(self.model.rule)), self.programs.built
+        key, built = (
+            (name, tuple(x is None for x in self.roots), len(point), type(self.model.rule)),
+            self.programs.built,
+        )
         if key not in built:
             built[key] = Linearisation(function, point, vectors(), self.programs.compile)
         return built[key](*point)
@@ -140,15 +162,34 @@ class Lane:
             self.contract.bounds.centre if self.model.problem.contract_box.starts_at_centre else self.contract.typical()
         )
 
-    def steep_entries(self) -> Tensor | None:
+    def find_roots(self) -> Roots:
+        if self.programs.compile:  # built here, as a point on the bounds is too special to check generated code at
+            self.outputs(self.action.typical(), self.contract.typical())
+        return Roots(self._steep_entries(), self._action_powers())
+
+    def _action_powers(self) -> Tensor | None:
+        """1 / p for each action that enters the agent's utility as a^p near 0, where Newton's method would stick."""
+        bounds, a, t = self.action.bounds, self.action.typical(), self.contract.typical()
+        at_zero, weights = (bounds.lower == 0) & self.action.movable, self.weights(0.0, 1.0)
+        if not at_zero.any() or self.action.projection is not None:
+            return None
+        powers, odd = torch.ones_like(a), torch.arange(self.n, device=a.device) % 2 == 1
+        for tried in (at_zero & odd, at_zero & ~odd):  # apart, or a homogeneous function would hide its roots
+            points = (torch.where(tried, gap * bounds.scale, a) for gap in ACTION_GAPS)
+            near, nearer = (self.outputs(point, t).in_action(weights) for point in points)
+            power = (1 + (nearer / near).log() / math.log(ACTION_GAPS[1] / ACTION_GAPS[0])).round(decimals=6)
+            powers = torch.where(
+                tried & (near > 0) & (power > ROOT_POWERS[0]) & (power < ROOT_POWERS[1]), 1 / power, powers
+            )
+        return powers if (powers != 1).any() else None
+
+    def _steep_entries(self) -> Tensor | None:
         """Entries of t in which a utility has an infinite slope at the lower bound, as a root of a zero wage has."""
         bounds = self.contract.bounds
         if not (bounds.lower.max() > -torch.inf):
             return None
         a, t = self.action.typical(), self.contract.typical()
         weights, unit = self.weights(1.0, 0.5), torch.maximum(bounds.scale, bounds.lower.abs())
-        if self.programs.compile:
-            self.outputs(a, t)  # built here, as a point on the bounds is too special to check generated code at
 
         def steep_among(tried: Tensor) -> Tensor:
             points = (torch.where(tried, torch.add(bounds.lower, unit, alpha=gap), t) for gap in NEAR_BOUND)
@@ -161,28 +202,50 @@ class Lane:
             steep = torch.stack([steep_among(steep & (place == k)) for k in range(APART)]).any(0)
         return steep if steep.any() else None
 
-    def with_roots(self, rooted: Tensor | None) -> Lane:
-        """The same lane with these entries replaced by the roots of their distance from the lower bound."""
-        if rooted is None:
-            return self
-        old, other = self.contract.bounds, copy.copy(self)
-        base = torch.where(rooted, old.lower, 0.0)
-        floor = torch.maximum(ROOT_FLOOR * old.scale.sqrt(), (NEAR_BOUND[1] * base.abs()).sqrt())
-        new = floor, (old.upper - base).sqrt(), old.scale.sqrt(), (old.centre - base).clamp_min(0).sqrt()
-        pairs = zip(new, (old.lower, old.upper, old.scale, old.centre), strict=True)
-        other.contract = Space(Bounds(*(torch.where(rooted, *pair) for pair in pairs)))
-        other.rooted, other.given = rooted, (*self.given, rooted, base)
+    def with_roots(self, roots: Roots) -> Lane:
+        """The same lane with these variables replaced by roots of their distance from the lower bound."""
+        other = copy.copy(self)
+        other.roots = roots
+        if roots.contract is not None:
+            base = torch.where(roots.contract, self.contract.bounds.lower, 0.0)
+            other.contract = _rooted(self.contract.bounds, roots.contract, base, 2.0)
+            other.given = (*other.given, roots.contract, base)
+        if roots.action is not None:
+            other.action = _rooted(self.action.bounds, roots.action != 1, 0 * roots.action, roots.action)
+            other.given = (*other.given, roots.action)
+            other.target = None if self.target is None else other.action_from_stated(self.target)
         return other
 
     def stated(self, x: Tensor) -> Tensor:
         """t, exactly on a bound where x is."""
-        if self.rooted is None:
+        if self.roots.contract is None:
             return x
-        stated, sides = self.model.batch.contract[self.index], self.contract.sides(x)
-        t = torch.where(sides < 0, stated.lower, torch.where(sides > 0, stated.upper, stated.lower + x * x))
-        return torch.where(self.rooted, t, x)
+        return _on_bounds(
+            self.contract.sides(x), self.model.batch.contract[self.index], self.unpacked(x, self.given)[0]
+        )
 
     def from_stated(self, t: Tensor) -> Tensor:
-        if self.rooted is None:
+        if self.roots.contract is None:
             return t
-        return torch.where(self.rooted, self.contract.project((t - self.given[-1]).clamp_min(0).sqrt()), t)
+        root = (t - self.model.batch.contract.lower[self.index]).clamp_min(0).sqrt()
+        return self.contract.project(torch.where(self.roots.contract, root, t))
+
+    def stated_action(self, a: Tensor) -> Tensor:
+        if self.roots.action is None:
+            return a
+        return _on_bounds(self.action.sides(a), self.model.batch.action[self.index], self.powered(a, self.given))
+
+    def action_from_stated(self, a: Tensor) -> Tensor:
+        return a if self.roots.action is None else self.action.project(a ** (1 / self.roots.action))
+
+
+def _rooted(old: Bounds, rooted: Tensor, base: Tensor, power: Tensor | float) -> Space:
+    nearest = torch.maximum(NEAR_BOUND[1] * base.abs(), LEAST_DISTANCE * old.scale)
+    floor = torch.maximum(ROOT_FLOOR * old.scale ** (1 / power), nearest ** (1 / power))
+    new = floor, *(x ** (1 / power) for x in (old.upper - base, old.scale, (old.centre - base).clamp_min(0)))
+    pairs = zip(new, (old.lower, old.upper, old.scale, old.centre), strict=True)
+    return Space(Bounds(*(torch.where(rooted, *pair) for pair in pairs)))
+
+
+def _on_bounds(sides: Tensor, bounds: Bounds, inside: Tensor) -> Tensor:
+    return torch.where(sides < 0, bounds.lower, torch.where(sides > 0, bounds.upper, inside))

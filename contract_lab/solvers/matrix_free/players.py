@@ -29,14 +29,15 @@ SHRINK, BACKTRACKS = 0.4, 12
 
 
 class Players(Agent):
-    """The agents of a game that names `own` and has no noise."""
+    """The agents of a game."""
 
     def each(self, own: Tensor, a: Tensor, x: Tensor, given: Sequence[Tensor]) -> Tensor:
         """[agents] each one's utility on taking its part of `own` while the others stay at `a`."""
         model = self.lane.model
         assert isinstance(model, GameModel)
+        own, a = (self.lane.powered(z, given) for z in (own, a))
         with model_context(a.device):
-            return model.deviated(own, a, *self.lane.unpacked(x, given))
+            return model.deviated(own, a, *self.lane.unpacked(x, given), given[0])
 
     def conditions(self, a: Tensor, x: Tensor, given: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         return self._conditions(a.clone(), a, x, given)

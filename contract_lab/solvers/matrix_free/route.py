@@ -20,7 +20,7 @@ from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.games import GameModel
 from contract_lab.noise.quadrature import Quadrature
 from contract_lab.solvers.matrix_free.agent import Agent
-from contract_lab.solvers.matrix_free.lane import FEW_ACTIONS, MANY_ENTRIES, Lane, Programs
+from contract_lab.solvers.matrix_free.lane import FEW_ACTIONS, MANY_ENTRIES, Lane, Programs, Roots
 from contract_lab.solvers.matrix_free.local import LocalSolve
 from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import Iterate, Stage
@@ -38,7 +38,7 @@ class LargeProposal(Proposal):
     """One lane's candidate."""
 
     iterate: Iterate  # with its multipliers, pins and rivals
-    rooted: Tensor | None  # the entries of t that `iterate` holds as roots; see `Lane`
+    roots: Roots  # in which `iterate` is held
     lead: float  # how much more u1 another local solve reached; NaN if none was tried
     searched: str
 
@@ -132,11 +132,11 @@ def _programs(assignment: Assignment) -> Programs:
 
 
 def _solve_lane(assignment: Assignment, stated: Lane) -> LargeProposal:
-    stage = stage_of(stated.with_roots(stated.steep_entries()), assignment.incentives)
+    stage = stage_of(stated.with_roots(stated.find_roots()), assignment.incentives)
     search = Search(stage)
     best = search.best()
     found = _optimum(stage, best)
-    u2 = float(stated.outputs(best.iterate.a, found.t.flatten()).values[AGENT])
+    u2 = float(stated.outputs(found.a.flatten(), found.t.flatten()).values[AGENT])
     candidate = Candidate(
         t=found.t,
         a=found.a,
@@ -157,11 +157,11 @@ def _proposal(assignment: Assignment, stage: Stage, iterate: Iterate, claim: Can
     return LargeProposal(
         assignment=assignment,
         lanes=lane.model.batch.lanes[lane.index, None],
-        a=iterate.a[None],
+        a=lane.stated_action(iterate.a)[None],
         t=lane.stated(iterate.x[-lane.m :])[None],
         candidates=[claim],
         iterate=iterate,
-        rooted=lane.rooted,
+        roots=lane.roots,
         lead=lead,
         searched=_searched(stage),
     )
@@ -177,9 +177,9 @@ def _searched(stage: Stage) -> str:
 
 def _optimum(stage: Stage, run: Run) -> LocalOptimum:
     """The run's end as it is reported."""
-    lane, model, a = stage.lane, stage.lane.model, run.iterate.a
+    lane, model, a = stage.lane, stage.lane.model, stage.lane.stated_action(run.iterate.a)
     t = model.settle(model.batch.lanes[lane.index, None], a[None], lane.stated(run.iterate.x[-lane.m :])[None])[0]
-    u1 = float(lane.outputs(a, lane.from_stated(t)).values[PRINCIPAL])
+    u1 = float(lane.outputs(run.iterate.a, lane.from_stated(t)).values[PRINCIPAL])
     return LocalOptimum(t.reshape(model.problem.contract_box.shape), a.reshape(model.problem.action_box.shape), u1)
 
 
@@ -196,7 +196,8 @@ def _history(stage: Stage, run: Run) -> History:
     """The first iterates, as far as they were kept, and the last."""
     path = [*run.trail[: max(run.steps - 1, 0)], (run.iterate.a, run.iterate.x[-stage.lane.m :])]
     steps = torch.tensor([*range(1, len(path)), run.steps], device=run.iterate.a.device)
-    return History(steps, torch.stack([a for a, _ in path]), torch.stack([stage.lane.stated(x) for _, x in path]))
+    actions, contracts = zip(*((stage.lane.stated_action(a), stage.lane.stated(x)) for a, x in path), strict=True)
+    return History(steps, torch.stack(actions), torch.stack(contracts))
 
 
 def _first_order(lane: Lane, lanes: Tensor, actions: Tensor, contracts: Tensor) -> tuple[Tensor, Tensor]:

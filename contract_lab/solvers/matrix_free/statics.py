@@ -16,7 +16,7 @@ from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
 from contract_lab.solvers.matrix_free.agent import FINEST_RESPONSE
 from contract_lab.solvers.matrix_free.curvature import COARSE, Curvature, measure, newton_point
-from contract_lab.solvers.matrix_free.lane import Lane, Programs
+from contract_lab.solvers.matrix_free.lane import Lane, Programs, Roots
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.route import stage_of
 
@@ -35,7 +35,7 @@ class Sensitivity:
     model: Model
     settings: Newton
     index: int
-    rooted: Tensor | None
+    roots: Roots
     iterate: Iterate
 
     @torch.no_grad()
@@ -58,7 +58,7 @@ class Sensitivity:
         batch, problem = self.model.batch, self.model.batch.problems[self.index]
         problem = dataclasses.replace(problem, params={**problem.params, name: value})
         model = self.model.for_batch(Batch([problem], [batch.seeds[self.index]], batch.device))
-        return stage_of(Lane(model, self.settings, 0, Programs(compile=False)).with_roots(self.rooted))
+        return stage_of(Lane(model, self.settings, 0, Programs(compile=False)).with_roots(self.roots))
 
     def _start(self, stage: Stage) -> Iterate:
         """The solution, with the pinned actions where their bounds or their target now are."""
@@ -80,5 +80,6 @@ class Sensitivity:
             if moved <= SETTLED or not len(at.rows):
                 break
             at = PrincipalAt(stage, dataclasses.replace(at.iterate, multipliers=at.multipliers), FINEST_RESPONSE)
-        t = lane.model.settle(lane.model.batch.lanes, at.a[None], lane.stated(at.x)[None])[0]
-        return torch.cat([t, at.a, t.new_tensor([at.value])])
+        a = lane.stated_action(at.a)
+        t = lane.model.settle(lane.model.batch.lanes, a[None], lane.stated(at.x)[None])[0]
+        return torch.cat([t, a, t.new_tensor([at.value])])

@@ -50,7 +50,7 @@ def _findings(proposal: LargeProposal, look: Look) -> Findings:
     at, shape, stationarity = found.at, found.peak.shape, found.stationarity
     values, unsolved = _reported_outputs(proposal, look, at), not found.peak.cg_residual <= SOLVED
     agent_unbounded, principal_unbounded = _escapes(found)
-    sensitivity = Sensitivity(look.model, settings, at.stage.lane.index, proposal.rooted, at.iterate)
+    sensitivity = Sensitivity(look.model, settings, at.stage.lane.index, proposal.roots, at.iterate)
     findings = Findings(
         u1=float(values[PRINCIPAL]),
         u2=float(values[AGENT]),
@@ -82,7 +82,9 @@ def _with_other_equilibria(findings: Findings, found: Measures) -> Findings:
     certificate = dataclasses.replace(
         findings.certificate,
         deviation_agent=deviation.agent if deviation.gain > -math.inf else None,
-        other_equilibria=[{"a": other.a[:LISTED].tolist(), "u1": other.u1} for other in others],
+        other_equilibria=[
+            {"a": at.stage.lane.stated_action(other.a)[:LISTED].tolist(), "u1": other.u1} for other in others
+        ],
         contract_gain=max([found.contract_gain, *gains]),
         worst_u1=min([findings.u1, *(other.u1 for other in others)]),
     )
@@ -101,7 +103,7 @@ def _refuse_statics(name: str) -> NoReturn:
 
 def _reported_outputs(proposal: LargeProposal, look: Look, at: PrincipalAt) -> Tensor:
     model, lanes, a = look.model, proposal.lanes, proposal.a
-    if model.problem.settle is None and proposal.rooted is None and torch.equal(at.a, a[0]):
+    if model.problem.settle is None and all(root is None for root in proposal.roots) and torch.equal(at.a, a[0]):
         return at.outputs.values
     return model.evaluate(lanes, a, model.settle(lanes, a, proposal.t), model.nodes())[0]
 
@@ -124,7 +126,7 @@ def _is_saturated(found: Measures) -> bool:
 
 def _certificate(found: Measures, searched: str, search: bool) -> Certificate:
     at, deviation, flat = found.at, found.deviation, found.stationarity.flat
-    action = deviation.a[:LISTED].tolist() if deviation.gain > -math.inf else None
+    action = at.stage.lane.stated_action(deviation.a)[:LISTED].tolist() if deviation.gain > -math.inf else None
     holds = not (deviation.gain > deviation.slack or any(at.rival_weights(at.multipliers)))
     active, edges = _active(at)
     return Certificate(
@@ -151,10 +153,12 @@ def _active(at: PrincipalAt) -> tuple[dict[str, float], list[str]]:
     """The binding bounds and constraints with their multipliers, and the bounds that only limit the search."""
     lane, x = at.stage.lane, at.contract
     problem, slopes = lane.model.batch.problems[lane.index], at.gradient[-lane.m :].abs()
-    slopes = slopes if lane.rooted is None else torch.where(lane.rooted, slopes / (2 * x), slopes)
+    slopes = slopes if lane.roots.contract is None else torch.where(lane.roots.contract, slopes / (2 * x), slopes)
     active, edges = active_bounds(problem.contract_box, "t", lane.stated(x).cpu(), slopes.cpu())
     if problem.target_action is None and lane.action.has_bounds:
-        action_active, action_edges = active_bounds(problem.action_box, "a", at.a.cpu(), at.pull().abs().cpu())
+        power, a = lane.roots.action, lane.stated_action(at.a)
+        pull = at.pull().abs() if power is None else at.pull().abs() / (power * at.a ** (power - 1))
+        action_active, action_edges = active_bounds(problem.action_box, "a", a.cpu(), pull.cpu())
         active, edges = active | action_active, edges + action_edges
     names = [*lane.model.constraint_names, *(f"no deviation to rival peak {k + 1}" for k in range(len(at.rivals)))]
     named = zip(names, at.multipliers[: len(names)].tolist(), strict=True)

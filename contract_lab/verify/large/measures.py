@@ -52,7 +52,8 @@ class Measures(NamedTuple):
 def take_measures(proposal: LargeProposal, look: Look) -> Measures:
     settings, a, t = proposal.assignment.settings, proposal.a[0], proposal.t[0]
     stated = Lane(look.model, settings, int(proposal.lanes), Programs(compile=False)).by_density()
-    stage = stage_of(stated.with_roots(proposal.rooted), proposal.assignment.incentives)
+    stage = stage_of(stated.with_roots(proposal.roots), proposal.assignment.incentives)
+    a = stage.lane.action_from_stated(a)
     at, metric = _evaluated(stage, _hinted(stage, a, t, proposal.iterate))
     slack, missed, own = SLACKS * gain_slack(at), shortfall(at, metric), proposal.protocol is None
     stationarity = Stationarity(math.nan, False, None)
@@ -62,7 +63,10 @@ def take_measures(proposal: LargeProposal, look: Look) -> Measures:
     gain, at_zero = proposal.lead, -math.inf  # the solver's own word counts, since it can only condemn
     if own and max(stationarity.distance, missed) <= settings.tolerance:
         if look.search and stage.incentives and stated.target is None:
-            at_zero = value_at_indifference(stage_of(stated), a, t) - at.value
+            at_zero = (
+                value_at_indifference(stage_of(stated.with_roots(proposal.roots._replace(contract=None))), a, t)
+                - at.value
+            )
         gains = gain, gain_from_release(at, slack), at_zero, value_at_tie(at, deviation) - at.value
         gain = max((max(x, 0.0) for x in gains if math.isfinite(x)), default=math.nan)
     return Measures(at, metric, _peak(at, a), stationarity, missed, deviation, slack, gain, at_zero > slack)
