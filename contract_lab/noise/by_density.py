@@ -19,17 +19,17 @@ from contract_lab.noise.switches import Payoffs
 
 @dataclass(frozen=True, eq=False)
 class ByDensity(Rule):
-    """The values are those of `inner`. The derivatives are right if the support does not move."""
+    """The values are those of `inner`. The derivatives are right if no end of the support, and no jump, moves."""
 
     inner: Rule
 
     @staticmethod
     def suits(rule: Rule) -> bool:
-        """Continuous noise alone, and no kink for the panels to follow."""
+        """Continuous noise alone."""
         if not isinstance(rule, Quadrature) or len(rule.products) != 1:
             return False
         product = rule.products[0]
-        return 0 < product.continuous == len(product.axes) and not any(axis.breaks for _, axis in product.axes)
+        return 0 < product.continuous == len(product.axes)
 
     @property
     def kind(self) -> str:
@@ -39,7 +39,8 @@ class ByDensity(Rule):
         return self.inner.nodes(level, seed, stream)
 
     def placer(self, law: Any, payoffs: Payoffs) -> Placer:
-        inner = self.inner.placer(law, payoffs)
+        with torch.no_grad():
+            inner = torch.no_grad()(self.inner.placer(law, payoffs))
 
         def place(node: Tensor) -> tuple[Tensor, Tensor]:
             outcomes, weights = (x.detach() for x in inner(node))

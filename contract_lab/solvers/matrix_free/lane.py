@@ -147,15 +147,20 @@ class Lane:
         """The same lane under `ByDensity`, if the contract is free enough to need it and both forms agree."""
         if not (self.is_wide and ByDensity.suits(self.model.rule)):
             return self
-        other, x = copy.copy(self), self.usual_contract()
+        other = copy.copy(self)
         other.model = self.model.with_rule(ByDensity(self.model.rule))
         try:
-            with torch.enable_grad():
-                z = torch.cat([self.action.typical(), x]).requires_grad_()
-                ours, theirs = (slope(x.evaluate(z[: self.n], z[self.n :], self.given), z) for x in (self, other))
+            pairs = zip(self._usual_slopes(), other._usual_slopes(), strict=True)
         except NotImplementedError:  # the law has no density
             return self
-        return other if peak(ours - theirs) <= SAME_FORM * peak(ours) else self
+        return other if all(peak(ours - theirs) <= SAME_FORM * peak(ours) for ours, theirs in pairs) else self
+
+    @torch.enable_grad()
+    def _usual_slopes(self) -> tuple[Tensor, Tensor]:
+        """Of the outputs' sum, and of its slope in the action: only that shows a kink which moves with the action."""
+        z = torch.cat([self.action.typical(), self.usual_contract()]).requires_grad_()
+        first = slope(self.evaluate(z[: self.n], z[self.n :], self.given), z, create_graph=True)
+        return first.detach(), slope(first[: self.n], z)
 
     def usual_contract(self) -> Tensor:
         return (

@@ -51,12 +51,12 @@ def is_better(model: Model) -> bool:
     if model.rule.score:  # the values then guide no line search
         return False
     if batch.n <= FEW_ACTIONS and batch.m > max(DENSE_ENTRIES, MANY_ENTRIES * batch.n):
-        return not _follows_kinks(model)
+        return not _follows_kinks(model) or Lane(model, Newton(), 0, Programs(False)).by_density().model is not model
     return batch.n > FEW_ACTIONS or (_has_corners(model) and min(batch.n, batch.m) > DENSE_CORNERS)
 
 
 def _follows_kinks(model: Model) -> bool:
-    """Panels that end at a wage's kinks compile well as scalars, and not as vectors."""
+    """Panels that end at a wage's kinks compile well as scalars, and as vectors only if no derivative goes through them."""
     products = model.rule.products if isinstance(model.rule, Quadrature) else ()
     return any(axis.breaks for product in products for _, axis in product.axes)
 

@@ -38,8 +38,12 @@ def is_banded(stage: Stage, a: Tensor, x: Tensor) -> bool:
     lane, place = stage.lane, torch.arange(len(x), device=x.device) % (2 * BAND)
     extras = torch.ones_like(a), a.new_ones(1)
     product = lane.second_order(a, x, lane.weights(1.0, 0.5), stage.agent.weighted_conditions, extras)[0]
-    felt = product(torch.cat([0 * a, probe(x, 0) * (place == 0)]))[lane.n :]
-    return len(x) > BAND and not felt[place == BAND].any()
+
+    def reaches(first: int) -> bool:
+        felt = product(torch.cat([0 * a, probe(x, 0) * (place == first)]))[lane.n :]
+        return bool(felt[place == first + BAND].any())
+
+    return len(x) > BAND and not any(map(reaches, range(BAND)))  # all, as a network has units that are dead
 
 
 class Cheapest:
