@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -31,6 +31,10 @@ MenuMaker = Callable[[Model, int, bool], Menu]  # (model, lane, incentives)
 REGRIDDINGS = 6  # each finds the kinks of a schedule to a few more digits
 CLOSE = 1e-2  # of its pay: an action that trails by less may lead once the grid follows its own kinks
 MAX_SEARCHED_WAGES = 256
+_UNFINISHED = (
+    "The search found a contract but could not finish it. If a utility has a kink in the contract, such as a "
+    "reference wage, smooth it with softplus; otherwise raise starts and contract_scan."
+)
 _NOT_CONVEX = (
     "on more than a few outcomes, a free schedule needs an agent whose utility is a smooth and strictly concave "
     "function of the wage, less or times a cost of the action; a principal whose utility is concave and falls with "
@@ -116,6 +120,8 @@ def _solve_lane(
         attempts = _moved(programs, attempts, fitted[chosen][0].menu)[1]
         programs, attempts[chosen] = fitted[chosen]
     candidate, lanes = _candidate(programs.menu, chosen, attempts), menu.model.batch.lanes[[menu.lane]]
+    if programs.method == "search" and attempts[chosen].outcome == Outcome.SOLVED:
+        candidate = replace(candidate, advice=_UNFINISHED)
     t = menu.actions.new_tensor(attempts[chosen].t)[None]
     return ChoicesProposal(
         assignment=assignment,

@@ -142,5 +142,7 @@ def _limits(lane: Lane, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
     bounds = lane.contract.bounds
     lowest = bounds.lower
     if lane.roots.contract is not None:
-        lowest = torch.where(lane.roots.contract, torch.maximum(lowest, x * (x / bounds.scale).clamp_max(SHRINK)), lowest)
+        lowest = torch.where(
+            lane.roots.contract, torch.maximum(lowest, x * (x / bounds.scale).clamp_max(SHRINK)), lowest
+        )
     return torch.maximum(lowest - x, -size), torch.minimum(bounds.upper - x, size)

@@ -20,6 +20,10 @@ from contract_lab.solvers.schedule.economy import AGREEMENT, Economy
 from contract_lab.solvers.schedule.screening import Screening
 
 OUTCOMES_AT_ONCE = 2**17  # summed over the lanes that wait for the judge together
+_NO_FLOOR = (
+    "With no lowest wage, the cheapest schedule may put a fine too large for float64 on a very rare outcome. "
+    "Give the wage a floor; if that does not help, lower the reservation utility or the target."
+)
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,7 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
         steps=steps,
         local_optima=tuple(x for x, polished in zip(optima, found, strict=True) if polished.arrived),
         outcomes=shown.x,
+        advice=None if np.isfinite(economy.wage.floor) else _NO_FLOOR,
     )
     gains = relaxed and screening.relaxation_gains(best.u1)
     return Schedule(economy, design, fit.outcomes, shown, fit.dual.solved, ceiling, gains), candidate
