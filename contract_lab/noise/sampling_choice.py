@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 from torch import distributions as D
 
 from contract_lab.core.errors import InputError
@@ -29,6 +30,7 @@ from contract_lab.noise.quantiles import SampledQuantile
 from contract_lab.noise.roots import Breaks
 from contract_lab.noise.sampling import Plan, Sampling
 from contract_lab.noise.survey import Survey, View
+from contract_lab.noise.switches import Payoffs
 
 MAX_DRAWN_WINDOW = 512  # counts among which a draw picks
 
@@ -58,7 +60,9 @@ def _takes_score_form(probes: Probes, parts: list[BranchProbes], crn: Integratio
     if plain and not _support_moves(part) and not (part.switches and _switches_move(part, unsurveyed)):
         return True
     if needed:
-        cure = "a sample cannot follow a jump or a kink that moves among so many; smooth it, as with a steep sigmoid."
+        cure = (
+            "a sample cannot follow a jump or a kink that moves among so many; put the action in the law, or smooth it."
+        )
         raise InputError("noise", f"{part.entries} entries", cure)
     return False
 
@@ -86,10 +90,12 @@ def _support_moves(part: BranchProbes) -> bool:
 
 def _switches_move(part: BranchProbes, unsurveyed: bool) -> bool:
     """Whether at a given outcome a switch moves with the action, or one at which a utility jumps with the contract."""
-    if unsurveyed or len(part.payoffs) < 3:
+    if len(part.payoffs) < 3:
         return False
-    survey = part.as_sampled
     x = typical_outcome(part.branches[0])
+    if unsurveyed:
+        return any(_moves_with_both(part.payoffs[0], part.payoffs[k], x, jumps_only=k == 2) for k in (1, 2))
+    survey = part.as_sampled
     for axis, groups in survey.breaks(survey.order()).items():
         for breaks in groups:
             wanted = [*breaks.affine, *breaks.curved]
@@ -100,6 +106,13 @@ def _switches_move(part: BranchProbes, unsurveyed: bool) -> bool:
             if any(jump for view in survey.views for jump in _jumps(view, axis, breaks, moving)):
                 return True
     return False
+
+
+def _moves_with_both(payoffs: Payoffs, other: Payoffs, x: Tensor, jumps_only: bool) -> bool:
+    """Whether some switch differs between two outcomes, and between two points at one outcome."""
+    here, elsewhere = (payoffs.every_switch(x + step, jumps_only) for step in (0 * x, 0.01 * x.abs() + 1e-3))
+    there = other.every_switch(x, jumps_only)
+    return not len(here) == len(elsewhere) == len(there) or bool(((here != elsewhere) & (here != there)).any())
 
 
 def _jumps(view: View, axis: int, breaks: Breaks, chosen: list[bool]) -> Iterator[bool]:

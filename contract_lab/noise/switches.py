@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ _BETWEEN_TWO |= {"greater", "greater_equal", "less", "less_equal"}
 _CLAMPS = {"clamp", "clip", "clamp_min", "clamp_max", "hardtanh"}
 _RANKINGS = {"max", "min", "amax", "amin", "argmax", "argmin", "sort", "argsort", "median", "topk", "kthvalue"}
 _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5}  # and how far past a whole number each jumps
+_CONTINUOUS = {"relu", "abs", "absolute", "leaky_relu", "maximum", "minimum", "max", "min", "amax", "amin", *_CLAMPS}
 STEPS = (-8, 32)  # whole numbers between which a rounded quantity's jumps are followed
 MAX_ENTRIES = 256  # of one call's switches; a larger call is about the action or the contract, or is a network's layer
 MAX_RANKED = 6  # entries whose every pair is a switch
@@ -70,6 +71,13 @@ class Payoffs:
             return True
         return any(switch.isnan().any() for switch in recorder.found) or (declared is not None and len(declared) > 0)
 
+    def every_switch(self, x: Tensor, jumps_only: bool) -> Tensor:
+        """Those of any size, or only those at which a utility may jump."""
+        recorder = _Recorder([torch.zeros(0)], None, math.inf, _CONTINUOUS if jumps_only else ())
+        with recorder:
+            self._evaluate(x)
+        return torch.cat(recorder.found)
+
     def _evaluate(self, x: Tensor) -> None:
         self.outputs(x)
         if self.density is not None:
@@ -81,10 +89,12 @@ class _Enough(BaseException):
 
 
 class _Recorder(TorchFunctionMode):
-    def __init__(self, found: list[Tensor], enough: int | None, largest: float = MAX_ENTRIES) -> None:
+    def __init__(
+        self, found: list[Tensor], enough: int | None, largest: float = MAX_ENTRIES, ignored: Collection[str] = ()
+    ) -> None:
         super().__init__()
         self.found, self.enough, self.count = found, enough, sum(map(len, found))
-        self.largest = largest
+        self.largest, self.ignored = largest, ignored
 
     def stop_if_enough(self) -> None:
         if self.enough is not None and self.count >= self.enough:
@@ -93,7 +103,7 @@ class _Recorder(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", "").strip("_"), kwargs or {}
         is_real = args and isinstance(args[0], Tensor) and args[0].is_floating_point()
-        if is_real and args[0].numel() <= self.largest and _WATCHED.get():
+        if is_real and args[0].numel() <= self.largest and name not in self.ignored and _WATCHED.get():
             for switch in _switches_of(name, args, kwargs):
                 if switch.numel() <= self.largest:
                     self.found.append(switch.reshape(-1))

@@ -12,7 +12,8 @@ from contract_lab.noise.branches import Branch, branches_of, is_continuous
 from contract_lab.noise.coordinates import typical_value
 from contract_lab.noise.families import family_of
 
-REACHES = (0.3, 0.5, 0.75, 1.0, 1.3, 1.6, 2.0)  # multiples of a rule's own reach, on the scale on which it is even
+# Multiples of a rule's own reach, on the scale on which it is even. An integrand may rise just before it overflows.
+REACHES = (0.3, 0.5, 0.7, 0.9, 1.1, 1.25, 1.4, 1.5, 1.6, 1.7, 1.8, 1.9, 2.0)
 MAX_RAYS = 32  # entries of a long vector that are probed
 
 

@@ -20,7 +20,7 @@ MOMENT_TOLERANCE = 1e-6  # of `moment_error`: a sound rule stays far below it, a
 STANDARD_ERRORS = 8.0  # by which a sample's moment may miss the law's; this many read as MOMENT_TOLERANCE
 EDGE_SLACK = 1e-9  # a parameter this near its limit counts as on it, where the law is degenerate but has a meaning
 REMOTE_MASS = 1e-12  # nodes lighter than this stand for the tail beyond the rule's reach
-LEVEL_TAIL = 0.99  # a tail whose next stretch adds this share of what the last one did is not dying out
+LEVEL_TAIL = 0.997  # a tail whose next stretch adds this share of what the last one did is not dying out
 CHUNK = 2**19  # entries of outcomes held in memory at once
 
 

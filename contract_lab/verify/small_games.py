@@ -76,13 +76,13 @@ def _with_other_equilibria(model: BeliefModel, inner: DenseProposal, row: int, f
     """The solver's oracle may suggest equilibria, since each is then settled and checked in plain torch."""
     lane, a, n, plain = inner.lanes[row, None], inner.a[row, None], model.batch.n, Oracle(model)
     contracts = _distinct(model, lane, _settled(inner.oracle, lane, inner.t[row, None]))
-    if len(contracts):
-        contracts, settled = settle_beliefs(plain, lane.expand(len(contracts)), contracts, 0)
-        contracts = contracts[settled]
-    z = torch.cat([contracts[:, -n:], contracts], 1)
-    task = Task(plain, inner.assignment.settings)
-    z = z[obeyed(task, lane.expand(len(z)), z)]
-    others = z[distance(model.batch.action[lane], a, z[None, :, :n])[0] > NEAR_RIVAL]
+    z, task = torch.cat([contracts[:, -n:], contracts], 1), Task(plain, inner.assignment.settings)
+    suggested = z[obeyed(Task(inner.oracle, task.settings), lane.expand(len(z)), z)]
+    others = suggested[distance(model.batch.action[lane], a, suggested[None, :, :n])[0] > NEAR_RIVAL]
+    if len(others):
+        contracts, settled = settle_beliefs(plain, lane.expand(len(others)), others[:, n:], 0)
+        z = torch.cat([contracts[:, -n:], contracts], 1)[settled]
+        others = z[obeyed(task, lane.expand(len(z)), z)]
     u1 = (
         plain.values(lane.expand(len(others)), others[:, :n], others[:, n:])[:, PRINCIPAL].tolist()
         if len(others)
@@ -96,7 +96,7 @@ def _with_other_equilibria(model: BeliefModel, inner: DenseProposal, row: int, f
         contract_gain=max([found.certificate.contract_gain, *(x - found.u1 for x in allowed)]),
         worst_u1=min([found.u1, *u1]),
     )
-    return dataclasses.replace(found, certificate=certificate, no_equilibrium=not len(z))
+    return dataclasses.replace(found, certificate=certificate, no_equilibrium=not len(suggested))
 
 
 def _settled(oracle: Oracle, lane: Tensor, t: Tensor) -> Tensor:

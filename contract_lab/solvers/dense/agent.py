@@ -110,6 +110,8 @@ class _Ascent(NamedTuple):
 
 def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """The peak uphill of each action, and u2 there (-inf where it is NaN)."""
+    if not len(a):
+        return a, a[:, 0]
     bounds = oracle.batch.action[lanes]
     jet = tamed(oracle, oracle.agent_jet(lanes, a, t), bounds, a)
     peak, height = a.clone(), jet.value.clone()

@@ -43,7 +43,7 @@ def best_challengers(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor, stak
     to_beat = to_beat + task.settings.tolerance * stakes
     found = _releases(task, lanes, z, to_beat)
     if task.settings.global_search and task.oracle.model.players == 1:
-        found = join(found, _indifferent(task, lanes, z))
+        found = join(found, _indifferent(task.roughly(), lanes, z))
     u1 = worth_of(task, lanes[found.row], found.z)
     ahead = where_true(u1 > to_beat[found.row])
     if len(ahead):

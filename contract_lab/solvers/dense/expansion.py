@@ -50,6 +50,7 @@ NEAR_RIVAL = 1e-3  # relative distance inside which the curvature row does a riv
 THIRD_STEP = 1e-5  # relative step of the differences that give third derivatives; it balances their error and rounding
 THIRD_ERROR = THIRD_STEP**2  # which leaves this error in them
 ABRUPT = 0.1  # share of the slope's change over that step that the curvature fails to explain, where there is a kink
+LARGE_RULE, LEAST_SAVING = 1000, 4  # nodes at which they cost more than a step's own work, and times a scan's nodes
 STIFF = 1e4  # times the contract's terms, at which an action's curvature would drown them
 
 
@@ -70,6 +71,12 @@ class Task:
     def rivals(self) -> int:
         """Carried by each run: a few, and in a game one for each agent besides."""
         return RIVALS + self.oracle.model.players - 1
+
+    def roughly(self) -> Task:
+        """The same under the scans' rule, if that saves much; otherwise this very task."""
+        rough = self.oracle.for_scans()
+        saves = self.oracle.nodes.shape[1] >= max(LARGE_RULE, LEAST_SAVING * rough.nodes.shape[1])
+        return dataclasses.replace(self, oracle=rough) if saves else self
 
     def scan_points(self, fine: bool) -> int:
         """Actions scanned for one agent under one contract. Cheap models and wider actions get more."""

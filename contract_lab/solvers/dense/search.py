@@ -40,6 +40,7 @@ from contract_lab.solvers.tensors import (
 ROUNDS = 8  # of adding rivals, and of restarting from a better probe
 RUGGED = 3  # distinct local optima that make a lane worth a wider search
 SAME_END = 1e-6  # relative distance within which two runs have met
+ROUGH_END, ROUGH_STEPS = 1e-2, 25  # about what the scans' rule resolves, and steps that most runs need to get there
 RELAXED_STEPS = 20  # enough to show that a relaxed run passes the best, if it will
 _FINAL = (End.NON_FINITE, End.OVERTAKEN, End.ON_RIDGE)  # ends that another rival would not change
 _HOP_LENGTHS = (0.01, 0.025, 0.06, 0.15, 0.4, 1.0)
@@ -64,6 +65,20 @@ def solve_runs(task: Task, runs: Runs) -> Field:
     )
     kept = take(field, ~overtaken)
     return join(kept, solve_runs(task, take(runs, resumed))) if resumed.any() else kept
+
+
+def _roughed_out(task: Task, runs: Runs) -> Runs:
+    """Where the rule is large, the scans' own takes the starts most of the way, and those that meet go on as one."""
+    if (rough := task.roughly()) is task:
+        return runs
+    settings = dataclasses.replace(task.settings, tolerance=ROUGH_END, outer_steps=ROUGH_STEPS)
+    z, rivals = runs.point.z.clone(), runs.point.rivals.clone()
+    ends = improve(dataclasses.replace(rough, settings=settings), runs)
+    lost = (ends.end == End.NON_FINITE) | (ends.end == End.RUNAWAY)
+    ends.point.z[lost], ends.point.rivals[lost] = z[lost], rivals[lost]
+    ends.end[~lost] = End.STATIONARY
+    point = take(ends.point, _distinct(task, ends, ROUGH_END))
+    return start_runs(task, point.lanes, point.z, point.rivals)
 
 
 def _solve_obeyed(task: Task, runs: Runs) -> Field:
@@ -96,14 +111,14 @@ def _solve_obeyed(task: Task, runs: Runs) -> Field:
     return Field(runs, obeyed)
 
 
-def _distinct(task: Task, runs: Runs) -> Tensor:
+def _distinct(task: Task, runs: Runs, within: float = SAME_END) -> Tensor:
     """Positions of the runs that did not end where an earlier run of their lane did."""
     table = by_lane(runs.point.lanes)
     z = runs.point.z[table]
     scale = torch.cat([task.oracle.batch.action.scale, task.oracle.batch.contract.scale], 1)[runs.point.lanes[table]]
     twin = torch.zeros_like(table, dtype=torch.bool)
     for place in range(table.shape[1] - 1):
-        close = largest((z[:, place + 1 :] - z[:, place, None]) / (z.abs() + scale)[:, place, None]) < SAME_END
+        close = largest((z[:, place + 1 :] - z[:, place, None]) / (z.abs() + scale)[:, place, None]) < within
         twin[:, place + 1 :] |= close & (runs.end[table[:, place, None]] == End.STATIONARY)
     return table[(table >= 0) & ~twin]
 
@@ -188,11 +203,12 @@ def search(task: Task, lanes: Tensor) -> tuple[Field, Tensor, Tensor]:
         field = _restart_while_beaten(task, lanes, solve_runs(task, single_start(task, lanes)), None)[0]
         return field, torch.full_like(lanes, torch.nan, dtype=torch.float64), torch.zeros_like(lanes, dtype=torch.bool)
     scanned = scan_contracts(task, lanes)
-    field = solve_runs(task, choose_starts(task, lanes, scanned))
+    field = solve_runs(task, _roughed_out(task, choose_starts(task, lanes, scanned)))
     wider = widened(task)
     for rugged in lanes[_count_optima(field) >= RUGGED].split(8) if task.incentives else ():
         if len(rugged):
-            field = join(field, solve_runs(task, choose_starts(wider, rugged, scan_contracts(wider, rugged))))
+            starts = choose_starts(wider, rugged, scan_contracts(wider, rugged))
+            field = join(field, solve_runs(task, _roughed_out(task, starts)))
     field, tried = _restart_while_beaten(task, lanes, _hop_plateaus(task, field), scanned)
     return field, tried, scanned.runaway.any(1) & (scanned.u1 == -torch.inf).all(1)
 

@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from contract_lab.solvers.matrix_free.deviations import PATH
+from contract_lab.solvers.matrix_free.attribution import attributed
 from contract_lab.solvers.matrix_free.least_squares import implementing
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.quasi_newton import INEXACT
 from contract_lab.solvers.matrix_free.runs import Run
-from contract_lab.solvers.matrix_free.space import peak, probe
+from contract_lab.solvers.matrix_free.space import dot, peak, probe
 from contract_lab.solvers.tensors import TINY, finite
 
 NUDGE = 0.05  # in sizes: the furthest that a released action starts from its bound
@@ -106,7 +106,7 @@ def _mixtures(stage: Stage, best: Run, second: Run, tolerance: float, related: b
     if stage.lane.m == 1 or not space.distance(one.a, other.a) > tolerance:
         return
     move, middle = other.x - one.x, stage.agent.at(one.a.lerp(other.a, 0.5), one.x.lerp(other.x, 0.5))
-    in_a, in_x = _gains_on_the_way(stage, one, other)
+    in_a, in_x = _gains_on_the_way(stage, one, other, best.slack)
     # Each action's gain goes to the entries that moved it, in proportion to their push on its marginal utility.
     push = middle.from_contract(move)
     gains = finite(in_x + move * middle.to_contract(finite(in_a / push)))
@@ -123,18 +123,25 @@ def _mixtures(stage: Stage, best: Run, second: Run, tolerance: float, related: b
         yield dataclasses.replace(start, x=stage.choice.project(torch.where(taken, other.x, one.x)))
 
 
-def _gains_on_the_way(stage: Stage, one: Iterate, other: Iterate) -> tuple[Tensor, Tensor]:
+def _gains_on_the_way(stage: Stage, one: Iterate, other: Iterate, slack: float) -> tuple[Tensor, Tensor]:
     """What each action and each entry adds to the first run's Lagrangian, along the line to the second.
 
     The parts sum to the whole difference, and in a model of separate tasks they are exactly each task's own.
     """
     lane, count = stage.lane, len(stage.lane.model.equalities)
-    weights, in_a, in_x = lane.weights(1.0, 0.0, one.multipliers[:count]), 0 * one.a, 0 * one.x
+    weights = lane.weights(1.0, 0.0, one.multipliers[:count])
     stays = lane.action.sides(one.a) == lane.action.sides(other.a)
     adjoint = 0 * one.a if one.adjoint is None else one.adjoint * stays
-    for share, weight in PATH:
+
+    def lagrangian(at: Iterate) -> float:
+        return dot(weights, lane.outputs(at.a, at.x).values) + dot(adjoint, stage.agent.at(at.a, at.x).gradient)
+
+    def slopes_at(share: float) -> Tensor:
         a, x = one.a.lerp(other.a, share), one.x.lerp(other.x, share)
         outputs, conditions = lane.outputs(a, x), stage.agent.at(a, x)
-        in_a += weight * (outputs.in_action(weights) + conditions.to_action(adjoint))
-        in_x += weight * (outputs.in_contract(weights) + conditions.to_contract(adjoint))
-    return in_a * (other.a - one.a), in_x * (other.x - one.x)
+        in_a = outputs.in_action(weights) + conditions.to_action(adjoint)
+        return torch.cat([in_a, outputs.in_contract(weights) + conditions.to_contract(adjoint)])
+
+    move = torch.cat([other.a - one.a, other.x - one.x])
+    parts = attributed(slopes_at, move, lagrangian(other) - lagrangian(one), slack)
+    return parts[: lane.n], parts[lane.n :]

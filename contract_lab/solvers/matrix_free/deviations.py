@@ -6,7 +6,6 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from contract_lab.kernels.oracle import Oracle
 from contract_lab.noise.points import mixed_seed
 from contract_lab.solvers.dense.agent import find_peaks
 from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation, Response
+from contract_lab.solvers.matrix_free.attribution import attributed
 from contract_lab.solvers.matrix_free.player_scans import best_deviation
 from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK, Iterate, Stage
@@ -24,15 +24,11 @@ from contract_lab.solvers.proposal import End
 from contract_lab.solvers.tensors import sum_rounding
 
 SCANNED_ACTIONS = 3  # up to this many, a grid covers the domain
-SCAN_SHARE, SCAN_ENTRIES = (
-    8,
-    256,
-)  # `action_scan` is divided by the first, and by up to 4 more as entries pass the second
+SCAN_SHARE = 8  # `action_scan` is divided by this,
+SCAN_ENTRIES = 256  # and by up to 4 more for each so many entries
 SCAN_PLACES = 3
 SIGHTED = SAME_PEAK / 10  # accuracy of a climb that only has to tell one peak from another
 RIVALS = 8
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-PATH = list(zip(((_NODES + 1) / 2).tolist(), (_WEIGHTS / 2).tolist(), strict=True))  # Gauss's rule on (0, 1)
 
 
 def find_deviation(stage: Stage, a: Tensor, x: Tensor, known: Sequence[Tensor], climbs: int, stream: int) -> Deviation:
@@ -85,8 +81,11 @@ def _peaks_from(stage: Stage, here: Response, start: Tensor) -> Iterator[tuple[R
     yield found, end
     if stage.lane.n > SCANNED_ACTIONS and end != End.RUNAWAY:
         # With many actions a random peak wins in some and loses in others. The slopes on the way tell which.
-        gains = sum(weight * agent.at(here.x.lerp(found.x, share), x).gradient for share, weight in PATH)
-        better = gains * (found.x - here.x) > 0
+        move = found.x - here.x
+        change = found.value - here.value
+        better = (
+            attributed(lambda share: agent.at(here.x + share * move, x).gradient, move, change, here.rounding()) > 0
+        )
         if better.any() and not better.all():
             mixture = stage.lane.action.project(torch.where(better, found.x, here.x))
             yield agent.respond(mixture, x, stage.lane.settings.tolerance / 100)[:2]
@@ -108,6 +107,6 @@ def solve_obeyed(stage: Stage, start: Iterate, tolerance: float, climbs: int, kn
         if not found.gain > found.slack or (apart <= max(SAME_PEAK, tolerance) and found.agent is None):
             break
         if found.runaway or len(at.rivals) == RIVALS or found.agent is not None:  # a game has no rivals' rows
-            return dataclasses.replace(run, value=-math.inf)
+            return dataclasses.replace(run, value=-math.inf, promise=-math.inf if found.runaway else run.value)
         run = local_solve(stage, at.with_rival(found.a), tolerance, known).after(run)
     return run

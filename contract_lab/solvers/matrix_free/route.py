@@ -31,6 +31,10 @@ from contract_lab.solvers.proposal import Assignment, Candidate, Kernel, Proposa
 DENSE_ENTRIES = 12  # of a wide contract, up to which the dense route's scan is worth its cost
 THREADED_SIZE, THREADED_ENTRIES = 2**17, 2**21  # variables, or variables times nodes, from which threads pay
 DENSE_CORNERS = 3  # bounded actions, up to which that scan meets each of their 2^n plateaus
+_DEVIATIONS_BIND = (
+    "A better contract may lie where distant deviations bind that a problem this large cannot follow. "
+    "Make the agent's utility concave, or solve separate tasks as a sweep of small problems."
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,12 +55,13 @@ def is_better(model: Model) -> bool:
     if model.rule.score:  # the values then guide no line search
         return False
     if batch.n <= FEW_ACTIONS and batch.m > max(DENSE_ENTRIES, MANY_ENTRIES * batch.n):
-        return not _follows_kinks(model) or Lane(model, Newton(), 0, Programs(False)).by_density().model is not model
+        lane = Lane(model, Newton(), 0, Programs(compile=False))
+        return not _follows_kinks(model) or lane.by_density() is not lane
     return batch.n > FEW_ACTIONS or (_has_corners(model) and min(batch.n, batch.m) > DENSE_CORNERS)
 
 
 def _follows_kinks(model: Model) -> bool:
-    """Panels that end at a wage's kinks compile well as scalars, and as vectors only if no derivative goes through them."""
+    """Panels that end at a wage's kinks compile well as vectors only if no derivative goes through them."""
     products = model.rule.products if isinstance(model.rule, Quadrature) else ()
     return any(axis.breaks for product in products for _, axis in product.axes)
 
@@ -147,7 +152,11 @@ def _solve_lane(assignment: Assignment, stated: Lane) -> LargeProposal:
         steps=best.steps,
         local_optima=(found, *(_optimum(stage, run) for run in _other_optima(best, search.runs))),
     )
-    proposal = _proposal(assignment, stage, best.iterate, candidate, 0.0 if stated.settings.global_search else math.nan)
+    lead = max(search.promise - best.value, 0.0) if best.value > -math.inf else 0.0
+    candidate = dataclasses.replace(candidate, advice=_DEVIATIONS_BIND if lead else None)
+    proposal = _proposal(
+        assignment, stage, best.iterate, candidate, lead if stated.settings.global_search else math.nan
+    )
     kernel = Kernel(stated.model, functools.partial(_first_order, stated)) if stated.programs.generated else None
     return dataclasses.replace(proposal, kernel=kernel)
 

@@ -35,6 +35,7 @@ class Run:
     trail: tuple[tuple[Tensor, Tensor], ...]  # (a, contract) at the first steps
     met: bool = False  # it was dropped on the way to a known optimum
     other_peaks: bool = False  # the agent was seen to have some
+    promise: float = -math.inf  # u1 where it was given up, because the agent's deviations could not be made rows
 
     def after(self, earlier: Run) -> Run:
         """This run as the sequel of another."""

@@ -10,7 +10,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
 from contract_lab.noise.points import mixed_seed
+from contract_lab.solvers.dense.trials import HOPELESS
 from contract_lab.solvers.matrix_free.corners import best_of, flips, released, ties_broken
 from contract_lab.solvers.matrix_free.deviations import solve_obeyed
 from contract_lab.solvers.matrix_free.least_squares import implementing
@@ -26,6 +28,7 @@ IMPROVEMENTS = 12  # rounds of releasing actions, or of probing
 FLIPPED_ACTIONS = 64  # up to this many, tasks with a fixed cost are also opened and shut one by one
 PROBED_ENTRIES = 4  # up to this many, the contract is probed along each axis
 PROBE_LENGTHS = tuple(2.0**-power for power in range(13))  # in sizes
+RETREATS = 4  # halvings of the way to a random start
 TARGET_STEPS = 10  # for a start that only has to come near its target action
 TARGET_SHARES = (0.5, 0.85, 0.15)  # of the way across the action's domain
 
@@ -42,6 +45,7 @@ class Search:
         self.exact = self.lane.settings.tolerance
         self.rough = max(ROUGH, self.exact)
         self.runs: list[Run] = []  # one from each start, unless it met the best
+        self.promise = -math.inf  # the most that a run which was given up might have reached
 
     def best(self) -> Run:
         """The best run found, solved to the full tolerance."""
@@ -52,6 +56,8 @@ class Search:
         best = self.release(self._solve_roughly(self._first_start()), self.rough)
         self.runs.append(best)
         for start in self._other_starts(best) if self.lane.settings.global_search else ():
+            if self.promise > best.value > -math.inf:  # no answer could be vouched for
+                return best
             run = self._solve_roughly(start, best if best.value > -math.inf else None)
             if not run.met:
                 self.runs.append(run)
@@ -62,10 +68,15 @@ class Search:
         return self.release(self._solve_exactly(best.iterate).after(best), self.exact)
 
     def _solve_roughly(self, start: Iterate, known: Run | None = None) -> Run:
-        return solve_obeyed(self.stage, ties_broken(self.stage, start), self.rough, 1, known)
+        return self._noted(solve_obeyed(self.stage, ties_broken(self.stage, start), self.rough, 1, known))
 
     def _solve_exactly(self, start: Iterate) -> Run:
-        return solve_obeyed(self.stage, ties_broken(self.stage, start), self.exact, len(SPREADS) * min(self.starts, 2))
+        climbs = len(SPREADS) * min(self.starts, 2)
+        return self._noted(solve_obeyed(self.stage, ties_broken(self.stage, start), self.exact, climbs))
+
+    def _noted(self, run: Run) -> Run:
+        self.promise = max(self.promise, run.promise - run.slack)
+        return run
 
     def _better(self, best: Run, run: Run) -> Run:
         if best.value == run.value == -math.inf:  # show the one nearest to feasibility
@@ -127,7 +138,21 @@ class Search:
         for index in range(1, self.starts):
             seeds, spread = (mixed_seed(lane.seed, 10_000 * k + index) for k in (1, 2)), SPREADS[index % len(SPREADS)]
             x, a = (space.random(seed, spread) for space, seed in zip((lane.contract, lane.action), seeds, strict=True))
-            yield stage.start(x, a if first.other_peaks or not stage.incentives else lane.action.typical())
+            a = a if first.other_peaks or not stage.incentives else lane.action.typical()
+            yield stage.start(self._within_reach(a, x), a)
+
+    def _within_reach(self, a: Tensor, x: Tensor) -> Tensor:
+        """`x`, drawn towards the usual contract while it misses a constraint hopelessly, as under a CARA utility."""
+        lane, usual = self.lane, self.lane.usual_contract()
+        if not lane.model.equalities:
+            return x
+        ordinary = lane.outputs(a, usual).values.abs()
+        for _ in range(RETREATS):
+            rows = lane.outputs(a, x).values[FIRST_CONSTRAINT:]
+            if (-rows <= HOPELESS * (ordinary[FIRST_CONSTRAINT:] + ordinary[AGENT])).all():
+                break
+            x = x.lerp(usual, 0.5)
+        return x
 
     def _across_ties(self, best: Run) -> Run:
         """Where the agent is just kept from a rival peak, the principal may prefer that peak, kept from this one."""
