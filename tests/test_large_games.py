@@ -68,6 +68,20 @@ def test_a_shirking_equilibrium_is_reported():
     assert solution.certificate.worst_u1 == pytest.approx(-0.5)
 
 
-def test_a_large_game_must_name_own():
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_large_game_without_own(noisy):
+    """Each agent is paid on its own output, which a common shock may move, so each rate is a half."""
+    cost, boxes = torch.linspace(1, 2, 18, dtype=torch.float64), [cl.Box(0, top, shape=(18,)) for top in (9, 1)]
+    game = cl.Game(
+        lambda a, t, *x: (1 - t) @ (a + sum(x)),
+        lambda a, t, *x: t * (a + sum(x)) - cost * a**2 / 2,
+        *boxes,
+        noise=(lambda a, t: torch.distributions.Normal(0.0, 1.0)) if noisy else None,
+    )
+    assert cl.solve(game, cl.Newton(global_search=False)).a.tolist() == pytest.approx((0.5 / cost).tolist(), abs=1e-7)
+
+
+def test_a_very_large_game_must_name_own():
+    line = cl.Box(0, 1, shape=(3000,))
     with pytest.raises(cl.InputError, match="own"):
-        cl.solve(team(lambda a, t: t[0] * a - a**2 / 2))
+        cl.solve(cl.Game(lambda a, t: (1 - t) @ a, lambda a, t: t * a - a**2 / 2, line, line))

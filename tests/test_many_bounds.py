@@ -175,3 +175,32 @@ def test_the_best_set_of_competing_tasks_with_fixed_costs():
     problem = cl.Problem(lambda a, t: v @ a - burden(a) - r @ t**2 / 2, lambda a, t: t @ a - burden(a), *boxes)
     best = max(surplus(np.array(done)) for done in itertools.product((False, True), repeat=10))
     assert cl.solve(problem).u1 == pytest.approx(best, rel=1e-9)
+
+
+def test_tasks_whose_output_is_a_root_of_effort():
+    """With output a^p at a cost of a, the best rate is p v. A task of no value stays at 0."""
+    v, p, _ = uniforms(40)
+    v, p = 3 * v - 1, 0.3 + 0.4 * p
+    problem = cl.Problem(
+        lambda a, t, k: (k * v - t) @ a**p,
+        lambda a, t: t @ a**p - a.sum(),
+        box(0, inf, 40),
+        box(0, 3, 40),
+        params={"k": 1.0},
+    )
+    solution, best = cl.solve(problem, TWO_STARTS), (p * p * v.clamp_min(0)) ** (1 / (1 - p))
+    assert solution.a.tolist() == pytest.approx(best.tolist(), abs=1e-7)
+    assert solution.statics("k").a.tolist() == pytest.approx((best / (1 - p)).tolist(), abs=1e-5)
+
+
+def test_a_sharp_fixed_cost_is_weighed_task_by_task():
+    v, fixed = 0.5 + 2.5 * uniforms(80)[0], 0.6 * uniforms(80, 1)[0]
+    problem = cl.Problem(
+        lambda a, t: (v - t) @ a - fixed @ torch.tanh(20 * a),
+        lambda a, t: t @ a - a @ a / 2,
+        box(0, 1, 80),
+        box(0, 3, 80),
+    )
+    a = torch.linspace(0, 1, 20_001, dtype=torch.float64)[:, None]
+    best = ((v - a) * a - fixed * torch.tanh(20 * a)).amax(0).sum()
+    assert cl.solve(problem, TWO_STARTS).u1 == pytest.approx(best.item(), rel=1e-7)

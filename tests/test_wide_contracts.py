@@ -125,3 +125,30 @@ def test_a_module_that_cannot_be_a_contract_is_refused():
         holmstroms_example(nn.Tanh())
     with pytest.raises(cl.InputError, match="the module itself"):
         cl.solve(holmstroms_example(lambda: network()))
+
+
+def under_exponential_output(wage, contract):
+    """Holmström's example, whose free wage is worth 0.1875."""
+    return cl.Problem(
+        lambda a, t, x: x - wage(t, x),
+        lambda a, t, x: 2 * wage(t, x).sqrt() - a[0] ** 2,
+        cl.Box([0.05], [2.0]),
+        contract,
+        noise=lambda a, t: D.Exponential(1 / a[0]),
+        reservation_utility=0.75,
+    )
+
+
+@pytest.mark.slow
+def test_a_network_with_kinks_and_dead_units():
+    torch.manual_seed(1)
+    network = nn.Sequential(nn.Linear(1, 16), nn.ReLU(), nn.Linear(16, 1), nn.Softplus())
+    solution = cl.solve(under_exponential_output(lambda t, x: t(x.reshape(1))[0], network), cl.Newton(starts=1))
+    assert 0.999 * 0.1875 < solution.u1 <= 0.1875
+
+
+@pytest.mark.slow
+def test_a_wage_with_many_knots():
+    knots = torch.linspace(0, 3, 20, dtype=torch.float64)
+    problem = under_exponential_output(lambda t, x: t[0] + t[1:] @ torch.relu(x - knots), cl.Box(0, 2, shape=(21,)))
+    assert 0.999 * 0.1875 < cl.solve(problem, cl.Newton(starts=1)).u1 <= 0.1875

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import io
+import logging
 import re
 import warnings
 from collections.abc import Sequence
@@ -177,6 +178,7 @@ def footnote(figure: Figure, notes: Sequence[str]) -> None:
 
 def render(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
+    logging.getLogger("fontTools").setLevel(logging.WARNING)  # or Hydra's default logging lists every glyph
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format=kind, metadata={"CreationDate": None} if kind == "pdf" else None)
