@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -43,7 +43,7 @@ class Programs:
 
     def __init__(self, compile: bool) -> None:
         self.compile = compile
-        self.built: dict[Hashable, Linearisation] = {}
+        self.built: dict[tuple[object, ...], Linearisation] = {}
 
     @property
     def generated(self) -> bool:
