@@ -1,6 +1,7 @@
 """Free wages beyond one continuous outcome and a risk-neutral principal."""
 
 import dataclasses
+import math
 from math import inf
 
 import numpy as np
@@ -157,3 +158,36 @@ def test_marginal_utility_is_inverted(utility):
     found = WageCurve(utility, 0.0, inf, 0.5, 1.0)(1 / marginal.numpy())
     assert error(found.wage, wage.detach().numpy()) < 1e-8
     assert error(found.utility, utility(wage).detach().numpy()) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda a, k: torch.distributions.Gamma(k, k / a),
+        lambda a, k: torch.distributions.Poisson(k * a),
+        lambda a, k: torch.distributions.Normal(a, 1 / math.sqrt(k)),
+    ],
+    ids=["gamma", "counts", "a parameter that math reads"],
+)
+def test_a_sweep_pools_its_calls_and_each_lane_gets_its_own_answer(law):
+    calls = []
+
+    def principal(a, t, x):
+        calls.append(1)
+        return 3 * x - t[0]
+
+    problem = cl.Problem(
+        principal,
+        lambda a, t, x, c: 2 * t[0].sqrt() - c * a[0] ** 2,
+        cl.Box([0.2], [3.0]),
+        cl.Box([0.1], [math.inf]),
+        noise=lambda a, t, k: law(a[0], k),
+        params={"c": 1.0, "k": 2.0},
+        reservation_utility=1.0,
+        free_schedule=True,
+    )
+    swept = cl.sweep(problem, {"k": [2.0, 3.0], "c": [0.8, 1.0, 1.3]})
+    pooled = len(calls)
+    alone = [cl.solve(solution.problem) for solution in swept]
+    assert [x.u1 for x in swept] == pytest.approx([x.u1 for x in alone], rel=1e-11)
+    assert all(x.converged for x in swept) and pooled < 0.7 * (len(calls) - pooled)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch import distributions as D
 
 from contract_lab.model.free_wage import FreeWage, refusal
+from contract_lab.model.wage_tables import describe_laws
 from contract_lab.noise.families import family_of
 from contract_lab.noise.laws import moments_of, support_of
 
@@ -96,9 +97,8 @@ def action_range(wage: FreeWage) -> tuple[float, float]:
     if law.has_enumerate_support:
         return lowest, highest
     try:
-        spreads = wage.of_laws(
-            lambda law: moments_of(law)[1].amin(), wage.tensor([lowest, highest, *wage.some_action])
-        ).tolist()
+        ends = wage.tensor([lowest, highest, *wage.some_action])
+        spreads = describe_laws(wage, ends, lambda law: moments_of(law)[1].amin(), "spread").tolist()
     except NotImplementedError:
         return lowest, highest
     hair = HAIR[(law.batch_shape + law.event_shape).numel() > 1] * (highest - lowest) * (spreads[2] > 0)
@@ -206,7 +206,8 @@ def _quantiles(wage: FreeWage, actions: Tensor, fineness: Fineness) -> np.ndarra
         along = lower + (upper - lower) * torch.linspace(0, 1, count).reshape(-1, *[1] * len(shape))
         return family.outcome(standard.stretch * torch.sinh(along)).reshape(count, -1)
 
-    found = wage.of_laws(of_counts if support_of(law).is_discrete else of_density, actions).cpu().numpy()
+    function = of_counts if support_of(law).is_discrete else of_density
+    found = describe_laws(wage, actions, function, ("quantiles", fineness, narrowing)).cpu().numpy()
     if not np.isfinite(found).all():
         raise refusal("the noise is not a distribution under some action; check its parameters at the action's bounds.")
     return np.sort(found, 1)
@@ -214,11 +215,16 @@ def _quantiles(wage: FreeWage, actions: Tensor, fineness: Fineness) -> np.ndarra
 
 def _finest_edges(quantiles: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     """Edges such that no panel spans more than one of any action's own. quantiles is [actions, quantiles]."""
+    return np.union1d(_spanning_edges(quantiles.tobytes(), len(quantiles)), breaks[np.isfinite(breaks)])
+
+
+@functools.lru_cache(maxsize=4)  # the lanes of a sweep often share their noise
+def _spanning_edges(table: bytes, actions: int) -> np.ndarray:
+    quantiles = np.frombuffer(table).reshape(actions, -1)
     points, ranks = np.unique(quantiles), np.arange(quantiles.shape[1], dtype=float)
     passed = functools.reduce(np.maximum, (np.diff(np.interp(points, own, ranks)) for own in quantiles))
     along = np.append(0.0, passed.cumsum())
-    edges = np.interp(np.linspace(0, along[-1], math.ceil(along[-1]) + 1), along, points)
-    return np.union1d(edges, breaks[np.isfinite(breaks)])
+    return np.interp(np.linspace(0, along[-1], math.ceil(along[-1]) + 1), along, points)
 
 
 def _most_telling(quantiles: np.ndarray) -> int:

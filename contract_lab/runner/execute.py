@@ -23,6 +23,7 @@ from contract_lab.evaluation.curves import curves
 from contract_lab.evaluation.metrics import score
 from contract_lab.evaluation.serialising import SMALL, listed, score_fields, solution_fields
 from contract_lab.model.batch import Batch, group_by_structure
+from contract_lab.model.lockstep import LANES_AT_ONCE
 from contract_lab.runner.plan import Plan, Point
 from contract_lab.runner.stops import RefusalError
 from contract_lab.runner.store import Store, batch_name
@@ -88,7 +89,7 @@ class Executor:
             first = self.problems[stated[group[0]].run]
             entries = first.action_box.size + first.contract_box.size
             size = max(1, min(max(BATCH_RUNS, len(points) // 32), BATCH_ENTRIES // entries))
-            size = 1 if isinstance(first, Repeated) else min(size, 8) if first.free_schedule else size
+            size = 1 if isinstance(first, Repeated) else min(size, LANES_AT_ONCE) if first.free_schedule else size
             for start in range(0, len(group), size):
                 batch = [stated[i] for i in group[start : start + size] if stated[i].run in pending]
                 if batch:

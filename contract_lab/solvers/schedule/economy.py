@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -16,8 +16,9 @@ from torch import Tensor
 
 from contract_lab.core.settings import Newton
 from contract_lab.kernels.oracle import slope
-from contract_lab.model.free_wage import FreeWage, rate_of, refusal
+from contract_lab.model.free_wage import FreeWage, refusal
 from contract_lab.model.outcome_grids import Fineness, Outcomes, action_range, corners, cover, spaced_actions
+from contract_lab.model.wage_tables import Part, tabulate
 from contract_lab.solvers.convex.pay import Payer, Principal, RiskNeutral, Worth
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
 from contract_lab.solvers.tensors import ROUNDING
@@ -68,44 +69,35 @@ class Economy:
     def size_at(self, a: float) -> float:
         return min(self.highest - self.lowest, max(abs(a), self.wage.problem.action_box.scale.item()))
 
-    def log_mass(self, a: Tensor, outcomes: Outcomes) -> Tensor:
-        """Normalised, so that rounding and cut tails cannot leak a constant's worth of utility."""
-        return (self.wage.log_density(a, outcomes.x) + self.wage.tensor(outcomes.log_weight)).log_softmax(1)
-
     def agent_at(self, actions: np.ndarray, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
         """Each action's utility is base + weights @ u(w): base [actions] and weights [actions, outcomes]."""
-        a = self.wage.tensor(actions)
-        base, stake = self._base_and_stake(self._at_two_wages(a).cpu().numpy())
-        return base, stake[:, None] * self.log_mass(a, outcomes).exp().cpu().numpy()
+        density, agent = tabulate(self.wage, self.wage.tensor(actions), self._parts(outcomes))
+        base, stake = self._base_and_stake(agent[0].cpu().numpy())
+        return base, stake[:, None] * (density[0] + self.wage.tensor(outcomes.log_weight)).softmax(1).cpu().numpy()
 
-    @torch.enable_grad()
     def local(self, actions: np.ndarray, outcomes: Outcomes, wages: np.ndarray | None = None) -> tuple[Local, Local]:
         """Values and slopes. The principal's utility is taken at `wages`, or else at one typical wage."""
-        a, size = self.wage.tensor(actions).requires_grad_(), len(outcomes.x)
-        paid = self._wages[:1].expand(size) if wages is None else self.wage.tensor(wages)
-        worth = self.wage.principal(a if self._principal_reads_action else a[:1].detach(), paid, outcomes.x)
-        parts = self.log_mass(a, outcomes), self._at_two_wages(a), worth.expand(len(a), -1)
-        joined = torch.cat(parts, 1)
-        values, slopes = joined.detach().cpu().numpy(), rate_of(joined, a).cpu().numpy()
+        paid = self._wages[:1].expand(len(outcomes.x)) if wages is None else self.wage.tensor(wages)
+        parts = [*self._parts(outcomes), Part("principal", outcomes.x, paid)]
+        density, *utilities = tabulate(self.wage, self.wage.tensor(actions), parts, slopes=True)
+        (log_mass, score), (agent, worth) = _normalised(density, outcomes), (x.cpu().numpy() for x in utilities)
         return (
-            Local(values[:, :size], *self._base_and_stake(values[:, size:-size]), values[:, -size:]),
-            Local(slopes[:, :size], *self._base_and_stake(slopes[:, size:-size], True), slopes[:, -size:]),
+            Local(log_mass, *self._base_and_stake(agent[0]), worth[0]),
+            Local(score, *self._base_and_stake(agent[1], True), worth[1]),
         )
 
-    @torch.enable_grad()
     def likelihoods(self, actions: np.ndarray, outcomes: Outcomes) -> tuple[Local, Local]:
         """As much of `local` as the wages depend on, given the multipliers."""
         if not self.additive:
             return self.local(actions, outcomes)
-        a, nothing = self.wage.tensor(actions).requires_grad_(), np.zeros(len(actions))
-        log_mass = self.log_mass(a, outcomes)
-        values, score = log_mass.detach().cpu().numpy(), rate_of(log_mass, a).cpu().numpy()
-        return Local(values, nothing, nothing + 1, 0 * score), Local(score, nothing, nothing, 0 * score)
+        (density,) = tabulate(self.wage, self.wage.tensor(actions), self._parts(outcomes)[:1], slopes=True)
+        (log_mass, score), nothing = _normalised(density, outcomes), np.zeros(len(actions))
+        return Local(log_mass, nothing, nothing + 1, 0 * score), Local(score, nothing, nothing, 0 * score)
 
-    @functools.cached_property
-    def _principal_reads_action(self) -> bool:
-        a = self.wage.some_action[None].clone().requires_grad_()
-        return self.wage.principal(a, self._wages[:1], self._some_outcome[None]).requires_grad
+    def _parts(self, outcomes: Outcomes) -> list[Part]:
+        """The density, and the agent's utility at two wages: or at one, where the cost is subtracted."""
+        wages, x = self._wages[: 1 if self.additive else 2], self._some_outcome
+        return [Part("density", outcomes.x, wages[:1]), Part("agent", x.expand(len(wages), *x.shape), wages)]
 
     def payer(self, a: float, outcomes: Outcomes, mass: np.ndarray, worth: np.ndarray) -> Payer:
         """`worth` is the principal's utility at the typical wage."""
@@ -126,11 +118,6 @@ class Economy:
         x = self._some_outcome
         return self.wage.agent(self.wage.some_action[None], wages.to(x.device), x.expand(len(wages), *x.shape))[0]
 
-    def _at_two_wages(self, a: Tensor) -> Tensor:
-        """[actions, 1 or 2]: one wage is enough where the cost is subtracted."""
-        wages, x = self._wages[: 1 if self.additive else 2], self._some_outcome
-        return self.wage.agent(a, wages, x.expand(len(wages), *x.shape))
-
     def _base_and_stake(self, found: np.ndarray, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
         if found.shape[1] == 1:
             stake = np.full(len(found), 0.0 if slopes else 1.0)
@@ -139,12 +126,12 @@ class Economy:
         base = found[:, 0] - stake * self._utilities[0]
         return np.where(np.abs(base) <= 8 * ROUNDING * np.abs(found).max(1), 0.0, base), stake
 
-    def _probe(self, key: str) -> np.ndarray:
+    def _probe(self, key: Literal["principal", "agent"]) -> np.ndarray:
         """[actions, wages, outcomes] of a utility, at a few of each."""
         a, x = self.wage.tensor(self.actions[[0, len(self.actions) // 3, -1]]), self.outcomes.x
         x = x[[0, len(x) // 3, len(x) // 2, -1]]
         wages, repeated = self._wages.repeat_interleave(len(x)), torch.cat([x] * len(self._wages))
-        found = self.wage.values(getattr(self.wage.problem, key), a, wages, repeated)
+        (found,) = tabulate(self.wage, a, [Part(key, repeated, wages)])
         return found.reshape(len(a), len(self._wages), len(x)).cpu().numpy()
 
     def _agent_is_additive(self) -> bool:
@@ -178,6 +165,13 @@ class Economy:
         ):
             raise refusal("a free schedule needs a principal whose utility falls with the wage, and is concave in it.")
         return None
+
+
+def _normalised(density: Tensor, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
+    """Log masses that sum to 1, so that cut tails cannot leak a constant's worth of utility; and their slopes."""
+    log_mass = (density[0] + density.new_tensor(outcomes.log_weight)).log_softmax(1).cpu().numpy()
+    slopes = density[1].cpu().numpy()
+    return log_mass, slopes - (np.exp(log_mass) * slopes).sum(1, keepdims=True)
 
 
 def _check_shape(wage: FreeWage) -> None:

@@ -12,6 +12,7 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.model.expectations import Model
 from contract_lab.model.free_wage import FreeWage
+from contract_lab.model.lockstep import LANES_AT_ONCE, in_lockstep
 from contract_lab.model.outcome_grids import Outcomes
 from contract_lab.solvers.proposal import Assignment, Candidate, End, Proposal
 from contract_lab.solvers.schedule.best_action import Polished, polish
@@ -19,7 +20,7 @@ from contract_lab.solvers.schedule.design import Design, merged, pay_on
 from contract_lab.solvers.schedule.economy import AGREEMENT, Economy
 from contract_lab.solvers.schedule.screening import Screening
 
-OUTCOMES_AT_ONCE = 2**17  # summed over the lanes that wait for the judge together
+OUTCOMES_AT_ONCE = 2**17  # summed over the lanes that are solved together
 _NO_FLOOR = (
     "With no lowest wage, the cheapest schedule may put a fine too large for float64 on a very rare outcome. "
     "Give the wage a floor; if that does not help, lower the reservation utility or the target."
@@ -56,15 +57,19 @@ def shares_risk(model: Model) -> bool:
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[ScheduleProposal]:
-    model, waiting = assignment.model, []
+    model, done, at_once = assignment.model, 0, 1  # the first lane shows how many fit in memory
     model.announce(monitor)
-    for lane in range(len(model.batch)):
+
+    def solve(lane: int) -> tuple[Schedule, Candidate]:
+        return _solve_lane(Economy(FreeWage(model, lane), assignment.settings, assignment.incentives))
+
+    while lanes := range(len(model.batch))[done : done + at_once]:
         with np.errstate(all="ignore"):
-            waiting.append(_solve_lane(Economy(FreeWage(model, lane), assignment.settings, assignment.incentives)))
-        if lane == len(model.batch) - 1 or sum(len(x.solved_on.x) for x, _ in waiting) > OUTCOMES_AT_ONCE:
-            yield _proposal(assignment, waiting)
-            waiting = []
-        monitor.progress((lane + 1) / len(model.batch))
+            solved = in_lockstep(solve, lanes)
+        yield _proposal(assignment, solved)
+        done, outcomes = done + len(lanes), max(len(schedule.solved_on.x) for schedule, _ in solved)
+        at_once = max(1, min(LANES_AT_ONCE, OUTCOMES_AT_ONCE // outcomes))
+        monitor.progress(done / len(model.batch))
 
 
 def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
 from contract_lab.model.free_wage import FreeWage
+from contract_lab.model.lockstep import in_lockstep
 from contract_lab.solvers.proposal import Candidate
 from contract_lab.solvers.schedule.design import FIRST_ORDER, FIRST_RIVAL, PARTICIPATION, merged, pay_on
 from contract_lab.solvers.schedule.implement import SAME_PEAK
@@ -45,7 +46,7 @@ class _Stakes(NamedTuple):
 
 @np.errstate(all="ignore")
 def examine_schedule(proposal: ScheduleProposal, look: Look) -> list[Findings]:
-    return [_examine(proposal, row, look) for row in look.rows.tolist()]
+    return in_lockstep(lambda row: _examine(proposal, row, look), look.rows.tolist())
 
 
 def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:

@@ -1,0 +1,62 @@
+"""Batch the model's calls across lanes whose solves each follow a path of their own.
+
+Each lane is a coroutine. One that needs the model waits; once all are waiting, one call serves like requests.
+"""
+
+from __future__ import annotations
+
+import contextvars
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from greenlet import getcurrent, greenlet
+
+LANES_AT_ONCE = 32  # more save little, and hold up the progress and the saving of results
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _Request(NamedTuple):
+    serve: Callable[[list[Any]], Sequence[Any]]
+    kind: Hashable
+    item: Any
+
+
+class _Lane(greenlet):
+    pass
+
+
+def together(serve: Callable[[list[Item]], Sequence[Result]], kind: Hashable, item: Item) -> Result:
+    """`serve([item])[0]`, in one call with other lanes' items of the same `kind`; None is served alone.
+
+    Torch's modes belong to the thread, so do not call this inside a context that sets one, such as `enable_grad`.
+    """
+    lane = getcurrent()
+    if kind is None or not isinstance(lane, _Lane) or lane.parent is None:
+        return serve([item])[0]
+    return lane.parent.switch(_Request(serve, kind, item))
+
+
+def in_lockstep(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`work` on each item."""
+    lanes = [_Lane(work) for _ in items]
+    for lane in lanes:
+        lane.gr_context = contextvars.copy_context()
+    states: list[Any] = [lane.switch(item) for lane, item in zip(lanes, items, strict=True)]
+    while not all(lane.dead for lane in lanes):
+        groups: dict[Hashable, list[int]] = {}
+        for place, lane in enumerate(lanes):
+            if not lane.dead:
+                groups.setdefault(states[place].kind, []).append(place)
+        for places in groups.values():
+            answers = _served([states[place] for place in places])
+            for place, answer in zip(places, answers, strict=True):
+                states[place] = lanes[place].switch(answer)
+    return states
+
+
+def _served(requests: list[_Request]) -> Sequence[Any]:
+    try:
+        return requests[0].serve([request.item for request in requests])
+    except RuntimeError:  # vmap cannot take a parameter that the model reads; any other fault is raised again
+        return [request.serve([request.item])[0] for request in requests]
