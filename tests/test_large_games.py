@@ -85,3 +85,14 @@ def test_a_very_large_game_must_name_own():
     line = cl.Box(0, 1, shape=(3000,))
     with pytest.raises(cl.InputError, match="own"):
         cl.solve(cl.Game(lambda a, t: (1 - t) @ a, lambda a, t: t * a - a**2 / 2, line, line))
+
+
+def test_pay_falls_only_as_far_as_the_high_equilibrium_lasts():
+    """All work in full while 4 t - 0.2 >= 1. Below that the only equilibrium is no work."""
+    game = cl.Game(
+        lambda a, t: (1 - t[0]) * a.sum(),
+        lambda a, t, own: own * (4 * t[0] * ((a.sum() - a) / 19) ** 2 - 0.2) - own**2 / 2,
+        cl.Box(0, 1, shape=(20,)),
+        cl.Box([0], [1]),
+    )
+    assert cl.solve(game, cl.Newton(starts=1)).t.item() == pytest.approx(0.3)

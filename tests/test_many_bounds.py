@@ -204,3 +204,33 @@ def test_a_sharp_fixed_cost_is_weighed_task_by_task():
     a = torch.linspace(0, 1, 20_001, dtype=torch.float64)[:, None]
     best = ((v - a) * a - fixed * torch.tanh(20 * a)).amax(0).sum()
     assert cl.solve(problem, TWO_STARTS).u1 == pytest.approx(best.item(), rel=1e-7)
+
+
+def test_a_narrow_second_peak_is_found_in_every_task():
+    v = 0.5 + 0.5 * uniforms(30)[0]
+
+    def worth(a, t):
+        return (v - t) * a + 0.3 * torch.sigmoid(40 * (a - 0.8))
+
+    problem = cl.Problem(lambda a, t: worth(a, t).sum(), lambda a, t: t @ a - a @ a / 2, box(0, 2, 30), box(0, 2, 30))
+    a = torch.linspace(0, 2, 100_001, dtype=torch.float64)[:, None]
+    assert cl.solve(problem, TWO_STARTS).u1 == pytest.approx(worth(a, a).amax(0).sum().item(), rel=1e-7)
+
+
+def test_a_fixed_cost_that_jumps_is_weighed_task_by_task():
+    v = 1 + 2 * uniforms(10)[0]
+    problem = cl.Problem(
+        lambda a, t: (v - t) @ a - 0.8 * (a > 0).sum(),
+        lambda a, t: (t - 0.1) @ a - a @ a / 2,
+        box(0, 5, 10),
+        box(0, 3, 10),
+    )
+    assert cl.solve(problem, TWO_STARTS).u1 == pytest.approx(((v - 0.1) ** 2 / 4 - 0.8).clamp_min(0).sum().item())
+
+
+@pytest.mark.slow
+def test_tasks_that_are_done_in_full_or_not_at_all():
+    """A whole task costs 1.5, though its first bit costs 2 a unit."""
+    v = 1 + 2 * uniforms(6)[0]
+    problem = cl.Problem(lambda a, t: (v - t) @ a, lambda a, t: (t - 2 + a / 2) @ a, box(0, 1, 6), box(0, 3, 6))
+    assert cl.solve(problem).u1 == pytest.approx((v - 1.5).clamp_min(0).sum().item())

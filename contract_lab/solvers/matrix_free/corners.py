@@ -13,13 +13,14 @@ from contract_lab.solvers.matrix_free.attribution import attributed
 from contract_lab.solvers.matrix_free.least_squares import implementing
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.quasi_newton import INEXACT
-from contract_lab.solvers.matrix_free.runs import Run
+from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.space import dot, peak, probe
 from contract_lab.solvers.tensors import TINY, finite
 
 NUDGE = 0.05  # in sizes: the furthest that a released action starts from its bound
 REACHED = 1e-3  # share of the agent's pressure on a bound that may be left when it counts as removed
 SHARES = (1.0, 0.25, 0.0)  # of the entries that promise a gain, tried in turn; 0 is the best one alone
+SWEEP_STEPS = 48  # which cost about as much as one local solve
 COMPETITORS = 2  # tasks that an opened one may displace: both neighbours in a chain
 Solve = Callable[[Iterate], Run]
 
@@ -54,12 +55,24 @@ def _is_unpressed(at: PrincipalAt, start: Iterate, tolerance: float) -> Tensor:
 def flips(stage: Stage, start: Iterate, index: int) -> Iterator[Iterate]:
     """Starts with one task opened if it is idle and shut if not: alone, and trading places with its competitors."""
     idle, own = stage.lane.action.sides(start.a) < 0, torch.arange(len(start.a), device=start.a.device) == index
+    if idle[index] and has_increasing_returns(stage, start, index):  # it is done in full or not at all
+        a = torch.where(own, stage.lane.action.corner(1), start.a)
+        opened = stage.start(implementing(stage, start.x, start.a, own), a)  # the old rivals are far from this action
+        yield opened.with_pins(stage.lane.action.sides(a) * (own | ~idle), a)
+        return
     crowding = -stage.agent.at(start.a, start.x).along(own.to(start.a)) * (idle != idle[index])
     strongest = crowding.topk(min(COMPETITORS, len(own)))
     rivals = strongest.indices[strongest.values > 0].tolist()
     for places in dict.fromkeys([(), *((place,) for place in rivals if idle[index]), tuple(rivals)]):
         changed = own.index_fill(0, strongest.indices.new_tensor(places), True)
         yield _switched(stage, start, changed & idle, changed & ~idle)
+
+
+def has_increasing_returns(stage: Stage, start: Iterate, index: int) -> bool:
+    """Whether the agent's utility curves upwards in this action, which has a cap."""
+    unit = torch.zeros_like(start.a).index_fill_(0, torch.tensor(index, device=start.a.device), 1.0)
+    capped = stage.lane.action.bounds.upper[index] < math.inf
+    return bool(capped and stage.agent.at(start.a, start.x).along(unit)[index] > 0)
 
 
 def _switched(stage: Stage, start: Iterate, opened: Tensor, shut: Tensor) -> Iterate:
@@ -133,15 +146,31 @@ def _gains_on_the_way(stage: Stage, one: Iterate, other: Iterate, slack: float) 
     stays = lane.action.sides(one.a) == lane.action.sides(other.a)
     adjoint = 0 * one.a if one.adjoint is None else one.adjoint * stays
 
-    def lagrangian(at: Iterate) -> float:
-        return dot(weights, lane.outputs(at.a, at.x).values) + dot(adjoint, stage.agent.at(at.a, at.x).gradient)
+    def lagrangian(z: Tensor) -> float:
+        a, x = z.tensor_split([lane.n])
+        return dot(weights, lane.outputs(a, x).values) + dot(adjoint, stage.agent.at(a, x).gradient)
 
-    def slopes_at(share: float) -> Tensor:
-        a, x = one.a.lerp(other.a, share), one.x.lerp(other.x, share)
+    def slopes_at(z: Tensor) -> Tensor:
+        a, x = z.tensor_split([lane.n])
         outputs, conditions = lane.outputs(a, x), stage.agent.at(a, x)
         in_a = outputs.in_action(weights) + conditions.to_action(adjoint)
         return torch.cat([in_a, outputs.in_contract(weights) + conditions.to_contract(adjoint)])
 
-    move = torch.cat([other.a - one.a, other.x - one.x])
-    parts = attributed(slopes_at, move, lagrangian(other) - lagrangian(one), slack)
+    parts = attributed(lagrangian, slopes_at, torch.cat([one.a, one.x]), torch.cat([other.a, other.x]), slack)
     return parts[: lane.n], parts[lane.n :]
+
+
+def swept(stage: Stage, best: Iterate) -> Iterate:
+    """Raise all entries together across their range, and put each where the integral of its own slope is highest.
+
+    With separate tasks that scans every one of them at once, and so finds a narrow peak that few starts would.
+    """
+    space = stage.lane.contract
+    lowest, highest = space.corner(-1), torch.maximum(space.corner(1), space.project(2 * best.x))
+    at = PrincipalAt(stage, dataclasses.replace(best.with_pins(None, best.a), x=lowest), ROUGH)
+    height, top, x = torch.zeros_like(lowest), torch.zeros_like(lowest), lowest
+    for step in range(1, SWEEP_STEPS + 1):
+        last, at = at, at.moved(space.project(lowest.lerp(highest, step / SWEEP_STEPS)), ROUGH)
+        height += finite((last.gradient + at.gradient) * (at.x - last.x) / 2)
+        x, top = torch.where(height > top, at.x, x), torch.maximum(height, top)
+    return stage.start(space.project(x), best.a)

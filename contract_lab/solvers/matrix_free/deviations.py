@@ -81,11 +81,10 @@ def _peaks_from(stage: Stage, here: Response, start: Tensor) -> Iterator[tuple[R
     yield found, end
     if stage.lane.n > SCANNED_ACTIONS and end != End.RUNAWAY:
         # With many actions a random peak wins in some and loses in others. The slopes on the way tell which.
-        move = found.x - here.x
-        change = found.value - here.value
-        better = (
-            attributed(lambda share: agent.at(here.x + share * move, x).gradient, move, change, here.rounding()) > 0
+        gains = attributed(
+            lambda a: agent.at(a, x).value, lambda a: agent.at(a, x).gradient, here.x, found.x, here.rounding()
         )
+        better = gains > 0
         if better.any() and not better.all():
             mixture = stage.lane.action.project(torch.where(better, found.x, here.x))
             yield agent.respond(mixture, x, stage.lane.settings.tolerance / 100)[:2]

@@ -39,7 +39,7 @@ class Pinning:
             return None
         new = old = torch.zeros_like(at.a) if iterate.pins is None else iterate.pins
         if self.visited and (stalled or self._meets_kinks(at)):
-            touched = torch.stack(list(self.visited)).sum(0).sign()
+            touched = self._touched(at)
             new = torch.where((old == 0) & (touched * _wish(at) > 0), touched, old)
         if iterate.pins is not None:
             freed = _both_want_out(at, old, distance) & (self.releases < RELEASES)
@@ -54,7 +54,12 @@ class Pinning:
             return False
         sides = torch.stack(list(self.visited))
         crossed = (sides[1:] != sides[:-1]).sum(0) >= 2
-        return bool(crossed.any() and (crossed & (sides.sum(0) * _wish(at) > 0)).any())
+        return bool(crossed.any() and (crossed & (self._touched(at) * _wish(at) > 0)).any())
+
+    def _touched(self, at: PrincipalAt) -> Tensor:
+        """The bound on which each action rests, or else the one that it has met: a failed step may jump to either."""
+        resting = at.stage.lane.action.sides(at.a)
+        return torch.where(resting != 0, resting, torch.stack(list(self.visited)).sum(0).sign())
 
 
 def _may_pin(at: PrincipalAt) -> bool:

@@ -133,11 +133,12 @@ class Profile(Response):
             if inside.all():  # and only then free others, or an aggregate's overshoot would make the two take turns
                 inside = free | (unblocked(move, self.gradient + self.along(move), least, most) & ~self.pinned)
                 if torch.equal(inside, free):
-                    break
+                    return move
                 free = inside
             else:
                 free = free & inside
-        return move
+        # The guesses go round, as where strong complements leave no equilibrium nearby. Best responses lead away.
+        return (self.face.uphill * self.scaling).clamp(least, most) if not move.any() else move
 
     def advanced(self, move: Tensor, length: float) -> tuple[Profile | None, float]:
         """The furthest point along `move` at which the linearisation still holds, and the distance then left."""

@@ -13,7 +13,14 @@ from torch import Tensor
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
 from contract_lab.noise.points import mixed_seed
 from contract_lab.solvers.dense.trials import HOPELESS
-from contract_lab.solvers.matrix_free.corners import best_of, flips, released, ties_broken
+from contract_lab.solvers.matrix_free.corners import (
+    best_of,
+    flips,
+    has_increasing_returns,
+    released,
+    swept,
+    ties_broken,
+)
 from contract_lab.solvers.matrix_free.deviations import solve_obeyed
 from contract_lab.solvers.matrix_free.least_squares import implementing
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
@@ -135,6 +142,8 @@ class Search:
             yield stage.start(lane.contract.corner(-1), lowest)
             if lane.action.bounds.upper.isfinite().any():
                 yield stage.start(lane.contract.corner(1), highest)
+        if lane.m > PROBED_ENTRIES and not (stage.joint or lane.is_wide) and lane.target is None and self.starts > 1:
+            yield swept(stage, first.iterate)
         for index in range(1, self.starts):
             seeds, spread = (mixed_seed(lane.seed, 10_000 * k + index) for k in (1, 2)), SPREADS[index % len(SPREADS)]
             x, a = (space.random(seed, spread) for space, seed in zip((lane.contract, lane.action), seeds, strict=True))
@@ -181,8 +190,11 @@ class Search:
         return best
 
     def _has_fixed_costs(self, best: Run) -> bool:
-        """And whether the tasks are coupled, since mixing settles separate ones exactly."""
+        """That mixing cannot settle: on coupled tasks, or on ones that the agent would do in full or not at all."""
         start, a = best.iterate, self.lane.action.typical()
+        idle = (self.lane.action.sides(start.a) < 0).nonzero()[:, 0].tolist()
+        if any(has_increasing_returns(self.stage, start, index) for index in idle):
+            return True
         if released(self.stage, start, self.rough) is None:
             return False
         some = torch.arange(len(a), device=a.device) % 3 == 0
