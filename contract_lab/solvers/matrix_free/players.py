@@ -126,7 +126,9 @@ class Profile(Response):
         if not space.has_bounds:
             return self.solve(self.gradient, STEP_ACCURACY)
         least, most = space.bounds.lower - self.x, space.bounds.upper - self.x
-        for _ in range(PIVOTS):
+        guesses: list[tuple[Tensor, Tensor]] = []
+        while len(guesses) < PIVOTS and not any(torch.equal(free, x) and torch.equal(move, y) for x, y in guesses):
+            guesses.append((free, move))
             fixed = move * ~free
             move = fixed + self._gmres(self.along, free.to(move), self.gradient + self.along(fixed), STEP_ACCURACY)
             inside, move = (move >= least) & (move <= most), move.clamp(least, most)
