@@ -8,7 +8,9 @@ from audit import check_game, check_model
 from audits.games import draw_game, largest_gain
 
 
-@pytest.mark.parametrize("draw", [0, 3, 4, 6, 7, 8, 9, 12, 15, 16, 18, 20, *slow(1, 2, 5, 10, 11, 13, 14, 17, 19)])
+@pytest.mark.parametrize(
+    "draw", [0, 3, 4, 6, 7, 8, 9, 12, 15, 16, 18, 20, 1203, *slow(1, 2, 5, 10, 11, 13, 14, 17, 19)]
+)
 def test_a_random_model_reaches_its_known_optimum(draw):
     finding = check_model(draw)
     assert finding.outcome == "converged", finding

@@ -14,6 +14,7 @@ from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
 from contract_lab.noise.points import mixed_seed
 from contract_lab.solvers.dense.trials import HOPELESS
 from contract_lab.solvers.matrix_free.corners import (
+    Solve,
     best_of,
     flips,
     has_increasing_returns,
@@ -21,8 +22,9 @@ from contract_lab.solvers.matrix_free.corners import (
     swept,
     ties_broken,
 )
-from contract_lab.solvers.matrix_free.deviations import solve_obeyed
+from contract_lab.solvers.matrix_free.deviations import find_deviation, solve_obeyed
 from contract_lab.solvers.matrix_free.least_squares import implementing
+from contract_lab.solvers.matrix_free.local import LocalSolve
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.space import SPREADS, probe
@@ -53,6 +55,7 @@ class Search:
         self.rough = max(ROUGH, self.exact)
         self.runs: list[Run] = []  # one from each start, unless it met the best
         self.promise = -math.inf  # the most that a run which was given up might have reached
+        self.witnessed = -math.inf  # the most that a start gave, from which the solve then ended lower
 
     def best(self) -> Run:
         """The best run found, solved to the full tolerance."""
@@ -99,12 +102,27 @@ class Search:
             if start is None:
                 break
             run = solve(start).after(best)
+            if not run.value > best.value + best.slack and (worth := self._worth(start)) > best.value + best.slack:
+                self.witnessed = max(self.witnessed, worth - best.slack)
+                run = self._by_newton(start, solve, tolerance).after(best)
             harmless = self._frees_at_no_loss(best, run)
             winner = run if harmless else best_of(self.stage, best, run, solve, tolerance, related=True)
             if winner is best:
                 break
             best = winner
         return best
+
+    def _worth(self, start: Iterate) -> float:
+        """u1 at a start as it stands, if that meets every row and the agent has nothing better to do."""
+        at = PrincipalAt(self.stage, self.stage.start(start.x, start.a), self.exact / 100)
+        if not (math.isfinite(at.value) and (at.rows >= 0).all() and not at.equal.any()):
+            return -math.inf
+        other = find_deviation(self.stage, at.a, at.contract, start.rivals, 1, 1)
+        return at.u1 if other.gain <= other.slack else -math.inf
+
+    def _by_newton(self, start: Iterate, solve: Solve, tolerance: float) -> Run:
+        """A penalty can throw L-BFGS back onto the plateau that it left. Newton's steps see the rows coming."""
+        return solve(LocalSolve(self.stage, start, max(tolerance, ROUGH), newton=True).run().iterate)
 
     def _frees_at_no_loss(self, best: Run, run: Run) -> bool:
         """A task that is barely worth doing gains the square of its effort, which may be below the slack."""

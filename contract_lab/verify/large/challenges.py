@@ -32,8 +32,8 @@ def gain_from_release(at: PrincipalAt, slack: float) -> float:
     claimed = Run(iterate, at.value, slack, 0.0, End.STATIONARY, 0, ())
     rough = search.release(claimed, search.rough)
     if not rough.value > at.value + slack:
-        return 0.0
-    return max(LocalSolve(stage, rough.iterate, search.exact).run().value - at.value, 0.0)
+        return max(search.witnessed - at.value, 0.0)
+    return max(LocalSolve(stage, rough.iterate, search.exact).run().value - at.value, search.witnessed - at.value, 0.0)
 
 
 def value_at_tie(at: PrincipalAt, deviation: Deviation) -> float:
