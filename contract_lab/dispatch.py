@@ -33,6 +33,7 @@ from contract_lab.verify.judge import Retry, Verdict, judge
 
 EAGER_NOTE = "The compiled model disagreed with plain torch or was not finite, so this run was solved again eagerly."
 MAX_SEPARATE_DEVIATIONS = 2**22  # agents times actions times nodes, which one evaluation then holds in memory
+NETWORK_NODES = 200
 _METHOD_FAILED = (
     Status.STALLED,
     Status.BUDGET_SPENT,
@@ -58,6 +59,7 @@ def solve_batch(
 ) -> list[Solution]:
     """One judged solution for each lane. Without `incentives` the principal dictates the action."""
     model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
+    model = _resolving_a_network(model) if isinstance(settings, Newton) else model
     solutions = _solve(model, settings, crn, monitor, incentives)
     lanes = [lane for lane, solution in enumerate(solutions) if solution.status in _METHOD_FAILED]
     if lanes and isinstance(settings, Newton) and _has_two_routes(model):
@@ -87,6 +89,15 @@ def _solve(
             ):
                 solutions[lane] = solution
     return solutions
+
+
+def _resolving_a_network(model: Model) -> Model:
+    """A network learns the errors of a small rule, and more nodes cost it less than solving again."""
+    while model.problem.contract_box.starts_at_centre and model.rule.kind == "quadrature":
+        if model.nodes().shape[1] >= NETWORK_NODES or (finer := model.rule.refined()) is None:
+            break
+        model = model.with_rule(finer)
+    return model
 
 
 def _has_two_routes(model: Model) -> bool:

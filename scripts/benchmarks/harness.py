@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import json
 import os
@@ -60,6 +61,7 @@ def timed(work: Callable[[], Any], repeats: int) -> Result:
     times = []
     for _ in range(1 + repeats):
         answers = None  # so that two calls' answers are never in memory together
+        gc.collect()
         started = time.perf_counter()
         answers = work()
         times.append(time.perf_counter() - started)

@@ -21,13 +21,13 @@ PHELAN_TOWNSEND = {
 
 def rows(bench: Bench) -> Iterator[Row]:
     cases = [  # the work, the model, the gap, and the target in seconds
-        ("Phelan and Townsend, β = 0.8", PHELAN_TOWNSEND | {"discount": 0.8, "promise": 15.0}, 1e-5, 3),
-        ("Phelan and Townsend, β = 0.95", PHELAN_TOWNSEND | {"discount": 0.95, "promise": 60.0}, 1e-5, 15),
-        ("10 actions and 10 outcomes, β = 0.9", uneven_table(10) | {"discount": 0.9, "promise": 25.0}, 1e-4, 60),
+        ("Phelan and Townsend, β = 0.8", PHELAN_TOWNSEND | {"discount": 0.8, "promise": 15.0}, 1e-5),
+        ("Phelan and Townsend, β = 0.95", PHELAN_TOWNSEND | {"discount": 0.95, "promise": 60.0}, 1e-5),
+        ("10 actions and 10 outcomes, β = 0.9", uneven_table(10) | {"discount": 0.9, "promise": 25.0}, 1e-4),
     ]
-    for name, model, gap, target in cases[: 1 if bench.quick else None]:
+    for name, model, gap in cases[: 1 if bench.quick else None]:
         ours = bench.measure(in_contract_lab, model, gap, 0 if bench.quick else 2)
-        yield Row(f"repeated, {name}", times(ours), f"target {target} s", accuracy=f"proved gap {ours['answers']:.0e}")
+        yield Row(f"repeated, {name}", times(ours), accuracy=f"proved gap {ours['answers']:.0e}")
 
 
 def uneven_table(size: int) -> dict[str, Any]:

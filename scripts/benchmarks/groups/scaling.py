@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Bench, Result, Row, beside, peak_bytes, timed
+from benchmarks.harness import Bench, Result, Row, beside, peak_bytes, seconds, timed
 
 SEARCHED = (100, 1000)  # sizes that are also solved with the global search
 LARGEST_FOR_IPOPT = 10**5  # beyond this it is several times slower than JAX
@@ -37,7 +37,8 @@ def rows(bench: Bench) -> Iterator[Row]:
 
 def _row(work: str, ours: Result, peers: dict[str, Result]) -> Row:
     apart = max(abs(ours["answers"] / peer["answers"] - 1) for peer in peers.values())
-    return beside(work, ours, peers, f"u1 {apart:.0e} apart; {ours['bytes'] / 1e9:.1f} GB")
+    others = "".join(f"; IPOPT {seconds(peers[name]['warm'])}" for name in peers if name == "IPOPT" and len(peers) > 1)
+    return beside(work, ours, peers, f"u1 {apart:.0e} apart; {ours['bytes'] / 1e9:.1f} GB{others}")
 
 
 def _numbers(size: int, bounded: bool) -> tuple[np.ndarray, np.ndarray | None]:
@@ -90,12 +91,12 @@ def _draw(curves: Curves, path: Path) -> None:
     from contract_lab.reporting.style import COLOURS, STYLE, panel_row, render
 
     with matplotlib.rc_context(STYLE):
-        figure, (seconds, memory) = panel_row("Coupled nonlinear tasks, one start", 2, width=3.6)
+        figure, (clock, memory) = panel_row("Coupled nonlinear tasks, one start", 2, width=3.6)
         for (label, results), shade, marker in zip(curves.items(), (0.0, 0.45, 0.8), "os^", strict=True):
             style = {"color": COLOURS(shade), "marker": marker, "markersize": 4}
-            seconds.loglog(list(results), [x["warm"] for x in results.values()], label=label, **style)
+            clock.loglog(list(results), [x["warm"] for x in results.values()], label=label, **style)
             memory.semilogx(list(results), [x["bytes"] / 1e9 for x in results.values()], **style)
-        seconds.set(xlabel="tasks $K$", ylabel="seconds, warm")
+        clock.set(xlabel="tasks $K$", ylabel="seconds, warm")
         memory.set(xlabel="tasks $K$", ylabel="peak memory (GB)", ylim=(0, None))
         figure.legend(loc="center right")
         path.write_bytes(render(figure, "png"))
