@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet
 
 # Without cached bytecode, every process that a job or a test starts would compile torch's sources again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -17,11 +18,10 @@ run: install  ## the same 42 sweeps with the newton solver; ARGS adds overrides
 test: .venv/.dev  ## lint, types and tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet -m 'not slow'
+	$(BIN)/mypy & types=$$!; $(PYTEST) -m 'not slow'; tests=$$?; wait $$types && exit $$tests
 
 test-all: test  ## and the slow tests too
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --quiet -m slow
+	$(PYTEST) -m slow
 
 benchmark: .venv/.benchmark
 	$(BIN)/python scripts/benchmark.py $(ARGS)

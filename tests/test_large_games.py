@@ -32,6 +32,7 @@ def test_a_directed_network_and_its_statics():
     assert len(solution.u2) == size
 
 
+@pytest.mark.slow
 def test_a_contest_from_which_most_drop_out():
     """The k cheapest take part, and together exert (k - 1) prize / (the sum of their costs)."""
     cost = torch.linspace(1, 2, 80, dtype=torch.float64)

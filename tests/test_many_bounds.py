@@ -156,6 +156,7 @@ def test_tasks_that_are_done_fully_or_not_at_all():
     assert cl.solve(problem, TWO_STARTS).a.tolist() == (value > threshold).double().tolist()
 
 
+@pytest.mark.slow
 def test_the_best_set_of_competing_tasks_with_fixed_costs():
     """Against all 1,024 sets. The runner-up differs from the best in three tasks."""
     value, threshold, risk = (np.random.default_rng(seed).uniform(size=10) for seed in (6, 56, 106))

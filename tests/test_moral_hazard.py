@@ -110,6 +110,7 @@ def test_a_root_at_a_wage_of_zero():
     assert 0 < solution.u1 <= cl.solve(dataclasses.replace(model, wage=wages.Free())).u1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wage", [wages.Free(), wages.Sigmoid(), wages.PiecewiseLinear()], ids=["free", "sigmoid", "knots"]
 )

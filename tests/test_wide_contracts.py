@@ -52,6 +52,7 @@ def test_a_table_of_wages_meets_holmstroms_condition():
     assert solution.t.numpy()[likely] == pytest.approx(wages[likely], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_table_under_which_quitting_work_binds():
     """The right value is that of a convex program over 4,901 deviations."""
     problem = dataclasses.replace(table_of_wages(30, 0.5), contract=cl.Box(1, 51, shape=(30,)))
@@ -60,6 +61,7 @@ def test_a_table_under_which_quitting_work_binds():
     assert solution.certificate.first_order_approach_holds is False
 
 
+@pytest.mark.slow
 def test_the_cheapest_table_for_a_target():
     solution = cl.solve(table_of_wages(20, 0.5, target_action=[0.6]), cl.Newton(starts=1))
     wages, u1 = cheapest_table(20, 0.5, 0.6)
