@@ -2,7 +2,7 @@ import pytest
 from helpers import write
 
 from contract_lab import InputError
-from contract_lab.core.spreadsheets import read_column, read_sheet, read_table
+from contract_lab.environments.spreadsheets.sheet import read_column, read_sheet, read_table
 
 LOSSES = [1.5, -2.25, 1300.0]
 SAVED = {

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from contract_lab.core.errors import InputError
-from contract_lab.core.spreadsheets import Sheet, as_number, read_sheet
+from contract_lab.environments.spreadsheets.sheet import Sheet, as_number, read_sheet
 
 ROW_SUM = 1e-5  # by which a row may miss 1: thirds typed to six digits pass, and a mistyped entry does not
 _COST, _REWARD = re.compile(r"(effort[ _]?)?costs?", re.IGNORECASE), re.compile(r"rewards?:?", re.IGNORECASE)

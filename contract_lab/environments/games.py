@@ -17,7 +17,7 @@ from contract_lab.core.fields import setting
 from contract_lab.core.lazy import torch
 from contract_lab.core.problem import Constraint
 from contract_lab.core.settings import MAX_DIMENSION
-from contract_lab.core.spreadsheets import read_table
+from contract_lab.environments.spreadsheets.sheet import read_table
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from contract_lab.core import spreadsheets
 from contract_lab.core.errors import InputError
 from contract_lab.core.fields import Checked, setting
 from contract_lab.core.lazy import torch
+from contract_lab.environments.spreadsheets import CsvFile, read_sample
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -293,10 +293,10 @@ class _Sample:
 
 
 @functools.lru_cache(maxsize=16)
-def _read_sample(file: str, digest: str, column: str | int | None, decimal: str | None) -> _Sample:
-    values = spreadsheets.read_column(file, column, decimal=decimal)
+def _read_sample(file: CsvFile, digest: str, column: str | int | None, check_totals: bool) -> _Sample:
+    values = read_sample(file, column, check_totals)
     if values.min() == values.max():
-        raise InputError("file", file, f"its only number is {values[0]:g}; give a sample with some spread.")
+        raise file.refusal(f"its only number is {values[0]:g}; give a sample with some spread.")
     return _Sample(values - values.mean(), float(values.std()))
 
 
@@ -307,6 +307,9 @@ class Empirical(Output):
     file: str | None = None
     column: str | int | None = None  # a name, or a number from 1
     decimal: str | None = setting(None, choices=(".", ","))
+    header: bool | None = None
+    encoding: str | None = None
+    check_totals: bool = True
     scale: float = setting(1.0, above=0)
     smoothing: float | None = setting(None, above=0)  # adds normal noise with this share of the sample's spread
 
@@ -315,8 +318,8 @@ class Empirical(Output):
 
     def check(self) -> None:
         if self.file is not None:
-            sample = _read_sample(self.file, spreadsheets.digest(self.file), self.column, self.decimal)
-            object.__setattr__(self, "_sample", sample)
+            file = CsvFile(self.file, "file", self.header, self.decimal, self.encoding)
+            object.__setattr__(self, "_sample", _read_sample(file, file.digest(), self.column, self.check_totals))
 
     @property
     def sample(self) -> _Sample:
