@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
+import numpy as np
 import torch
 
+from contract_lab.core.clock import CUT_SHORT, Clock, Lap, running
 from contract_lab.core.domains import Choices
 from contract_lab.core.errors import InputError
 from contract_lab.core.monitor import Monitor
+from contract_lab.core.progress import showing_progress, tick
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Integration, Newton, Paper, Solver
@@ -29,7 +34,7 @@ from contract_lab.solvers.paper import route as paper
 from contract_lab.solvers.proposal import Assignment, Proposal
 from contract_lab.solvers.repeated import route as repeated
 from contract_lab.solvers.schedule import route as schedule
-from contract_lab.verify.judge import Retry, Verdict, judge
+from contract_lab.verify.judge import Retry, judge
 
 EAGER_NOTE = "The compiled model disagreed with plain torch or was not finite, so this run was solved again eagerly."
 MAX_SEPARATE_DEVIATIONS = 2**22  # agents times actions times nodes, which one evaluation then holds in memory
@@ -53,42 +58,119 @@ class _NotesOnly(Monitor):
         self.monitor.note(text)
 
 
+class _Followed(_NotesOnly):
+    """Passes everything on, and remembers how far the batch has come."""
+
+    fraction = 0.0
+
+    def progress(self, fraction: float) -> None:
+        self.fraction = fraction
+        self.monitor.progress(fraction)
+        tick()
+
+    def save(self, state: dict[str, np.ndarray]) -> None:
+        self.monitor.save(state)
+
+    def load(self) -> dict[str, np.ndarray] | None:
+        return self.monitor.load()
+
+    def describe(self) -> str:
+        return "Contract Lab is solving" + (f": {self.fraction:.0%} done" if 0 < self.fraction < 1 else "")
+
+
+class _Answer(NamedTuple):
+    solution: Solution
+    lap: Lap
+
+    def cut_short(self) -> _Answer:
+        return self._replace(lap=CUT_SHORT)
+
+
 @torch.no_grad()
 def solve_batch(
     batch: Batch, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool = True
 ) -> list[Solution]:
     """One judged solution for each lane. Without `incentives` the principal dictates the action."""
-    model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
-    model = _resolving_a_network(model) if isinstance(settings, Newton) else model
-    solutions = _solve(model, settings, crn, monitor, incentives)
-    lanes = [lane for lane, solution in enumerate(solutions) if solution.status in _METHOD_FAILED]
-    if lanes and isinstance(settings, Newton) and _has_two_routes(model):
-        again = _solve(model.for_batch(batch.select(lanes)), settings, crn, _NotesOnly(monitor), incentives, True)
-        for lane, solution in zip(lanes, again, strict=True):
-            solutions[lane] = solution if solution.converged else solutions[lane]
+    limit = (settings.time_limit if isinstance(settings, Newton) else None) or math.inf
+    clock, followed = Clock(limit), _Followed(monitor)
+    with showing_progress(followed.describe):
+        model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
+        model = _resolving_a_network(model) if isinstance(settings, Newton) else model
+        answers = _solve(model, settings, crn, followed, clock, incentives)
+        failed = [lane for lane, answer in enumerate(answers) if answer.solution.status in _METHOD_FAILED]
+        if failed and isinstance(settings, Newton) and _has_two_routes(model):
+            for lane, other in _again(answers, failed, model, settings, crn, monitor, incentives, second=True):
+                answers[lane] = other if other.solution.converged or other.lap.cut_short else answers[lane]
+    solutions = [_out_of_time(solution, limit) if lap.cut_short else solution for solution, lap in answers]
     for warning in dict.fromkeys(note for x in solutions for note in x.notes if note.startswith("WARNING")):
         monitor.note(warning)
     return solutions
 
 
 def _solve(
-    model: Model, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool, second: bool = False
-) -> list[Solution]:
+    model: Model,
+    settings: Solver,
+    crn: Integration,
+    monitor: Monitor,
+    clock: Clock,
+    incentives: bool,
+    second: bool = False,
+) -> list[_Answer]:
     """`second` takes the other of the two routes that can solve the model."""
-    verdicts: dict[int, Verdict] = {}
-    for proposal in _propose(model, settings, crn, monitor, incentives, second):
-        with COLLECTOR_PAUSED:
-            verdicts.update(zip(proposal.lanes.tolist(), judge(proposal), strict=True))
-    solutions = [verdicts[lane].solution for lane in range(len(model.batch))]
+    judged: dict[int, _Answer] = {}
+    retries: dict[int, Retry | None] = {}
+    with running(clock):
+        tick()
+        for proposal in _propose(model, settings, crn, monitor, incentives, second):
+            with COLLECTOR_PAUSED:
+                verdicts = judge(proposal)
+            lap = clock.lap(len(verdicts))
+            for lane, verdict in zip(proposal.lanes.tolist(), verdicts, strict=True):
+                judged[lane], retries[lane] = _Answer(verdict.solution, lap), verdict.retry
+    answers = [judged[lane] for lane in range(len(model.batch))]
     for retry in Retry:
-        lanes = [lane for lane, verdict in verdicts.items() if verdict.retry == retry]
-        attempt = _next_attempt(model.for_batch(model.batch.select(lanes)), settings, retry) if lanes else None
-        if attempt is not None:
-            for lane, solution in zip(
-                lanes, _solve(*attempt, crn, _NotesOnly(monitor), incentives, second), strict=True
-            ):
-                solutions[lane] = solution
-    return solutions
+        lanes = [lane for lane, asked in retries.items() if asked == retry]
+        for lane, answer in _again(answers, lanes, model, settings, crn, monitor, incentives, second, retry):
+            answers[lane] = answer
+    return answers
+
+
+def _again(
+    answers: list[_Answer],
+    lanes: list[int],
+    model: Model,
+    settings: Solver,
+    crn: Integration,
+    monitor: Monitor,
+    incentives: bool,
+    second: bool,
+    retry: Retry | None = None,
+) -> Iterator[tuple[int, _Answer]]:
+    """Solve some lanes anew in the time that they have left. Where that is too little, the earlier answer stands."""
+    yield from ((lane, answers[lane].cut_short()) for lane in lanes if answers[lane].lap.seconds_left <= 0)
+    if not (lanes := [lane for lane in lanes if answers[lane].lap.seconds_left > 0]):
+        return
+    clock = Clock(sum(answers[lane].lap.seconds_left for lane in lanes) / len(lanes))
+    model = model.for_batch(model.batch.select(lanes))
+    if (attempt := (model, settings) if retry is None else _next_attempt(model, settings, retry)) is not None:
+        for lane, new in zip(lanes, _solve(*attempt, crn, _NotesOnly(monitor), clock, incentives, second), strict=True):
+            stands = new.lap.cut_short and math.isfinite(answers[lane].solution.u1)
+            yield lane, answers[lane].cut_short() if stands else new
+
+
+def _out_of_time(solution: Solution, limit: float) -> Solution:
+    """A search that was cut short establishes nothing: neither an optimum, nor that there is none."""
+    found = solution.certificate
+    certificate = dataclasses.replace(
+        found,
+        evidence="search" if found.evidence == "proof" else found.evidence,
+        searched=f"only what time_limit allowed of this: {found.searched}",
+        remedy=(
+            f"The solve ran out of time at time_limit={limit:g} seconds. This is the best contract that it had "
+            "reached, and may be neither optimal nor feasible. Raise time_limit, or remove it."
+        ),
+    )
+    return dataclasses.replace(solution, status=Status.BUDGET_SPENT, certificate=certificate)
 
 
 def _resolving_a_network(model: Model) -> Model:

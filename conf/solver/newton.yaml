@@ -9,3 +9,4 @@ contract_scan: 192
 action_scan: 2048
 gap: 1.0e-5  # between the bounds of a repeated problem, relative to u1
 compile: true
+time_limit: null  # seconds for each run, which then ends as budget_spent with the best that it has

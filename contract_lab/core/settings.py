@@ -25,6 +25,7 @@ class Newton(Checked):
     action_scan: int = setting(2048, at_least=32, at_most=2**22)
     gap: float = setting(1e-5, at_least=1e-9, at_most=0.1)  # between the bounds of a repeated problem, relative to u1
     compile: bool = True
+    time_limit: float | None = setting(None, above=0, infinite=True)  # seconds for each problem; then budget_spent
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections import Counter
 from pathlib import Path
@@ -13,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from contract_lab.core.certificate import vector
+from contract_lab.core.progress import showing_progress
 from contract_lab.reporting.grouping import Study, studies
 from contract_lab.reporting.stored import Stored
 from contract_lab.reporting.tables import (
@@ -41,22 +43,33 @@ class Progress:
         columns = (progress.TextColumn("{task.description}"), progress.BarColumn(), progress.MofNCompleteColumn())
         self.bar = progress.Progress(
             *columns,
-            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            progress.TimeElapsedColumn(),
+            progress.TimeRemainingColumn(),
             console=console,
             speed_estimate_period=300,
         )
         self.solving = self.bar.add_task("Solving", total=total, completed=done)
         self.drawing = self.bar.add_task("Drawing", visible=False, start=False)
         self.noted: set[str] = set()
+        self.total, self.done, self.open = total, float(done), contextlib.ExitStack()
 
     def __enter__(self) -> Progress:
-        self.bar.start()
+        self.open.enter_context(self.bar)
+        self.open.enter_context(showing_progress(self._describe))
         return self
 
     def __exit__(self, *details: object) -> None:
-        self.bar.stop()
+        self.open.close()
+
+    def _describe(self) -> str | None:
+        """A plain line for a log or a pipe, where the bar is drawn only at the end."""
+        if self.bar.console.is_interactive:
+            return None
+        share = f" ({self.done / self.total:.0%} of the work)" if self.done else ""
+        return f"Working: {int(self.done)} of {self.total} run(s) done{share}"
 
     def solved(self, runs: float) -> None:
+        self.done = runs
         self.bar.update(self.solving, completed=runs)
 
     def drew_one(self, total: int) -> None:

@@ -16,6 +16,7 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.resources import check_device, check_memory
+from contract_lab.core.settings import Newton
 from contract_lab.core.solution import Solution
 from contract_lab.core.status import Status
 from contract_lab.core.stored_format import FORMAT_VERSION, METRICS, Record
@@ -168,7 +169,8 @@ class Executor:
         self, points: list[Point], solutions: list[Solution], records: list[Record], histories: dict
     ) -> None:
         reference = self.config.reference
-        if reference.method == "auto" and max(self.sweep_sizes.values()) > SEARCHED_FOR and solutions[0].sensitivity:
+        too_many = max(self.sweep_sizes.values()) > SEARCHED_FOR and solutions[0].sensitivity
+        if reference.method == "auto" and (too_many or self._ran_out_of_time(solutions)):
             reference = dataclasses.replace(reference, method="none")
         sampled = solutions[0].certificate.integration == "sampling"
         scores = score(
@@ -184,11 +186,17 @@ class Executor:
             if found.beaten:
                 record["notes"].append("WARNING: the reference has a higher u1; raise starts and contract_scan.")
 
+    def _ran_out_of_time(self, solutions: list[Solution]) -> bool:
+        """A search for the reference would then take the very time that the limit is there to save."""
+        limited = isinstance(self.config.solver, Newton) and self.config.solver.time_limit is not None
+        return limited and any(solution.status == Status.BUDGET_SPENT for solution in solutions)
+
     def _add_first_best(self, points: list[Point], solutions: list[Solution], records: list[Record], _: dict) -> None:
         problem = solutions[0].problem
         if (
             self.config.first_best
             and has_first_best(problem)
+            and any(solution.converged for solution in solutions)
             and problem.action_box.size + problem.contract_box.size <= SMALL
         ):
             batch = Batch([x.problem for x in solutions], [point.seed for point in points], self.config.device)

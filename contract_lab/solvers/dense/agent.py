@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import out_of_time
+from contract_lab.core.progress import tick
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
@@ -42,6 +44,7 @@ EXPONENTIAL = (
 )
 SHRINK, LEAST_SHRINK = 0.25, 0.75  # of a step that fails
 SCAN_CHUNK = 2**21  # scanned points held in memory at once
+HASTY_SCAN = 256  # points, once the time is up: the answer still needs the agent's response
 
 
 class Peaks(NamedTuple):
@@ -117,6 +120,7 @@ def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> t
     peak, height = a.clone(), jet.value.clone()
     live = _Ascent(torch.arange(len(a), device=a.device), lanes, a, t, jet, torch.full_like(height, FIRST_REACH))
     for _ in range(steps):
+        tick()
         step, size = newton_step(bounds, live.a, live.jet)
         length = largest(step)
         taken, arrived = torch.minimum(length * _stretch(live.jet, step * size), live.reach), length < ARRIVED
@@ -220,6 +224,7 @@ def _scan(oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int) ->
     In a game each agent's own actions are scanned, while the others do as the beliefs say.
     """
     n, players = oracle.batch.n, oracle.model.players
+    points = HASTY_SCAN if points > HASTY_SCAN and out_of_time() else points
     distinct, row = lanes.unique(return_inverse=True)
     found = []
     for own in torch.arange(n, device=t.device).chunk(players):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import out_of_time
 from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.noise.points import sobol_points
@@ -37,7 +38,7 @@ class Challengers(NamedTuple):
 def best_challengers(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor, stakes: Tensor) -> tuple[Tensor, Tensor]:
     """For each answer z, the best point found that the agent obeys and that passes `to_beat`, and its u1 or -inf."""
     best, best_u1 = z.clone(), torch.full_like(to_beat, -torch.inf)
-    if not task.agent_responds:
+    if not task.agent_responds or out_of_time():
         return best, best_u1
     # The answer may lie as far from its optimum as the tolerance allows, and a challenger can pick that up.
     to_beat = to_beat + task.settings.tolerance * stakes

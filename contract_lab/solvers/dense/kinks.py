@@ -9,6 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import in_time
 from contract_lab.model.batch import Bounds
 from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand, joint_bounds
 from contract_lab.solvers.dense.local import improve
@@ -34,7 +35,7 @@ def improve_along_kinks(task: Task, runs: Runs) -> Runs:
         return runs
     untried = walls[..., 0].isfinite()  # whose other side may be better
     stalled, fruitless = runs.end == End.STALLED, torch.zeros_like(runs.end)
-    for _ in range(ROUNDS):
+    for _ in in_time(range(ROUNDS)):
         walls[(runs.multipliers[:, -walls.shape[1] :] == 0) & ~stalled[:, None]] = torch.nan
         untried &= walls[..., 0].isfinite()
         raised = _raise_walls(task, runs, where_true(stalled))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import out_of_time
 from contract_lab.model.batch import Bounds
 from contract_lab.solvers.dense.agent import SAME_PEAK, ascend, bound_side, distance, find_peaks
 from contract_lab.solvers.dense.expansion import (
@@ -69,6 +70,8 @@ def improve(task: Task, runs: Runs) -> Runs:
             climb = climb._replace(lap_u1=climb.at.u1.value.clone())
         flip = _pieces_to_flip(task, climb, step, end)
         done = ((end != End.BUDGET) & ~flip.any(1)) | (runs.steps[climb.run] >= task.settings.outer_steps)
+        if not done.all() and out_of_time():
+            done = torch.ones_like(done)
         if done.any():
             _record(runs, take(climb, done), take(step, done), end[done])
             going = where_true(~done)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import pool_time
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Newton
@@ -62,6 +63,7 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[DenseProposal]
     task = _task(assignment)
     assignment.model.announce(monitor)
     for lanes in _chunks(task):
+        pool_time(len(lanes))
         # Inference mode trims every small operation's overhead, but an eager oracle needs autograd.
         with COLLECTOR_PAUSED, torch.inference_mode(task.oracle.compiled), torch.no_grad():
             field, tried, agent_runs = search(task, lanes)

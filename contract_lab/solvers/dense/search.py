@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import out_of_time
 from contract_lab.noise.points import sobol_points
 from contract_lab.solvers.dense.agent import SAME_PEAK, deviation_slack, distance
 from contract_lab.solvers.dense.challenges import best_challengers
@@ -100,7 +101,7 @@ def _solve_obeyed(task: Task, runs: Runs) -> Field:
         distant = distance(action, point.z[:, :n], peaks.a[:, :1])[:, 0] > NEAR_RIVAL
         known = ((distance(action, peaks.a[:, 0], point.rivals) < SAME_PEAK) & point.tracked).any(1)
         again = where_true(tempted & distant & ~known & ~torch.isin(runs.end[open_runs], runs.end.new_tensor(_FINAL)))
-        if not len(again) or attempt == ROUNDS - 1:
+        if not len(again) or attempt == ROUNDS - 1 or out_of_time():
             break
         point, peaks, open_runs = take(point, again), take(peaks, again), open_runs[again]
         # Keep the rivals of old, after the peaks that tempt now, so that two peaks cannot take turns.
@@ -206,7 +207,7 @@ def search(task: Task, lanes: Tensor) -> tuple[Field, Tensor, Tensor]:
     field = solve_runs(task, _roughed_out(task, choose_starts(task, lanes, scanned)))
     wider = widened(task)
     for rugged in lanes[_count_optima(field) >= RUGGED].split(8) if task.incentives else ():
-        if len(rugged):
+        if len(rugged) and not out_of_time():
             starts = choose_starts(wider, rugged, scan_contracts(wider, rugged))
             field = join(field, solve_runs(task, _roughed_out(task, starts)))
     field, tried = _restart_while_beaten(task, lanes, _hop_plateaus(task, field), scanned)
@@ -222,6 +223,8 @@ def _restart_while_beaten(task: Task, lanes: Tensor, field: Field, scanned: Tria
     tried = torch.full_like(lanes, -torch.inf, dtype=torch.float64)
     rows = torch.arange(len(lanes), device=lanes.device)
     for attempt in range(ROUNDS if task.incentives else 0):
+        if out_of_time():
+            break
         best = take(field, best_runs(field)[rows])
         to_beat = torch.maximum(_to_beat(best), tried[rows]).masked_fill(best.runs.end == End.RUNAWAY, torch.inf)
         z, u1 = best_challengers(task, lanes[rows], best.runs.point.z, to_beat, best.runs.stakes)
@@ -246,7 +249,7 @@ def _hop_plateaus(task: Task, field: Field) -> Field:
     for _ in range(ROUNDS if task.incentives else 0):
         best = take(field, best_runs(field)[rows])
         lanes, z = _hops(task, take(best.runs.point, is_valid(best)))
-        if not len(z):
+        if not len(z) or out_of_time():
             break
         trials = take(try_contracts(task, lanes, z[:, None, n:], z[:, None, :n]), (slice(None), 0))
         before = _to_beat(take(field, best_runs(field)))

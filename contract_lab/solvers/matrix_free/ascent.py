@@ -8,6 +8,7 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 from torch import Tensor
 
+from contract_lab.core.progress import tick
 from contract_lab.solvers.matrix_free.space import Space, dot, peak
 from contract_lab.solvers.matrix_free.systems import Face
 from contract_lab.solvers.proposal import End
@@ -53,6 +54,7 @@ class Climb(NamedTuple, Generic[At]):
 
 def line_search(space: Space, here: At, direction: Tensor, accuracy: float, unseen: bool = False) -> At | None:
     """The first point along the projected direction that gains enough."""
+    tick()
     share = 1.0
     for _ in range(BACKTRACKS):
         there = here.moved(space.project(here.x.add(direction, alpha=share)), accuracy)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import in_time
 from contract_lab.solvers.matrix_free.attribution import attributed
 from contract_lab.solvers.matrix_free.least_squares import implementing
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
@@ -106,7 +107,7 @@ def best_of(stage: Stage, one: Run, other: Run, solve: Solve, tolerance: float, 
     best, second = (other, one) if other.value > one.value + one.slack else (one, other)
     if second.value == -math.inf or second.met or not stage.incentives or stage.lane.is_wide:
         return best
-    for start in _mixtures(stage, best, second, tolerance, related):
+    for start in in_time(_mixtures(stage, best, second, tolerance, related)):
         child = solve(start)
         if child.value > best.value + best.slack:
             return child.after(best)
@@ -169,7 +170,7 @@ def swept(stage: Stage, best: Iterate) -> Iterate:
     lowest, highest = space.corner(-1), torch.maximum(space.corner(1), space.project(2 * best.x))
     at = PrincipalAt(stage, dataclasses.replace(best.with_pins(None, best.a), x=lowest), ROUGH)
     height, top, x = torch.zeros_like(lowest), torch.zeros_like(lowest), lowest
-    for step in range(1, SWEEP_STEPS + 1):
+    for step in in_time(range(1, SWEEP_STEPS + 1)):
         last, at = at, at.moved(space.project(lowest.lerp(highest, step / SWEEP_STEPS)), ROUGH)
         height += finite((last.gradient + at.gradient) * (at.x - last.x) / 2)
         x, top = torch.where(height > top, at.x, x), torch.maximum(height, top)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import in_time, out_of_time
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.noise.points import mixed_seed
 from contract_lab.solvers.dense.agent import find_peaks
@@ -37,7 +39,7 @@ def find_deviation(stage: Stage, a: Tensor, x: Tensor, known: Sequence[Tensor], 
         return best_deviation(stage.agent, a, x, stream)
     lane, here = stage.lane, stage.agent.at(a, x)
     best = Deviation(a, -math.inf, _slack(stage, here))
-    for start in (*known, *_starts(stage, a, x, climbs, stream)):
+    for start in in_time(itertools.chain(known, _starts(stage, a, x, climbs, stream))):
         for found, end in _peaks_from(stage, here, start):
             gain = found.value - here.value
             if gain > best.gain and lane.action.distance(a, found.x) > max(SAME_PEAK, 10 * lane.settings.tolerance):
@@ -107,5 +109,7 @@ def solve_obeyed(stage: Stage, start: Iterate, tolerance: float, climbs: int, kn
             break
         if found.runaway or len(at.rivals) == RIVALS or found.agent is not None:  # a game has no rivals' rows
             return dataclasses.replace(run, value=-math.inf, promise=-math.inf if found.runaway else run.value)
+        if out_of_time():
+            return dataclasses.replace(run, value=-math.inf)
         run = local_solve(stage, at.with_rival(found.a), tolerance, known).after(run)
     return run

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import out_of_time
 from contract_lab.solvers.matrix_free.ascent import Climb, newton_climb
 from contract_lab.solvers.matrix_free.curvature import COARSE, Curvature, Metric, measure, newton_point, shortfall
 from contract_lab.solvers.matrix_free.pins import Pinning
@@ -64,7 +65,7 @@ class LocalSolve:
         while end is None:
             end = self._round()
             rounds = None if rounds is None else rounds - 1
-            if end is None and (self.budget <= 0 or rounds == 0):
+            if end is None and (self.budget <= 0 or rounds == 0 or out_of_time()):
                 end = End.BUDGET
         run = finished(self.at, self.missed, self.tolerance, end, self.steps, self.trail)
         stride = self.memory.stride if self.metric is None else None

@@ -9,6 +9,7 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import out_of_time
 from contract_lab.solvers.matrix_free.ascent import Climb, Point, capped, line_search
 from contract_lab.solvers.matrix_free.space import Space, dot, peak, unblocked
 from contract_lab.solvers.proposal import End
@@ -95,7 +96,7 @@ class Memory:
 def quasi_newton_climb(
     space: Space, at: Inexactly, memory: Memory, steps: int, goal: float, on_step: Callable[[Inexactly], bool]
 ) -> Climb[Inexactly]:
-    """Climb until the next step is shorter than `goal` sizes, or `on_step` asks to stop."""
+    """Climb until the next step is shorter than `goal` sizes, `on_step` asks to stop, or the time is up."""
     for step in range(steps):
         free, direction, length = _plan(space, at, memory)
         if at.accuracy > max(length, goal) / 4:  # the step may be made of the hypergradient's error
@@ -113,7 +114,7 @@ def quasi_newton_climb(
         at = there
         if length > 0.1 and space.is_far(at.x):
             return Climb(at, End.RUNAWAY, step + 1)
-        if on_step(at):
+        if on_step(at) or out_of_time():
             return Climb(at, End.BUDGET, step + 1)
     return Climb(at, End.BUDGET, steps)
 

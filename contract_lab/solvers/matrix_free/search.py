@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import in_time, out_of_time
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
 from contract_lab.noise.points import mixed_seed
 from contract_lab.solvers.dense.trials import HOPELESS
@@ -66,14 +67,14 @@ class Search:
         best = self.release(self._solve_roughly(self._first_start()), self.rough)
         self.runs.append(best)
         for start in self._other_starts(best) if self.lane.settings.global_search else ():
-            if self.promise > best.value > -math.inf:  # no answer could be vouched for
+            if self.promise > best.value > -math.inf or out_of_time():  # no answer could be vouched for
                 return best
             run = self._solve_roughly(start, best if best.value > -math.inf else None)
             if not run.met:
                 self.runs.append(run)
                 best = self._better(best, run)
         best = self._probe(self._flip(self._across_ties(best)))
-        if best.end in (End.RUNAWAY, End.AGENT_RUNAWAY):
+        if best.end in (End.RUNAWAY, End.AGENT_RUNAWAY) or out_of_time():
             return best
         return self.release(self._solve_exactly(best.iterate).after(best), self.exact)
 
@@ -98,7 +99,8 @@ class Search:
         """Take actions off their bounds for as long as that pays."""
         solve = self._solve_exactly if tolerance == self.exact else self._solve_roughly
         for _ in range(IMPROVEMENTS):
-            start = released(self.stage, best.iterate, tolerance) if best.value > -math.inf else None
+            hopeful = best.value > -math.inf and not out_of_time()
+            start = released(self.stage, best.iterate, tolerance) if hopeful else None
             if start is None:
                 break
             run = solve(start).after(best)
@@ -198,7 +200,7 @@ class Search:
         if not small or best.value == -math.inf or not self._has_fixed_costs(best):
             return best
         unchanged = 0
-        for index in itertools.islice(itertools.cycle(range(lane.n)), IMPROVEMENTS * lane.n):
+        for index in in_time(itertools.islice(itertools.cycle(range(lane.n)), IMPROVEMENTS * lane.n)):
             runs = [self._solve_roughly(start, best) for start in flips(self.stage, best.iterate, index)]
             run = max(runs, key=lambda run: -math.inf if run.met else run.value)
             gains = not run.met and run.value > best.value + best.slack
@@ -223,7 +225,7 @@ class Search:
         """Where many actions share a few entries, each bound ripples u1. Step over the ripples."""
         searching = self.stage.has_corners and self.lane.settings.global_search and self.lane.m <= PROBED_ENTRIES
         for _ in range(IMPROVEMENTS if searching and best.value > -math.inf else 0):
-            tried = self._along_axes(best.iterate.with_pins(None, best.iterate.a))
+            tried = in_time(self._along_axes(best.iterate.with_pins(None, best.iterate.a)))
             top = max((at for at in tried if at.value > best.value + best.slack), key=lambda at: at.value, default=None)
             run = best if top is None else self._solve_roughly(top.iterate)
             if not run.value > best.value + best.slack:

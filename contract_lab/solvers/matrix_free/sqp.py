@@ -9,6 +9,7 @@ from collections import deque
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import out_of_time
 from contract_lab.solvers.matrix_free.curvature import COARSE, FINE, Curvature, measure, shortfall
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.quasi_newton import Memory
@@ -55,7 +56,7 @@ class Sqp:
             return finished(self.at, math.inf, self.tolerance, End.NON_FINITE, 0, ())
         self._rescale()
         self.slope, self.rows = self.at.separate_gradients()
-        while end is None and not met and taken < budget:
+        while end is None and not met and taken < budget and not out_of_time():
             end, taken = self._step() or self._creep(), taken + 1
             if len(self.trail) < trail_room(self.at.iterate):
                 self.trail.append((self.at.a, self.at.contract))

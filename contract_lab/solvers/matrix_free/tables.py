@@ -12,6 +12,7 @@ import math
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import in_time
 from contract_lab.solvers.matrix_free.ascent import line_search
 from contract_lab.solvers.matrix_free.curvature import FINE, Curvature
 from contract_lab.solvers.matrix_free.lane import Lane
@@ -88,7 +89,7 @@ def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalA
     """Newton's method on the augmented Lagrangian, with new multipliers after every step."""
     at = PrincipalAt(stage, dataclasses.replace(start, penalties=0 * start.multipliers), FINE * accuracy)
     caution, coupled, history = 0.1, True, [math.inf] * SLOW_STEPS
-    for step in range(STEPS):
+    for step in in_time(range(STEPS)):
         if not math.isfinite(at.value + peak(at.gradient)):
             return at, math.inf, End.NON_FINITE, step
         bend, links = _band(at, coupled)

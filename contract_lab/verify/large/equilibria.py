@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from contract_lab.core.clock import in_time
 from contract_lab.noise.points import mixed_seed
 from contract_lab.solvers.matrix_free.deviations import find_deviation
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK, PrincipalAt
@@ -23,7 +24,7 @@ def other_equilibria(at: PrincipalAt) -> list[Equilibrium]:
     stage, lane, space = at.stage, at.stage.lane, at.stage.lane.action
     randoms = [space.random(mixed_seed(lane.seed, 5000 + index), spread) for index, spread in enumerate(SPREADS)]
     seen, found = [at.a], []
-    for start in (space.corner(-1), space.corner(1), *randoms):
+    for start in in_time((space.corner(-1), space.corner(1), *randoms)):
         profile, end, _ = stage.agent.respond(start, at.contract, lane.settings.tolerance / 100)
         if end != End.STATIONARY or min(space.distance(a, profile.x) for a in seen) <= SAME_PEAK:
             continue
