@@ -6,6 +6,8 @@ _target_: contract_lab.environments.Finite
 # With no file and no probabilities, the table is a textbook's: shirk or work, for a reward of 0 or 30.
 file: null  # CSV: a row of chances for each action; optionally labels, a column named cost and a row named reward
 decimal: null  # the file's decimal mark; null: found out
+header: null  # whether the file's first row names the columns; null: found out
+encoding: null  # such as cp1251 or gbk; null: found out
 probabilities: null  # a row for each action, a column for each outcome; these four replace the file's
 rewards: null  # to the principal, of each outcome
 costs: null  # to the agent, of each action

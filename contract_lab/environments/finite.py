@@ -34,6 +34,8 @@ class Finite(Environment):
     labels: tuple[str, ...] | None = None
     file: str | None = None
     decimal: str | None = setting(None, choices=(".", ","))
+    header: bool | None = None
+    encoding: str | None = None
     contracts: str = setting("free", choices=("free", "rising", "linear", "affine"))
     c: float = setting(1.0, at_least=0)
     u_res: float | None = None
@@ -42,8 +44,7 @@ class Finite(Environment):
     target_action: int | str | None = None
 
     def check(self) -> None:
-        source = ActionTable() if self.probabilities is not None else WORK_OR_SHIRK
-        object.__setattr__(self, "_source", source if self.file is None else read_actions(self.file, self.decimal))
+        object.__setattr__(self, "_source", self._read_source())
         self._check_table()
         if self.target_action is not None:
             self.action().position(self.target_action)
@@ -56,6 +57,19 @@ class Finite(Environment):
             raise InputError(
                 "rewards", self._part("rewards"), "for rising contracts, list the outcomes from worst to best."
             )
+
+    def _read_source(self) -> ActionTable:
+        if self.file is None:
+            return ActionTable() if self.probabilities is not None else WORK_OR_SHIRK
+        count = None if self.costs is None else len(self.costs)
+        return read_actions(
+            self.file,
+            self.decimal,
+            header=self.header,
+            encoding=self.encoding,
+            count=count,
+            with_labels=self.labels is None,
+        )
 
     def _check_table(self) -> None:
         if self.probabilities is not None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +16,8 @@ from contract_lab.core.fields import setting
 from contract_lab.core.lazy import torch
 from contract_lab.core.problem import Constraint
 from contract_lab.core.settings import MAX_DIMENSION
-from contract_lab.environments.spreadsheets.sheet import read_table
+from contract_lab.environments.spreadsheets import CsvFile, read_edges
+from contract_lab.environments.spreadsheets.edges import joins_two_agents
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -93,6 +93,10 @@ class Team(Environment):
     tau: float = setting(0.5, at_least=0)
     spillover: float = 0.2
     edges: tuple[tuple[int, ...], ...] | str | None = None
+    columns: tuple[str | int, ...] | None = None  # this and the next three describe a file of edges
+    decimal: str | None = setting(None, choices=(".", ","))
+    header: bool | None = None
+    encoding: str | None = None
 
     def check(self) -> None:
         _check_per_agent(self, self.size, "v", "c", "r")
@@ -100,23 +104,18 @@ class Team(Environment):
             raise InputError("budget_balance", True, "only shares of the team's output can sum to 1; set pay_on=team.")
         if self.pay_on == "relative" and self.size < 2:
             raise InputError("pay_on", self.pay_on, "an agent needs a peer to be compared with; raise size.")
-        if self.edges is not None:
-            ends = self.links[:, :2]
-            if (
-                not ((ends == ends.round()) & (ends >= 0) & (ends < self.size)).all()
-                or (ends[:, 0] == ends[:, 1]).any()
-            ):
-                raise InputError(
-                    "edges", self.edges, f"each edge joins two different agents, from 0 to {self.size - 1}."
-                )
+        if self.columns is not None and len(self.columns) not in (2, 3):
+            raise InputError("columns", self.columns, "list the agent's column, the neighbour's, and any weight's.")
+        if isinstance(self.edges, str):
+            file = CsvFile(self.edges, "edges", self.header, self.decimal, self.encoding)
+            object.__setattr__(self, "_network", _read_network(file, file.digest(), self.size, self.columns))
+        elif self.edges is not None and not joins_two_agents(self.links, self.size).all():
+            raise InputError("edges", self.edges, f"each edge joins two different agents, from 0 to {self.size - 1}.")
 
     @property
     def links(self) -> np.ndarray:
         """[edges, 3]: who is helped, by whom, and with what weight."""
-        if isinstance(self.edges, str):
-            path = Path(self.edges)
-            return _read_links(self.edges, path.stat().st_mtime_ns if path.is_file() else 0)
-        return _as_links(self.edges, self.edges)
+        return vars(self)["_network"].links if isinstance(self.edges, str) else _as_links(self.edges)
 
     def principal(self, a: Tensor, t: Tensor) -> Tensor:
         return (self.v * a + self.private(a, t, a)).sum()
@@ -153,14 +152,21 @@ class Team(Environment):
         return Box(-math.inf, math.inf, shape=(2, self.size) if self.pay_on == "relative" else (self.size,))
 
 
+@dataclass(frozen=True, eq=False)
+class _Network:
+    """A file's edges. Being no array, they are part of a model's structure and not of its parameters."""
+
+    links: np.ndarray
+
+
 @functools.lru_cache(maxsize=8)
-def _read_links(path: str, modified: int) -> np.ndarray:
-    return _as_links(read_table(path, "edges").values, path)
+def _read_network(file: CsvFile, digest: str, size: int, columns: tuple[str | int, ...] | None) -> _Network:
+    return _Network(_as_links(read_edges(file, size, columns)))
 
 
-def _as_links(rows: Any, given: Any) -> np.ndarray:
+def _as_links(rows: Any) -> np.ndarray:
     if {len(row) for row in rows} not in ({2}, {3}):
-        raise InputError("edges", given, "give rows of two numbers, the agent and a neighbour, or three with a weight.")
+        raise InputError("edges", rows, "give rows of two numbers, the agent and a neighbour, or three with a weight.")
     links = np.array(rows, dtype=float)
     return links if links.shape[1] == 3 else np.column_stack([links, np.ones(len(links))])
 

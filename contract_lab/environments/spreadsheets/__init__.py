@@ -1,6 +1,11 @@
-"""Numbers from CSV files as people save them."""
+"""Numbers from CSV files as people save them. No row is dropped or invented: a file that leaves a doubt is refused.
 
+A file passes from bytes to text (`decoding`), to rows of cells (`rows`), to a header and a body (`layout`), and to
+numbers (`sheet`). `samples`, `actions` and `edges` each know their own kind of table.
+"""
+
+from contract_lab.environments.spreadsheets.edges import read_edges
 from contract_lab.environments.spreadsheets.file import CsvFile
 from contract_lab.environments.spreadsheets.samples import read_sample
 
-__all__ = ["CsvFile", "read_sample"]
+__all__ = ["CsvFile", "read_edges", "read_sample"]
