@@ -128,6 +128,36 @@ def test_a_job_resumes_and_repeats_from_its_own_config(cli, command):
     assert cli(*from_its_own_config("out", "hydra.run.dir=out", "environment.u_res=1"))[0] == 2
 
 
+TABLE = "action,cost,low,high\nshirk,0,0.6,0.4\nwork,1,0.2,0.8\nreward,,0,{}\n"
+FROM_A_FILE = "environment=finite", "environment.file=data/t.csv", "environment/utility=risk_neutral", *LEAN
+
+
+def test_a_relative_file_is_found_after_hydra_changes_folder(cli):
+    write("data/t.csv", TABLE.format(30))
+    command = *FROM_A_FILE, "hydra.job.chdir=true", "hydra.run.dir=out"
+    assert cli(*command)[0] == 0
+    assert records("out")[0]["u1"] == pytest.approx(22)
+    assert ": 0 of" in cli(*FROM_A_FILE, "hydra.run.dir=out")[1]
+    write("data/t.csv", TABLE.format(40))
+    assert "earlier version of the model's code or data" in cli(*command)[1]
+
+
+def test_a_saved_config_finds_its_file_from_another_folder(cli, monkeypatch, tmp_path):
+    write("data/t.csv", TABLE.format(30))
+    write("elsewhere/data/t.csv", TABLE.format(40))
+    assert cli(*FROM_A_FILE, "hydra.run.dir=out")[0] == 0
+    monkeypatch.chdir("elsewhere")
+
+    def rerun(folder, *more):
+        assert cli(*from_its_own_config(tmp_path / "out", f"hydra.run.dir={folder}", *more))[0] == 0
+        return records(folder)[0]["u1"]
+
+    assert [rerun(tmp_path / "out"), rerun("again")] == pytest.approx([22, 22])
+    assert rerun("named", "environment.file=data/t.csv") == pytest.approx(30)
+    (tmp_path / "data/t.csv").unlink()
+    assert rerun("moved") == pytest.approx(30)
+
+
 def test_a_job_of_the_first_release_resumes_from_its_own_config(cli):
     shutil.copytree(ROOT / "tests/data/format_1", "old")
     code, printed = cli(*from_its_own_config("old", "hydra.run.dir=old", QUIET))

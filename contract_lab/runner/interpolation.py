@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from contract_lab.core.errors import InputError, suggest
+from contract_lab.runner.data_files import SAVED_KEY
 
 Key = tuple[Any, ...]  # a path into a config
 _EXTERNAL = re.compile(r"\$\{(oc\.env|hydra|now):[^$]*\}")  # no point of a sweep can change these
@@ -20,7 +21,7 @@ _EXTERNAL = re.compile(r"\$\{(oc\.env|hydra|now):[^$]*\}")  # no point of a swee
 class Resolved:
     def __init__(self, config: DictConfig) -> None:
         self.config = config
-        self.plain = {str(key): _resolved(config, key, str(key)) for key in config if key != "hydra"}
+        self.plain = {str(key): _resolved(config, key, str(key)) for key in config if key not in ("hydra", SAVED_KEY)}
         whole: Any = OmegaConf.to_container(config, resolve=False)
         self.written = {name: whole[name] for name in self.plain}
         found = _interpolations(self.written, ())

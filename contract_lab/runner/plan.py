@@ -13,6 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from contract_lab.core.errors import InputError, suggest
+from contract_lab.runner.data_files import SAVED_KEY, DataFiles
 from contract_lab.runner.fingerprint import fingerprint, method_of
 from contract_lab.runner.interpolation import Resolved, escaped
 from contract_lab.runner.parameters import described_model, given_parameters, unstated_parameters
@@ -50,6 +51,7 @@ class Plan:
     plain: dict[str, Any]  # for config.yaml, which states the same job by itself
     choices: Choices
     points: list[Point]  # of every shard
+    files: dict[str, str]  # the full path of each file that the config names by a relative one
 
     @property
     def own_points(self) -> list[Point]:
@@ -68,7 +70,7 @@ class Plan:
         return {
             "fingerprint": fingerprint(config, ((x.sweep, x.environment, x.node, x.seed) for x in self.points)),
             "code": code_digest(node["_target_"] for node in nodes),
-            "sources": sources_of([*nodes, self.plain["solver"]]),
+            "sources": sources_of([*nodes, self.plain["solver"]], self.files),
             "shard": config.shard or 0,
             "shards": config.shards,
             "runs": len(self.own_points),
@@ -98,14 +100,17 @@ def make_plan(config: DictConfig, hydra: DictConfig, known_as: Choices | None = 
     job = job_config(own.plain)
     included = {name: _included(name, own, job, hydra, overrides) for name in job.sweep.include}
     points: list[Point] = []
+    files = DataFiles(hydra.runtime.cwd, config.get(SAVED_KEY, {}), overrides)
     for part in [included[name] for name in job.sweep.include] or [(own, choices)]:
-        _add_points(points, *part, overrides, job.sweep.seeds)
+        _add_points(points, *part, overrides, job.sweep.seeds, files)
     if job.shards > len(points):
         raise InputError("shards", job.shards, f"the job has {len(points)} run(s); use no more shards than that.")
     plain = own.to_save()
     if included:
         plain["sweep"]["included"] = {name: _written_out(*part) for name, part in included.items()}
-    return Plan(job, plain, choices, points)
+    if files.found:
+        plain[SAVED_KEY] = {path: escaped(place) for path, place in files.found.items()}
+    return Plan(job, plain, choices, points, files.found)
 
 
 def _choices(hydra: DictConfig) -> Choices:
@@ -147,7 +152,12 @@ def _read_back(name: str, own: Resolved, included: dict[str, Any], overrides: li
 
 
 def _add_points(
-    points: list[Point], config: Resolved, choices: Choices, overrides: list[str], seeds: tuple[int, ...] | None
+    points: list[Point],
+    config: Resolved,
+    choices: Choices,
+    overrides: list[str],
+    seeds: tuple[int, ...] | None,
+    files: DataFiles,
 ) -> None:
     job = job_config(config.plain)
     axes = axes_of(job.sweep)
@@ -166,7 +176,7 @@ def _add_points(
         for seed in job.sweep.seeds or seeds or [job.seed]:
             node = config.environment_at(values, seed)
             if node != built:
-                built, (model, failure) = node, _build(node, job, swept)
+                built, (model, failure) = node, _build(files.located(node), job, swept)
                 params = given_parameters(node, model)
                 where = [{key: _lookup(params, key) for key in setting} for setting in position]
             points.append(Point(len(points), sweep, environment, node, where, seed, model, failure))

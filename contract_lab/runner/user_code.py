@@ -10,7 +10,7 @@ import itertools
 import os
 import site
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,14 @@ from typing import Any
 from contract_lab.runner.schema import locate
 
 
-def sources_of(nodes: Iterable[dict[str, Any]]) -> dict[str, str]:
-    """Digests of the user's modules behind these config nodes, and of the files that their values name."""
+def sources_of(nodes: Iterable[dict[str, Any]], places: Mapping[str, str]) -> dict[str, str]:
+    """Digests of the user's modules behind these config nodes, and of the files that their values name.
+
+    `places` has the full paths of files that are named by relative ones.
+    """
     texts = {entry for node in nodes for entry in _texts(node, "")}
-    files = {text for key, text in texts if key != "_target_" and os.path.isfile(os.path.expanduser(text))}
-    data = {f"file {name}": _file_digest(Path(name).expanduser()) for name in sorted(files)}
+    paths = {text: places.get(text, os.path.expanduser(text)) for key, text in texts if key != "_target_"}
+    data = {f"file {name}": _file_digest(Path(path)) for name, path in sorted(paths.items()) if os.path.isfile(path)}
     return _module_digests(text for key, text in texts if key == "_target_") | data
 
 
