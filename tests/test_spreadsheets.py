@@ -77,6 +77,7 @@ def test_a_column_is_read_however_it_was_saved(sample, name):
         ("farm,loss\nA,1\nB,2\nHill of the Ravens,\n", "line 4 has an empty cell"),
         ("farm,loss\nA,(see note)\nB,2\nC,5\n", "line 2 has '.see note"),
         ("farm,loss\nA,4\nB,2\nC,9\n\nMin,2\nMax,9\n", "line 6 is a summary"),
+        ("sex,loss\nM,\nF,2\nM,5\n", "line 2 has an empty cell"),
         ("A,\nB,1\nC,2\n", "line 1 has an empty cell"),
         ('farm,loss\nA,1\n",2\n",4\n', "line 3 is not valid CSV"),
         ("year,loss\n2020,4 t\n2021,5 t\n", "set column"),

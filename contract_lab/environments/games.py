@@ -106,16 +106,18 @@ class Team(Environment):
             raise InputError("pay_on", self.pay_on, "an agent needs a peer to be compared with; raise size.")
         if self.columns is not None and len(self.columns) not in (2, 3):
             raise InputError("columns", self.columns, "list the agent's column, the neighbour's, and any weight's.")
-        if isinstance(self.edges, str):
-            file = CsvFile(self.edges, "edges", self.header, self.decimal, self.encoding)
-            object.__setattr__(self, "_network", _read_network(file, file.digest(), self.size, self.columns))
-        elif self.edges is not None and not joins_two_agents(self.links, self.size).all():
+        if self.edges is not None and not joins_two_agents(self.links, self.size).all():
             raise InputError("edges", self.edges, f"each edge joins two different agents, from 0 to {self.size - 1}.")
 
     @property
     def links(self) -> np.ndarray:
         """[edges, 3]: who is helped, by whom, and with what weight."""
-        return vars(self)["_network"].links if isinstance(self.edges, str) else _as_links(self.edges)
+        return self._network.links if isinstance(self.edges, str) else _as_links(self.edges)
+
+    @functools.cached_property
+    def _network(self) -> _Network:
+        file = CsvFile(str(self.edges), "edges", self.header, self.decimal, self.encoding)
+        return _read_network(file, file.digest(), self.size, self.columns)
 
     def principal(self, a: Tensor, t: Tensor) -> Tensor:
         return (self.v * a + self.private(a, t, a)).sum()

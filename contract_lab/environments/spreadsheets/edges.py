@@ -17,8 +17,8 @@ from contract_lab.environments.spreadsheets.totals import refuse_totals
 # A name has the first role with one of its words, so that "target agent" is a neighbour.
 _ROLES = {
     "weight": re.compile(r"\b(weights?|wt?|strength|intensity|value|spillover|influence|gewicht|poids|peso)\b"),
-    "neighbour": re.compile(r"\b(target|to|dst|dest(ination)?|neighbou?r|peer|helper|by|j|v)\b"),
-    "agent": re.compile(r"\b(source|from|src|origin|agent|helped|i|u)\b"),
+    "neighbour": re.compile(r"\b(target|to|dst|dest(ination)?|neighbou?r|peer|helper|by|j)\b"),
+    "agent": re.compile(r"\b(source|from|src|origin|agent|helped|i)\b"),
 }
 
 

@@ -64,15 +64,16 @@ class _Shape:
     def is_units(self, row: Row) -> bool:
         """Whether the row has nothing but units and dashes. One with a label is data whose numbers are missing."""
         units = [cell for cell in row.filled if cell.strip("-")]
-        return all(map(is_unit, units)) and (self.is_wide or bool(units))
+        if not units:
+            return self.is_wide
+        return all(map(is_unit, units)) and any(map(is_unit, self.values(row)))
 
     def is_aside(self, row: Row, set_off: bool) -> bool:
         """Whether a row next to the data is a title or a note, and not a label whose numbers are missing."""
         if any(map(is_meant_as_number, self.values(row))):
             return False
-        return set_off or (
-            self.is_wide and len(row.filled) == 1 and bool(self.values(row) or _PROSE.match(row.filled[0]))
-        )
+        is_no_label = bool(self.values(row) or _PROSE.match(row.filled[0]))
+        return set_off or (self.is_wide and len(row.filled) == 1 and is_no_label)
 
 
 def _without_closing_notes(rows: list[Row], shape: _Shape) -> list[Row]:
