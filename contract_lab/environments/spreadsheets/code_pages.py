@@ -22,6 +22,7 @@ _WORDS = {
     "cp949": "[a-zA-Z\uac00-\ud7a3]+",
 }
 _EVERYDAY_LETTERS = {"gbk": "gb2312", "cp949": "iso2022_kr"}  # older standards, which lack the rare letters
+_KOREAN_LEAD = 2  # which Chinese bytes, read as Korean, seldom reach
 _EVIDENCE = 2000  # words that the guess of a code page rests on
 _PLAIN_SYLLABLE = re.compile("[ᄀᄂᄃᄅᄆᄇᄉᄋᄌᄎ-ᄒ][ᅡᅢᅥᅦᅧᅩᅮᅳᅵ][ᆨᆫᆯᆷᆸᆼ]?")  # most of Korean text, but a third of its syllables
 
@@ -34,7 +35,8 @@ def likeliest_pages(data: bytes) -> list[str]:
     scores = {page: score for page in _WORDS if _is_spelt_in(page, words) and (score := _score(page, words))}
     best = [page for page, score in scores.items() if score == min(scores.values())]
     if "cp949" in best and "gbk" in scores:  # the same bytes spell all Korean syllables and half of everyday Chinese
-        return ["cp949"] if _reads_as_korean(words.decode("cp949")) else ["gbk", "cp949"]
+        needed = _KOREAN_LEAD * len(best)  # twice as much where the library sees no difference
+        return ["cp949"] if _lead_of_plain_syllables(words.decode("cp949")) >= needed else ["gbk", "cp949"]
     return best
 
 
@@ -55,7 +57,7 @@ def _is_spelt_in(page: str, data: bytes) -> bool:
     return bool(words) and all(re.fullmatch(_WORDS[page], word) for word in words)
 
 
-def _reads_as_korean(text: str) -> bool:
-    """Whether plain syllables outnumber the others by at least three, as those made of Chinese bytes seldom do."""
+def _lead_of_plain_syllables(text: str) -> int:
+    """By how many a Korean text's plain syllables outnumber the others."""
     syllables = [unicodedata.normalize("NFD", letter) for letter in set(text) if not letter.isascii()]
-    return sum(1 if _PLAIN_SYLLABLE.fullmatch(syllable) else -1 for syllable in syllables) >= 3
+    return sum(1 if _PLAIN_SYLLABLE.fullmatch(syllable) else -1 for syllable in syllables)

@@ -105,8 +105,8 @@ def _header_position(rows: list[Row], start: int, shape: _Shape, is_known: Known
 
 
 def _is_title(row: Row, below: Row) -> bool:
-    """In a file of one column, only its wording tells a title from the header."""
-    if row.cells[0].endswith(":"):
+    """Whether the row is a detail such as "Author:, Ann", or is worded as a title above the header of one column."""
+    if row.cells[0].endswith(":") and not row.filled[-1].endswith(":"):
         return True
     title, name = plain_name(row.filled[0]), plain_name(below.filled[0])
     return len(row.filled) == 1 and bool(name) and (len(title.split()) > 2 or name in title)

@@ -49,10 +49,8 @@ def refuse_totals(sheet: Sheet, values: np.ndarray, otherwise: str, last_line: i
 def _summary_labels(sheet: Sheet) -> dict[int, str]:
     """By row, the first cell with a word such as total."""
     columns = sheet.columns_with(lambda cell: any(map(str.isalpha, cell)))
-    cells = ((i, row.cells[column]) for column in reversed(columns) for i, row in enumerate(sheet.rows))
-    return dict(
-        sorted({i: cell for i, cell in cells if _HAS_SUMMARY.search(cell.casefold().replace("_", " "))}.items())
-    )
+    cells = ((i, row.cells[column]) for i, row in enumerate(sheet.rows) for column in reversed(columns))
+    return {i: cell for i, cell in cells if _HAS_SUMMARY.search(cell.casefold().replace("_", " "))}
 
 
 def _sums_up_others(values: np.ndarray, i: int) -> bool:
