@@ -42,6 +42,7 @@ SAVED = {
     "pandas with its index": ",0\n0,1.5\n1,-2.25\n2,1300.0\n",
     "numpy": "# drawn with seed 3\n# damage\n1.5e+00\n-2.25e+00\n1.3e+03\n",
     "a title right above": "Hail damage by farm\ndamage\n1.5\n-2.25\n1300\n",
+    "a quoted gap beneath a title": 'Hail\n""\ndamage\n1.5\n-2.25\n1300\n',
     "units": "farm,damage\n,EUR\nA,1.5\nB,-2.25\nC,1300\n",
     "two rows of names": "Where,What\nfarm,loss\nA,1.5\nB,-2.25\nC,1300\n",
     "dates and notes": "day,damage,notes\n2021-03-01,1.5,NA\n1/2,-2.25,total loss\n2021-03-09,1300,2\n\nPreliminary\n",

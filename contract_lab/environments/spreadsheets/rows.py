@@ -12,6 +12,8 @@ from contract_lab.environments.spreadsheets.file import CsvFile
 
 NO_SEPARATOR = "\0"  # of a file with one column; no text holds it
 _COMMENT = re.compile(r"#( |$)")
+# How pandas writes a missing number in a file of one column. Above a word, it is only the gap beneath a title.
+_LONE_EMPTY_CELL = re.compile(r'^""$(?!\n"?[^\W\d])', re.MULTILINE)
 
 
 class Row(NamedTuple):
@@ -63,8 +65,8 @@ def _commas_are_in_numbers(lines: list[str], one_column: bool, decimal: str | No
 
 def _parse(text: str, separator: str, file: CsvFile) -> list[Row]:
     text = re.sub(r'" +(?=[,;\t|]|$)', '"', text, flags=re.MULTILINE)
-    if separator not in re.sub(r'"[^"]*"', "", text):  # in a lone column pandas writes "" for a missing number
-        text = re.sub(r'^""$', "NA", text, flags=re.MULTILINE)
+    if separator not in re.sub(r'"[^"]*"', "", text):
+        text = _LONE_EMPTY_CELL.sub("NA", text)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
     rows, line, after_gap = [], 1, False
     try:
