@@ -190,6 +190,7 @@ def test_a_table_of_actions_is_read_by_its_names(saved, content, costs, labels):
         ("plan,bad,good\neffort,0.5,0.4\ntoil,0.5,0.5\n", "line 2 sums to 0.9"),
         ("action,bad,fair,good\nrest,0.5,0.5,0\ntoil,0.5,0.5,0\nreward,0,1,\n", "line 4 has an empty cell"),
         ("action,bad,good\nrest,1,0\ntoil,0,1\nAverage,0.5,0.5\nreward,0,1\n", "line 4 is a summary"),
+        (",0.5\n0.25,0.75\n", "line 1 has an empty cell"),
         ("10,20\n0.5,0.5\n0.25,0.75\n", "line 1 .*header=true"),
         ("0,1\n0.5,0.5\n0.25,0.75\n", "line 1 .*header=true"),
         ("outcome,reward,rest,toil\nbad,0,0.75,0.125\ngood,9,0.25,0.875\n", "a row of chances for each action"),

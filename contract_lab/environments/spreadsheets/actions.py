@@ -96,9 +96,14 @@ def _first_word(row: Row, sheet: Sheet) -> str:
     return next((cell for name, cell in cells if cell and not names_notes(name) and not is_figure(cell)), "")
 
 
-def _is_distribution(cells: Sequence[str]) -> bool:
+def _totals_of_chances(cells: Sequence[str]) -> list[float]:
+    """Their sum under each decimal mark that makes them all numbers of at least 0."""
     readings = (np.array([as_figure(cell, mark) for cell in cells], float) for mark in MARKS)
-    return any((chances >= 0).all() and abs(chances.sum() - 1) <= ROW_SUM for chances in readings)
+    return [chances.sum() for chances in readings if (chances >= 0).all()]
+
+
+def _is_distribution(cells: Sequence[str]) -> bool:
+    return any(abs(total - 1) <= ROW_SUM for total in _totals_of_chances(cells))
 
 
 def _is_header(row: Row) -> bool:
@@ -108,8 +113,9 @@ def _is_header(row: Row) -> bool:
     corner, figures = row.cells[0], [cell for cell in row.cells if is_figure(cell)]
     if plain_name(corner) == "action":
         return True
-    has_corner = _is_named(_ACTION, corner) or (corner == "" and bool(figures))
-    return (has_corner or counts_from_zero(row.cells)) and not _is_distribution(figures)
+    if corner == "":  # the empty cell may be a missing chance, unless the rest leave no room for one
+        return all(total > 1 + ROW_SUM for total in _totals_of_chances(figures))
+    return (_is_named(_ACTION, corner) or counts_from_zero(row.cells)) and not _is_distribution(figures)
 
 
 def _label_column(actions: Sheet, paid: list[Row], costs: list[int]) -> int | None:
