@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError, suggest
+from contract_lab.core.modes import IN_FLOAT64, entry_point, finding_promotions, promotions
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
 from contract_lab.core.repeated import Repeated
@@ -17,6 +19,10 @@ from contract_lab.core.solution import NotConvergedError, Solution, Solutions
 from contract_lab.dispatch import solve_batch
 from contract_lab.model.batch import Batch, group_by_structure
 
+ROUNDED_NOTE = (
+    "Some of the model's constants are float32, which holds about seven digits, or narrower. They were promoted to "
+    "float64 as they are, so 0.1 is 0.1000000015. Create them with dtype=torch.float64 if more digits matter."
+)
 _SOLVERS: dict[str, type[Solver]] = {"newton": Newton, "paper": Paper}
 _INTEGRATIONS = {  # as the command's crn group
     **{name: Integration(method=name) for name in ("auto", "quadrature", "sobol", "monte_carlo")},
@@ -40,6 +46,7 @@ def solve(
     return solution
 
 
+@entry_point
 def sweep(
     problem: Problem | Environment,
     grid: Mapping[str, Iterable[Any]],
@@ -55,6 +62,7 @@ def sweep(
     return solve_many([base.with_params(point) for point in points], solver, crn=crn, seed=seed, device=device)
 
 
+@entry_point
 def solve_many(
     problems: Sequence[Problem | Environment],
     solver: Solver | str = "newton",
@@ -70,20 +78,22 @@ def solve_many(
     check_device(device)
     with COLLECTOR_PAUSED:
         stated = [as_problem(problem) for problem in problems]
-        for problem in stated[:1]:  # before the boxes of all the others are built
-            check_memory(problem, len(stated))
-        groups = group_by_structure(stated)
+        with finding_promotions(), IN_FLOAT64:  # a box may be a function that makes tensors
+            for problem in stated[:1]:  # before the boxes of all the others are built
+                check_memory(problem, len(stated))
+            groups = group_by_structure(stated)
     seeds = list(seed) if isinstance(seed, Iterable) else [seed] * len(stated)
     if len(seeds) != len(stated):
         raise InputError("seed", seed, f"give one seed, or {len(stated)}.")
     solved: dict[int, Solution] = {}
     for group in groups:
         check_memory(stated[group[0]], len(group))
-        batch = Batch([stated[i] for i in group], [int(seeds[i]) for i in group], device)
-        solved.update(zip(group, solve_batch(batch, settings, crn, monitor or Monitor()), strict=True))
+        batch = _batch([stated[i] for i in group], [int(seeds[i]) for i in group], device)
+        solved.update(zip(group, _solve_batch(batch, settings, crn, monitor or Monitor()), strict=True))
     return Solutions(solved[position] for position in range(len(stated)))
 
 
+@entry_point
 def first_best(
     problem: Problem | Environment, *, crn: Integration | str | None = None, seed: int = 0, device: str = "cpu"
 ) -> Solution:
@@ -92,7 +102,7 @@ def first_best(
     if not has_first_best(stated):
         cure = "with no participation constraint the principal could dictate any effort for nothing; set one."
         raise InputError("reservation_utility", None, cure)
-    (solution,) = first_best_batch(Batch([stated], [seed], device), _as_integration(crn))
+    (solution,) = first_best_batch(_batch([stated], [seed], device), _as_integration(crn))
     if not solution.converged:
         raise NotConvergedError(solution)
     return solution
@@ -111,7 +121,26 @@ def has_first_best(problem: Problem) -> bool:
 
 
 def first_best_batch(batch: Batch, crn: Integration, monitor: Monitor | None = None) -> list[Solution]:
-    return solve_batch(batch, Newton(starts=4, contract_scan=16), crn, monitor or Monitor(), incentives=False)
+    return _solve_batch(batch, Newton(starts=4, contract_scan=16), crn, monitor or Monitor(), incentives=False)
+
+
+def _batch(problems: Sequence[Problem], seeds: Sequence[int], device: str) -> Batch:
+    with finding_promotions(), IN_FLOAT64:  # for boxes and targets that are functions
+        return Batch(problems, seeds, device)
+
+
+@entry_point
+def _solve_batch(
+    batch: Batch, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool = True
+) -> list[Solution]:
+    """Each solution also says what was done about its model's constants."""
+    solutions, found = solve_batch(batch, settings, crn, monitor, incentives), promotions()
+    for lane, (problem, solution) in enumerate(zip(batch.problems, solutions, strict=True)):
+        stated = problem.stage if isinstance(problem, Repeated) else problem
+        note = [ROUNDED_NOTE] if found.rounded or stated.rounded else []
+        if note or found.needed:
+            solutions[lane] = dataclasses.replace(solution, notes=(*solution.notes, *note), promotes=found.needed)
+    return solutions
 
 
 def as_problem(problem: Any) -> Problem:

@@ -84,21 +84,6 @@ def test_statics_in_a_parameter_that_python_reads_are_refused_and_the_others_are
         solution.statics("c")
 
 
-def test_an_indicator_may_be_float32_while_nothing_is_rounded_to_it():
-    def problem(bonus):
-        return cl.Problem(
-            lambda a, t, x: x - bonus(t, (x > 0.5).float()),
-            lambda a, t, x: bonus(t, (x > 0.5).float()) - a[0] ** 2 / 2,
-            UNIT,
-            UNIT,
-            noise=lambda a, t: D.Bernoulli(a[0]),
-        )
-
-    assert cl.solve(problem(lambda t, met: t[0] * met)).t.item() == pytest.approx(0.5, abs=1e-9)
-    with pytest.raises(cl.InputError, match="float32"):
-        cl.solve(problem(lambda t, met: 0.1 * met * t[0]))
-
-
 def accumulates(a, t, x):
     pay = t[0] * 2
     pay += t[1] * x

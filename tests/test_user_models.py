@@ -11,8 +11,6 @@ from torch import distributions as D
 import contract_lab as cl
 from contract_lab.kernels.oracle import Oracle
 
-SINGLE = torch.ones(1)
-
 
 def fine(a, t):
     return -((a - t) ** 2).sum() - t[0] ** 2
@@ -25,14 +23,11 @@ def fine(a, t):
         ({"agent": lambda a, t: fine(a.detach(), t)}, "agent: its value changes with a"),
         ({"principal": lambda a, t: fine(a, t) + t[0].item()}, "principal: its value changes with t"),
         ({"principal": lambda a, t: fine(a, t) + math.exp(a[0].item())}, "principal: its value changes with a"),
-        ({"principal": lambda a, t: fine(a, t) * SINGLE[0]}, "principal: it uses a float32"),
         ({"principal": lambda a, t: fine(a, t).float()}, "principal: it returns torch.float32"),
         ({"principal": lambda a, t: 1.0}, "principal: it returns a float"),
         ({"principal": lambda a, t: fine(a, t) + torch.randn(())}, "state randomness with noise="),
         ({"agent": lambda a, t: a[3]}, "agent: it fails on a of shape"),
         ({"agent": lambda a, t, c: fine(a, t)}, "list the rest in params"),
-        ({"params": {"c": SINGLE}}, "params.c.*float32"),
-        ({"noise": D.Normal(0.0, 1.0)}, "noise.loc.*float32"),
         ({"noise": lambda a, t: D.Normal(a[0], -1.0)}, "noise.scale=-1"),
         ({"action": [0, 1]}, "give a Box"),
         ({"target_action": [1.0, 2.0]}, "target_action"),
@@ -47,6 +42,11 @@ def test_a_mistake_is_named_at_the_start(changes, message):
 def test_bad_boxes_settings_and_sizes_are_refused():
     with pytest.raises(cl.InputError, match="no larger than"):
         cl.Box([1.0], [0.0])
+    for values in (10**9, 10**400, range(10**12)):
+        with pytest.raises(cl.InputError, match="at most 1,000,000 actions"):
+            cl.Choices(values)
+    with pytest.raises(cl.InputError, match="over 4,096 profiles"):
+        cl.solve(cl.Game(fine, fine, [cl.Choices(1000)] * 3, LINE))
     with pytest.raises(cl.InputError, match="starts=0"):
         cl.Newton(starts=0)
     with pytest.raises(cl.InputError, match="device"):

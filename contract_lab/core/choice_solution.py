@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from contract_lab.core.certificate import plain
+from contract_lab.core.modes import entry_point
 from contract_lab.core.solution import Solution
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class ChoiceSolution(Solution):
     solve_all: Callable[[], tuple[Implementation, ...]]
 
     @functools.cached_property
+    @entry_point
     def by_action(self) -> tuple[Implementation, ...]:
         """The least cost of implementing each action. It is worked out on first use."""
         return self.solve_all()

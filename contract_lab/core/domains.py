@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence, Sized
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,8 +14,21 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 SAME_VALUE = 1e-7  # relative; a target still names its action after a trip through float32
+MAX_CHOICES = 1_000_000  # a solve compares each action that it tries with all the others
 _KNOWN: dict[Any, dict[str, Any]] = {}
 _SCALARS = {float, int, bool, str, type(None)}
+
+
+def is_rounded(value: Any) -> bool:
+    """Whether a number, array or tensor, or any in a list of them, has a floating type narrower than float64."""
+    if isinstance(value, list | tuple):
+        return not set(map(type, value)) <= _SCALARS and any(map(is_rounded, value))
+    return hasattr(value, "dtype") and str(value.dtype).endswith(("float32", "float16"))
+
+
+def as_array(value: Any, dtype: type = float) -> np.ndarray:
+    """Numbers in any form. NumPy alone refuses a tensor that is bfloat16 or carries a derivative."""
+    return np.asarray(value.detach().cpu().double() if hasattr(value, "detach") else value, dtype=dtype)
 
 
 def _plain(*values: Any) -> tuple[Any, ...] | None:
@@ -47,6 +60,7 @@ class Box:
     search_lower: np.ndarray
     search_upper: np.ndarray
     names: tuple[str, ...] | None
+    rounded: bool  # whether its limits were given with fewer digits than float64
     starts_at_centre: ClassVar[bool] = False  # whether the centre is a considered first guess
 
     def __init__(
@@ -68,9 +82,10 @@ class Box:
         if plain in _KNOWN:
             vars(self).update(_KNOWN[plain])
             return
+        object.__setattr__(self, "rounded", is_rounded([lower, upper]))
         for key, value in given.items():
             try:
-                given[key] = np.asarray(value, dtype=bool if key.startswith("search") else float)
+                given[key] = as_array(value, bool if key.startswith("search") else float)
             except (TypeError, ValueError):
                 raise InputError(f"Box.{key}", value, "give a number, or a list or array of numbers.") from None
         if shape is None:
@@ -155,8 +170,11 @@ class Choices(Box):
 
     def __init__(self, values: Any, *, labels: Sequence[str] | None = None) -> None:
         indexed = isinstance(values, int | np.integer) and not isinstance(values, bool)
+        if (count := values if indexed else _length(values)) > MAX_CHOICES:
+            cure = f"there may be at most {MAX_CHOICES:,} actions; use fewer, or a Box for a continuous action."
+            raise InputError("Choices", count, cure)
         try:
-            rows = np.arange(float(values)) if indexed else np.array(np.asarray(values), dtype=float)
+            rows = np.arange(float(values)) if indexed else as_array(values).copy()
         except (TypeError, ValueError, RuntimeError):
             rows = np.array(np.nan)
         if not (rows.ndim and rows.size and np.isfinite(rows).all()):
@@ -167,6 +185,7 @@ class Choices(Box):
         super().__init__(rows.min(0), rows.max(0))
         rows.flags.writeable = False
         object.__setattr__(self, "values", rows)
+        object.__setattr__(self, "rounded", is_rounded(values))
         object.__setattr__(self, "indexed", indexed)
         object.__setattr__(self, "labels", None if labels is None else tuple(map(str, labels)))
 
@@ -198,3 +217,8 @@ class Choices(Box):
             return self.labels[position]
         entries = ", ".join(f"{value:.6g}" for value in self.values[position].ravel())
         return f"a = [{entries}]" if self.shape else f"a = {entries}"
+
+
+def _length(values: Any) -> int:
+    """Without building an array, which a long range could not be."""
+    return len(values) if isinstance(values, Sized) and getattr(values, "ndim", None) != 0 else 0

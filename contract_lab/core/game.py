@@ -89,6 +89,7 @@ class Profiles(Choices):
             raise InputError("action", counts, f"these make over {MAX_PROFILES:,} profiles; use fewer, or a Box.")
         super().__init__(np.array(list(itertools.product(*(choices.values for choices in each)))))
         object.__setattr__(self, "indexed", each[0].indexed)
+        object.__setattr__(self, "rounded", any(choices.rounded for choices in each))
         object.__setattr__(self, "each", tuple(each))
 
     @property

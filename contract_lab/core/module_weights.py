@@ -32,7 +32,8 @@ class ModuleWeights(Box):
     starts_at_centre: ClassVar[bool] = True
 
     def __init__(self, module: Module) -> None:
-        own = copy.deepcopy(module).to("cpu", torch.float64).eval()
+        with torch.inference_mode(False):  # autograd cannot use a copy that is made in that mode
+            own = copy.deepcopy(module).to("cpu", torch.float64).eval()
         if any(map(torch.nn.parameter.is_lazy, own.parameters())):
             raise InputError("contract", type(module).__name__, "its lazy layers have no weights yet; call it once.")
         weights = [weight.detach().flatten().numpy() for weight in _trainable(own)]

@@ -6,13 +6,13 @@ import abc
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from contract_lab.core.domains import Box, Choices
+from contract_lab.core.domains import Box, Choices, as_array, is_rounded
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.module_weights import ModuleWeights, is_module, taking_module
 
@@ -86,6 +86,7 @@ class Problem:
     wage: Function | None = None
     free_schedule: bool = False
     rising: bool = False
+    _rounded_params = frozenset[str]()
 
     def __post_init__(self) -> None:
         for key in ("principal", "agent"):
@@ -98,11 +99,23 @@ class Problem:
             raise InputError("rising", True, cure)
         constraints = {k: c if isinstance(c, Constraint) else Constraint(c) for k, c in self.constraints.items()}
         object.__setattr__(self, "constraints", constraints)
+        self._note_rounded(self.params)
         object.__setattr__(self, "params", {name: _as_number(name, value) for name, value in self.params.items()})
         if is_module(self.contract):
             object.__setattr__(self, "contract", ModuleWeights(self.contract))  # type: ignore[arg-type]
         if isinstance(self.contract, ModuleWeights):
             self._hand_out_modules(self.contract, constraints)
+
+    def _note_rounded(self, params: Mapping[str, Any], earlier: Iterable[str] = ()) -> None:
+        """Remember which parameters came with fewer digits than the float64 in which they are kept."""
+        names = [name for name, value in params.items() if type(value) is not float and is_rounded(value)]
+        object.__setattr__(self, "_rounded_params", frozenset([*names, *earlier]))
+
+    @property
+    def rounded(self) -> bool:
+        """Whether a number outside its functions was given with fewer digits than float64."""
+        boxes, others = (self.action_box, self.contract_box), [self.reservation_utility, self.target_action]
+        return bool(self._rounded_params) or any(box.rounded for box in boxes) or is_rounded(others)
 
     def _hand_out_modules(self, weights: ModuleWeights, constraints: dict[str, Constraint]) -> None:
         if self.settle is not None or self.free_schedule:
@@ -125,8 +138,11 @@ class Problem:
             if name not in self.params:
                 raise InputError(name, value, f"the problem has no such parameter; {suggest(name, self.params)}")
         if isinstance(self.owner, OwnedFunction):
-            return self.owner.rebuild(self, changes)
-        return dataclasses.replace(self, params={**self.params, **changes})
+            changed = self.owner.rebuild(self, changes)
+        else:
+            changed = dataclasses.replace(self, params={**self.params, **changes})
+        changed._note_rounded(changes, self._rounded_params - changes.keys())
+        return changed
 
     @property
     def numbers(self) -> Mapping[str, Any]:
@@ -206,10 +222,8 @@ def _identity(value: Any) -> Hashable:
 def _as_number(name: str, value: Any) -> float | np.ndarray:
     if type(value) is float and value == value:
         return value
-    if "float32" in str(getattr(value, "dtype", "")):
-        raise InputError(f"params.{name}", value, "this is float32, which holds 7 digits; create it as float64.")
     try:
-        array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value, dtype=float)
+        array = as_array(value)
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if np.isnan(array).any():

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import gc
 import os
 import re
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
-from torch.distributions import Distribution
 
 from contract_lab.core.errors import InputError
+from contract_lab.core.modes import IN_FLOAT64
 from contract_lab.core.problem import Problem
+from contract_lab.core.process import SharedSetting, WhileAlone
 from contract_lab.core.settings import MAX_DIMENSION, Integration
 
 BYTES_PER_VARIABLE = 800  # working vectors of the matrix-free solver, for one entry of a or t
 BYTES_PER_STORED = 200  # the box, the solution and its history, for one entry in one lane
 BYTES_PER_DRAW = 400  # autograd's temporaries, for one entry of one sample
+TORCH_DEFAULTS = IN_FLOAT64  # as the rules of integration name it
 
 
 def available_memory() -> int:
@@ -75,26 +77,13 @@ def check_device(device: str) -> None:
         raise InputError("device", device, f"it cannot hold float64 tensors here ({reason}); use cpu.") from None
 
 
-class SharedSetting:
-    """A process-wide setting that holds while any thread is inside. `apply` makes it, and returns how to undo it."""
-
-    def __init__(self, apply: Callable[[], Callable[[], None]]) -> None:
-        self._apply, self._lock, self._users = apply, threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._restore = self._apply()
-            self._users += 1
-
-    def __exit__(self, *details: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._restore()
-
-
 def _pause_collector() -> Callable[[], None]:
+    pause = WhileAlone(_disable_collector)
+    pause.__enter__()
+    return pause.__exit__
+
+
+def _disable_collector() -> Callable[[], None]:
     restore = gc.enable if gc.isenabled() else gc.disable
     gc.disable()
     return restore
@@ -104,20 +93,34 @@ def _pause_collector() -> Callable[[], None]:
 COLLECTOR_PAUSED = SharedSetting(_pause_collector)
 
 
-def _set_torch_defaults() -> Callable[[], None]:
-    dtype, validate = torch.get_default_dtype(), Distribution._validate_args
-    torch.set_default_dtype(torch.float64)
-    Distribution.set_default_validate_args(False)
-    warn_of_slow_vmap = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
-    warn_of_slow_vmap(False)  # about a vmap that the user never wrote
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """This thread's torch calls use no others. `torch.set_num_threads` would bind every thread started meanwhile."""
+    count, setters = torch.get_num_threads(), _thread_setters()
+    if setters is None:
+        with WhileAlone(_use_one_thread):
+            yield
+        return
+    set_openmp, set_mkl = setters
+    set_openmp(1)
+    mkl_count = set_mkl(1)
+    try:
+        yield
+    finally:
+        set_openmp(count)
+        set_mkl(mkl_count)
 
-    def restore() -> None:
-        torch.set_default_dtype(dtype)
-        Distribution.set_default_validate_args(validate)
-        warn_of_slow_vmap(True)
 
+@functools.cache
+def _thread_setters() -> tuple[Callable[[int], int], Callable[[int], int]] | None:
+    """OpenMP's and MKL's own, which act on the calling thread, where torch is built with both."""
+    with contextlib.suppress(OSError, AttributeError):
+        library = ctypes.CDLL(torch._C.__file__)
+        return library.omp_set_num_threads, library.MKL_Set_Num_Threads_Local
+    return None
+
+
+def _use_one_thread() -> Callable[[], None]:
+    restore = functools.partial(torch.set_num_threads, torch.get_num_threads())
+    torch.set_num_threads(1)
     return restore
-
-
-# New tensors are float64, and distributions do not branch on their values.
-TORCH_DEFAULTS = SharedSetting(_set_torch_defaults)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from contract_lab.core.certificate import Certificate, html_table, text_table, vector
 from contract_lab.core.errors import InputError, suggest
+from contract_lab.core.modes import IN_FLOAT64, entry_point, promoted
 from contract_lab.core.module_weights import ModuleWeights
 from contract_lab.core.pay_table import QUANTILES, contract_rows
 from contract_lab.core.problem import OwnedFunction, Problem, call
@@ -68,6 +69,7 @@ class Solution:
     outcomes: Tensor | None = None  # of a free schedule: t[i] is the wage at outcomes[i]
     notes: tuple[str, ...] = ()
     sensitivity: Callable[[str], Statics] | None = None
+    promotes: bool = False  # whether the model's constants had to be copied, as they must be whenever it is called
 
     @property
     def converged(self) -> bool:
@@ -79,6 +81,7 @@ class Solution:
         return self.certificate.remedy or self.status.remedy
 
     @property
+    @entry_point
     def module(self) -> torch.nn.Module:
         """A float64 copy of the module that was given as the contract, with the best weights."""
         box = self.problem.contract_box
@@ -86,6 +89,7 @@ class Solution:
             raise InputError("contract", type(box).__name__, "this contract is not an nn.Module; read solution.t.")
         return box.trained(self.t)
 
+    @entry_point
     def statics(self, name: str) -> Statics:
         """Derivatives of t*, a* and u1* in a named parameter, by implicit differentiation at this solution."""
         if name not in self.problem.params:
@@ -97,16 +101,19 @@ class Solution:
             raise NotConvergedError(self)
         if self.sensitivity is None:
             raise InputError("statics", name, "this needs an exact optimum; solve with the newton solver.")
-        return self.sensitivity(name)
+        with IN_FLOAT64:  # a box that is a function of the parameters is worked out again
+            return self.sensitivity(name)
 
+    @entry_point
     def wage_quantiles(self) -> list[tuple[float, float, float]]:
         """(probability, outcome, wage) of a free schedule at quantiles of the outcome under `a`; otherwise empty."""
         x, problem = self.outcomes, self.problem
         if x is None or x.shape != self.t.shape or not x.is_floating_point() or not self.a.isfinite().all():
             return []
         params = {name: self.t.new_tensor(value) for name, value in problem.params.items()}
-        law = call(problem.noise, (self.a, self.t[:1]), params) if callable(problem.noise) else problem.noise
-        return _at_quantiles(law, x, self.t)
+        with IN_FLOAT64:
+            law = call(problem.noise, (self.a, self.t[:1]), params) if callable(problem.noise) else problem.noise
+            return _at_quantiles(promoted(law), x, self.t)
 
     def to_frame(self) -> DataFrame:
         """One row: parameters, status, contract, action and utilities."""

@@ -13,6 +13,7 @@ from torch.distributions import Bernoulli, Categorical
 
 from contract_lab.core.choice_solution import ChoiceSolution
 from contract_lab.core.game import Game
+from contract_lab.core.modes import entry_point
 from contract_lab.core.problem import call
 from contract_lab.core.repeated_solution import RepeatedSolution
 from contract_lab.core.settings import Integration
@@ -35,6 +36,7 @@ from contract_lab.noise.quantiles import at_scores
 POINTS, BINS = 201, 25
 
 
+@entry_point
 @torch.no_grad()
 def curves(solution: Solution, kinds: Collection[str] = ("wage", "agent", "actions")) -> dict[str, Any]:
     """`agent` for a scalar action, and `wage` where the problem states one for a scalar outcome."""

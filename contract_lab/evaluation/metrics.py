@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.game import Game
+from contract_lab.core.modes import entry_point
 from contract_lab.core.settings import Integration, Newton
 from contract_lab.core.solution import Solution
 from contract_lab.core.stored_format import METRICS
@@ -36,6 +37,7 @@ class Score:
     beaten: bool  # an exact reference pays the principal more than this exact solution does
 
 
+@entry_point
 @torch.no_grad()
 def score(
     environments: Sequence[Any],

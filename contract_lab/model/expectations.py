@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.domains import Choices
+from contract_lab.core.modes import promoted
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Constraint, Params, Problem, call
 from contract_lab.model.batch import Batch
@@ -26,7 +27,7 @@ PRINCIPAL, AGENT, FIRST_CONSTRAINT = 0, 1, 2  # positions in a model's outputs
 
 def noise_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
     """The distribution of the noise at shaped `a` and `t`."""
-    return as_law(call(problem.noise, (a, t), params) if callable(problem.noise) else problem.noise)
+    return as_law(promoted(call(problem.noise, (a, t), params) if callable(problem.noise) else problem.noise))
 
 
 def shaped_action(problem: Problem, a: Tensor) -> Tensor:

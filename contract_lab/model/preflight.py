@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch.distributions import Distribution
 from contract_lab.core.domains import Choices
 from contract_lab.core.errors import InputError
 from contract_lab.core.game import OWN, Game
+from contract_lab.core.modes import finding_promotions
 from contract_lab.core.problem import Params, Problem, WholeModelFunction, arguments, call
 from contract_lab.core.settings import Integration
 from contract_lab.model.batch import Batch, typical_point
@@ -20,7 +22,7 @@ from contract_lab.model.expectations import Model, as_vector, noise_law, shaped_
 from contract_lab.model.games import GameModel, check_agents
 from contract_lab.model.mapping import choose_mapping
 from contract_lab.model.precision import PrecisionWatch, model_context
-from contract_lab.model.probing import probes_of
+from contract_lab.model.probing import probes_of, visit_branches
 from contract_lab.noise.applied_laws import has_density
 from contract_lab.noise.branches import branches_of, is_continuous
 from contract_lab.noise.choice import choose_rule
@@ -29,6 +31,7 @@ from contract_lab.noise.parameters import parameters_of
 from contract_lab.noise.rules import Rule
 
 
+@finding_promotions()
 def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) -> Model:
     """Check the batch's problem, choose its integration rule, and find out whether it can be vectorised."""
     problem = batch.problem
@@ -50,6 +53,7 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
             size = len(as_vector(_run(f"constraints.{name}", constraint.function, args, params)))
             model.constraint_names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
             model.equalities += [constraint.equality] * size
+        _try_the_rest(problem, args, params)
         if law is not None:
             with torch.no_grad():
                 model.rule = choose_rule(probes_of(model, crn), crn, prefer_quadrature)
@@ -60,7 +64,24 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
     model.constraint_names += model.participants
     model.equalities += [False] * len(model.participants)
     choose_mapping(model)
+    if model.branches:
+        visit_branches(model)
     return model
+
+
+def _try_the_rest(problem: Problem, args: tuple[Tensor, ...], params: Params) -> None:
+    """Call the functions that no expectation does, to see their constants. A fault is reported where each is used."""
+    a, t, *x = (value.detach().clone() for value in args)
+    calls: list[tuple[Any, tuple[Tensor, ...], Any]] = [
+        (problem.settle, (a, t), params),
+        (problem.wage, (t, *x), params),
+    ]
+    calls += [(given, (), problem.params) for given in (problem.action, problem.contract, problem.target_action)]
+    calls += [(problem.action_box.projection, (a,), {}), (problem.contract_box.projection, (t,), {})]
+    for function, given, named in calls:
+        if callable(function):
+            with contextlib.suppress(Exception):
+                call(function, given, named)
 
 
 def _typical_action(batch: Batch) -> Tensor:
@@ -80,13 +101,15 @@ def _run(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], param
         try:
             value = call(function, args, params)
         except (RuntimeError, TypeError, IndexError) as error:
-            if watch.found is None:
-                shapes = f"a of shape {tuple(args[0].shape)} and t of shape {tuple(args[1].shape)}"
-                raise InputError(key, function, f"it fails on {shapes}; use torch operations only. {error}") from error
-    if watch.found is not None:
-        raise InputError(
-            key, function, f"it uses a {watch.found} tensor; create every tensor with dtype=torch.float64."
-        )
+            shapes = f"a of shape {tuple(args[0].shape)} and t of shape {tuple(args[1].shape)}"
+            raise InputError(key, function, f"it fails on {shapes}; use torch operations only. {error}") from error
+    for dtype, result in watch.casts:
+        fault = f"it returns {dtype}" if result is value else f"it casts a variable to {dtype}"
+        cure = "which loses digits; remove the cast, since float32 constants and modules are promoted to float64."
+        raise InputError(key, function, f"{fault}, {cure}")
+    if watch.writes_constant:
+        cure = "it writes into a tensor that is float32 or was made in inference mode; write into a clone() of it."
+        raise InputError(key, function, cure)
     return value
 
 
@@ -105,9 +128,6 @@ def _checked_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
         cure = "a free schedule needs a law with log_prob(), so no atom, tuple or sample; give the wage a formula."
         raise InputError("noise", type(law).__name__, cure)
     for owner, name, value, limit in parameters_of(law):
-        if value.dtype == torch.float32:
-            cure = "this is float32; write noise=lambda a, t: ..., inside which numbers become float64."
-            raise InputError(f"noise.{name}", value.tolist(), cure)
         if not value.requires_grad and not limit.check(value).all():
             raise InputError(f"noise.{name}", value.tolist(), f"{owner} needs {limit}.")
     return law

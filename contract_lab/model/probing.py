@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from contract_lab.core.domains import Choices
 from contract_lab.core.problem import Params
 from contract_lab.core.settings import Integration
 from contract_lab.model.batch import Batch, Bounds, typical_point
@@ -23,6 +25,7 @@ SHARES = ((0.97, 0.93), (0.06, 0.11), (0.61, 0.29))  # of the way across the act
 OPEN_SIDE = 3.0  # scales from the centre at which an open side is taken to end
 NUDGE = 1e-6  # too small to change a parameter that is read as a whole number
 MAX_LANES = 6  # that are probed besides the first
+VISITED_CHOICES, VISITED_NODES = 64, 16  # at most, in a look for branches
 _FAILURES = (RuntimeError, ValueError, IndexError, ArithmeticError)  # of a user's function where it has no meaning
 
 
@@ -45,6 +48,17 @@ def probes_of(model: Model, crn: Integration) -> Probes:
         law = noise_law(model.problem, *model.shaped(a * torch.nan, t * torch.nan), unknown)
         blank = law if _blocks(law) == blocks else None
     return Probes(spread, blank, model.batch.device)
+
+
+def visit_branches(model: Model) -> None:
+    """Call a model that branches in Python at points that lie far apart, so that each branch's constants are seen."""
+    points, box, nodes = list(_points(model.batch)), model.problem.action_box, model.nodes()[0]
+    if isinstance(box, Choices):
+        actions = model.batch.tensor(box.values[:: math.ceil(box.count / VISITED_CHOICES)])
+        points += [(a.flatten(), *points[0][1:]) for a in actions]
+    for point in points:
+        with contextlib.suppress(*_FAILURES):
+            model.expectations(*point, nodes[:: math.ceil(len(nodes) / VISITED_NODES)])
 
 
 def _points(batch: Batch) -> Iterator[tuple[Tensor, Tensor, Params]]:
