@@ -9,7 +9,6 @@ from scipy import integrate, optimize, stats
 from torch import distributions as D
 
 import contract_lab as cl
-from contract_lab.model.dependence import Dependence, dependence_on
 
 
 def tensor(values):
@@ -220,23 +219,6 @@ def test_a_free_wage_on_continuous_output():
     assert solution.u1 == pytest.approx(4 - moment(y, 1, 2), abs=1e-8)
     assert solution.certificate.evidence == "proof"
     assert solution.by_action[0].cost == pytest.approx(0.75**2)
-
-
-@pytest.mark.parametrize(
-    ("function", "expected"),
-    [
-        (lambda t: (3 * t.flip(0) - t.mean()).cumsum(0) / 2, Dependence.AFFINE),
-        (lambda t: torch.where(tensor([1, 0, 1]) > 0, t, -t) @ tensor([1, 2, 3]), Dependence.AFFINE),
-        (lambda t: t.clamp(max=1e9).sum(), Dependence.SEPARABLE),
-        (lambda t: (t * tensor([0, 1, 0])).sum().sqrt() + t[0] * t[0], Dependence.SEPARABLE),
-        (lambda t: (t[0] + 1e-30 * t[1]).sqrt(), Dependence.ENTANGLED),
-        (lambda t: torch.where(t[0] > 1e9, t[1], 0.0), Dependence.ENTANGLED),
-        (lambda t: t[0] if t[1] > 0 else t[2], Dependence.ENTANGLED),
-        (lambda t: t.max(), Dependence.ENTANGLED),
-    ],
-)
-def test_the_form_is_read_from_the_operations(function, expected):
-    assert dependence_on(tensor([1, 2, 3]), function) == expected
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,11 @@ LAYERS = [
     {"dispatch"},
     {"verify"},
     {"solvers", "environments"},
+    {"forms"},
     {"kernels"},
     {"model"},
     {"noise"},
+    {"numerics"},
     {"core"},
 ]
 

@@ -84,13 +84,17 @@ class Certificate:
     def _bounds(self) -> list[tuple[str, str]]:
         bounds = f"[{_number(self.lower_bound, '.10g')}, {_number(self.upper_bound, '.10g')}]"
         return [
-            ("Bounds on the best u1", f"{bounds}, a gap of {_number(self.upper_bound - self.lower_bound)}"),
+            ("Lower bound on the best u1", _number(self.lower_bound, ".10g"))
+            if math.isnan(self.upper_bound)
+            else ("Bounds on the best u1", f"{bounds}, a gap of {_number(self.upper_bound - self.lower_bound)}"),
             ("Agent's gain from deviating", _number(self.deviation_gain)),
             ("Relative miss of a promise", _number(self.constraint_violation)),
             self._evidence(),
         ]
 
     def _evidence(self) -> tuple[str, str]:
+        if self.evidence == "proof" and not self.upper_bound > -math.inf:
+            return "Proved", f"no contract meets the constraints; {self.searched}"
         if self.evidence == "proof":
             return "Proved", f"no contract gives u1 above {_number(self.upper_bound, '.10g')}; {self.searched}"
         return f"{'Local check' if self.evidence == 'local' else 'Searched'} (evidence, not proof)", self.searched

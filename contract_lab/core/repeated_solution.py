@@ -59,7 +59,7 @@ class RepeatedSolution(Solution):
         return self.plans[self._table(date)].value_at(self._kept(promise, date))[()]
 
     def bounds(self, promise: Any, date: int = 0) -> tuple[Any, Any]:
-        """What the policy is proved to earn, and what no contract can beat."""
+        """What the policy is proved to earn, and what no contract can beat, which is infinite without a proof."""
         return self.value(promise, date), self.ceilings[self._table(date)].value_at(self._kept(promise, date))[()]
 
     def policy(self, promise: float | None = None, date: int = 0) -> tuple[Plan, ...]:

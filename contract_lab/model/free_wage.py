@@ -15,6 +15,7 @@ from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Function, Params, call
 from contract_lab.model.expectations import Model, as_vector, map_rows, noise_law
 from contract_lab.model.precision import model_context
+from contract_lab.model.rewrites import Mapped
 from contract_lab.noise.applied_laws import has_density
 from contract_lab.noise.counts import log_density
 from contract_lab.noise.laws import support_of
@@ -109,7 +110,13 @@ class FreeWage:
             return as_vector(call(function, (*self.model.shaped(a, w), x), self.params))
 
         def row(a: Tensor, w: Tensor) -> Tensor:
-            return map_rows(lambda w, x: one(a, w, x), self.model.maps_nodes, w, x)
+            try:
+                return map_rows(functools.partial(one, a), self.model.maps_nodes, w, x)
+            except RuntimeError:
+                if self.model.maps_points:
+                    raise
+            # Python reads the action or the wage, and only here does it show which.
+            return map_rows(functools.partial(one, a), Mapped.BY_LOOP, w, x)
 
         return self._map(lambda a: row(a, w), a) if w.ndim == 1 else self._map(row, a, w)
 

@@ -14,6 +14,7 @@ from greenlet import getcurrent, greenlet
 LANES_AT_ONCE = 32  # more save little, and hold up the progress and the saving of results
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_UNSERVED = object()
 
 
 class _Request(NamedTuple):
@@ -34,29 +35,34 @@ def together(serve: Callable[[list[Item]], Sequence[Result]], kind: Hashable, it
     lane = getcurrent()
     if kind is None or not isinstance(lane, _Lane) or lane.parent is None:
         return serve([item])[0]
-    return lane.parent.switch(_Request(serve, kind, item))
+    answer = lane.parent.switch(_Request(serve, kind, item))
+    return serve([item])[0] if answer is _UNSERVED else answer
 
 
 def in_lockstep(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`work` on each item."""
+    """`work` on each item. An error in serving a request is raised in the lane that made it."""
     lanes = [_Lane(work) for _ in items]
     for lane in lanes:
         lane.gr_context = contextvars.copy_context()
-    states: list[Any] = [lane.switch(item) for lane, item in zip(lanes, items, strict=True)]
-    while not all(lane.dead for lane in lanes):
-        groups: dict[Hashable, list[int]] = {}
-        for place, lane in enumerate(lanes):
-            if not lane.dead:
-                groups.setdefault(states[place].kind, []).append(place)
-        for places in groups.values():
-            answers = _served([states[place] for place in places])
-            for place, answer in zip(places, answers, strict=True):
-                states[place] = lanes[place].switch(answer)
-    return states
+    try:
+        states: list[Any] = [lane.switch(item) for lane, item in zip(lanes, items, strict=True)]
+        while not all(lane.dead for lane in lanes):
+            groups: dict[Hashable, list[int]] = {}
+            for place, lane in enumerate(lanes):
+                if not lane.dead:
+                    groups.setdefault(states[place].kind, []).append(place)
+            for places in groups.values():
+                answers = _served([states[place] for place in places])
+                for place, answer in zip(places, answers, strict=True):
+                    states[place] = lanes[place].switch(answer)
+        return states
+    finally:
+        for lane in lanes:  # one that is left waiting would hold its stack for good
+            lane.throw()
 
 
 def _served(requests: list[_Request]) -> Sequence[Any]:
     try:
         return requests[0].serve([request.item for request in requests])
-    except RuntimeError:  # vmap cannot take a parameter that the model reads; any other fault is raised again
-        return [request.serve([request.item])[0] for request in requests]
+    except Exception:  # vmap cannot take a parameter that the model reads, or one of the lanes is at fault
+        return [_UNSERVED] * len(requests)

@@ -15,7 +15,6 @@ from torch import Tensor
 from contract_lab.core.domains import Choices
 from contract_lab.core.problem import Constraint, Params, arguments, call
 from contract_lab.model.batch import Bounds
-from contract_lab.model.dependence import Dependence, dependence_on
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, Model, as_vector, map_rows
 from contract_lab.model.free_wage import LEAST_CHANCE, FreeWage, refusal
 from contract_lab.model.outcome_grids import Outcomes
@@ -77,6 +76,12 @@ class Menu:
     def at(self, params: Params) -> Menu:
         """The same menu under other parameters, which may carry derivatives."""
         return type(self)(self.model, self.lane, self.incentives, params)
+
+    def as_written(self) -> Menu:
+        """The same values by the user's own operations, without those that guard the slopes of roots."""
+        model = copy.copy(self.model)
+        model.has_edges = False
+        return type(self)(model, self.lane, self.incentives, self.params)
 
     def requirements(self, action: int) -> Requirements:
         """Deviations, then constraints, then participation."""
@@ -154,28 +159,16 @@ class Menu:
         return torch.where(start + step < bounds.upper, start + step, start - step)
 
     @functools.cached_property
-    def dependence(self) -> Dependence:
-        """Of every action's values on the contract."""
-        if self.projection is not None:
-            return Dependence.ENTANGLED
-        copies = self.some_contract.repeat(len(self.actions), 1)
-        return dependence_on(copies, lambda t: self.blocks(self.everyone, t))
-
-    @functools.cached_property
     def order_columns(self) -> np.ndarray:
-        """Those that say that the contract's entries rise: a constraint that is exactly t.diff(), if there is one."""
+        """Those that say that the contract's entries rise: a constraint that is t.diff() at an uneven contract."""
         size, start = len(self.some_contract), FIRST_CONSTRAINT + sum(map(len, self._names(True).values()))
         t = (self.some_contract * (2 + torch.arange(size).to(self.actions).sin())).repeat(len(self.actions), 1)
         for name, entries in self._names(False).items():
             one = functools.partial(self._certain, self.model.constraints[name])
-
-            def found(t: Tensor, one: functools.partial[Tensor] = one) -> Tensor:
-                with model_context(t.device):
-                    return map_rows(one, self.model.maps_points, self.actions, t)
-
             fits = len(entries) == size - 1 and not self.model.constraints[name].equality
-            if fits and torch.equal(found(t), t.diff()) and dependence_on(t, found) == Dependence.AFFINE:
-                return np.arange(start, start + size - 1)
+            with model_context(t.device):
+                if fits and torch.equal(map_rows(one, self.model.maps_points, self.actions, t), t.diff()):
+                    return np.arange(start, start + size - 1)
             start += len(entries)
         return np.zeros(0, int)
 
@@ -268,13 +261,14 @@ class ScheduleMenu(Menu):
         """It leaves out the columns of a rising schedule's order, which come last."""
         return torch.cat(self._terms(actions, moved), 2)
 
+    def at_outcomes(self, actions: Tensor, t: Tensor) -> list[Tensor]:
+        """[points, outcomes, entries] for each utility and constraint."""
+        constraints = [self.model.constraints[name].function for name in [*self._names(True), *self._names(False)]]
+        functions = (self.problem.principal, self.problem.agent, *constraints)
+        return [self.wage.values(function, self.actions[actions], t, self.outcomes.x) for function in functions]
+
     def contracts(self, t: Tensor) -> Tensor:
         return t
-
-    @functools.cached_property
-    def dependence(self) -> Dependence:
-        copies = self.some_contract.repeat(len(self.actions), 1)
-        return dependence_on(copies, lambda t: self.blocks(self.everyone, t), Dependence.SEPARABLE)
 
     @functools.cached_property
     def order_columns(self) -> np.ndarray:
@@ -293,8 +287,5 @@ class ScheduleMenu(Menu):
         return super()._name_columns() + [(f"rising[{step}]", False) for step in steps]
 
     def _terms(self, actions: Tensor, t: Tensor) -> list[Tensor]:
-        """[points, outcomes, entries] for each utility and constraint, weighted by the outcome's chance."""
-        constraints = [self.model.constraints[name].function for name in [*self._names(True), *self._names(False)]]
-        mass, a = self.mass[actions, :, None], self.actions[actions]
-        functions = (self.problem.principal, self.problem.agent, *constraints)
-        return [mass * self.wage.values(function, a, t, self.outcomes.x) for function in functions]
+        """The same as `at_outcomes`, weighted by each outcome's chance."""
+        return [self.mass[actions, :, None] * values for values in self.at_outcomes(actions, t)]

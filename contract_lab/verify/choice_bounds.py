@@ -1,4 +1,4 @@
-"""A proved bound on what each of finitely many actions is worth to the principal."""
+"""A bound on what each of finitely many actions is worth to the principal."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.model.dependence import Dependence
+from contract_lab.forms.premises import Premise
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.menu import NOBODY, Menu, ScheduleMenu
 from contract_lab.solvers.choices.programs import Attempt
@@ -33,34 +33,33 @@ class _Lagrangians(NamedTuple):
 
 
 class Bound(NamedTuple):
-    value: float  # -inf for an action that is proved impossible, and inf where nothing is proved
-    rounding: float
+    value: float = math.inf  # -inf for an action that is impossible
+    rounding: float = 0.0
+    proved: bool = False  # otherwise it is only the most that a search of the Lagrangian found
 
 
-def proved_bounds(menu: Menu, attempts: dict[int, Attempt]) -> dict[int, Bound]:
+def dual_bounds(menu: Menu, premise: Premise, attempts: dict[int, Attempt]) -> dict[int, Bound]:
     """An action claimed to be impossible is so if its weighted rows, without u1, are negative under every contract."""
-    if menu.dependence == Dependence.ENTANGLED:
-        return dict.fromkeys(attempts, Bound(math.inf, 0.0))
+    if not premise.separable:
+        return dict.fromkeys(attempts, Bound())
     t = menu.bounds.clamp(menu.actions.new_tensor(np.stack([attempt.t for attempt in attempts.values()])))
-    lagrangians = _lagrangians(menu, attempts)
-    maximise = _affine if menu.dependence == Dependence.AFFINE else _separable
-    values, gain = maximise(menu, lagrangians, t)
+    lagrangians = _lagrangians(menu, attempts, np.zeros(0) if premise.affine else menu.order_columns)
+    values, gain = _affine(menu, lagrangians, t) if premise.affine else _separable(menu, premise, lagrangians, t)
     weighted = torch.where(lagrangians.weights != 0, lagrangians.weights * values, 0.0)
     most = (lagrangians.total(weighted.sum(1)) - lagrangians.constant + gain).nan_to_num(math.inf, math.inf, math.inf)
     rounding = CANCELLED / 100 * lagrangians.total(weighted.abs().sum(1)).nan_to_num(0.0, 0.0)
     bounds = {}
     for (action, attempt), value, error in zip(attempts.items(), most.tolist(), rounding.tolist(), strict=True):
-        impossible = attempt.outcome == Outcome.INFEASIBLE
-        bounds[action] = Bound((-math.inf if value < -error else math.inf) if impossible else value, error)
+        if attempt.outcome == Outcome.INFEASIBLE:
+            value = -math.inf if value < -error else math.inf
+        bounds[action] = Bound(value, error, premise.missing is None and value < math.inf)
     return bounds
 
 
-def _lagrangians(menu: Menu, attempts: dict[int, Attempt]) -> _Lagrangians:
+def _lagrangians(menu: Menu, attempts: dict[int, Attempt], ironed: np.ndarray) -> _Lagrangians:
+    """Without the rows of the `ironed` columns, for which `separable_gain` finds multipliers of its own."""
     owners, actions, weights, constants = [], [], [], []
     columns = menu.values(menu.everyone[:1], menu.some_contract[None]).shape[1]
-    ironed = (
-        menu.order_columns if menu.dependence != Dependence.AFFINE else np.zeros(0)
-    )  # `separable_gain` finds its own
     for owner, (action, attempt) in enumerate(attempts.items()):
         rows = menu.requirements(action)
         y = np.where(rows.equal, attempt.y, attempt.y.clip(0))
@@ -92,7 +91,7 @@ def _affine(menu: Menu, lagrangians: _Lagrangians, t: Tensor) -> tuple[Tensor, T
     return moved, affine_gain(total, sizes, t, menu.bounds)
 
 
-def _separable(menu: Menu, lagrangians: _Lagrangians, t: Tensor) -> tuple[Tensor, Tensor]:
+def _separable(menu: Menu, premise: Premise, lagrangians: _Lagrangians, t: Tensor) -> tuple[Tensor, Tensor]:
     owner, action = lagrangians.owner, lagrangians.action
 
     def terms(trials: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -107,7 +106,7 @@ def _separable(menu: Menu, lagrangians: _Lagrangians, t: Tensor) -> tuple[Tensor
     if len(menu.order_columns):
         on_a_grid = isinstance(menu, ScheduleMenu) and not menu.outcomes.complete
         order = menu.mass.mean(0) if on_a_grid else torch.ones_like(t[0])  # type: ignore[attr-defined]
-    return menu.values(action, t[owner]), separable_gain(terms, t, menu.bounds, SCAN_RATIO, order).gain
+    return menu.values(action, t[owner]), separable_gain(terms, t, menu.bounds, premise, SCAN_RATIO, order).gain
 
 
 def _utility(menu: Menu, wages: Tensor) -> Tensor:

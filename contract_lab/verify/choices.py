@@ -15,6 +15,7 @@ from torch import Tensor
 from contract_lab.core.certificate import Certificate
 from contract_lab.core.choice_solution import ChoiceSolution, Implementation
 from contract_lab.core.solution import Statics
+from contract_lab.forms.premises import Premise, menu_premise
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.menu import NOBODY, Menu, Requirements, ScheduleMenu
@@ -27,13 +28,18 @@ from contract_lab.solvers.choices.route import ChoicesProposal, fit_grid, progra
 from contract_lab.solvers.convex.linear import Outcome
 from contract_lab.solvers.tensors import ROUNDING, TINY
 from contract_lab.verify.active_bounds import active_bounds
-from contract_lab.verify.choice_bounds import Bound, proved_bounds
+from contract_lab.verify.choice_bounds import Bound, dual_bounds
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.grid_checks import allowed_on, mass_lost
 from contract_lab.verify.profiles import with_other_profiles
 
 STRETCH = 0.01  # share of itself by which each entry is moved, to see how much of a value the contract accounts for
 PROBE_SEED = 2**61  # far from any seed that a run is given
+
+_NO_METHOD = (
+    "This answer comes from a search, and has no proof: the utility of the wage is concave, but the convex method also "
+    "needs it smooth and strictly concave, and the same bounds on every wage."
+)
 
 
 class _Measured(NamedTuple):
@@ -61,11 +67,10 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
     attempt = attempts[action]
     t = menu.actions.new_tensor(attempt.t)
     measured = _measure(menu, action, t, allowed)
-    provable = proposal.programs.method != "search" and (
-        isinstance(menu, ScheduleMenu) or look.model.rule.kind != "sampling"
-    )
+    premise = _premise(menu)
+    by_duality = proposal.programs.method != "search" and not _is_sampled(menu)
     expected = range(len(menu.actions)) if menu.target is None else [menu.target]
-    bounds = dict.fromkeys(expected, Bound(math.inf, 0.0)) | (proved_bounds(menu, attempts) if provable else {})
+    bounds = dict.fromkeys(expected, Bound()) | (dual_bounds(menu, premise, attempts) if by_duality else {})
     considered = {x: _implementation(menu, x, attempts[x], bounds[x]) for x in attempts}
     found = Findings(
         u1=measured.worth(PRINCIPAL),
@@ -77,7 +82,12 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
         deviation_slack=_worst_deviation(measured)[1],
         gain_slack=allowed / 10 * measured.stakes + bounds[action].rounding + ROUNDING * abs(measured.worth(PRINCIPAL)),
         finite=bool(measured.values[action].isfinite().all() and not measured.values.isnan().any()),
+        none_feasible=all(
+            x in attempts and attempts[x].outcome == Outcome.INFEASIBLE and (bound.value < 0 or not by_duality)
+            for x, bound in bounds.items()
+        ),
         cause=_cause(menu, attempts, considered[action]),
+        notes=premise.notes or ((_NO_METHOD,) if not by_duality else ()),
         sensitivity=_sensitivity(proposal, allowed),
         record=functools.partial(
             ChoiceSolution,
@@ -89,13 +99,23 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
     if not _is_as_reported(proposal, menu) or action not in expected:
         return [_amended(found, constraint_violation=math.inf)]
     found = (
-        _with_proof(found, proposal, bounds, look) if provable else _with_search(found, proposal, menu, measured, look)
+        _with_duals(found, proposal, bounds, look)
+        if by_duality
+        else _with_search(found, proposal, menu, measured, look)
     )
     if isinstance(menu, ProfileMenu) and menu.incentives:
         found = with_other_profiles(found, menu, measured.values, action, float(measured.slack.max()))
     if isinstance(menu, ScheduleMenu) and (lost := mass_lost(menu.total_mass)) > allowed:
         found = dataclasses.replace(found, move=lost)
     return [found]
+
+
+def _is_sampled(menu: Menu) -> bool:
+    return not isinstance(menu, ScheduleMenu) and menu.model.rule.kind == "sampling"
+
+
+def _premise(menu: Menu) -> Premise:
+    return Premise("the noise is sampled", separable=False) if _is_sampled(menu) else menu_premise(menu)
 
 
 def _amended(found: Findings, **changes: object) -> Findings:
@@ -167,7 +187,7 @@ def _agent_certificate(menu: Menu, measured: _Measured, attempt: Attempt, allowe
     )
 
 
-def _with_proof(found: Findings, proposal: ChoicesProposal, bounds: dict[int, Bound], look: Look) -> Findings:
+def _with_duals(found: Findings, proposal: ChoicesProposal, bounds: dict[int, Bound], look: Look) -> Findings:
     """A bound that only rounding keeps from u1 is raised to it; one that u1 passes by more fails in the ladder."""
     most = max(bound.value for bound in bounds.values())
     excess = max(bound.value - bound.rounding - found.u1 for bound in bounds.values())
@@ -176,11 +196,12 @@ def _with_proof(found: Findings, proposal: ChoicesProposal, bounds: dict[int, Bo
     kind = f"{proposal.programs.method} program"
     which = f"the {kind} of the target" if len(bounds) == 1 else f"a {kind} for each of the {len(bounds)} actions"
     closed = abs(most - found.u1) <= found.gain_slack
+    proved = look.independent and all(bound.proved for bound in bounds.values())  # not by the solver's own rule
     found = _amended(
         found,
         principal_stationarity=0.0 if closed else math.nan,
-        upper_bound=most if look.independent else math.nan,  # the solver's own rule proves nothing of the true problem
-        evidence="proof" if closed and look.independent else "search",
+        upper_bound=most if proved else math.nan,
+        evidence="proof" if proved and (closed or most == -math.inf) else "search",
         contract_gain=0.0 if closed else math.nan,
         searched=f"every deviation; the dual of {which}",
     )
@@ -254,9 +275,11 @@ def _sensitivity(proposal: ChoicesProposal, allowed: float) -> Callable[[str], S
 
 def _implementation(menu: Menu, action: int, attempt: Attempt, bound: Bound) -> Implementation:
     record = functools.partial(Implementation, action=action, name=menu.choices.name(action))
-    proved = bound.value if bound.value < math.inf else math.nan
+    proved = bound.value if bound.proved else math.nan
     if attempt.outcome not in (Outcome.SOLVED, Outcome.INFEASIBLE):
-        return record(status="ruled_out" if attempt.outcome == Outcome.BEATEN else "unknown", upper_bound=proved)
+        return record(
+            status="ruled_out" if attempt.outcome == Outcome.BEATEN and bound.proved else "unknown", upper_bound=proved
+        )
     rows = menu.requirements(action)
     used = np.flatnonzero(attempt.y)
     weights = {int(rows.other[row]): float(attempt.y[row]) for row in used if rows.other[row] != NOBODY}
@@ -281,17 +304,18 @@ def _every_action(proposal: ChoicesProposal, look: Look) -> tuple[Implementation
     allowed, found = _allowed(proposal, menu), []
     attempts = try_actions(programs, range(len(menu.actions)), prune=False)
     regrid = isinstance(menu, ScheduleMenu) and menu.outcomes.panels is not None
-    unproved = dict.fromkeys(attempts, Bound(math.inf, 0.0))
-    bounds = unproved if programs.method == "search" else proved_bounds(menu, attempts)
+    premise = _premise(menu)
+    by_duality = programs.method != "search" and premise.separable
+    bounds = dual_bounds(menu, premise, attempts) if by_duality else dict.fromkeys(attempts, Bound())
     for action, attempt in attempts.items():
         own, bound = programs, bounds[action]
         if attempt.outcome == Outcome.SOLVED:
             if regrid:
                 own, attempt = fit_grid(programs, action, attempt)
-                bound = proved_bounds(own.menu, {action: attempt})[action]
+                bound = dual_bounds(own.menu, premise, {action: attempt})[action]
             measured = _measure(own.menu, action, menu.actions.new_tensor(attempt.t), allowed)
             gap = abs(bound.value - measured.worth(PRINCIPAL)) - bound.rounding
-            if (measured.misses > 10).any() or (programs.method != "search" and gap > allowed * measured.stakes):
+            if (measured.misses > 10).any() or (by_duality and gap > allowed * measured.stakes):
                 attempt = attempt._replace(outcome=Outcome.FAILED)
         found.append(_implementation(own.menu, action, attempt, bound))
     return tuple(found)

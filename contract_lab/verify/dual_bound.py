@@ -1,6 +1,7 @@
-"""Prove a bound on u1 from multipliers, by maximising the Lagrangian over every contract with the user's functions.
+"""Bound u1 from multipliers, by maximising the Lagrangian over every contract with the user's functions.
 
-Weak duality holds for any multipliers of the right sign, so nothing here trusts the solver that found them.
+Weak duality holds for any multipliers of the right sign, so nothing here trusts the solver that found them. The maximum
+is certain only under the premise of `forms/premises.py`. Without it the same scan is made finer, and is a search.
 """
 
 from __future__ import annotations
@@ -15,13 +16,17 @@ import scipy
 import torch
 from torch import Tensor
 
+from contract_lab.forms.premises import Premise
 from contract_lab.model.batch import Bounds
 
 FARTHEST = 1e12  # sizes from the claimed best wage out to which an open side is scanned
+ENDLESS = 1e100  # sizes; one more trial there shows a utility that never stops rising, as a log does
 NEAREST = 1e-7  # sizes; nearer than this a smooth term can gain only rounding
 CANCELLED = 1e-12  # share of the terms of a sum that may be left of them by rounding
-LEVEL = 1e-9  # the same for a slope along an open side, which would otherwise be multiplied by infinity
+DIFFERENCED = 1e-9  # the same for a multiplier that is worked out from differences
 WORKING_ENTRIES = 2**16  # trial wages evaluated at once
+SEARCHED = 1e-2, 1e2, 384  # sizes between which a search tries further wages on each side, and how many
+MOST_LANDMARKS = 512
 NUDGE = 1e-5  # sizes; differences over it give slopes to about its square
 
 # wages [trials, lagrangians, m] -> each entry's term of each Lagrangian, the sum of its parts' sizes, and the agent's
@@ -32,7 +37,7 @@ Terms = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 def affine_gain(slopes: Tensor, sizes: Tensor, t: Tensor, bounds: Bounds) -> Tensor:
     """[lagrangians] the most that an affine function gains from t, within the bounds. All are [lagrangians, m]."""
     room = torch.where(slopes > 0, bounds.upper - t, t - bounds.lower)
-    steep = slopes.abs() - torch.where(room.isinf(), LEVEL, CANCELLED) * sizes
+    steep = slopes.abs() - CANCELLED * sizes
     return torch.where(steep <= 0, 0.0, steep * room).sum(1)
 
 
@@ -42,16 +47,21 @@ class Scanned(NamedTuple):
     slopes: Tensor  # [lagrangians, m] of each term in its wage
 
 
-def separable_gain(terms: Terms, t: Tensor, bounds: Bounds, ratio: float, order: Tensor | None = None) -> Scanned:
+def separable_gain(
+    terms: Terms, t: Tensor, bounds: Bounds, premise: Premise, ratio: float, order: Tensor | None = None
+) -> Scanned:
     """The same for a sum of functions of one wage each, which are scanned over their whole range.
 
     Each trial lies `ratio` times as far from t as the last, so a term with one peak, concave up to it, gains at most
     `ratio` times what the best trial does. `order` [m] weighs the entries of a contract that must rise.
     """
     size = torch.where(t == 0, bounds.scale, torch.maximum(t.abs(), bounds.scale * NUDGE))
-    steps = NEAREST * ratio ** torch.arange(math.ceil(math.log(FARTHEST / NEAREST, ratio)) + 1).to(t)[:, None, None]
+    distances = np.append(NEAREST * ratio ** np.arange(math.ceil(math.log(FARTHEST / NEAREST, ratio)) + 1), ENDLESS)
+    steps = t.new_tensor(distances if premise.missing is None else np.union1d(distances, np.geomspace(*SEARCHED)))
+    landmarks = t.new_tensor(premise.landmarks[:: len(premise.landmarks) // MOST_LANDMARKS + 1])
     beside = torch.stack([t, bounds.clamp(t + NUDGE * size), bounds.clamp(t - NUDGE * size)])
-    trials = torch.cat([beside, _distinct(bounds.clamp(t + steps * size)), _distinct(bounds.clamp(t - steps * size))])
+    sides = [_distinct(bounds.clamp(t + sign * steps[:, None, None] * size)) for sign in (1, -1)]
+    trials = torch.cat([beside, *sides, bounds.clamp(landmarks[:, None, None].expand(-1, *t.shape))])
     pieces = map(terms, trials.split(max(len(beside), WORKING_ENTRIES // t.numel())))
     value, parts, utility = first = next(pieces)
     push = None if order is None else _order_multipliers((value[1] - value[2]) / (utility[1] - utility[2]), order)
@@ -60,7 +70,7 @@ def separable_gain(terms: Terms, t: Tensor, bounds: Bounds, ratio: float, order:
         gain = other - value[0] - CANCELLED * (other_parts + parts[0])
         if push is not None:
             pushed = push * (other_utility - utility[0])
-            gain = gain + pushed - LEVEL * pushed.abs()
+            gain = gain + pushed - DIFFERENCED * pushed.abs()
         best = torch.maximum(best, gain.nan_to_num(-math.inf, math.inf, -math.inf).amax(0))
     return Scanned(value[0].sum(1), ratio * best.sum(1), (value[1] - value[2]) / (beside[1] - beside[2]))
 

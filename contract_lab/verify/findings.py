@@ -44,6 +44,7 @@ class Findings:
     nearly_singular: bool = False  # explains a failure, and causes none
     cg_failed: bool = False
     unsettled: bool = False  # a second-order or one-sided test of the contract fails
+    none_feasible: bool = True  # that is proved, or a search for a feasible contract converged and found none
     no_equilibrium: bool = False  # a search under this contract found none
     cause: str | None = None  # a remedy more exact than the status's own, should the answer fail
     notes: tuple[str, ...] = ()

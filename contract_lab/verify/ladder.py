@@ -37,7 +37,7 @@ def status_of(found: Findings, end: End, incentives: bool, cross: CrossChecks) -
         (Status.UNBOUNDED_PRINCIPAL, found.principal_unbounded or end == End.RUNAWAY),
         (Status.INTEGRATION_ERROR, cross.divergent),
         (Status.NO_EQUILIBRIUM, found.no_equilibrium and not (settled and feasible)),
-        (Status.INFEASIBLE, not feasible and not spent),
+        (Status.INFEASIBLE, not feasible and found.none_feasible and not spent),
         (Status.AGENT_DEVIATES, tempted and (settled or not spent)),
         (Status.INDEFINITE_HESSIAN, incentives and found.indefinite and settled),
         (Status.CG_BREAKDOWN, incentives and found.cg_failed),

@@ -14,13 +14,14 @@ from contract_lab.core.certificate import Certificate
 from contract_lab.core.promises import Plans, Stage, no_plans
 from contract_lab.core.repeated import Repeated, Terms
 from contract_lab.core.repeated_solution import RepeatedSolution
+from contract_lab.forms.premises import stage_premise
 from contract_lab.model.expectations import shaped_action
 from contract_lab.model.menu import ScheduleMenu
 from contract_lab.solvers.repeated.economy import first_promise, gap_scale
 from contract_lab.solvers.repeated.route import RepeatedProposal
 from contract_lab.solvers.repeated.stage import both_utilities, read_stage, stage_menu
 from contract_lab.verify.findings import Findings, Look
-from contract_lab.verify.repeated_bound import proved_ceilings
+from contract_lab.verify.repeated_bound import dual_ceilings
 
 KEPT = 1e-10  # of the size of its terms, by which a promise or an incentive may miss: a hundred times the solver's aim
 CROSSED = 1e-8  # of u1: what such a miss can be worth where the value is steep, so that bounds which meet cross
@@ -48,7 +49,8 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     terms, stage = problem.terms, read_stage(menu)
     ask = first_promise(menu, stage, terms, incentives)
     plans, checks = _proved_plans(menu, stage, terms, proposal.plans)
-    ceilings = proved_ceilings(menu, stage, terms, proposal)
+    premise = stage_premise(menu)
+    ceilings, proved = dual_ceilings(menu, premise, stage, terms, proposal), premise.missing is None
     first, promise = plans[0], ask.promise if ask.exactly else claim.u2
     lower, upper = float(first.value_at(promise)), float(ceilings[0].lines_from(*ask).min())
     outside = max(first.promise[0] - promise, promise - first.promise[-1], ask.promise - promise, 0.0)
@@ -59,7 +61,10 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     pay = stage.price * np.interp(promise, first.promise, (stage.chances[first.action] * first.wages).sum(1))
     size, gap = gap_scale(stage, terms, lower, pay), proposal.assignment.settings.gap
     lower = upper if 0 < lower - upper <= CROSSED * size else lower
+    if not proved:  # the ceilings still tell whether the search has converged, but the user gets none
+        ceilings = [ceiling._replace(height=np.full_like(ceiling.height, math.inf)) for ceiling in ceilings]
     certificate = Certificate(
+        principal_stationarity=0.0 if abs(upper - lower) <= gap * size else math.nan,
         agent_stationarity=0.0,
         deviation_gain=worst.temptation if incentives else math.nan,
         deviation_action=menu.actions[worst.deviation].tolist() if tempted else None,
@@ -67,9 +72,9 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
         searched=f"promise keeping and incentives hold in all {sum(len(x.promise) for x in plans):,} plans"
         if feasible
         else "the policy is not feasible",
-        evidence="proof",
+        evidence="proof" if proved else "search",
         lower_bound=lower if feasible else -math.inf,
-        upper_bound=upper,
+        upper_bound=upper if proved else math.nan,
     )
     return Findings(
         u1=lower,
@@ -81,7 +86,9 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
         deviation_slack=KEPT * worst.terms,
         gain_slack=gap * size,
         finite=math.isfinite(lower),
-        cause=_cause(not feasible, (upper - lower) / size, gap),
+        none_feasible=False,  # a promise that cannot be kept is refused before the solve
+        cause=_cause(not feasible, (upper - lower) / size, gap, premise.missing),
+        notes=premise.notes,
         record=functools.partial(_record, menu, stage=stage, plans=tuple(plans), ceilings=tuple(ceilings)),
     )
 
@@ -129,9 +136,11 @@ def _expectations(
     return profit, utility, size
 
 
-def _cause(infeasible: bool, gap: float, allowed: float) -> str:
+def _cause(infeasible: bool, gap: float, allowed: float, missing: str | None) -> str:
     if infeasible:
         return "The policy misses a promise or an incentive. Rescale the utilities so that their changes are not tiny."
+    if missing is not None:
+        return f"Other wages may earn more than this policy does. The recursion needs concave utilities, and {missing}."
     return (
         f"The bounds on u1 hold, but differ by {gap:.1e} of its size, above solver.gap={allowed:g}. "
         "Raise that gap or outer_steps, or narrow the wage's bounds."

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from contract_lab.core.promises import Ceiling, Stage
 from contract_lab.core.repeated import Terms
+from contract_lab.forms.premises import Premise
 from contract_lab.model.menu import ScheduleMenu
 from contract_lab.solvers.repeated.economy import imitates, promise_range
 from contract_lab.solvers.repeated.route import Proof, RepeatedProposal
@@ -24,11 +25,13 @@ SCAN_RATIO = 10.0  # coarse, since a wage that is right gains nothing at any tri
 ROUNDING = 1e-15  # of the terms of a sum
 
 
-def proved_ceilings(menu: ScheduleMenu, stage: Stage, terms: Terms, proposal: RepeatedProposal) -> list[Ceiling]:
-    """By date. A height is infinite where nothing is proved."""
+def dual_ceilings(
+    menu: ScheduleMenu, premise: Premise, stage: Stage, terms: Terms, proposal: RepeatedProposal
+) -> list[Ceiling]:
+    """By date. They are bounds if the premise is established, and a height is infinite where nothing is known."""
     incentives, proofs = proposal.assignment.incentives, proposal.proofs
     impossible = [action for action, mix in proposal.beaten_by.items() if incentives and imitates(stage, action, mix)]
-    surpluses = _surpluses(menu, stage, proofs)
+    surpluses = _surpluses(menu, premise, stage, proofs)
     low, high = promise_range(stage, incentives)
     cost = stage.mean_cost
 
@@ -58,7 +61,7 @@ def _rounded_up(ceiling: Ceiling, terms: Terms) -> Ceiling:
     return ceiling._replace(height=np.nan_to_num(height, nan=math.inf, posinf=math.inf))
 
 
-def _surpluses(menu: ScheduleMenu, stage: Stage, proofs: list[Proof]) -> list[np.ndarray]:
+def _surpluses(menu: ScheduleMenu, premise: Premise, stage: Stage, proofs: list[Proof]) -> list[np.ndarray]:
     """For each date and multiplier, at least the most that multiplier * utility - price * wage can be."""
     listed = np.concatenate([proof.ceiling.multiplier for proof in proofs])
     distinct, first, position = np.unique(listed, return_index=True, return_inverse=True)
@@ -71,7 +74,7 @@ def _surpluses(menu: ScheduleMenu, stage: Stage, proofs: list[Proof]) -> list[np
         gain, bill = torch.where(multiplier == 0, 0.0, multiplier * utility), stage.price * trials
         return gain - bill, (gain.abs() + bill.abs()).nan_to_num(0.0, 0.0), utility
 
-    most = terms(wage[None])[0][0, :, 0] + separable_gain(terms, wage, bounds, SCAN_RATIO).gain
+    most = terms(wage[None])[0][0, :, 0] + separable_gain(terms, wage, bounds, premise, SCAN_RATIO).gain
     return np.split(most.cpu().numpy()[position], np.cumsum([len(proof.wage) for proof in proofs])[:-1])
 
 

@@ -12,6 +12,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import in_time, out_of_time
 from contract_lab.core.settings import Newton
 from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.model.menu import Menu, Requirements
@@ -24,8 +25,12 @@ NEARLY = 1e-6  # of a row's spread or a bound's size, within which it counts as 
 INSET = 1e-9  # sizes inside the bounds that the steps keep to, since a root's slope is infinite on one
 RUNAWAY = 1e9  # scales
 STEADY = 1e-11  # change of u1, in its spread, at which Newton's method takes over
+ASTRAY = 1e-3  # the same, by which the last step may trail the best, which could gain by nearly meeting a row
 UNDEFINED = -1e30  # stands for a value that is not a number
 POLISH_STEPS, SPARE_TRIALS = 12, 24
+DEPENDENT = 1e-10  # share of its length that is left of an equality's normal when others repeat it
+FEASIBILITY_STEPS = 60
+LINE_POINTS, LINE_VALUES = 256, 2**17  # on the line along one entry, and actions times points on all such lines
 SURE_STARTS = 3  # for every action
 CONTENDS = 0.1  # share of the spread of u1 by which an action may trail after those, and still get the rest
 
@@ -59,6 +64,24 @@ class _Scaled:
         both = np.vstack([slopes[self.rows.action, PRINCIPAL], self.rows.differences(slopes)])
         return np.nan_to_num(both * self.size / self.units[:, None])
 
+    def least_violation(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The point at which the rows are broken least, by least squares, and whether that search converged."""
+
+        def broken(x: np.ndarray) -> np.ndarray:
+            return self.rows.equal | (self.values(x.tobytes())[1:] < 0)
+
+        limits = lower / self.size, np.maximum(upper / self.size, np.nextafter(lower / self.size, np.inf))
+        found = scipy.optimize.least_squares(
+            lambda x: self.values(x.tobytes())[1:] * broken(x),
+            (self.start.cpu().numpy() / self.size).clip(*limits),
+            lambda x: self.slopes(x.tobytes())[1:] * broken(x)[:, None],
+            limits,
+            ftol=NEARLY,
+            gtol=NEARLY**2,
+            max_nfev=FEASIBILITY_STEPS,
+        )
+        return found.x, found.success and self.values(found.x.tobytes()).min() > UNDEFINED
+
     def maximise(self, lower: np.ndarray, upper: np.ndarray, steps: int) -> np.ndarray:
         """By SLSQP, which is stopped once its line searches keep failing, as they do where no contract will serve."""
         taken, last = 0, self.start.cpu().numpy() / self.size
@@ -69,10 +92,13 @@ class _Scaled:
         def watch(x: np.ndarray) -> None:
             nonlocal taken, last
             taken, last = taken + 1, x
-            if self.values.cache_info().misses > 2 * taken + SPARE_TRIALS:
+            if self.values.cache_info().misses > 2 * taken + SPARE_TRIALS or out_of_time():
                 raise StopIteration
 
-        kinds = {"eq": np.append(False, self.rows.equal), "ineq": np.append(False, ~self.rows.equal)}
+        equal = np.append(False, self.rows.equal)
+        if equal.any():  # SLSQP fails on equalities that repeat each other
+            equal[equal] = _independent(self.slopes(last.tobytes())[equal])
+        kinds = {"eq": equal, "ineq": np.append(False, ~self.rows.equal)}
         rows = [
             {"type": k, "fun": part(self.values, v), "jac": part(self.slopes, v)} for k, v in kinds.items() if v.any()
         ]
@@ -88,9 +114,10 @@ class _Scaled:
 class Searches(Programs):
     method = "search"
 
-    def __init__(self, menu: Menu, settings: Newton) -> None:
+    def __init__(self, menu: Menu, settings: Newton, landmarks: np.ndarray) -> None:
+        """`landmarks` are values of an entry near which a utility is known to jump or turn."""
         super().__init__(menu)
-        self.settings, seed = settings, menu.model.batch.seeds[menu.lane]
+        self.settings, self.landmarks, seed = settings, landmarks, menu.model.batch.seeds[menu.lane]
         self.contracts = scattered_contracts(menu, settings.contract_scan if settings.global_search else 8, seed)
         self.scanned = menu.table(self.contracts)  # [contracts, actions, columns]
 
@@ -106,17 +133,58 @@ class Searches(Programs):
         if near is not None and self.settings.global_search:
             starts.insert(1, worth.new_tensor(near[1].t))
         best = start._replace(outcome=Outcome.INFEASIBLE, bound=-math.inf)
-        for tried, t in enumerate(starts):
+        for tried, t in enumerate(in_time(starts)):
             if tried >= SURE_STARTS and best.bound < rival - CONTENDS * float(units[0]):
                 break
-            found = self._descend(rows, t, units.cpu().numpy())
-            best = found if found is not None and found.bound > best.bound else best
+            best = self._better(best, rows, t, units)
+        if best.outcome == Outcome.INFEASIBLE:
+            best = self._from_least_violation(best, rows, starts[0], units)
+        if self.settings.global_search and best.outcome != Outcome.UNBOUNDED:
+            for t in in_time(self._starts_on_lines(rows, best, units)):
+                best = self._better(best, rows, t, units)
         return self._polish(rows, best) if best.outcome == Outcome.SOLVED else best
+
+    def _better(self, best: Attempt, rows: Requirements, start: Tensor, units: Tensor) -> Attempt:
+        found = self._descend(rows, start, units.cpu().numpy())
+        return found if found is not None and found.bound > best.bound else best
+
+    def _from_least_violation(self, best: Attempt, rows: Requirements, start: Tensor, units: Tensor) -> Attempt:
+        """SLSQP's failure shows nothing, so the action counts as infeasible only if this search converges too."""
+        scaled = _Scaled(self.menu, rows, start, units.cpu().numpy())
+        x, converged = scaled.least_violation(*self._inner_bounds()[:2])
+        t = x * scaled.size
+        infeasible = converged and not scaled.meets_rows(scaled.values(x.tobytes()))
+        best = best._replace(outcome=Outcome.INFEASIBLE if infeasible else Outcome.FAILED, t=t)
+        return best if infeasible else self._better(best, rows, start.new_tensor(t), units)
+
+    def _starts_on_lines(self, rows: Requirements, best: Attempt, units: Tensor) -> Tensor:
+        """The highest other peaks of the Lagrangian along each entry, where a band of wages or a bump would show."""
+        t = units.new_tensor(best.t)
+        lines = lines_through(self.menu, t, self.landmarks)  # [m, points, m]
+        table = self.menu.table(lines.flatten(0, 1))
+        spare = rows.spare(table)
+        if best.outcome == Outcome.SOLVED:
+            merit = table[:, rows.action, PRINCIPAL] + spare @ t.new_tensor(best.y) - best.bound
+        else:
+            merit = -_broken(rows, spare / units[1:])
+        merit = merit.nan_to_num(-math.inf).view(lines.shape[:2])
+        around = torch.nn.functional.pad(merit, (1, 1), value=-math.inf)
+        peak = (merit > around[:, :-2]) & (merit >= around[:, 2:])
+        peak &= merit >= 0 if best.outcome != Outcome.SOLVED else merit > NEARLY * units[0]
+        return lines[peak][merit[peak].argsort(descending=True)[:SURE_STARTS]]
+
+    def _inner_bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those that the steps keep to, and how far inside the contract's own they lie."""
+        bounds = self.menu.bounds
+        lower, upper, scale = (x.cpu().numpy() for x in (bounds.lower, bounds.upper, bounds.scale))
+        inset = INSET * np.minimum(scale, upper - lower)
+        return lower + inset, upper - inset, inset
 
     def _ranked(self, rows: Requirements, worth: Tensor, spare: Tensor) -> Tensor:
         """The scanned contracts that do best under a light, a firm and a harsh fine for breaking the rows, in turn."""
-        broken = torch.where(torch.as_tensor(rows.equal), spare.abs(), (-spare).clamp_min(0)).sum(1)
-        merits = torch.stack([worth - fine * broken for fine in (30.0, 1e4, 1.0)], 1).nan_to_num(-math.inf)
+        merits = torch.stack([worth - fine * _broken(rows, spare) for fine in (30.0, 1e4, 1.0)], 1).nan_to_num(
+            -math.inf
+        )
         order = list(dict.fromkeys(merits.argsort(0, descending=True).flatten().tolist()))
         count = self.settings.starts if self.settings.global_search else 1
         return torch.tensor(order[: count - count // 4] + order[len(order) // 8 :: 7][: count // 4])
@@ -125,9 +193,10 @@ class Searches(Programs):
         """None if it finds no contract that meets the rows."""
         bounds, scaled = self.menu.bounds, _Scaled(self.menu, rows, start, units)
         lower, upper, scale = (x.cpu().numpy() for x in (bounds.lower, bounds.upper, bounds.scale))
-        inset = INSET * np.minimum(scale, upper - lower)
-        x = scaled.maximise(lower + inset, upper - inset, self.settings.outer_steps // 2 + 1)
-        if not scaled.meets_rows(scaled.values(x.tobytes())):  # as beside a kink, where the steps can go astray
+        lowest, highest, inset = self._inner_bounds()
+        x = scaled.maximise(lowest, highest, self.settings.outer_steps // 2 + 1)
+        last = scaled.values(x.tobytes())
+        if not scaled.meets_rows(last) or last[0] < scaled.best[0] - ASTRAY:  # as beside a kink or a jump
             if scaled.best[1] is None:
                 return None
             x = scaled.best[1]
@@ -164,6 +233,33 @@ def scattered_contracts(menu: Menu, count: int, seed: int) -> Tensor:
     spread = torch.where((reach > 0.5) & (bounds.upper - bounds.lower).isfinite(), math.inf, spread)
     lowest, highest = torch.maximum(bounds.lower, centre - spread), torch.minimum(bounds.upper, centre + spread)
     return inside(menu, torch.lerp(lowest, highest, u))
+
+
+def lines_through(menu: Menu, t: Tensor, landmarks: np.ndarray) -> Tensor:
+    """[m, points, m] contracts that differ from t in one entry each, which rises along its line."""
+    bounds = menu.bounds
+    count = max(8, min(LINE_POINTS, LINE_VALUES // (len(t) * len(menu.actions))))
+    # Steps grow with the distance from t, out to the bounds or to a hundred sizes.
+    size = bounds.size_at(t)
+    ends = [
+        torch.asinh(((end - t) / size).nan_to_num(posinf=100.0, neginf=-100.0)) for end in (bounds.lower, bounds.upper)
+    ]
+    even = t + size * torch.lerp(*ends, torch.linspace(0, 1, count).to(t)[:, None]).sinh()
+    marked = t.new_tensor(landmarks[:: len(landmarks) // (4 * count) + 1])[:, None].expand(-1, len(t))
+    values = bounds.clamp(torch.cat([even, marked])).sort(0).values.T
+    return inside(menu, torch.where(torch.eye(len(t)).to(t).bool()[:, None], values[..., None], t))
+
+
+def _broken(rows: Requirements, spare: Tensor) -> Tensor:
+    """[contracts] the sum of the misses of the rows."""
+    return torch.where(torch.as_tensor(rows.equal), spare.abs(), (-spare).clamp_min(0)).sum(1)
+
+
+def _independent(normals: np.ndarray) -> np.ndarray:
+    """[rows] marks as many as span them all."""
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True) + TINY
+    triangle, order = scipy.linalg.qr((normals / lengths).T, mode="r", pivoting=True)
+    return np.isin(np.arange(len(normals)), order[: np.count_nonzero(np.abs(triangle.diagonal()) > DEPENDENT)])
 
 
 def _spread(values: Tensor) -> Tensor:

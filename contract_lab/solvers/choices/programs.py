@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from contract_lab.core.clock import in_time
 from contract_lab.model.menu import NOBODY, Menu, Requirements
 from contract_lab.solvers.convex.linear import LinearProgram, Outcome, Vertex, farkas_ray
 
@@ -43,9 +44,9 @@ def try_actions(
     programs: Programs, actions: Sequence[int], prune: bool = True, progress: Callable[[float], None] | None = None
 ) -> dict[int, Attempt]:
     """In order of first-best profit, until that falls below the best found."""
-    attempts = {action: programs.first_best(action) for action in actions}
+    attempts = {action: programs.first_best(action) for action in in_time(actions)}
     best, near = -math.inf, None
-    for done, action in enumerate(sorted(actions, key=lambda action: -attempts[action].bound)):
+    for done, action in enumerate(in_time(sorted(attempts, key=lambda action: -attempts[action].bound))):
         if attempts[action].bound < best:
             break
         attempts[action] = attempt = programs.solve(action, attempts[action], near, best)

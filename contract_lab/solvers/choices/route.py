@@ -14,7 +14,7 @@ from contract_lab.core.domains import Choices
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History
-from contract_lab.model.dependence import Dependence
+from contract_lab.forms.premises import menu_premise
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model, shaped_action
 from contract_lab.model.free_wage import FreeWage, refusal
 from contract_lab.model.menu import Menu, ScheduleMenu
@@ -95,14 +95,17 @@ def schedule_menu(wage: FreeWage, fineness: Fineness, incentives: bool) -> Sched
 
 def programs_for(menu: Menu, settings: Newton) -> Programs:
     """The strongest method that the model's form allows."""
+    premise = menu_premise(menu)
     on_a_grid = isinstance(menu, ScheduleMenu) and not menu.outcomes.complete
-    if menu.dependence == Dependence.AFFINE and not on_a_grid and menu.table(menu.some_contract[None]).isfinite().all():
+    searchable = not (on_a_grid or (isinstance(menu, ScheduleMenu) and len(menu.outcomes.x) > MAX_SEARCHED_WAGES))
+    if premise.affine and not on_a_grid and menu.table(menu.some_contract[None]).isfinite().all():
         return LinearPrograms(menu)
-    if (programs := convex_programs(menu)) is not None:
+    may_be_convex = premise.separable and not premise.affine and not (premise.irregular and searchable)
+    if may_be_convex and (programs := convex_programs(menu)) is not None:
         return programs
-    if on_a_grid or (isinstance(menu, ScheduleMenu) and len(menu.outcomes.x) > MAX_SEARCHED_WAGES):
+    if not searchable:
         raise refusal(_NOT_CONVEX)
-    return Searches(menu, settings)
+    return Searches(menu, settings, premise.landmarks)
 
 
 def _solve_lane(

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.oracle import slope
-from contract_lab.model.dependence import Dependence
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.menu import NOBODY, Menu, Requirements, ScheduleMenu
 from contract_lab.solvers.choices.programs import Attempt, Programs, carried_over, impossibility
@@ -132,7 +131,7 @@ def convex_programs(menu: Menu) -> ConvexPrograms | None:
     """If every entry of the contract is a wage, valued by one concave utility and by a principal who dislikes it."""
     bounds = menu.bounds
     alike = all((x == x[0]).all() for x in (bounds.lower, bounds.upper, menu.some_contract))
-    if not alike or bounds.lower[0] == bounds.upper[0] or menu.dependence != Dependence.SEPARABLE:
+    if not alike or bounds.lower[0] == bounds.upper[0]:
         return None
     limits = (float(x[0]) for x in (bounds.lower, bounds.upper, menu.some_contract, bounds.scale))
     try:

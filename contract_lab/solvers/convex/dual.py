@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from contract_lab.core.clock import in_time
 from contract_lab.solvers.convex.pay import Pay, Payer
 from contract_lab.solvers.tensors import EPS, TINY
 
@@ -72,7 +73,7 @@ def solve_dual(
 ) -> Dual:
     """The dual's minimum. It stops early once the bound is below `rival`, or shows that no schedule meets the rows."""
     sizes, dual = np.abs(rows.weights), evaluate(rows, payer, y)
-    for step in range(steps):
+    for step in in_time(range(steps)):
         if dual.bound < rival:
             break
         misses, stakes = _misses(rows, sizes, payer, dual)

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
+from contract_lab.core.clock import out_of_time, seconds_left
 from contract_lab.solvers.tensors import EPS, TINY
 
 FEASIBILITY = 1e-10  # the tightest that HiGHS takes, on rows and columns scaled to 1
 BROKEN = 1e-12  # relative miss at which a row that was left out is taken in
+EXACT = 2e-13  # relative miss of a row or a reduced cost beyond which a vertex is refined
+REFINEMENTS = 4  # each gains about ten digits
+LARGEST = 1e12  # of a cost in a correction, which then only has to keep its variable where it is
 NEW_ROWS = 24  # taken in at once; a call costs as much as this many rows do
 _OPTIONS = {"primal_feasibility_tolerance": FEASIBILITY, "dual_feasibility_tolerance": FEASIBILITY, "presolve": False}
 
@@ -52,7 +56,7 @@ def solve_linear(program: LinearProgram, first_rows: np.ndarray, rival: float = 
         outcome, z, some_y = _highs(program.only(taken))
         y = np.zeros(len(taken))
         y[taken] = some_y
-        if outcome in (Outcome.UNBOUNDED, Outcome.FAILED) and not taken.all():
+        if outcome in (Outcome.UNBOUNDED, Outcome.FAILED) and not taken.all() and not out_of_time():
             taken = np.ones_like(taken)
             continue
         stakes = np.abs(program.weights) @ np.abs(z) + np.abs(program.needed) + TINY
@@ -97,23 +101,78 @@ def _highs(program: LinearProgram) -> Vertex:
     gain, weights, needed, equal, lower, upper = program
     rows = np.abs(weights).max(1, initial=0.0)
     rows = 1 / np.where(rows > 0, rows, np.abs(needed) + TINY)
-    columns = (np.abs(weights) * rows[:, None]).max(0, initial=0.0)
-    columns = 1 / np.where(columns > 0, columns, 1.0)
-    columns = columns * (unit := _unit(weights * columns, needed))
-    rows, worth = rows / unit, _typical(gain * columns)
-    matrix, sides = -weights * rows[:, None] * columns, -needed * rows
-    problem = (-gain * columns / worth, matrix[~equal], sides[~equal], matrix[equal], sides[equal])
-    bounds = np.column_stack([lower, upper]) / columns[:, None]
-    found = scipy.optimize.linprog(*problem, bounds=bounds, method="highs-ds", options=_OPTIONS)
-    if found.status not in (0, 2, 3):
-        found = scipy.optimize.linprog(*problem, bounds=bounds, method="highs-ipm")
+    shares = (np.abs(weights) * rows[:, None]).max(0, initial=0.0)
+    shares = 1 / np.where(shares > 0, shares, 1.0)
+    limits = np.abs(np.append(lower / shares, upper / shares))
+    # It takes a remote bound for none, so a program that runs away is solved again on the scale of its bounds.
+    for unit in dict.fromkeys([near := _unit(weights * shares, needed), limits[np.isfinite(limits)].max(initial=near)]):
+        columns, worth = shares * unit, _typical(gain * shares * unit)
+        scaled = LinearProgram(
+            gain * columns / worth,
+            weights * rows[:, None] * shares,
+            needed * rows / unit,
+            equal,
+            lower / columns,
+            upper / columns,
+        )
+        outcome, z, y = _vertex(scaled)
+        if outcome != Outcome.UNBOUNDED:
+            break
+    z = np.where(z <= scaled.lower, lower, np.where(z >= scaled.upper, upper, z * columns))
+    return Vertex(outcome, z, y * rows / unit * worth)
+
+
+def _vertex(program: LinearProgram) -> Vertex:
+    gain, weights, needed, equal, lower, upper = program
     y = np.zeros(len(needed))
+    found = _linprog(
+        -gain, -weights[~equal], -needed[~equal], -weights[equal], -needed[equal], np.stack([lower, upper], 1)
+    )
     if found.status != 0:
         outcome = {2: Outcome.INFEASIBLE, 3: Outcome.UNBOUNDED}.get(found.status, Outcome.FAILED)
         return Vertex(outcome, np.clip(0.0, lower, upper), y)
     y[~equal], y[equal] = np.maximum(-found.ineqlin.marginals, 0.0), -found.eqlin.marginals
-    z = np.where(found.x <= bounds[:, 0], lower, np.where(found.x >= bounds[:, 1], upper, found.x * columns))
-    return Vertex(Outcome.SOLVED, z, y * rows * worth)
+    vertex = Vertex(Outcome.SOLVED, found.x.clip(lower, upper), y)
+    for _ in range(REFINEMENTS):
+        if (refined := _refined(program, vertex)) is None:
+            break
+        vertex = refined
+    return vertex
+
+
+def _refined(program: LinearProgram, vertex: Vertex) -> Vertex | None:
+    """One step of iterative refinement, or None if none is needed or found.
+
+    What is left of the rows and of the reduced costs is magnified to 1, and HiGHS solves for the correction. So a
+    chance of 1e-14, or a cost of 1 beside one of 1e14, counts in full. Each row gets a slack, whose reduced cost is -y.
+    """
+    (gain, weights, needed, equal, lower, upper), (_, z, y) = program, vertex
+    slack = weights @ z - needed
+    slack[np.abs(slack) <= EXACT * (np.abs(weights) @ np.abs(z) + np.abs(needed))] = 0.0
+    reduced = gain + y @ weights
+    reduced[np.abs(reduced) <= EXACT * (np.abs(gain) + np.abs(y) @ np.abs(weights))] = 0.0
+    missed = np.abs(slack[equal | (slack < 0) | (y != 0)]).max(initial=0.0)
+    forgone = np.abs(reduced[np.where(reduced > 0, z < upper, z > lower)]).max(initial=0.0)
+    if not (missed or forgone):
+        return None
+    zoom_z, zoom_y = 1 / (missed or 1.0), 1 / (forgone or 1.0)
+    room = np.stack([np.append(lower - z, -slack), np.append(upper - z, np.where(equal, -slack, np.inf))], 1) * zoom_z
+    costs = (np.append(-reduced, y) * zoom_y).clip(-LARGEST, LARGEST)
+    found = _linprog(costs, None, None, np.hstack([weights, -np.eye(len(y))]), np.zeros(len(y)), room)
+    if found.status != 0:
+        return None
+    move, binds = found.x[: len(z)], (found.lower.marginals + found.upper.marginals)[len(z) :] != 0
+    z = np.where(move <= room[: len(z), 0], lower, np.where(move >= room[: len(z), 1], upper, z + move / zoom_z))
+    y = np.where(binds, y + found.eqlin.marginals / zoom_y, 0.0)
+    return Vertex(Outcome.SOLVED, z.clip(lower, upper), np.where(equal, y, y.clip(0)))
+
+
+def _linprog(*problem: np.ndarray | None) -> Any:
+    """By the simplex method, or by an interior point where that runs into trouble."""
+    found = scipy.optimize.linprog(*problem, method="highs-ds", options={**_OPTIONS, "time_limit": seconds_left()})
+    if found.status not in (0, 2, 3) and not out_of_time():
+        found = scipy.optimize.linprog(*problem, method="highs-ipm", options={"time_limit": seconds_left()})
+    return found
 
 
 def _typical(gain: np.ndarray) -> float:

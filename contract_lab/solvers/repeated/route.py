@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from contract_lab.core.clock import out_of_time
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.promises import Ceiling, Plans, between
 from contract_lab.core.repeated import Repeated
@@ -35,7 +35,6 @@ USUAL_ROUNDS = 24  # after these the gap is measured in every round, whatever th
 PATIENCE = 6  # rounds in a row that fail to narrow the bounds by a tenth
 MAX_ENTRIES = 6e7  # multipliers in memory: about 1 GB with their copies
 MAX_POINTS = 200_000  # of one date
-QUIET_SECONDS = 15.0  # between two notes on a long solve
 
 
 class Proof(NamedTuple):
@@ -61,7 +60,7 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[RepeatedPropos
         assert isinstance(problem, Repeated)
         with np.errstate(all="ignore"):
             economy = Economy(stage_menu(model, lane), problem.terms, assignment.incentives)
-            search = _Search(economy, assignment.settings, monitor.note, lambda x: monitor.progress((lane + x) / count))  # noqa: B023
+            search = _Search(economy, assignment.settings, lambda x: monitor.progress((lane + x) / count))  # noqa: B023
             proposal = _proposal(assignment, search, search.run())
         yield proposal
         monitor.progress((lane + 1) / count)
@@ -84,17 +83,15 @@ def first_plan(plans: Plans, promise: float) -> int:
 class _Search:
     """Each round improves the multipliers, and refines the grids once that no longer helps much."""
 
-    def __init__(
-        self, economy: Economy, settings: Newton, note: Callable[[str], None], progress: Callable[[float], None]
-    ) -> None:
-        self.economy, self.settings, self.note, self.progress = economy, settings, note, progress
+    def __init__(self, economy: Economy, settings: Newton, progress: Callable[[float], None]) -> None:
+        self.economy, self.settings, self.progress = economy, settings, progress
         periods, (grid,) = economy.terms.periods, grids_of(economy, [economy.first_grid()])
         self.layers = [Layer.first_best(economy, grid, date) for date in range((periods or 0) + 1)]
         histories = min(economy.chances.shape[1] ** min(periods or 64, 64), FEW_HISTORIES)
         self.aim = AIM * settings.gap * max(histories / FEW_HISTORIES, 1e-3 if periods else 1.0)
         self.aim = max(self.aim, min(AIM * settings.gap, 1e-8))  # further down, rounding makes it dear
         self.size = economy.terms.annuity() * economy.multiplier_scale * economy.utility_scale
-        self.rounds, self.done, self.spoke = 0, 0.0, time.monotonic()
+        self.rounds, self.done = 0, 0.0
         self.upper, self.error = math.inf, self.size
         self.plans: list[Plans] = []
 
@@ -119,7 +116,9 @@ class _Search:
                 if settled:
                     tighter = min(tighter, self.error / wanted) * max(0.7 * wanted / gap, 0.25)
             goal = max(tighter * wanted, self.error / ROUND_GAIN)
-            if self.rounds == steps or (settled and not self._refine(pieces_for(errors, goal, allowed))):
+            if self.rounds == steps or out_of_time():
+                return End.BUDGET
+            if settled and not self._refine(pieces_for(errors, goal, allowed)):
                 return End.BUDGET
 
     def _improve(self) -> None:
@@ -169,12 +168,6 @@ class _Search:
         reached = math.sqrt(self.aim * self.size / max(self.error, self.aim * self.size))
         self.done = max(self.done, 0.95 * reached * (1 + 3 * share_of_round) / 4)
         self.progress(self.done)
-        if time.monotonic() - self.spoke > QUIET_SECONDS:
-            self.spoke, points = time.monotonic(), sum(len(layer.height) for layer in self.layers)
-            self.note(
-                f"Still solving: round {self.rounds}, on {points:,} points. The gap is about "
-                f"{self.error / self.size:.0e}, and solver.gap asks for {self.settings.gap:g}."
-            )
 
 
 def _proposal(assignment: Assignment, search: _Search, end: End) -> RepeatedProposal:

@@ -75,7 +75,7 @@ def read_stage(menu: ScheduleMenu) -> Stage:
         raise InputError("stage.noise", wage.problem.noise, "under some action the chances are not finite.")
     utility, wages = functools.partial(_utility, menu), scanned_wages(menu)
     utilities = utility(wages)
-    _check_concave(wages, utilities, marginal_utility(menu, wages))
+    _check_concave(wages, utilities, marginal_utility(menu, wages), wage.some_wage)
     # Each table is read where the wage's own term is smallest, and so adds the least rounding.
     cheap, neutral = wages[np.abs(wages).argmin()], np.abs(utilities).argmin()
     u1, u2 = both_utilities(menu, np.outer([cheap, wages[neutral]], np.ones(chances.shape[1])))
@@ -100,7 +100,7 @@ def _price(menu: ScheduleMenu) -> float:
     return -float(slope(menu.wage.principal(menu.actions[:1], point, menu.outcomes.x[:1]), point))
 
 
-def _check_concave(wages: np.ndarray, utility: np.ndarray, marginal: np.ndarray) -> None:
+def _check_concave(wages: np.ndarray, utility: np.ndarray, marginal: np.ndarray, typical: float) -> None:
     """Each rise must lie between what the slopes at its two ends give, which a jump or a convex stretch breaks."""
     if np.isnan(utility).any():
         cure = (
@@ -111,8 +111,9 @@ def _check_concave(wages: np.ndarray, utility: np.ndarray, marginal: np.ndarray)
     usable[[0, -1]] = False  # a slope on a bound may be one-sided the wrong way
     wages, utility, marginal = wages[usable], utility[usable], marginal[usable]
     rise, width = np.diff(utility), np.diff(wages)
-    # A utility such as (c^0.5 - 1) / 0.5 carries the rounding of terms that cancel.
-    terms = np.abs(utility) + np.abs(marginal * wages) + np.median(np.abs(utility[len(utility) // 2 :]))
+    # Near 0, a utility such as log(1 + c) carries the rounding of terms that are as large as at a typical wage.
+    terms = np.abs(utility) + np.abs(marginal * wages)
+    terms += np.interp(typical, wages, terms)
     blur = AGREEMENT * (terms[1:] + terms[:-1])
     bent = (rise > marginal[:-1] * width + blur) | (rise < marginal[1:] * width - blur)
     for broken, fault in ((rise < -blur, "falls as the wage rises"), (bent, "is not concave in the wage")):

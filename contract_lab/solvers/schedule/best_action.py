@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from contract_lab.core.clock import in_time
 from contract_lab.solvers.schedule.conditions import Fit, fit_design, followers
 from contract_lab.solvers.schedule.design import FIRST_ORDER, FIRST_RIVAL, Design, merged
 from contract_lab.solvers.schedule.economy import Economy
@@ -30,7 +31,7 @@ def polish(economy: Economy, design: Design) -> Polished:
         fit = implement(economy, design)
         return Polished(fit, fit.dual.solved, 1)
     budget, good = economy.settings.outer_steps, design
-    for step in range(min(BOLD_STEPS, budget)):
+    for step in in_time(range(min(BOLD_STEPS, budget))):
         fit = fit_design(economy, design)
         if not fit.dual.solved:
             break
@@ -65,7 +66,7 @@ def _newton_change(economy: Economy, fit: Fit) -> tuple[float, bool]:
 def _bracketed(economy: Economy, design: Design, steps: int) -> Polished:
     ends: dict[bool, Fit] = {}  # by whether the best action lies above
     good: Fit | None = None
-    for step in range(steps):
+    for step in in_time(range(steps)):
         fit, change = implement(economy, design), math.nan
         if fit.dual.solved:
             good, (change, arrived) = fit, _newton_change(economy, fit)

@@ -25,6 +25,7 @@ class Fit(NamedTuple):
     design: Design
     outcomes: Outcomes
     dual: Dual
+    impossible: bool  # the dual has fallen below what even the highest wage leaves, so no schedule meets the rows
     u2: float
     slack: float  # a gain to the agent too small to count
     gradient: np.ndarray
@@ -49,7 +50,8 @@ def fit_design(economy: Economy, design: Design, goal: float = EXACT) -> Fit:
     marginal = float(values.stake[0] * (mass @ np.abs(slopes.log_mass[0] * (utility - mass @ utility))))
     slack = economy.settings.tolerance * marginal * economy.size_at(design.a) / 100
     slack += 2 * ROUNDING * (abs(u2) + abs(float(values.base[0])))
-    return Fit(design, outcomes, dual, u2, slack, *_expand(design, program, dual, stencil, *by_point))
+    impossible = not dual.solved and dual.bound < program.payer.least_value
+    return Fit(design, outcomes, dual, impossible, u2, slack, *_expand(design, program, dual, stencil, *by_point))
 
 
 def _stencil(economy: Economy, actions: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from contract_lab.core.clock import in_time
 from contract_lab.solvers.convex.kinks import kinks_of, kinks_settled
 from contract_lab.solvers.schedule.conditions import Fit, fit_design, followers
 from contract_lab.solvers.schedule.design import FIRST_RIVAL, Design, merged
@@ -17,7 +18,7 @@ STILL = 1e-5  # spacings; the direction of a shorter move is rounding
 
 def implement(economy: Economy, design: Design) -> Fit:
     """The rivals move by Newton's method, for as long as that may settle."""
-    for _ in range(NEWTON_ROUNDS):
+    for _ in in_time(range(NEWTON_ROUNDS)):
         fit = fit_design(economy, design)
         if not fit.dual.solved:
             return fit
@@ -71,7 +72,7 @@ def temptations(economy: Economy, fit: Fit) -> np.ndarray:
 
 def _cut(economy: Economy, fit: Fit) -> Fit:
     """Add the agent's better peaks as rows that stay put, until none is left. Slow and sure, for when many bind."""
-    for done in range(CUTTING_ROUNDS):
+    for done in in_time(range(CUTTING_ROUNDS)):
         tempting, kinks = temptations(economy, fit), kinks_of(fit.outcomes, fit.dual.indices, fit.dual.pay)
         # A kink that carries no weight may wander for ever.
         if not len(tempting) and (done > NEWTON_ROUNDS or kinks_settled(economy.outcomes, fit.design.kinks, kinks)):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from contract_lab.core.clock import in_time, pool_time
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.model.expectations import Model
@@ -36,6 +37,7 @@ class Schedule:
     solved_on: Outcomes
     shown_on: Outcomes
     implemented: bool  # False where no schedule was found for any action
+    impossible: bool  # and the dual of every action tried showed that it has none
     ceiling: float  # on the worth of the actions that were neither solved nor ruled out
     relaxation_gains: bool  # ignoring the agent's distant peaks promised more at another action
 
@@ -64,6 +66,7 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[SchedulePropos
         return _solve_lane(Economy(FreeWage(model, lane), assignment.settings, assignment.incentives))
 
     while lanes := range(len(model.batch))[done : done + at_once]:
+        pool_time(len(lanes))
         with np.errstate(all="ignore"):
             solved = in_lockstep(solve, lanes)
         yield _proposal(assignment, solved)
@@ -74,7 +77,7 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[SchedulePropos
 
 def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
     screening = Screening(economy)
-    found = [polish(economy, design) for design in screening.promising_designs()]
+    found = [polish(economy, design) for design in in_time(screening.promising_designs())]
     found.sort(key=lambda polished: (not polished.fit.dual.solved, -polished.fit.dual.value))
     fit, steps = found[0].fit, found[0].steps
     # The plain grid is the same across a sweep. A rising schedule's flat stretches are right only on its own.
@@ -96,7 +99,8 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
         advice=None if np.isfinite(economy.wage.floor) else _NO_FLOOR,
     )
     gains = relaxed and screening.relaxation_gains(best.u1)
-    return Schedule(economy, design, fit.outcomes, shown, fit.dual.solved, ceiling, gains), candidate
+    impossible = all(x.fit.impossible for x in found)
+    return Schedule(economy, design, fit.outcomes, shown, fit.dual.solved, impossible, ceiling, gains), candidate
 
 
 def _optimum(economy: Economy, polished: Polished, shown: Outcomes) -> LocalOptimum:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from contract_lab.core.clock import in_time
 from contract_lab.solvers.convex.dual import Dual, Rows, flat_start, solve_dual
 from contract_lab.solvers.convex.kinks import kinks_of
 from contract_lab.solvers.convex.pay import Payer
@@ -105,7 +106,7 @@ class Screening:
     def _solve_in_order(self) -> None:
         """The cheapest action, which can always be had, and then the best first, until a bound trails by the margin."""
         best, cheapest = -math.inf, int(np.abs(self.actions - self.cheapest).argmin())
-        for candidate in dict.fromkeys([cheapest, *np.lexsort([self.actions, -self.bounds]).tolist()]):
+        for candidate in in_time(dict.fromkeys([cheapest, *np.lexsort([self.actions, -self.bounds]).tolist()])):
             if self.bounds[candidate] < best - self.margin:
                 break
             self.tried[candidate] = tried = self._solve(candidate, best)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
+from contract_lab.forms.premises import Premise, schedule_premise
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.lockstep import in_lockstep
 from contract_lab.solvers.proposal import Candidate
@@ -31,7 +32,10 @@ from contract_lab.verify.schedule.measures import (
     dual_gap,
     own_grid,
 )
+from contract_lab.verify.schedule.obedience import Obedience, check_obedience
 from contract_lab.verify.schedule.statics import ScheduleStatics
+
+_NOT_CONCAVE = "Other wages may earn more than this schedule does. The method needs concave utilities, and {}."
 
 
 class _Stakes(NamedTuple):
@@ -54,7 +58,8 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
     grid, a = own_grid(FreeWage(look.model, int(proposal.lanes[row])), schedule, look), schedule.design.a
     allowed, y = allowed_on(grid.outcomes, proposal.assignment), _with_valid_signs(grid, schedule, incentives)
     here = at_the_action(grid, a, y)
-    (gap, pressures), stakes = dual_gap(grid, schedule, y, here.u1), _stakes(schedule, here, y)
+    premise = schedule_premise(grid.wage, grid.wage.tensor(schedule.design.actions), grid.outcomes.x)
+    (gap, pressures), stakes = dual_gap(grid, premise, schedule, y, here.u1), _stakes(schedule, here, y)
     slack = allowed / 10 * stakes.agent + stakes.agent_rounding
     gain_slack = allowed / 10 * stakes.principal + stakes.principal_rounding
     sound = schedule.implemented and _is_as_reported(grid, schedule, proposal.candidates[row])
@@ -68,14 +73,16 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
         certificate = _with_agent(certificate, grid, a, here, stakes.size)
     if incentives and look.search:
         certificate = _with_deviations(certificate, grid, schedule, slack)
-    certificate = _with_binding(certificate, grid, schedule, here, pressures)
+    certificate = _with_search(_with_binding(certificate, grid, schedule, here, pressures), grid, schedule)
     distances = [certificate.principal_stationarity, certificate.agent_stationarity, certificate.constraint_violation]
     distances += [mass_lost(here.total_mass) * look.independent, allowed * abs(gap) / (gain_slack + TINY)]
-    closed = abs(gap) <= gain_slack and look.independent
+    closed = abs(gap) <= gain_slack and look.independent and look.search and sound
+    if grid.wage.problem.target_action is not None and closed and premise.missing is None:
+        certificate, premise = _with_proof(certificate, grid, here, here.u1 + max(gap, 0.0), slack)
     return Findings(
         u1=here.u1,
         u2=here.u2,
-        certificate=_with_evidence(certificate, grid, here.u1 + max(gap, 0.0), closed, schedule),
+        certificate=certificate,
         allowed=allowed,
         move=max(x for x in [0.0, *distances] if math.isfinite(x)),
         stakes=stakes.principal,
@@ -84,6 +91,9 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
         finite=math.isfinite(here.u1 + here.u2),
         indefinite=certificate.agent_curvature * stakes.size**2 > allowed**0.5 * stakes.agent + stakes.agent_rounding,
         unsettled=not gap >= -gain_slack,  # u1 passes its own bound, so some row is broken
+        none_feasible=schedule.impossible,
+        cause=_NOT_CONCAVE.format(premise.missing) if premise.missing and gap > gain_slack else None,
+        notes=premise.notes,
         sensitivity=ScheduleStatics(schedule),
     )
 
@@ -174,13 +184,22 @@ def _with_binding(
     return replace(certificate, active=active, on_search_edge=edges)
 
 
-def _with_evidence(certificate: Certificate, grid: Grid, bound: float, closed: bool, schedule: Schedule) -> Certificate:
-    """For a target the dual bounds every schedule, which is a proof. Other actions are only searched."""
-    target, searched = grid.wage.problem.target_action is not None, schedule.economy.settings.global_search
+def _with_search(certificate: Certificate, grid: Grid, schedule: Schedule) -> Certificate:
     scanned = f"{len(BETWEEN) * (len(grid.actions) - 1) + 1} deviations over the whole domain, the best peaks polished"
     scanned = "no deviations" if math.isnan(certificate.deviation_gain) else scanned
-    actions = "the target" if target else f"at least {CANDIDATES} actions"
-    text = f"{scanned}; every schedule for {actions}, by convex duality"
-    if target and searched and closed:
-        return replace(certificate, evidence="proof", upper_bound=bound, searched=text)
-    return replace(certificate, evidence="search" if searched else "local", searched=text)
+    actions = f"at least {CANDIDATES} actions" if grid.wage.problem.target_action is None else "the target"
+    evidence = "search" if schedule.economy.settings.global_search else "local"
+    return replace(certificate, evidence=evidence, searched=f"{scanned}; the convex dual for {actions}")
+
+
+def _with_proof(
+    certificate: Certificate, grid: Grid, here: AtTheAction, bound: float, slack: float
+) -> tuple[Certificate, Premise]:
+    """The dual bounds every schedule for a target. This one attains that bound if no other action tempts the agent."""
+    found = check_obedience(grid, here.u2, slack) if not math.isnan(certificate.deviation_gain) else Obedience()
+    if found.action is not None:
+        return replace(certificate, deviation_gain=found.gain, deviation_action=[found.action]), Premise()
+    if found.missing is not None:
+        return replace(certificate, upper_bound=bound), Premise(found.missing)
+    searched = "every deviation, by interval arithmetic; every schedule for the target, by convex duality"
+    return replace(certificate, evidence="proof", upper_bound=bound, searched=searched), Premise()

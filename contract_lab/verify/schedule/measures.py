@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from contract_lab.forms.premises import Premise
 from contract_lab.kernels.oracle import slope
 from contract_lab.model.batch import Bounds
 from contract_lab.model.free_wage import FreeWage
@@ -85,7 +86,7 @@ def at_the_action(grid: Grid, action: float, y: np.ndarray) -> AtTheAction:
 
 
 @torch.enable_grad()
-def dual_gap(grid: Grid, schedule: Schedule, y: np.ndarray, u1: float) -> tuple[float, Tensor]:
+def dual_gap(grid: Grid, premise: Premise, schedule: Schedule, y: np.ndarray, u1: float) -> tuple[float, Tensor]:
     """The most that any schedule for this action can add to u1, and the Lagrangian's slope in each wage."""
     wage, outcomes, wages, _ = grid
     lagrangian = Lagrangian(wage, outcomes, wage.tensor(schedule.design.actions).requires_grad_(), wage.tensor(y))
@@ -97,7 +98,7 @@ def dual_gap(grid: Grid, schedule: Schedule, y: np.ndarray, u1: float) -> tuple[
 
     bounds = Bounds(*(wage.tensor(x) for x in (wage.floor, wage.cap, wage.scale, wage.some_wage)))
     order = (lagrangian.unit if not outcomes.complete else torch.ones_like(wages)) if wage.problem.rising else None
-    found = separable_gain(terms, wages[None], bounds, SCAN_RATIO, order)
+    found = separable_gain(terms, wages[None], bounds, premise, SCAN_RATIO, order)
     return float(found.value + found.gain + lagrangian.constant) - u1, found.slopes[0]
 
 

@@ -1,0 +1,157 @@
+"""The premise under which duality proves a contract best, established from the model's operations.
+
+Weak duality needs the Lagrangian's maximum over all contracts. That is known in closed form if the model is affine. It
+is also within reach if each wage enters through one rising, concave utility u, and otherwise only through terms that
+are concave, fall, and have multipliers of one sign. Each wage's part of the Lagrangian is then such a term plus c u:
+concave if c is positive, and falling if not. Either way a scan cannot miss its peak.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from contract_lab.kernels.analysis.shapes import Shape, shape_of
+from contract_lab.kernels.analysis.terms import ALIKE, Reading, read_terms
+from contract_lab.kernels.graph import UntraceableError
+from contract_lab.model.expectations import AGENT, PRINCIPAL
+from contract_lab.model.free_wage import FreeWage, rate_of
+from contract_lab.model.menu import Menu, ScheduleMenu
+
+
+@dataclass(frozen=True)
+class Premise:
+    missing: str | None = None  # Why it is not established; None if it is.
+    affine: bool = False
+    risk_neutral: bool = False  # The principal's utility is affine.
+    separable: bool = True  # Every value is a sum of functions of one entry of the contract each.
+    irregular: bool = False  # One of those functions was seen to jump, or to be neither concave nor convex.
+    landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0))  # Wages that crowd around such places.
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return () if self.missing is None else (f"This answer comes from a search, and has no proof: {self.missing}.",)
+
+
+class _Column(NamedTuple):
+    name: str
+    either_sign: bool  # Whether its multiplier may be negative.
+
+
+class _Wages(NamedTuple):
+    floor: float
+    cap: float
+    typical: float
+    scale: float
+
+
+_UTILITIES = [_Column("the principal's utility", False), _Column("the agent's utility", True)]
+
+
+def menu_premise(menu: Menu) -> Premise:
+    """Of every action of a menu."""
+    if menu.projection is not None:
+        return Premise("the contract's set is given by a projection", separable=False)
+    bounds, ordered = menu.bounds, menu.order_columns
+    wages = _Wages(*map(float, (bounds.lower.min(), bounds.upper.max(), menu.some_contract[0], bounds.scale[0])))
+    columns = _UTILITIES + [_Column(f"the constraint {name!r}", equal) for name, equal in menu.constraints]
+    if isinstance(menu, ScheduleMenu):
+        return _at_outcomes(
+            lambda w: torch.cat(menu.at_outcomes(menu.everyone, w), 2), menu.some_contract, columns, wages
+        )
+    plain, copies = menu.as_written(), menu.some_contract.repeat(len(menu.actions), 1)
+    try:
+        variables = torch.arange(1, copies.shape[1] + 1)
+        reading = read_terms(lambda t: torch.cat(plain.blocks(menu.everyone, t), 1), copies, variables)
+    except UntraceableError as error:
+        return Premise(f"the model is not seen to be linear, or a sum over wages, since {error}", separable=False)
+    return _premise(reading, columns, wages, ordered)
+
+
+def stage_premise(menu: ScheduleMenu) -> Premise:
+    """Of a repeated problem, whose recursion also takes the principal to be risk neutral."""
+    premise = menu_premise(menu)
+    if premise.missing is None and not premise.risk_neutral:
+        return dataclasses.replace(premise, missing="the principal's utility is not seen to be linear in the wage")
+    return premise
+
+
+def schedule_premise(wage: FreeWage, actions: Tensor, x: Tensor) -> Premise:
+    """Of a free wage at outcomes x, for rows that compare these actions or take the agent's slope at one of them."""
+
+    def values(w: Tensor) -> Tensor:
+        a = actions.detach().requires_grad_()
+        agent = wage.agent(a, w, x)
+        return torch.stack([wage.principal(a, w, x), agent, rate_of(agent, a)], 2)
+
+    columns = [*_UTILITIES, _Column("the agent's marginal utility of effort", True)]
+    wages = _Wages(wage.floor, wage.cap, wage.some_wage, wage.scale)
+    return _at_outcomes(values, wage.tensor(wage.some_wage).expand(len(x)), columns, wages)
+
+
+def _at_outcomes(values: Callable[[Tensor], Tensor], w: Tensor, columns: list[_Column], wages: _Wages) -> Premise:
+    """A free wage is separable whatever its formula, since each outcome reads its own wage alone."""
+    try:
+        return _premise(read_terms(values, w, torch.ones_like(w)), columns, wages, np.zeros(0, int))
+    except UntraceableError as error:
+        return Premise(f"the utilities are not seen to be concave in the wage, since {error}")
+
+
+def _premise(reading: Reading, columns: list[_Column], wages: _Wages, ordered: np.ndarray) -> Premise:
+    """`ordered` are the columns that make the wages rise, whose multipliers the judge finds for itself."""
+    curves = reading.curves
+    if reading.terms.keys() <= {curves.identity} and not reading.hides_slopes:
+        return Premise(affine=True, risk_neutral=True)
+    try:
+        shapes = {curve: shape_of(functools.partial(curves.enclosure, curve), *wages) for curve in reading.terms}
+    except UntraceableError as error:
+        return Premise(f"the utilities are not seen to be concave in the wage, since {error}")
+    missing = _fault(reading, shapes, columns, ordered)
+    if missing is None:
+        in_principal = {curve for curve, term in reading.terms.items() if term.gross[..., PRINCIPAL].any()}
+        return Premise(risk_neutral=in_principal <= {curves.identity})
+    irregular = any(shape.irregular_at is not None for shape in shapes.values())
+    landmarks = np.unique(np.concatenate([shape.landmarks for shape in shapes.values()]))
+    return Premise(missing, irregular=irregular, landmarks=landmarks)
+
+
+def _fault(reading: Reading, shapes: dict[int, Shape], columns: list[_Column], ordered: np.ndarray) -> str | None:
+    """The first way in which the columns fall short of the premise."""
+    signs = {curve: _signs(*term) for curve, term in reading.terms.items()}
+    in_agent = [curve for curve in signs if signs[curve][AGENT]]
+    uses = [(curve, column, sign) for curve in signs for column, found in enumerate(signs[curve]) for sign in found]
+    # Beyond the named columns come those of a game's agents.
+    described = [
+        (curve, column, sign, columns[column if column < len(columns) else AGENT]) for curve, column, sign in uses
+    ]
+    for curve, _, _, (name, _) in described:
+        if (place := shapes[curve].irregular_at) is not None:
+            return f"{name} jumps or stops being concave near a wage of {place:.4g}"
+    if len(in_agent) > 1 or any(map(reading.curves.is_family, in_agent)):
+        return "the agent's utility is not seen to be one function of the wage under every action and outcome"
+    for curve, column, sign, (name, either_sign) in described:
+        shape = shapes[curve].times(sign)
+        if column in ordered:
+            wanted, holds = "linear", curve == reading.curves.identity
+        elif column == AGENT:
+            wanted, holds = "rising and concave", shape.rising and shape.concave
+        elif either_sign or curve in in_agent:
+            wanted, holds = "a multiple of the agent's utility", curve in in_agent
+        else:
+            wanted, holds = "falling and concave", shape.falling and shape.concave
+        if not holds:
+            return f"{name} is not seen to be {wanted} in the wage"
+    return None
+
+
+def _signs(net: Tensor, gross: Tensor) -> list[list[int]]:
+    """For each column, which signs the multiples of a curve may have. Both tensors are [..., columns]."""
+    possible = [(~(gross + sign * net <= ALIKE * gross)).flatten(0, -2).any(0).tolist() for sign in (1, -1)]
+    return [[1] * positive + [-1] * negative for positive, negative in zip(*possible, strict=True)]

@@ -1,0 +1,106 @@
+"""Prove that no action gives the agent more than the target does under a free schedule, by branch and bound.
+
+An action's gain is a sum over outcomes of chance times utility, less the target's utility. On a cell of actions each
+term is at most its tangent at the middle, plus what the enclosure of its curvature allows. Cells on which that sum
+leaves room for a gain are cut, until none is left or the gain is seen.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from contract_lab.core.clock import out_of_time
+from contract_lab.kernels.analysis.enclosures import Enclosure, enclose, variable
+from contract_lab.kernels.graph import Graph, UntraceableError
+from contract_lab.kernels.lowering.replay import Replay
+from contract_lab.kernels.scalars import Scalar
+from contract_lab.kernels.tape import Recorder
+from contract_lab.numerics.intervals import Interval
+from contract_lab.verify.schedule.measures import Grid
+
+PARTS = 4  # A cut into this many shrinks the bound's excess 64-fold.
+FIRST_CELLS = 12
+MAX_TERMS = 2**24  # Cells times outcomes in all, which takes a few seconds.
+WORKING_TERMS = 2**14  # At once, so that the arrays stay in the processor's cache.
+_UNPROVED = "the agent's other actions were scanned but not bounded, since {}"
+
+
+class Obedience(NamedTuple):
+    """With no action and nothing missing, the proof holds."""
+
+    action: float | None = None  # One that tempts the agent.
+    gain: float = math.nan
+    missing: str | None = None
+
+
+@np.errstate(all="ignore")
+def check_obedience(grid: Grid, u2: float, slack: float) -> Obedience:
+    """Whether any action gives more than `u2` and `slack`."""
+    try:
+        return _branch_and_bound(_Gain(grid, u2 + slack), grid.actions, slack)
+    except UntraceableError as error:
+        return Obedience(missing=_UNPROVED.format(error))
+
+
+def _branch_and_bound(gain: _Gain, actions: np.ndarray, slack: float) -> Obedience:
+    edges = actions[np.linspace(0, len(actions) - 1, FIRST_CELLS + 1).astype(int)]
+    low, high, terms = edges[:-1], edges[1:], 0
+    while len(low):
+        terms += len(low) * gain.outcomes
+        if terms > MAX_TERMS or not (low < high).all() or out_of_time():
+            return Obedience(missing=_UNPROVED.format("interval arithmetic did not settle them within its budget"))
+        pieces = np.array_split(np.arange(len(low)), min(len(low), 1 + len(low) * gain.outcomes // WORKING_TERMS))
+        seen, most = np.concatenate([gain.on_cells(low[piece], high[piece]) for piece in pieces], 1)
+        if (seen > 0).any():
+            best = np.nanargmax(seen)
+            return Obedience(float(low[best] + high[best]) / 2, float(seen[best]) + slack)
+        cuts = np.linspace(low[~(most <= 0)], high[~(most <= 0)], PARTS + 1, axis=1)
+        low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+    return Obedience()
+
+
+class _Gain:
+    """What an action gives the agent beyond `enough`, with each outcome's term as one node of a graph."""
+
+    def __init__(self, grid: Grid, enough: float) -> None:
+        wage, outcomes, self.graph = grid.wage, grid.outcomes, Graph()
+        recorder, self.outcomes = Recorder(copies_detached=False), len(grid.wages)
+        examples = {"a": wage.some_action, "t": grid.wages[:1], "x": outcomes.x[:1]}
+        a, w, x = inputs = [recorder.input(name, example) for name, example in examples.items()]
+        with recorder.recording(), torch.no_grad():
+            results = wage.log_density(a[None], x), wage.agent(a[None], w, x)
+        if recorder.tape.read:
+            raise UntraceableError("Python reads the action, the wage or the outcome")
+        replay = Replay(self.graph, [recorder.tape], lambda _: self._input("p", 0))
+        for name, tensor in zip(examples, inputs, strict=True):
+            replay.write(recorder.window(tensor), [self._input(name, entry) for entry in range(tensor.numel())])
+        log_density, utility = (found.item() for found in replay.run([recorder.window(result) for result in results]))
+        self.term = ((log_density + self._input("p", 0)).exp() * (utility - enough)).node
+        signals = outcomes.x.reshape(self.outcomes, -1).double().cpu().numpy().T
+        columns = {("p", 0): outcomes.log_weight, ("t", 0): grid.wages.cpu().numpy()}
+        columns |= {("x", entry): column for entry, column in enumerate(signals)}
+        self.fixed = {self.graph.input(*key): Enclosure(Interval(column)) for key, column in columns.items()}
+
+    def on_cells(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """[2, cells] the gain at the middle of each cell, and the most that it can be there."""
+        radius = (high - low)[:, None] / 2
+        middle, whole = self._terms(Interval(low[:, None] + radius)), self._terms(Interval(low[:, None], high[:, None]))
+        # A term with a kink in the cell, or a curvature that is all but unknown, counts at its highest.
+        doubt = (whole.curvature.high - whole.curvature.low) * radius**2 / 2
+        expanded = whole.smooth & whole.defined & middle.smooth & (doubt <= whole.value.high - whole.value.low)
+        value = np.where(expanded, middle.value.high, whole.value.high).sum(1)
+        rise = np.abs(np.where(expanded, middle.slope.high * radius, 0.0).sum(1))
+        bend = np.where(expanded, whole.curvature.high * radius**2, 0.0).sum(1)
+        along = np.where(rise < -bend, -rise / bend, 1.0)  # The parabola's top, in radii from the middle.
+        return np.stack([middle.value.low.sum(1), value + rise * along + bend * along**2 / 2])
+
+    def _terms(self, actions: Interval) -> Enclosure:
+        """[cells, outcomes]."""
+        return enclose(self.graph, self.term, {**self.fixed, self.graph.input("a", 0): variable(actions)})
+
+    def _input(self, array: str, entry: int) -> Scalar:
+        return Scalar(self.graph, self.graph.input(array, entry))
