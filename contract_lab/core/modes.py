@@ -26,7 +26,7 @@ _SLOW_VMAP = "There is a performance drop"  # torch's warning, about a vmap that
 
 class _Thread(threading.local):
     def __init__(self) -> None:
-        self.promotions = Promotions()  # of the model that is being worked on
+        self.promotions = [Promotions()]  # of work outside any entry point, and then of each one that is open
         self.searching = False  # for what it needs
         self.depth, self.leave = 0, contextlib.ExitStack()  # of `IN_FLOAT64`
         self.mode: Float64 | None = None
@@ -38,27 +38,27 @@ _THREAD = _Thread()
 def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run `function` with gradients on, and inference mode and autocast off.
 
-    Given a solution, it promotes that model's constants as the solve did.
+    Given a solution, or called during a solve, it promotes that model's constants as the solve does.
     """
 
     @functools.wraps(function)
     def entered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        outer = _THREAD.promotions
-        _THREAD.promotions = Promotions(any(getattr(x, "promotes", None) is True for x in (*args, *kwargs.values())))
+        as_solved = any(getattr(x, "promotes", None) is True for x in (*args, *kwargs.values()))
+        _THREAD.promotions.append(Promotions(as_solved or any(outer.needed for outer in _THREAD.promotions[1:])))
         # The solvers' own weights and margins may take the default dtype, and half precision cannot hold them.
         widened = IN_FLOAT64 if torch.get_default_dtype().itemsize < 4 else contextlib.nullcontext()
         try:
             with torch.inference_mode(False), torch.enable_grad(), torch._C._DisableAutocast(), widened:
                 return function(*args, **kwargs)
         finally:
-            _THREAD.promotions = outer
+            _THREAD.promotions.pop()
 
     return entered
 
 
 def promotions() -> Promotions:
     """What the model has needed since the entry point."""
-    return _THREAD.promotions
+    return _THREAD.promotions[-1]
 
 
 @contextlib.contextmanager
@@ -93,7 +93,7 @@ class _InFloat64:
             leave.enter_context(_UNVALIDATED)
             leave.enter_context(IgnoringWarnings(_SLOW_VMAP))
             leave.enter_context(WhileAlone(_default_to_float64, otherwise=_start_promoting))
-        if _THREAD.searching or _THREAD.promotions.needed:
+        if _THREAD.searching or promotions().needed:
             _start_promoting()
         _THREAD.depth += 1
 
