@@ -39,6 +39,7 @@ from contract_lab.verify.judge import Retry, judge
 EAGER_NOTE = "The compiled model disagreed with plain torch or was not finite, so this run was solved again eagerly."
 MAX_SEPARATE_DEVIATIONS = 2**22  # agents times actions times nodes, which one evaluation then holds in memory
 NETWORK_NODES = 200
+SAME_U1 = 1e-7  # relative difference within which two routes have found the same optimum
 _METHOD_FAILED = (
     Status.STALLED,
     Status.BUDGET_SPENT,
@@ -97,10 +98,10 @@ def solve_batch(
         model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
         model = _resolving_a_network(model) if isinstance(settings, Newton) else model
         answers = _solve(model, settings, crn, followed, clock, incentives)
-        failed = [lane for lane, answer in enumerate(answers) if answer.solution.status in _METHOD_FAILED]
-        if failed and isinstance(settings, Newton) and _has_two_routes(model):
-            for lane, other in _again(answers, failed, model, settings, crn, monitor, incentives, second=True):
-                answers[lane] = other if other.solution.converged or other.lap.cut_short else answers[lane]
+        if isinstance(settings, Newton) and (lanes := _for_the_other_route(model, settings, answers, incentives)):
+            for lane, other in _again(answers, lanes, model, settings, crn, monitor, incentives, second=True):
+                if other.lap.cut_short or _replaces(other.solution, answers[lane].solution):
+                    answers[lane] = other
     solutions = [_out_of_time(solution, limit) if lap.cut_short else solution for solution, lap in answers]
     for warning in dict.fromkeys(note for x in solutions for note in x.notes if note.startswith("WARNING")):
         monitor.note(warning)
@@ -180,6 +181,26 @@ def _resolving_a_network(model: Model) -> Model:
             break
         model = model.with_rule(finer)
     return model
+
+
+def _for_the_other_route(model: Model, settings: Newton, answers: list[_Answer], incentives: bool) -> list[int]:
+    """The lanes on which the method failed, and those that may have ties which only the dense route looks for."""
+    if not _has_two_routes(model):
+        return []
+    ties_unseen = incentives and settings.global_search and model.batch.n > 1 and matrix_free.is_better(model)
+    return [
+        lane
+        for lane, (found, _) in enumerate(answers)
+        if found.status in _METHOD_FAILED
+        or (ties_unseen and found.converged and dense.may_be_indifferent(model, lane, found.t))
+    ]
+
+
+def _replaces(new: Solution, old: Solution) -> bool:
+    """A local optimum is a contract that the agent obeys, so a higher one refutes an answer that seemed converged."""
+    if not old.converged:
+        return new.converged
+    return new.status in (Status.CONVERGED, Status.LOCAL_OPTIMUM) and new.u1 > old.u1 + SAME_U1 * abs(old.u1)
 
 
 def _has_two_routes(model: Model) -> bool:

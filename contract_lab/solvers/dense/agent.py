@@ -111,11 +111,13 @@ class _Ascent(NamedTuple):
     reach: Tensor
 
 
-def ascend(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """The peak uphill of each action, and u2 there (-inf where it is NaN)."""
+def ascend(
+    oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int, within: Bounds | None = None
+) -> tuple[Tensor, Tensor]:
+    """The peak uphill of each action, in its domain or `within` a part of it, and u2 there (-inf where it is NaN)."""
     if not len(a):
         return a, a[:, 0]
-    bounds = oracle.batch.action[lanes]
+    bounds = oracle.batch.action[lanes] if within is None else within
     jet = tamed(oracle, oracle.agent_jet(lanes, a, t), bounds, a)
     peak, height = a.clone(), jet.value.clone()
     live = _Ascent(torch.arange(len(a), device=a.device), lanes, a, t, jet, torch.full_like(height, FIRST_REACH))

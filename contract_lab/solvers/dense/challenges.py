@@ -1,9 +1,8 @@
-"""Better contracts that a zero gradient hides: they release an action from its bound, or make the agent indifferent."""
+"""Better contracts that a zero gradient hides: they release an action from its bound."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,22 +11,14 @@ from torch import Tensor
 from contract_lab.core.clock import out_of_time
 from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.noise.points import sobol_points
-from contract_lab.solvers import clouds
-from contract_lab.solvers.dense.agent import ACTION_REACH, NEARBY, ascend, bound_side, deviation_slack, find_peaks
+from contract_lab.solvers.dense.agent import NEARBY, ascend, bound_side, deviation_slack, find_peaks
 from contract_lab.solvers.dense.expansion import Task
-from contract_lab.solvers.tensors import ROUNDING, TINY, finite, join, largest, take, times, where_true
+from contract_lab.solvers.dense.fitting import fit_roots
+from contract_lab.solvers.tensors import ROUNDING, TINY, join, largest, take, where_true
 
 RELEASES = (1e-4, 0.03, 0.4)  # sizes by which an action is drawn in; a gain that the shortest misses is below 1e-8
-LEVELLED = 8  # actions, spread over the domain, whose utilities a contract must make equal
-FIT_STEPS = 12  # Gauss-Newton needs about ten to leave a wage of zero under a square root
-FITTED = 1e-12  # relative distance from a root at which the fit is done
 HOLDS = 1e-10  # distance from a constraint within which a challenger meets it
 BINDS = 1e-6  # and within which the answer is taken to rest on it
-TIE_GRID = 512  # actions among which the principal's favourite is picked
-SEPARATE_TASKS = 8  # up to this many actions, indifference to each one alone is tried too
-
-Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (which, x) -> values [k, R], Jacobian [k, R, size]
 
 
 class Challengers(NamedTuple):
@@ -43,8 +34,6 @@ def best_challengers(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor, stak
     # The answer may lie as far from its optimum as the tolerance allows, and a challenger can pick that up.
     to_beat = to_beat + task.settings.tolerance * stakes
     found = _releases(task, lanes, z, to_beat)
-    if task.settings.global_search and task.oracle.model.players == 1:
-        found = join(found, _indifferent(task.roughly(), lanes, z))
     u1 = worth_of(task, lanes[found.row], found.z)
     ahead = where_true(u1 > to_beat[found.row])
     if len(ahead):
@@ -139,71 +128,8 @@ def _draw_in(task: Task, lanes: Tensor, z: Tensor, row: Tensor, moves: Tensor) -
         slopes = torch.cat([jet.hessian[:, AGENT, :n], jet.gradient[:, FIRST_CONSTRAINT:]], 1)
         return values * counts, slopes * counts[..., None]
 
-    z, fitted = _fit(residuals, z, box)
+    z, fitted = fit_roots(residuals, z, box)
     lanes, z = lanes[fitted], z[fitted]
     if len(z):
         z[:, :n] = ascend(oracle, lanes, z[:, :n], z[:, n:], task.settings.inner_steps)[0]
     return Challengers(row[fitted], z)
-
-
-def _indifferent(task: Task, lanes: Tensor, z: Tensor) -> Challengers:
-    """Contracts near the answer, near zero and near the floor that level u2, with the principal's favourite action."""
-    oracle, n, contract = task.oracle, task.oracle.batch.n, task.oracle.batch.contract[lanes]
-    groups = torch.cat([torch.ones(1, n), torch.eye(n)[: n if 1 < n <= SEPARATE_TASKS else 0]]).to(z.device).bool()
-    zero = contract.clamp(0 * z[:, n:])
-    starts = torch.stack([z[:, n:], zero, torch.where(contract.lower.isfinite(), contract.lower, zero)], 1)
-    new = torch.cat([torch.ones_like(starts[:, :1, 0]).bool(), (starts.diff(dim=1) != 0).any(2)], 1)
-    row, start, group = new[..., None].expand(-1, -1, len(groups)).nonzero().unbind(1)
-    lanes, a, level = lanes[row], z[row, :n], groups[group]
-    spread = clouds.evenly(oracle.batch.action[lanes], sobol_points(LEVELLED, n, 0).to(z))
-    spread = torch.where(level[:, None], spread, a[:, None])  # [k, LEVELLED, n]
-
-    def residuals(which: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        at = lanes[which].repeat_interleave(LEVELLED), spread[which].flatten(0, 1), t.repeat_interleave(LEVELLED, 0)
-        values, gradients = (x[:, 0].unflatten(0, (len(t), -1)) for x in oracle.first_order(*at, AGENT))
-        gaps = values.diff(dim=1)
-        return gaps * (gaps.abs() > ROUNDING * values[:, 1:].abs()), gradients[..., n:].diff(dim=1)
-
-    t, fitted = _fit(residuals, starts[row, start], contract[row])
-    if not fitted.any():
-        return Challengers(row[:0], z[:0])
-    return Challengers(row[fitted], _favourites(task, lanes[fitted], a[fitted], t[fitted], level[fitted]))
-
-
-def _favourites(task: Task, lanes: Tensor, a: Tensor, t: Tensor, level: Tensor) -> Tensor:
-    """[k, n + m] the best point of a grid over the actions in `level`, with the others at the agent's response."""
-    oracle, action = task.oracle, task.oracle.batch.action[lanes]
-    a = ascend(oracle, lanes, a, t, task.settings.inner_steps)[0]
-    unit = clouds.mesh(TIE_GRID // 2, oracle.batch.n)[0].to(t)
-    grid = torch.cat([clouds.evenly(action, unit), clouds.by_magnitude(action, unit, ACTION_REACH)], 1)
-    grid = torch.where(level[:, None], grid, a[:, None])
-    u2 = oracle.agent_values(lanes, grid, t).nan_to_num(-torch.inf)
-    row, top = torch.arange(len(t), device=t.device), u2.argmax(1)
-    slack = deviation_slack(oracle, lanes, torch.cat([a, t], 1), grid[row, top])
-    tied, place = (u2 >= (u2[row, top] - slack)[:, None]).nonzero().unbind(1)
-    worth = torch.full_like(u2, -torch.inf)
-    worth[tied, place] = worth_of(task, lanes[tied], torch.cat([grid[tied, place], t[tied]], 1))
-    return torch.cat([grid[row, worth.argmax(1)], t], 1)
-
-
-def _fit(residuals: Residuals, x: Tensor, box: Bounds) -> tuple[Tensor, Tensor]:
-    """Gauss-Newton steps of least length inside the box, and which of them reached a root."""
-    x, fitted = x.clone(), torch.zeros_like(x[:, 0], dtype=torch.bool)
-    live = torch.arange(len(x), device=x.device)
-    for _ in range(FIT_STEPS):
-        here, own = x[live], box[live]
-        size = own.size_at(here) * (own.lower < own.upper)
-        values, slopes = residuals(live, here)
-        scale = largest(finite(slopes) * size[:, None]) + values.abs() + TINY
-        values, slopes = values / scale, finite(slopes * size[:, None] / scale[..., None])
-        move = -times(torch.linalg.pinv(slopes), finite(values))
-        pinned = ((here <= own.lower) & (move < 0)) | ((here >= own.upper) & (move > 0))
-        move = -times(torch.linalg.pinv(slopes * ~pinned[:, None]), finite(values))
-        x[live] = own.clamp(here + move * size)
-        fitted[live] = largest(values) <= FITTED
-        # Where even the linearised equations have no root, the equations themselves are given up.
-        solvable = largest(values + times(slopes, move)) < largest(values) / 10
-        live = live[solvable & (x[live] != here).any(1) & (largest(values) > 0)]
-        if not len(live):
-            break
-    return x, fitted

@@ -61,6 +61,7 @@ class Task:
     oracle: Oracle
     settings: Newton
     incentives: bool = True
+    agent_climbs: bool = True  # back to his peak after each step; if not, only the incentive rows hold him
 
     @property
     def agent_responds(self) -> bool:

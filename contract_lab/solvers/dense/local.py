@@ -174,7 +174,8 @@ def _trial_point(task: Task, at: Expansion, move: Tensor, bounds: Bounds, flip: 
     z = torch.where(most - y < SNAP * at.size, bounds.upper, z)
     action, t = batch.action[point.lanes], z[:, batch.n :]
     actions = torch.cat([z[:, None, : batch.n], point.rivals], 1)
-    climbing = torch.cat([(at.concave & ~flip.any(1) & task.agent_responds)[:, None], point.tracked], 1)
+    responds = at.concave & ~flip.any(1) & (task.agent_responds and task.agent_climbs)
+    climbing = torch.cat([responds[:, None], point.tracked], 1)
     run, place = climbing.nonzero().unbind(1)
     if len(run):
         steps = task.settings.inner_steps

@@ -16,6 +16,7 @@ from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.solvers.dense.expansion import Task
+from contract_lab.solvers.dense.indifference import may_have_flats
 from contract_lab.solvers.dense.local import improve
 from contract_lab.solvers.dense.runs import TRAIL, Runs, by_lane, start_runs
 from contract_lab.solvers.dense.search import (
@@ -57,6 +58,12 @@ def fits(model: Model) -> bool:
     bounded = bool(batch.action.lower.isfinite().any() or batch.action.upper.isfinite().any())
     small = batch.n <= (MAX_BOUNDED_ACTION if bounded else MAX_ACTION) and batch.n + batch.m <= MAX_VARIABLES
     return small and not any(box.projection for box in boxes)
+
+
+def may_be_indifferent(model: Model, lane: int, t: Tensor) -> bool:
+    """Whether this route would look for flats in the agent's utility, to judge by this contract and the plainest."""
+    lanes = model.batch.lanes[lane, None]
+    return model.batch.target is None and bool(may_have_flats(Oracle(model), lanes, t.reshape(1, 1, -1)))
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[DenseProposal]:

@@ -11,8 +11,9 @@ from torch import Tensor
 from contract_lab.core.clock import out_of_time
 from contract_lab.noise.points import sobol_points
 from contract_lab.solvers.dense.agent import SAME_PEAK, deviation_slack, distance
-from contract_lab.solvers.dense.challenges import best_challengers
+from contract_lab.solvers.dense.challenges import best_challengers, obeyed, worth_of
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Point, Task
+from contract_lab.solvers.dense.indifference import find_indifference
 from contract_lab.solvers.dense.kinks import improve_along_kinks
 from contract_lab.solvers.dense.local import improve
 from contract_lab.solvers.dense.runs import FEASIBLE, Runs, by_lane, highest_in_lane, start_runs
@@ -210,8 +211,9 @@ def search(task: Task, lanes: Tensor) -> tuple[Field, Tensor, Tensor]:
         if len(rugged) and not out_of_time():
             starts = choose_starts(wider, rugged, scan_contracts(wider, rugged))
             field = join(field, solve_runs(task, _roughed_out(task, starts)))
-    field, tried = _restart_while_beaten(task, lanes, _hop_plateaus(task, field), scanned)
-    return field, tried, scanned.runaway.any(1) & (scanned.u1 == -torch.inf).all(1)
+    field, on_flats = _search_flats(task, lanes, _hop_plateaus(task, field), scanned)
+    field, tried = _restart_while_beaten(task, lanes, field, scanned)
+    return field, tried.maximum(on_flats), scanned.runaway.any(1) & (scanned.u1 == -torch.inf).all(1)
 
 
 def _to_beat(best: Field) -> Tensor:
@@ -240,6 +242,30 @@ def _restart_while_beaten(task: Task, lanes: Tensor, field: Field, scanned: Tria
         if not len(rows) or attempt == ROUNDS - 1:
             break
         field = join(field, solve_runs(task, start_runs(task, lanes[rows], z[again], rivals[again])))
+    return field, tried
+
+
+def _search_flats(task: Task, lanes: Tensor, field: Field, scanned: Trials) -> tuple[Field, Tensor]:
+    """Solve from points at which the agent is indifferent, while that gains. Also returns the best u1 that one gave."""
+    tried = torch.full_like(lanes, -torch.inf, dtype=torch.float64)
+    rows, even_half = torch.arange(len(lanes), device=lanes.device), scanned.z[:, : scanned.z.shape[1] // 2]
+    for _ in range(ROUNDS if task.agent_responds and task.oracle.model.players == 1 else 0):
+        if not len(rows) or out_of_time():
+            break
+        best = take(field, best_runs(field))
+        found = find_indifference(task.roughly(), lanes[rows], best.runs.point.z[rows], even_half[rows])
+        if found is None:
+            break
+        starts = choose_starts(task, *found)
+        point, to_beat = starts.point, _to_beat(best) + task.settings.tolerance * best.runs.stakes
+        row, u1 = torch.searchsorted(lanes, point.lanes), worth_of(task, point.lanes, point.z)
+        ahead = where_true(u1 > to_beat[row])
+        ahead = ahead[obeyed(task, point.lanes[ahead], point.z[ahead])]
+        tried.scatter_reduce_(0, row[ahead], u1[ahead], "amax")
+        # A step leaves a curved set of such contracts by a hair, after which a climb would run to the flat's end.
+        field = join(field, solve_runs(dataclasses.replace(task, agent_climbs=False), starts))
+        after = take(field, best_runs(field))
+        rows = where_true(is_valid(after) & (after.runs.u1 > to_beat))
     return field, tried
 
 

@@ -56,17 +56,21 @@ def try_contracts(
     t, settled = settle_beliefs(oracle, rows, t) if oracle.model.players > 1 else (t, None)
     peaks = find_peaks(oracle, rows, t, task.scan_points(fine), places, task.settings.inner_steps, seeds)
     a, outputs, slack = _played(task, rows, t, peaks, settled)
-    equalities = oracle.model.equalities + [False] * (slack.shape[1] - len(oracle.model.equalities))
-    missed = torch.where(slack.new_tensor(equalities).bool(), slack.abs(), (-slack).clamp_min(0)).unflatten(0, shape)
-    shortfall = (missed / _ordinary_size(slack.unflatten(0, shape))).sum(2)
-    saturated = _saturated(oracle, rows, torch.cat([a, t], 1), outputs[:, AGENT], peaks)
-    usable = outputs.isfinite().all(1) & ~saturated & peaks.value[:, 0].isfinite() & ~peaks.runaway
+    lost = saturated(oracle, rows, torch.cat([a, t], 1), outputs[:, AGENT], peaks.value[:, 1])
+    usable = outputs.isfinite().all(1) & ~lost & peaks.value[:, 0].isfinite() & ~peaks.runaway
     u1 = outputs[:, PRINCIPAL].masked_fill(~usable, -torch.inf).view(shape)
     rivals = rivals_among(task, rows, a, peaks.a.masked_fill(~peaks.value.isfinite()[..., None], torch.nan))
     if not task.agent_responds:  # a target starts from the relaxed problem, in which the agent's peak comes to it
         rivals = torch.full_like(rivals, torch.nan)
-    z = torch.cat([a, t], 1).unflatten(0, shape)
-    return Trials(z, rivals.unflatten(0, shape), u1, shortfall.nan_to_num(torch.inf), peaks.runaway.view(shape))
+    z, shortfall = torch.cat([a, t], 1).unflatten(0, shape), shortfalls(task, slack.unflatten(0, shape))
+    return Trials(z, rivals.unflatten(0, shape), u1, shortfall, peaks.runaway.view(shape))
+
+
+def shortfalls(task: Task, slack: Tensor) -> Tensor:
+    """[lanes, points] how far each point misses its rows [lanes, points, rows], the model's constraints first."""
+    equalities = task.oracle.model.equalities + [False] * (slack.shape[2] - len(task.oracle.model.equalities))
+    missed = torch.where(slack.new_tensor(equalities).bool(), slack.abs(), (-slack).clamp_min(0))
+    return (missed / _ordinary_size(slack)).sum(2).nan_to_num(torch.inf)
 
 
 def _ordinary_size(slack: Tensor) -> Tensor:
@@ -75,10 +79,10 @@ def _ordinary_size(slack: Tensor) -> Tensor:
     return sizes.nanquantile(0.25, 1, keepdim=True).nan_to_num(1.0) if slack.shape[2] else slack
 
 
-def _saturated(oracle: Oracle, lanes: Tensor, z: Tensor, u2: Tensor, peaks: Peaks) -> Tensor:
+def saturated(oracle: Oracle, lanes: Tensor, z: Tensor, u2: Tensor, next_best: Tensor) -> Tensor:
     """[rows] float64 no longer shows how u2 moves, as happens to a CARA utility under huge pay."""
     lost = u2.abs() < TINY**0.5
-    level = where_true((u2 == 0) | ((peaks.value[:, 1] - u2).abs() <= ROUNDING * u2.abs()))
+    level = where_true((u2 == 0) | ((next_best - u2).abs() <= ROUNDING * u2.abs()))
     if len(level):
         lanes, z, n = lanes[level], z[level], oracle.batch.n
         jet, contract = oracle.agent_full_jet(lanes, z), oracle.batch.contract[lanes]
