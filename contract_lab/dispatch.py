@@ -187,7 +187,7 @@ def _for_the_other_route(model: Model, settings: Newton, answers: list[_Answer],
     """The lanes on which the method failed, and those that may have ties which only the dense route looks for."""
     if not _has_two_routes(model):
         return []
-    ties_unseen = incentives and settings.global_search and model.batch.n > 1 and matrix_free.is_better(model)
+    ties_unseen = incentives and settings.global_search and matrix_free.is_better(model)
     return [
         lane
         for lane, (found, _) in enumerate(answers)
@@ -200,7 +200,7 @@ def _replaces(new: Solution, old: Solution) -> bool:
     """A local optimum is a contract that the agent obeys, so a higher one refutes an answer that seemed converged."""
     if not old.converged:
         return new.converged
-    return new.status in (Status.CONVERGED, Status.LOCAL_OPTIMUM) and new.u1 > old.u1 + SAME_U1 * abs(old.u1)
+    return (new.converged or new.status == Status.LOCAL_OPTIMUM) and new.u1 > old.u1 + SAME_U1 * abs(old.u1)
 
 
 def _has_two_routes(model: Model) -> bool:

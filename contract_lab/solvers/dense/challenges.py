@@ -1,4 +1,4 @@
-"""Better contracts that a zero gradient hides: they release an action from its bound."""
+"""Better contracts that a zero gradient hides: they release an action from its bound, or make the agent indifferent."""
 
 from __future__ import annotations
 
@@ -14,6 +14,9 @@ from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.solvers.dense.agent import NEARBY, ascend, bound_side, deviation_slack, find_peaks
 from contract_lab.solvers.dense.expansion import Task
 from contract_lab.solvers.dense.fitting import fit_roots
+from contract_lab.solvers.dense.indifference import find_indifference
+from contract_lab.solvers.dense.runs import Runs
+from contract_lab.solvers.dense.trials import choose_starts
 from contract_lab.solvers.tensors import ROUNDING, TINY, join, largest, take, where_true
 
 RELEASES = (1e-4, 0.03, 0.4)  # sizes by which an action is drawn in; a gain that the shortest misses is below 1e-8
@@ -28,12 +31,28 @@ class Challengers(NamedTuple):
 
 def best_challengers(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor, stakes: Tensor) -> tuple[Tensor, Tensor]:
     """For each answer z, the best point found that the agent obeys and that passes `to_beat`, and its u1 or -inf."""
-    best, best_u1 = z.clone(), torch.full_like(to_beat, -torch.inf)
     if not task.agent_responds or out_of_time():
-        return best, best_u1
+        return z.clone(), torch.full_like(to_beat, -torch.inf)
     # The answer may lie as far from its optimum as the tolerance allows, and a challenger can pick that up.
     to_beat = to_beat + task.settings.tolerance * stakes
-    found = _releases(task, lanes, z, to_beat)
+    return _best_obeyed(task, lanes, z, _releases(task, lanes, z, to_beat), to_beat)
+
+
+def starts_on_flats(
+    task: Task, lanes: Tensor, z: Tensor, scanned: Tensor, to_beat: Tensor
+) -> tuple[Runs | None, Tensor]:
+    """Starts at which the agent is indifferent, and [lanes] the best u1 above `to_beat` that one gives, or -inf."""
+    sought = task.agent_responds and task.settings.global_search and task.oracle.model.players == 1
+    found = find_indifference(task.roughly(), lanes, z, scanned) if sought and not out_of_time() else None
+    if found is None:
+        return None, torch.full_like(to_beat, -torch.inf)
+    starts = choose_starts(task, *found)
+    row = (starts.point.lanes[:, None] == lanes).to(torch.int8).argmax(1)
+    return starts, _best_obeyed(task, lanes, z, Challengers(row, starts.point.z), to_beat)[1]
+
+
+def _best_obeyed(task: Task, lanes: Tensor, z: Tensor, found: Challengers, to_beat: Tensor) -> tuple[Tensor, Tensor]:
+    best, best_u1 = z.clone(), torch.full_like(to_beat, -torch.inf)
     u1 = worth_of(task, lanes[found.row], found.z)
     ahead = where_true(u1 > to_beat[found.row])
     if len(ahead):

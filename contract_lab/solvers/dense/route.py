@@ -16,7 +16,7 @@ from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.solvers.dense.expansion import Task
-from contract_lab.solvers.dense.indifference import may_have_flats
+from contract_lab.solvers.dense.indifference import SEPARATE_TASKS, may_have_flats
 from contract_lab.solvers.dense.local import improve
 from contract_lab.solvers.dense.runs import TRAIL, Runs, by_lane, start_runs
 from contract_lab.solvers.dense.search import (
@@ -61,9 +61,10 @@ def fits(model: Model) -> bool:
 
 
 def may_be_indifferent(model: Model, lane: int, t: Tensor) -> bool:
-    """Whether this route would look for flats in the agent's utility, to judge by this contract and the plainest."""
+    """Whether this route would look for a flat along each of several actions, to judge by u2 under this contract."""
     lanes = model.batch.lanes[lane, None]
-    return model.batch.target is None and bool(may_have_flats(Oracle(model), lanes, t.reshape(1, 1, -1)))
+    looks = model.batch.target is None and 1 < model.batch.n <= SEPARATE_TASKS
+    return looks and bool(may_have_flats(Oracle(model), lanes, t.reshape(1, 1, -1)))
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[DenseProposal]:

@@ -11,9 +11,8 @@ from torch import Tensor
 from contract_lab.core.clock import out_of_time
 from contract_lab.noise.points import sobol_points
 from contract_lab.solvers.dense.agent import SAME_PEAK, deviation_slack, distance
-from contract_lab.solvers.dense.challenges import best_challengers, obeyed, worth_of
+from contract_lab.solvers.dense.challenges import best_challengers, starts_on_flats
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Point, Task
-from contract_lab.solvers.dense.indifference import find_indifference
 from contract_lab.solvers.dense.kinks import improve_along_kinks
 from contract_lab.solvers.dense.local import improve
 from contract_lab.solvers.dense.runs import FEASIBLE, Runs, by_lane, highest_in_lane, start_runs
@@ -249,23 +248,18 @@ def _search_flats(task: Task, lanes: Tensor, field: Field, scanned: Trials) -> t
     """Solve from points at which the agent is indifferent, while that gains. Also returns the best u1 that one gave."""
     tried = torch.full_like(lanes, -torch.inf, dtype=torch.float64)
     rows, even_half = torch.arange(len(lanes), device=lanes.device), scanned.z[:, : scanned.z.shape[1] // 2]
-    for _ in range(ROUNDS if task.agent_responds and task.oracle.model.players == 1 else 0):
-        if not len(rows) or out_of_time():
+    for _ in range(ROUNDS):
+        best = take(field, best_runs(field)[rows])
+        to_beat = _to_beat(best) + task.settings.tolerance * best.runs.stakes
+        starts, u1 = starts_on_flats(task, lanes[rows], best.runs.point.z, even_half[rows], to_beat)
+        if starts is None:
             break
-        best = take(field, best_runs(field))
-        found = find_indifference(task.roughly(), lanes[rows], best.runs.point.z[rows], even_half[rows])
-        if found is None:
-            break
-        starts = choose_starts(task, *found)
-        point, to_beat = starts.point, _to_beat(best) + task.settings.tolerance * best.runs.stakes
-        row, u1 = torch.searchsorted(lanes, point.lanes), worth_of(task, point.lanes, point.z)
-        ahead = where_true(u1 > to_beat[row])
-        ahead = ahead[obeyed(task, point.lanes[ahead], point.z[ahead])]
-        tried.scatter_reduce_(0, row[ahead], u1[ahead], "amax")
+        tried[rows] = torch.maximum(tried[rows], u1)
         # A step leaves a curved set of such contracts by a hair, after which a climb would run to the flat's end.
         field = join(field, solve_runs(dataclasses.replace(task, agent_climbs=False), starts))
-        after = take(field, best_runs(field))
-        rows = where_true(is_valid(after) & (after.runs.u1 > to_beat))
+        after = take(field, best_runs(field)[rows])
+        if not len(rows := rows[is_valid(after) & (after.runs.u1 > to_beat)]):
+            break
     return field, tried
 
 

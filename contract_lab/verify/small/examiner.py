@@ -11,7 +11,7 @@ from torch import Tensor
 from contract_lab.core.certificate import Certificate
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL
-from contract_lab.solvers.dense.challenges import best_challengers
+from contract_lab.solvers.dense.challenges import best_challengers, starts_on_flats
 from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand
 from contract_lab.solvers.dense.route import DenseProposal
 from contract_lab.solvers.dense.runs import WALLS
@@ -89,7 +89,9 @@ def _contract_gain(proposal: DenseProposal, look: Look, task: Task, at: Expansio
     lead, u1 = proposal.lead[look.rows].clamp_min(0), at.u1.value
     if look.independent and proposal.assignment.model.rule.kind == "sampling":
         return lead
-    gain = best_challengers(task, at.point.lanes, at.point.z, u1 + gain_slack(u1, step.stakes), step.stakes)[1] - u1
+    lanes, z, to_beat = at.point.lanes, at.point.z, u1 + gain_slack(u1, step.stakes)
+    on_flats = starts_on_flats(task, lanes, z, z[:, None], to_beat + task.settings.tolerance * step.stakes)[1]
+    gain = best_challengers(task, lanes, z, to_beat, step.stakes)[1].maximum(on_flats) - u1
     return torch.where(gain > 0, torch.fmax(gain, lead), lead)
 
 
