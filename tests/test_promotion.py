@@ -1,5 +1,6 @@
 """Constants that are float32, or were made in inference mode, give the answers of their float64 twins."""
 
+import dataclasses
 from math import inf
 
 import numpy as np
@@ -280,3 +281,14 @@ def needs_promotion(problem):
 
 def test_a_float64_model_is_spared_the_look_at_every_call():
     assert [needs_promotion(schedule(constant)) for constant in (torch.tensor, twin)] == [True, False]
+
+
+def test_careers_are_simulated_with_the_constants_promoted():
+    def model(constant):
+        weights = constant([0.3, 0.8])
+        stage = dataclasses.replace(free_wage(constant), agent=lambda a, t, x: weights @ t.sqrt().expand(2) - 0.3 * a)
+        return cl.Repeated(stage, discount=0.9, periods=2)
+
+    found, expected = cl.solve(model(torch.tensor)), cl.solve(model(twin)).simulate(5)
+    with torch.inference_mode():
+        assert found.simulate(5).equals(expected)

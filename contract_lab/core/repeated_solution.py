@@ -11,6 +11,7 @@ import numpy as np
 
 from contract_lab.core.certificate import vector
 from contract_lab.core.errors import InputError
+from contract_lab.core.modes import entry_point
 from contract_lab.core.promises import Ceiling, Plans, Stage, between, wages_for, widened
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.solution import Solution
@@ -62,6 +63,7 @@ class RepeatedSolution(Solution):
         """What the policy is proved to earn, and what no contract can beat, which is infinite without a proof."""
         return self.value(promise, date), self.ceilings[self._table(date)].value_at(self._kept(promise, date))[()]
 
+    @entry_point
     def policy(self, promise: float | None = None, date: int = 0) -> tuple[Plan, ...]:
         """One plan, or the two of a lottery between actions, likeliest first. The default promise is the first one."""
         kept = self._kept(self.u2 if promise is None else promise, date)
@@ -76,6 +78,7 @@ class RepeatedSolution(Solution):
         ]
         return tuple(sorted(plans, key=lambda plan: -plan.chance))
 
+    @entry_point
     def policy_frame(self, promises: Any, date: int = 0) -> DataFrame:
         """One row for each promise, plan and outcome."""
         import pandas
@@ -106,6 +109,7 @@ class RepeatedSolution(Solution):
         columns = {name: column.T.ravel() for name, column in dates.items()}
         return pandas.DataFrame(index | columns | {"weight": self.problem.discount ** index["date"]})
 
+    @entry_point
     def careers(
         self, careers: int, periods: int | None = None, *, promise: float | None = None, seed: int | None = None
     ) -> dict[str, np.ndarray]:
