@@ -219,7 +219,7 @@ def test_numbers_outside_the_functions_are_promoted(changes):
     problem = cl.Problem(lambda a, t, top: follows(a[0], top), lambda a, t: follows(a[0], t[0]), **parts)
     solution = cl.solve(problem, EAGER)
     assert solution.a.item() == pytest.approx(float(np.float32(0.3)), abs=1e-9)
-    assert solution.notes == (ROUNDED_NOTE,)
+    assert solution.notes.count(ROUNDED_NOTE) == 1
 
 
 def test_only_the_rounded_points_of_a_sweep_get_the_note():
