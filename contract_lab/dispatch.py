@@ -46,6 +46,7 @@ _METHOD_FAILED = (
     Status.LOCAL_OPTIMUM,
     Status.AGENT_DEVIATES,
     Status.SINGULAR_HESSIAN,
+    Status.INFEASIBLE,  # by a search, which the other route's starts may refute
 )
 
 

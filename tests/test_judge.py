@@ -113,11 +113,11 @@ LEVEL = scalar_problem(lambda a, t: a - (t - 0.5) ** 2, lambda a, t: -t * (a - 0
     ("problem", "z", "status"),
     [
         pytest.param(SHARE, [0.5001, 0.5001], "stalled", id="not stationary"),
-        pytest.param(SHARE, [0.6, 0.5], "infeasible", id="not the agent's response"),
+        pytest.param(SHARE, [0.6, 0.5], "agent_deviates", id="not the agent's response"),
         pytest.param(TWO_PEAKS, [0.0, 0.0], "agent_deviates", id="the lower peak"),
         pytest.param(IDLE, [0.0, 0.3], "local_optimum", id="an action on its bound"),
         pytest.param(LEVEL, [0.1, 0.5], "local_optimum", id="zero pay and a tie"),
-        pytest.param(dataclasses.replace(SHARE, reservation_utility=0.2), [0.5, 0.5], "infeasible", id="a constraint"),
+        pytest.param(dataclasses.replace(SHARE, reservation_utility=0.2), [0.5, 0.5], "stalled", id="a constraint"),
     ],
 )
 def test_a_wrong_candidate_of_the_dense_solver_is_caught(monkeypatch, problem, z, status):

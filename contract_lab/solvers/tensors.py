@@ -12,6 +12,7 @@ from contract_lab.model.batch import Bounds
 EPS = torch.finfo(torch.float64).eps
 TINY = 1e-290  # keeps a quotient finite, and changes no number that matters
 ROUNDING = 16 * EPS  # relative error allowed in a computed utility
+NO_RELIEF = 1e-2  # share of a violation that a step of one size removes, below which the search for feasibility is over
 FAR = 1e12  # scales from the centre at which a variable counts as having run away
 REMOTE = 3.0  # scales along an open side beyond which a perfectly flat utility counts as saturated
 NEGLIGIBLE = 1e-3  # share of a tolerance or a slack that cannot change a verdict

@@ -14,10 +14,10 @@ from contract_lab.core.errors import InputError
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.solvers.matrix_free.principal import PrincipalAt
 from contract_lab.solvers.matrix_free.route import LargeProposal, has_players, threads_for
-from contract_lab.solvers.matrix_free.space import peak
+from contract_lab.solvers.matrix_free.space import dot, peak, unblocked
 from contract_lab.solvers.matrix_free.statics import Sensitivity
 from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import FAR, REMOTE, remoteness, sum_rounding
+from contract_lab.solvers.tensors import FAR, NO_RELIEF, REMOTE, TINY, remoteness, sum_rounding
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import TIE, Findings, Look
 from contract_lab.verify.large.challenges import value_if_allowed
@@ -67,6 +67,7 @@ def _findings(proposal: LargeProposal, look: Look) -> Findings:
         singular=not shape.definite,
         cg_failed=unsolved and not shape.definite and shape.curvature < 0 and settings.cg_steps < 4 * len(at.a),
         unsettled=unsolved or stationarity.saddle,
+        none_feasible=found.missed > settings.tolerance and _is_least_infeasible(at),
         cause=_INDIFFERENT if found.indifference_wins else None,
         notes=(NOT_UNIQUE,) if at.stage.lane.is_wide and stationarity.flat is not None else (),
         sensitivity=None if not at.stage.incentives else _refuse_statics if stationarity.in_value_only else sensitivity,
@@ -95,6 +96,15 @@ def _with_other_equilibria(findings: Findings, found: Measures) -> Findings:
         no_equilibrium=not others and at.agent_end == End.BUDGET,
         cause=_DEVIATION_BINDS if tempted else findings.cause,
     )
+
+
+def _is_least_infeasible(at: PrincipalAt) -> bool:
+    """Farkas's lemma to first order: the rows, weighted by their multipliers, fall short by more than a step mends."""
+    space, weights = at.stage.choice, at.multipliers
+    slope = at.through_response(*at.pull_back(0.0, weights), at.accuracy)[0]
+    free = unblocked(at.x, slope, space.bounds.lower, space.bounds.upper)
+    move = space.size_at(at.x) * free * slope / (peak(slope * free) + TINY)
+    return dot(slope, space.project(at.x + move) - at.x) < -NO_RELIEF * dot(weights, at.rows)
 
 
 def _refuse_statics(name: str) -> NoReturn:

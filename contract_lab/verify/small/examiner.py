@@ -26,6 +26,7 @@ from contract_lab.verify.small.principal_checks import (
     Shape,
     gains_across_a_kink,
     in_own_units,
+    is_least_infeasible,
     measure_optimality,
     measure_shape,
 )
@@ -43,6 +44,7 @@ class Measures(NamedTuple):
     contract_gain: Tensor
     relaxation_gains: Tensor
     unsettled: Tensor
+    none_feasible: Tensor  # the search for a feasible point is over here, and met none on its way
     optimality: Optimality
     peak: Peak
     deviations: Deviations
@@ -64,6 +66,7 @@ def examine_small(proposal: DenseProposal, look: Look) -> list[Findings]:
         contract_gain=_contract_gain(proposal, look, task, at, step),
         relaxation_gains=proposal.relaxation_gains[look.rows],
         unsettled=gains_across_a_kink(task, at, step),
+        none_feasible=is_least_infeasible(at, step) & ~proposal.lead[look.rows].isfinite(),
         optimality=optimality,
         peak=measure_peak(task, at),
         deviations=find_deviations(task, at, proposal.peaks[look.rows], look.search),
@@ -112,6 +115,7 @@ def _findings(task: Task, row: Any, searched: str, search: bool, sensitivity: Se
         indefinite=peak.indefinite,
         nearly_singular=peak.nearly_singular,
         unsettled=row.unsettled,
+        none_feasible=row.none_feasible,
         sensitivity=sensitivity if task.incentives else None,
     )
 

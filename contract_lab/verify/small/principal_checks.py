@@ -15,6 +15,7 @@ from contract_lab.solvers.dense.step import PRESSING, Step, plan_step, u1_roundi
 from contract_lab.solvers.tensors import (
     FAR,
     NEGLIGIBLE,
+    NO_RELIEF,
     REMOTE,
     ROUNDING,
     TINY,
@@ -83,6 +84,11 @@ def measure_optimality(task: Task, at: Expansion, guess: Tensor) -> tuple[Step, 
         step = step._replace(multipliers=torch.where(adrift[:, None], damped.multipliers, step.multipliers))
     missed = violation(at, step.row_scale).amax(1)
     return step, adrift, Optimality(length, move, _allowed_distance(at, step, tolerance), missed)
+
+
+def is_least_infeasible(at: Expansion, step: Step) -> Tensor:
+    """[rows] whether the rows cannot all be met here, and no step would bring them noticeably nearer."""
+    return step.blocked & (step.leftover >= (1 - NO_RELIEF) * violation(at, step.row_scale).sum(1)) & ~at.on_ridge
 
 
 def _allowed_distance(at: Expansion, step: Step, tolerance: float) -> Tensor:
