@@ -89,7 +89,10 @@ def solve_many(
     for group in groups:
         check_memory(stated[group[0]], len(group))
         batch = _batch([stated[i] for i in group], [int(seeds[i]) for i in group], device)
-        solved.update(zip(group, _solve_batch(batch, settings, crn, monitor or Monitor()), strict=True))
+        solved.update(zip(group, _solve_despite_errors(batch, settings, crn, monitor or Monitor()), strict=True))
+    errors = [solution.error for solution in solved.values() if solution.error is not None]
+    if errors and len(errors) == len(solved):  # the fault is then the model's, and not a point's
+        raise errors[0]
     return Solutions(solved[position] for position in range(len(stated)))
 
 
@@ -127,6 +130,22 @@ def first_best_batch(batch: Batch, crn: Integration, monitor: Monitor | None = N
 def _batch(problems: Sequence[Problem], seeds: Sequence[int], device: str) -> Batch:
     with finding_promotions(), IN_FLOAT64:  # for boxes and targets that are functions
         return Batch(problems, seeds, device)
+
+
+def _solve_despite_errors(batch: Batch, settings: Solver, crn: Integration, monitor: Monitor) -> list[Solution]:
+    """Whether a free wage has a form that can be solved depends on its numbers, so a batch that raises is halved."""
+    try:
+        return _solve_batch(batch, settings, crn, monitor)
+    except Exception as error:
+        if not batch.problem.free_schedule:
+            raise
+        if len(batch) == 1:
+            return [Solution.of_error(batch.problem, error, batch.seeds[0], crn)]
+    middle = len(batch) // 2
+    halves = (
+        _batch(batch.problems[x], batch.seeds[x], str(batch.device)) for x in (slice(middle), slice(middle, None))
+    )
+    return [solution for half in halves for solution in _solve_despite_errors(half, settings, crn, monitor)]
 
 
 @entry_point

@@ -1,9 +1,11 @@
 """Random tables, against programs that are written out by hand in well-scaled units."""
 
+import itertools
 from math import inf
 
 import numpy as np
 import pytest
+import sympy
 import torch
 from helpers import slow
 from scipy.optimize import linprog, nnls
@@ -85,3 +87,29 @@ def test_u1_matches_and_the_bound_is_never_below_it(block):
             assert solution.u1 / money == pytest.approx(right, rel=1e-7, abs=1e-7), seed
             assert solution.certificate.upper_bound >= solution.u1, seed
             assert solution.certificate.upper_bound / money >= right - 1e-9 * (1 + abs(right)), seed
+
+
+def by_vertices(chances, reward, cost):
+    """The best u1 under limited liability, from every vertex of each action's program, in exact fractions."""
+    chances, reward, cost = (sympy.Matrix(x).applyfunc(sympy.Rational) for x in (chances, reward, cost))
+    (actions, outcomes), worths = chances.shape, []
+    for own in range(actions):
+        others = [other for other in range(actions) if other != own]
+        rows = sympy.Matrix.vstack(*(chances[own, :] - chances[x, :] for x in others), sympy.eye(outcomes))
+        needed = sympy.Matrix([cost[own] - cost[x] for x in others] + [0] * outcomes)
+        for tight in map(list, itertools.combinations(range(rows.rows), outcomes)):
+            if rows[tight, :].det() and min(rows * (t := rows[tight, :].LUsolve(needed[tight, :])) - needed) >= 0:
+                worths.append((chances[own, :] * (reward - t))[0])
+    return float(max(worths))
+
+
+@pytest.mark.parametrize("block", [0, *slow(1, 2, 3)])
+def test_tiny_chances_against_exact_fractions(block):
+    for seed in range(25 * block, 25 * block + 25):
+        rng = np.random.default_rng(seed)
+        chances = rng.random((3, 3)) * 10.0 ** -(rng.integers(7, 16, (3, 3)) * (rng.random((3, 3)) < 0.4))
+        chances[:, 2] += 0.1
+        chances, reward, cost = chances / chances.sum(1, keepdims=True), rng.uniform(0, 30, 3), rng.uniform(0, 3, 3)
+        solution = cl.solve(stated(chances, reward, cost, -10.0, inf, False, True, 1.0, 1.0), raise_on_failure=False)
+        assert (solution.status, solution.certificate.evidence) == ("converged", "proof"), seed
+        assert solution.u1 == pytest.approx(by_vertices(chances, reward, cost), rel=1e-9), seed

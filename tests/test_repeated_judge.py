@@ -41,11 +41,12 @@ def with_last_plans(proposal, **changes):
 
 
 def test_a_broken_promise_is_caught(honest):
-    assert with_last_plans(honest[0], wages=lambda x: np.maximum(x - 1e-6, 0.25)).status == "infeasible"
+    found = with_last_plans(honest[0], wages=lambda x: np.maximum(x - 1e-6, 0.25))
+    assert found.status in ("stalled", "agent_deviates") and found.certificate.constraint_violation > 1e-8
 
 
 def test_a_wage_below_the_floor_is_caught(honest):
-    assert with_last_plans(honest[0], wages=lambda x: np.where(x == 0.25, x - 1e-13, x)).status == "infeasible"
+    assert with_last_plans(honest[0], wages=lambda x: np.where(x == 0.25, x - 1e-13, x)).status == "stalled"
 
 
 def test_weak_incentives_are_caught(honest):
@@ -101,8 +102,8 @@ def test_a_wrong_table_is_caught(monkeypatch, table):
     errors = {"revenue": [[2.5, 2.5], [0, 0]], "cost": [[0, 0], [-1e-3, -1e-3]], "chances": [[1e-3, -1e-3], [0, 0]]}
     read = economy.read_stage
 
-    def misread(menu):
-        found = read(menu)
+    def misread(menu, premise):
+        found = read(menu, premise)
         return found._replace(**{table: getattr(found, table) + errors[table]})
 
     monkeypatch.setattr(economy, "read_stage", misread)

@@ -27,6 +27,11 @@ class InputError(ValueError):
         return InputError(f"{prefix}.{self.key}", self.value, self.cure)
 
 
+def message_of(error: Exception) -> str:
+    """Short enough for a table's cell."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"[:500]
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """The cure for a name that is not among `known`."""
     names = sorted(known)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate, html_table, text_table, vector
-from contract_lab.core.errors import InputError, suggest
+from contract_lab.core.errors import InputError, message_of, suggest
 from contract_lab.core.modes import IN_FLOAT64, entry_point, promoted
 from contract_lab.core.module_weights import ModuleWeights
 from contract_lab.core.pay_table import QUANTILES, contract_rows
@@ -69,7 +70,27 @@ class Solution:
     outcomes: Tensor | None = None  # of a free schedule: t[i] is the wage at outcomes[i]
     notes: tuple[str, ...] = ()
     sensitivity: Callable[[str], Statics] | None = None
+    error: Exception | None = None  # what the model raised at this point of a sweep
     promotes: bool = False  # whether the model's constants had to be copied, as they must be whenever it is called
+
+    @classmethod
+    def of_error(cls, problem: Problem, error: Exception, seed: int, crn: Integration) -> Solution:
+        """Stands for a point of a sweep that could not be solved. Every number in it is NaN."""
+        boxes = problem.action_box, problem.contract_box
+        a, t = (torch.full(box.shape, math.nan, dtype=torch.float64) for box in boxes)
+        return cls(
+            t=t,
+            a=a,
+            u1=math.nan,
+            u2=math.nan,
+            status=Status.ERROR,
+            certificate=Certificate(remedy=message_of(error)),
+            problem=problem,
+            history=History(torch.zeros(1, dtype=torch.int64), a.view(1, -1), t.view(1, -1)),
+            seed=seed,
+            crn=crn,
+            error=error,
+        )
 
     @property
     def converged(self) -> bool:

@@ -25,6 +25,9 @@ from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.free_wage import FreeWage, rate_of
 from contract_lab.model.menu import Menu, ScheduleMenu
 
+MOST_LANDMARKS = 1024
+UNREAD_SPAN = 1e-2, 1e3  # Scales from a typical wage, which the landmarks then cross in steps of 2%.
+
 
 @dataclass(frozen=True)
 class Premise:
@@ -33,7 +36,7 @@ class Premise:
     risk_neutral: bool = False  # The principal's utility is affine.
     separable: bool = True  # Every value is a sum of functions of one entry of the contract each.
     irregular: bool = False  # One of those functions was seen to jump, or to be neither concave nor convex.
-    landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0))  # Wages that crowd around such places.
+    landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0))  # Wages for a search to try, in rising order.
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -101,7 +104,14 @@ def _at_outcomes(values: Callable[[Tensor], Tensor], w: Tensor, columns: list[_C
     try:
         return _premise(read_terms(values, w, torch.ones_like(w)), columns, wages, np.zeros(0, int))
     except UntraceableError as error:
-        return Premise(f"the utilities are not seen to be concave in the wage, since {error}")
+        return _unread(error, wages)
+
+
+def _unread(error: UntraceableError, wages: _Wages) -> Premise:
+    """The utilities may be irregular anywhere, so the landmarks are spread finely over the usual wages."""
+    steps = wages.scale * np.geomspace(*UNREAD_SPAN, MOST_LANDMARKS // 2)
+    spread = np.append(wages.typical - steps, wages.typical + steps).clip(wages.floor, wages.cap)
+    return Premise(f"the utilities are not seen to be concave in the wage, since {error}", landmarks=np.unique(spread))
 
 
 def _premise(reading: Reading, columns: list[_Column], wages: _Wages, ordered: np.ndarray) -> Premise:
@@ -112,14 +122,14 @@ def _premise(reading: Reading, columns: list[_Column], wages: _Wages, ordered: n
     try:
         shapes = {curve: shape_of(functools.partial(curves.enclosure, curve), *wages) for curve in reading.terms}
     except UntraceableError as error:
-        return Premise(f"the utilities are not seen to be concave in the wage, since {error}")
+        return _unread(error, wages)
     missing = _fault(reading, shapes, columns, ordered)
     if missing is None:
         in_principal = {curve for curve, term in reading.terms.items() if term.gross[..., PRINCIPAL].any()}
         return Premise(risk_neutral=in_principal <= {curves.identity})
     irregular = any(shape.irregular_at is not None for shape in shapes.values())
     landmarks = np.unique(np.concatenate([shape.landmarks for shape in shapes.values()]))
-    return Premise(missing, irregular=irregular, landmarks=landmarks)
+    return Premise(missing, irregular=irregular, landmarks=landmarks[:: len(landmarks) // MOST_LANDMARKS + 1])
 
 
 def _fault(reading: Reading, shapes: dict[int, Shape], columns: list[_Column], ordered: np.ndarray) -> str | None:

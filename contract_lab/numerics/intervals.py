@@ -104,6 +104,12 @@ def either(first: Interval, may_be_first: Any, second: Interval, may_be_second: 
     )
 
 
+def narrowed(first: Interval, second: Interval, holds: Any) -> Interval:
+    """What two enclosures of one number have in common, in the entries where the second `holds`."""
+    low, high = np.where(holds, second.low, -np.inf), np.where(holds, second.high, np.inf)
+    return Interval(np.maximum(first.low, low), np.minimum(first.high, high))
+
+
 def subdivided(cells: Interval, parts: int) -> Interval:
     """Each cell [cells] cut into parts that hold equally many floats, so that even an infinite one soon gets short."""
     low, high = _rank(cells.low), _rank(cells.high)

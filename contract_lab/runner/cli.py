@@ -18,6 +18,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from contract_lab.core.errors import InputError
+from contract_lab.core.process import owning_the_process
 from contract_lab.core.status import Status
 from contract_lab.runner.hydra_internals import Hydra, create_hydra, get_args_parser
 from contract_lab.runner.mistakes import check_flags, explain
@@ -60,7 +61,8 @@ def main(argv: list[str] | None = None, tolerated: Collection[Status] = ()) -> i
     try:
         check_flags(args, unknown)
         hydra = _create_hydra(args)
-        return _dispatch(hydra, args, parser, tolerated)
+        with owning_the_process():
+            return _dispatch(hydra, args, parser, tolerated)
     except (RefusalError, InputError) as error:
         message = str(error)
     except (HydraException, OmegaConfBaseException) as error:

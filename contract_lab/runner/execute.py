@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from contract_lab.api import as_problem, first_best_batch, has_first_best, solve_many
-from contract_lab.core.errors import InputError
+from contract_lab.core.errors import InputError, message_of
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
 from contract_lab.core.repeated import Repeated
@@ -104,7 +104,7 @@ class Executor:
             problem = as_problem(point.model)
             hash(problem.structure)
         except Exception as error:
-            return self._failed(point, _message(error), traceback.format_exc())
+            return self._raised(point, error)
         if not self.problems:
             check_memory(problem, len(self.plan.own_points))
         self.problems[point.run] = problem
@@ -125,12 +125,16 @@ class Executor:
             raise
         except Exception as error:
             if len(points) == 1:
-                self._save([self._failed(points[0], _message(error), traceback.format_exc())], {})
+                self._save([self._raised(points[0], error)], {})
             else:
                 self._solve(points[: len(points) // 2])
                 self._solve(points[len(points) // 2 :])
         else:
-            self._save(*self._describe(points, solutions))
+            pairs = list(zip(points, solutions, strict=True))
+            if failed := [self._raised(point, x.error) for point, x in pairs if x.error is not None]:
+                self._save(failed, {})
+            solved = [(point, x) for point, x in pairs if x.error is None]
+            self._save(*self._describe([point for point, _ in solved], [x for _, x in solved]))
         self.store.drop_checkpoint(name)
 
     def _save(self, records: list[Record], histories: dict[int, Any]) -> None:
@@ -147,6 +151,9 @@ class Executor:
         self.store.write(name, trace)
         return self._base(point) | {"status": str(Status.ERROR), "t": [], "a": [], "error": message, "traceback": name}
 
+    def _raised(self, point: Point, error: Exception) -> Record:
+        return self._failed(point, message_of(error), "".join(traceback.format_exception(error)))
+
     def _describe(self, points: list[Point], solutions: list[Solution]) -> tuple[list[Record], dict[int, Any]]:
         records = [self._base(point) | solution_fields(x) for point, x in zip(points, solutions, strict=True)]
         histories: dict[int, Any] = {point.run: {} for point in points}
@@ -159,7 +166,7 @@ class Executor:
             try:
                 add(points, solutions, records, histories)
             except Exception as error:  # a solution is never lost to what is worked out from it
-                note = f"The {what} could not be worked out: {_message(error)}"
+                note = f"The {what} could not be worked out: {message_of(error)}"
                 self.on_note(note)
                 for record in records:
                     record["notes"].append(note)
@@ -220,7 +227,3 @@ class Executor:
         for point, solution in zip(points, solutions, strict=True):
             if self.sweep_sizes[point.sweep] <= CURVES_FOR and (found := curves(solution, self.figures)):
                 histories[point.run]["curves"] = found
-
-
-def _message(error: Exception) -> str:
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"[:500]

@@ -1,7 +1,7 @@
 """Bound u1 from multipliers, by maximising the Lagrangian over every contract with the user's functions.
 
 Weak duality holds for any multipliers of the right sign, so nothing here trusts the solver that found them. The maximum
-is certain only under the premise of `forms/premises.py`. Without it the same scan is made finer, and is a search.
+is certain only under the premise of `forms/premises.py`. Without that the scan is a search, and takes in its landmarks.
 """
 
 from __future__ import annotations
@@ -25,8 +25,6 @@ NEAREST = 1e-7  # sizes; nearer than this a smooth term can gain only rounding
 CANCELLED = 1e-12  # share of the terms of a sum that may be left of them by rounding
 DIFFERENCED = 1e-9  # the same for a multiplier that is worked out from differences
 WORKING_ENTRIES = 2**16  # trial wages evaluated at once
-SEARCHED = 1e-2, 1e2, 384  # sizes between which a search tries further wages on each side, and how many
-MOST_LANDMARKS = 512
 NUDGE = 1e-5  # sizes; differences over it give slopes to about its square
 
 # wages [trials, lagrangians, m] -> each entry's term of each Lagrangian, the sum of its parts' sizes, and the agent's
@@ -57,8 +55,7 @@ def separable_gain(
     """
     size = torch.where(t == 0, bounds.scale, torch.maximum(t.abs(), bounds.scale * NUDGE))
     distances = np.append(NEAREST * ratio ** np.arange(math.ceil(math.log(FARTHEST / NEAREST, ratio)) + 1), ENDLESS)
-    steps = t.new_tensor(distances if premise.missing is None else np.union1d(distances, np.geomspace(*SEARCHED)))
-    landmarks = t.new_tensor(premise.landmarks[:: len(premise.landmarks) // MOST_LANDMARKS + 1])
+    steps, landmarks = t.new_tensor(distances), t.new_tensor(premise.landmarks)
     beside = torch.stack([t, bounds.clamp(t + NUDGE * size), bounds.clamp(t - NUDGE * size)])
     sides = [_distinct(bounds.clamp(t + sign * steps[:, None, None] * size)) for sign in (1, -1)]
     trials = torch.cat([beside, *sides, bounds.clamp(landmarks[:, None, None].expand(-1, *t.shape))])

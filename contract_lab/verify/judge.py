@@ -132,7 +132,7 @@ def _verdict(
         u1=found.u1,
         u2=found.u2,
         status=status,
-        certificate=_completed(opinion, model.rule.kind, remedy),
+        certificate=_completed(opinion, status, model.rule.kind, remedy),
         problem=model.batch.problems[lane],
         history=claim.history,
         steps=claim.steps,
@@ -147,9 +147,12 @@ def _verdict(
     return Verdict(solution, None if misdescribed else _retry(proposal, claim.end, status, cross))
 
 
-def _completed(opinion: Opinion, kind: str, remedy: str | None) -> Certificate:
-    """The examiner's certificate, with what only both rules together can tell."""
+def _completed(opinion: Opinion, status: Status, kind: str, remedy: str | None) -> Certificate:
+    """The examiner's certificate, with what only the status and both rules together can tell."""
     certificate = opinion.findings.certificate
+    proves = Status.INFEASIBLE if certificate.upper_bound == -math.inf else Status.CONVERGED
+    if certificate.evidence == "proof" and status != proves:
+        certificate = dataclasses.replace(certificate, evidence="search")
     if kind == "exact" and remedy is None:
         return certificate
     error, shift = (0.0, 0.0) if kind == "exact" else (opinion.error, opinion.shift)

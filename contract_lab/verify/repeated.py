@@ -46,10 +46,10 @@ def examine_repeated(proposal: RepeatedProposal, look: Look) -> list[Findings]:
 def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     problem, incentives, claim = menu.problem, proposal.assignment.incentives, proposal.candidates[0]
     assert isinstance(problem, Repeated)
-    terms, stage = problem.terms, read_stage(menu)
+    terms, premise = problem.terms, stage_premise(menu)
+    stage = read_stage(menu, premise)
     ask = first_promise(menu, stage, terms, incentives)
     plans, checks = _proved_plans(menu, stage, terms, proposal.plans)
-    premise = stage_premise(menu)
     ceilings, proved = dual_ceilings(menu, premise, stage, terms, proposal), premise.missing is None
     first, promise = plans[0], ask.promise if ask.exactly else claim.u2
     lower, upper = float(first.value_at(promise)), float(ceilings[0].lines_from(*ask).min())

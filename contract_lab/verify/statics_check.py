@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.errors import InputError
+from contract_lab.core.process import IgnoringWarnings
 from contract_lab.core.solution import Statics
 from contract_lab.kernels.oracle import slope
 from contract_lab.model.batch import typical_point
@@ -61,8 +61,7 @@ def _loses_derivative(model: Model, lane: int, name: str, a: Tensor, t: Tensor) 
 
     step = value.new_zeros((), requires_grad=True)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # torch warns of the very conversion that is being looked for
+        with IgnoringWarnings():  # torch warns of the very conversion that is being looked for
             here = outputs(step)
     except RuntimeError:  # NumPy refuses a tensor that carries a derivative
         return True

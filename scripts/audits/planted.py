@@ -144,7 +144,8 @@ def witness(model: Model) -> float:
 
 def check_planted(draw: int, seed: int = 0) -> Finding:
     model = draw_model(np.random.default_rng([seed, draw]))
-    name = f"{model.kind}, {model.utility}, {model.plant.shape} for the {model.plant.side}, radius {model.plant.radius:.0e}"
+    plant = model.plant
+    name = f"{model.kind}, {model.utility}, {plant.shape} for the {plant.side}, radius {plant.radius:.0e}"
     try:
         solution = cl.solve(stated(model), raise_on_failure=False)
     except cl.InputError as error:
@@ -156,6 +157,6 @@ def check_planted(draw: int, seed: int = 0) -> Finding:
     short = solution.u1 + (model.kind == "repeated") * cl.Newton().gap * abs(found) < least
     if certificate.upper_bound < least or (proved and (short or solution.status not in ("converged", "infeasible"))):
         return Finding(draw, name, WRONG, detail)
-    if solution.converged and (short or (model.plant.shape == "none" and not proved)):
+    if solution.converged and (short or (plant.shape == "none" and not proved)):
         return Finding(draw, name, BEATEN if short else UNPROVED, detail)
     return Finding(draw, name, str(solution.status), detail)

@@ -10,12 +10,12 @@ import numpy as np
 import scipy
 
 from contract_lab.kernels.graph import COMPARISONS, Graph, UntraceableError
-from contract_lab.numerics.intervals import ZERO, Interval, either
+from contract_lab.numerics.intervals import ZERO, Interval, either, narrowed
 
 Derivatives = tuple[Interval, Interval, Interval]  # A function's value, slope and curvature.
 _ERF_SLOPE = 2 / math.sqrt(math.pi)  # at 0
 _LEAST_LOG_GAMMA = 1.4616321449683623  # Where log gamma has its minimum.
-_ROUNDINGS = {"floor": np.floor, "ceil": np.ceil, "trunc": np.trunc, "rint": np.rint}
+_ROUNDINGS: dict[str, Any] = {name: getattr(np, name) for name in ("floor", "ceil", "trunc", "rint", "single")}
 
 
 class Enclosure(NamedTuple):
@@ -32,21 +32,27 @@ class Enclosure(NamedTuple):
         return (self.slope is ZERO) & self.smooth
 
 
-def variable(cells: Interval) -> Enclosure:
-    """The input in which derivatives are taken."""
-    return Enclosure(cells, Interval(np.float64(1.0)))
-
-
 @np.errstate(all="ignore")
-def enclose(graph: Graph, output: int, inputs: Mapping[int, Enclosure]) -> Enclosure:
-    """Raises `UntraceableError` for an operation whose range is not known here."""
-    known = dict(inputs)
-    for node in graph.reachable([output], inputs):
+def enclose(graph: Graph, output: int, variable: int, cells: Interval, fixed: Mapping[int, Enclosure]) -> Enclosure:
+    """Over `cells` of one input. Raises `UntraceableError` for an operation whose range is not known here."""
+    nodes = graph.reachable([output], {variable, *fixed})
+    known = {**fixed, variable: Enclosure(cells, Interval(np.float64(1.0)))}
+    anchor = Interval(np.clip(0.0, cells.low, cells.high))
+    for node in nodes:
         op, args = graph.nodes[node]
         if op == "constant":
             known[node] = _constant(graph.constants[node])
         elif op in ("pow", "as_power") and args[-1] in graph.constants:
             known[node] = _power(known[args[0]], graph.constants[args[-1]])
+        elif op in COMPARISONS:
+            x, y = (known[arg] for arg in args)
+            excess = x.value - y.value
+            if x is not y and x.slope is not ZERO and y.slope is not ZERO and not cells.is_point:
+                # Two sides that move together overlap even where they never meet, which the mean value theorem sees.
+                first, second = (enclose(graph, arg, variable, anchor, fixed).value for arg in args)
+                by_slopes = first - second + (x.slope - y.slope) * (cells - anchor)
+                excess = narrowed(excess, by_slopes, x.smooth & y.smooth & x.defined & y.defined)
+            known[node] = _compared(op, x, y, ZERO if x is y else excess)
         else:
             known[node] = _apply(op, *(known[arg] for arg in args))
     return known[output]
@@ -61,8 +67,6 @@ def _constant(value: float) -> Enclosure:
 def _apply(op: str, x: Enclosure, *others: Enclosure) -> Enclosure:
     if op in _FUNCTIONS:
         return _composed(x, *_FUNCTIONS[op])
-    if op in COMPARISONS:
-        return _compared(op, x, *others)
     if op in _ROUNDINGS:
         value = x.value.rising(_ROUNDINGS[op])
         return Enclosure(value, smooth=(value.low == value.high) | x.is_constant, defined=x.defined)
@@ -122,21 +126,18 @@ def _power(x: Enclosure, exponent: float) -> Enclosure:
     return _composed(x, derivatives, -math.inf if float(exponent).is_integer() else 0.0)
 
 
-def _compared(op: str, x: Enclosure, y: Enclosure) -> Enclosure:
-    """1 where the comparison holds. NaN fails each, except that it beats any number."""
-    left, right, numbers = x.value, y.value, x.defined & y.defined
-    if op == "eq":
-        possibly = (left.low <= right.high) & (right.low <= left.high)
-        surely = (x is y) | ((left.low == right.high) & (right.low == left.high))
-    elif op == "le":
-        surely, possibly = left.high <= right.low, left.low <= right.high
-    elif op == "lt":
-        surely, possibly = left.high < right.low, left.low < right.high
-    else:
-        surely, possibly = left.low > right.high, (left.high > right.low) | ~x.defined
-    surely = surely & numbers
+def _compared(op: str, x: Enclosure, y: Enclosure, excess: Interval) -> Enclosure:
+    """1 where the comparison holds, given x less y. NaN fails each, except that it beats any number."""
+    low, high = excess.low, excess.high
+    surely, possibly = {
+        "eq": ((low == 0) & (high == 0), (low <= 0) & (high >= 0)),
+        "le": (high <= 0, low <= 0),
+        "lt": (high < 0, low < 0),
+        "beats": (low > 0, (high > 0) | ~x.defined),
+    }[op]
+    surely = surely & x.defined & y.defined
     return Enclosure(
-        Interval(1.0 * surely, 1.0 * possibly), smooth=(surely == possibly) | x.is_constant & y.is_constant
+        Interval(1.0 * surely, 1.0 * possibly), smooth=(surely == possibly) | (x.is_constant & y.is_constant)
     )
 
 

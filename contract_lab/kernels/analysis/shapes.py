@@ -121,4 +121,4 @@ def _turns(function: Function, left: np.ndarray, right: np.ndarray) -> np.ndarra
 
 def _has_one_domain(defined: np.ndarray) -> bool:
     """Whether the function is NaN only towards the ends of the range, as the log of a sum that runs out is."""
-    return np.count_nonzero(np.diff(defined.astype(int), prepend=0) > 0) <= 1
+    return int(np.count_nonzero(np.diff(defined.astype(int), prepend=0) > 0)) <= 1

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.kernels.analysis.enclosures import Enclosure, enclose, variable
+from contract_lab.kernels.analysis.enclosures import Enclosure, enclose
 from contract_lab.kernels.analysis.linear_steps import Weigh, linear_form
 from contract_lab.kernels.graph import Graph, UntraceableError
 from contract_lab.kernels.lowering.pointwise import pointwise_rule
@@ -46,7 +46,7 @@ class Curves:
         return any(node in self._ranges for node in self.graph.reachable([curve]))
 
     def enclosure(self, curve: int, cells: Interval) -> Enclosure:
-        return enclose(self.graph, curve, {**self._ranges, self.identity: variable(cells)})
+        return enclose(self.graph, curve, self.identity, cells, self._ranges)
 
     def number(self, values: Tensor, apart: bool = False) -> Scalar:
         """One number for all these values if they are alike, and otherwise, or if kept `apart`, a new parameter."""
@@ -83,7 +83,7 @@ def read_terms(function: Callable[[Tensor], Tensor], t: Tensor, variables: Tenso
         raise UntraceableError(READS_OUTSIDE_TORCH)
     follower = _Follower(recorder.tape)
     ones, position = torch.ones_like(t), variables.to(t).expand(t.shape)
-    identity = {(kind, follower.curves.identity): ones for kind in (NET, GROSS)}
+    identity: Planes = {(kind, follower.curves.identity): ones for kind in (NET, GROSS)}
     follower.write(start, {COUNT: ones, POSITION: position, SQUARE: position**2, **identity})
     return follower.run(recorder.window(result))
 

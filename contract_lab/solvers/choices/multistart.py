@@ -19,7 +19,7 @@ from contract_lab.model.menu import Menu, Requirements
 from contract_lab.solvers.choices.kkt import inside, newton_step
 from contract_lab.solvers.choices.programs import Attempt, Programs
 from contract_lab.solvers.convex.linear import Outcome
-from contract_lab.solvers.tensors import ROUNDING, TINY
+from contract_lab.solvers.tensors import FAR, ROUNDING, TINY
 
 NEARLY = 1e-6  # of a row's spread or a bound's size, within which it counts as met, and as binding
 INSET = 1e-9  # sizes inside the bounds that the steps keep to, since a root's slope is infinite on one
@@ -30,7 +30,8 @@ UNDEFINED = -1e30  # stands for a value that is not a number
 POLISH_STEPS, SPARE_TRIALS = 12, 24
 DEPENDENT = 1e-10  # share of its length that is left of an equality's normal when others repeat it
 FEASIBILITY_STEPS = 60
-LINE_POINTS, LINE_VALUES = 256, 2**17  # on the line along one entry, and actions times points on all such lines
+LINE_POINTS = 256  # on the line along one entry
+LINE_VALUES = {True: 2**17, False: 2**11}  # actions times points on all such lines, by whether vmap can run the model
 SURE_STARTS = 3  # for every action
 CONTENDS = 0.1  # share of the spread of u1 by which an action may trail after those, and still get the rest
 
@@ -230,7 +231,7 @@ def scattered_contracts(menu: Menu, count: int, seed: int) -> Tensor:
     )
     spread = bounds.scale * 10 ** (4 * reach - 1.5)
     centre = bounds.clamp(bounds.centre)
-    spread = torch.where((reach > 0.5) & (bounds.upper - bounds.lower).isfinite(), math.inf, spread)
+    spread = torch.where((reach > 0.5) & (bounds.upper - bounds.lower < FAR * bounds.scale), math.inf, spread)
     lowest, highest = torch.maximum(bounds.lower, centre - spread), torch.minimum(bounds.upper, centre + spread)
     return inside(menu, torch.lerp(lowest, highest, u))
 
@@ -238,13 +239,12 @@ def scattered_contracts(menu: Menu, count: int, seed: int) -> Tensor:
 def lines_through(menu: Menu, t: Tensor, landmarks: np.ndarray) -> Tensor:
     """[m, points, m] contracts that differ from t in one entry each, which rises along its line."""
     bounds = menu.bounds
-    count = max(8, min(LINE_POINTS, LINE_VALUES // (len(t) * len(menu.actions))))
+    count = max(8, min(LINE_POINTS, LINE_VALUES[bool(menu.model.maps_points)] // (len(t) * len(menu.actions))))
     # Steps grow with the distance from t, out to the bounds or to a hundred sizes.
     size = bounds.size_at(t)
-    ends = [
-        torch.asinh(((end - t) / size).nan_to_num(posinf=100.0, neginf=-100.0)) for end in (bounds.lower, bounds.upper)
-    ]
-    even = t + size * torch.lerp(*ends, torch.linspace(0, 1, count).to(t)[:, None]).sinh()
+    reach = [(end - t) / size for end in (bounds.lower, bounds.upper)]
+    first, last = (torch.where(x.abs() < FAR, x, 100 * x.sign()).asinh() for x in reach)
+    even = t + size * torch.lerp(first, last, torch.linspace(0, 1, count).to(t)[:, None]).sinh()
     marked = t.new_tensor(landmarks[:: len(landmarks) // (4 * count) + 1])[:, None].expand(-1, len(t))
     values = bounds.clamp(torch.cat([even, marked])).sort(0).values.T
     return inside(menu, torch.where(torch.eye(len(t)).to(t).bool()[:, None], values[..., None], t))

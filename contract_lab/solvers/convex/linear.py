@@ -178,4 +178,4 @@ def _linprog(*problem: np.ndarray | None) -> Any:
 def _typical(gain: np.ndarray) -> float:
     """Between the largest entry and the least that counts, so that the tolerance on reduced costs serves both."""
     sizes = np.abs(gain[gain != 0])
-    return math.sqrt(sizes.max() * max(sizes.min(), 1e-8 * sizes.max())) if len(sizes) else 1.0
+    return sizes.max() * math.sqrt(max(sizes.min() / sizes.max(), 1e-8)) if len(sizes) else 1.0

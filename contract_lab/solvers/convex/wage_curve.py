@@ -12,7 +12,7 @@ from torch import Tensor
 
 from contract_lab.kernels.oracle import slope
 
-FARTHEST = 1e12  # scales from a typical wage at which an open side of its range ends
+FARTHEST = 1e12  # scales from a typical wage at which its range ends, if no bound comes first
 NEAREST = 1e-120  # scales from the floor at which the first knot lies, so that even a tenth root has reached its end
 NEAR = 1e-24  # scales from the floor within which a wage is on it for the principal, and knots may be far apart
 KNOT_STEP = 0.015  # in the logs of what is interpolated; a cubic's relative error is its fourth power over 384: 1e-10
@@ -113,7 +113,11 @@ def _coarse_wages(floor: float, cap: float, typical: float, scale: float) -> np.
     steps = scale * np.exp(np.arange(math.log(NEAREST), math.log(FARTHEST), 0.5))
     wide = steps[steps > scale / 4]
     wages = np.concatenate([[floor, typical, cap], floor + steps, typical - wide, typical + wide])
-    return np.unique(wages[np.isfinite(wages) & (floor <= wages) & (wages <= cap)])
+    return np.unique(
+        wages[
+            np.isfinite(wages) & (floor <= wages) & (wages <= cap) & (np.abs(wages - typical) <= 2 * FARTHEST * scale)
+        ]
+    )
 
 
 def _fine_wages(coarse: _Knots, near: float) -> np.ndarray:

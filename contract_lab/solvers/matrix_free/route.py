@@ -6,14 +6,14 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from contract_lab.core.monitor import Monitor
-from contract_lab.core.resources import SharedSetting
+from contract_lab.core.resources import one_thread
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
@@ -76,20 +76,11 @@ def _has_corners(model: Model) -> bool:
     return bool(np.isfinite(box.lower).any() or np.isfinite(box.upper).any())
 
 
-def _use_one_thread() -> Callable[[], None]:
-    restore = functools.partial(torch.set_num_threads, torch.get_num_threads())
-    torch.set_num_threads(1)
-    return restore
-
-
-_ONE_THREAD = SharedSetting(_use_one_thread)
-
-
 def threads_for(model: Model) -> contextlib.AbstractContextManager[None]:
     """On short vectors threads only wait for each other, and on a busy machine that takes ten times as long."""
     size = model.batch.n + model.batch.m
     is_long = size >= THREADED_SIZE or size * model.nodes().shape[1] >= THREADED_ENTRIES
-    return contextlib.nullcontext() if is_long else _ONE_THREAD
+    return contextlib.nullcontext() if is_long else one_thread()
 
 
 def has_players(model: Model) -> bool:

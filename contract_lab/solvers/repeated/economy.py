@@ -11,6 +11,7 @@ import scipy
 from contract_lab.core.errors import InputError
 from contract_lab.core.promises import ON_THE_END, Stage, wages_for, widened
 from contract_lab.core.repeated import Terms
+from contract_lab.forms.premises import stage_premise
 from contract_lab.model.menu import ScheduleMenu
 from contract_lab.solvers.repeated.stage import marginal_utility, read_stage, scanned_wages
 
@@ -71,7 +72,7 @@ class Economy:
 
     def __init__(self, menu: ScheduleMenu, terms: Terms, incentives: bool) -> None:
         self.menu, self.terms, self.incentives, self.discount = menu, terms, incentives, terms.discount
-        self.stage = stage = read_stage(menu)
+        self.stage = stage = read_stage(menu, stage_premise(menu))
         self.chances, self.revenue, self.cost = stage.chances, stage.mean_revenue, stage.mean_cost
         self.ask = first_promise(menu, stage, terms, incentives)
         self.beaten_by = self._unimplementable() if incentives else {}

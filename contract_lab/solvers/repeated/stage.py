@@ -11,6 +11,7 @@ from torch import Tensor
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.promises import Stage
+from contract_lab.forms.premises import Premise
 from contract_lab.kernels.oracle import slope
 from contract_lab.model.expectations import Model
 from contract_lab.model.free_wage import FreeWage
@@ -67,13 +68,14 @@ def both_utilities(menu: ScheduleMenu, wages: np.ndarray) -> tuple[np.ndarray, n
 
 
 @np.errstate(all="ignore")
-def read_stage(menu: ScheduleMenu) -> Stage:
+def read_stage(menu: ScheduleMenu, premise: Premise) -> Stage:
+    """What the premise leaves open is tested on a scan of wages."""
     wage, chances = menu.wage, menu.mass.cpu().numpy()
     if not wage.floor < wage.cap:
         raise InputError("stage.contract", [wage.floor, wage.cap], "give a wage floor that lies below the cap.")
     if not np.isfinite(chances).all():
         raise InputError("stage.noise", wage.problem.noise, "under some action the chances are not finite.")
-    utility, wages = functools.partial(_utility, menu), scanned_wages(menu)
+    utility, wages = functools.partial(_utility, menu), np.union1d(scanned_wages(menu), premise.landmarks)
     utilities = utility(wages)
     _check_concave(wages, utilities, marginal_utility(menu, wages), wage.some_wage)
     # Each table is read where the wage's own term is smallest, and so adds the least rounding.
@@ -84,6 +86,9 @@ def read_stage(menu: ScheduleMenu) -> Stage:
         chances, u1[:, 0] + price * cheap, utilities[neutral] - u2[:, 1], price, utility, wage.floor, wage.cap
     )
     _check_form(menu, stage, wages)
+    if premise.irregular:
+        cure = f"a repeated problem needs concave utilities, and {premise.missing}; change it, or bound the wage there."
+        raise InputError("stage", menu.problem.agent, cure)
     return stage
 
 

@@ -76,7 +76,7 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
     certificate = _with_search(_with_binding(certificate, grid, schedule, here, pressures), grid, schedule)
     distances = [certificate.principal_stationarity, certificate.agent_stationarity, certificate.constraint_violation]
     distances += [mass_lost(here.total_mass) * look.independent, allowed * abs(gap) / (gain_slack + TINY)]
-    closed = abs(gap) <= gain_slack and look.independent and look.search and sound
+    closed = abs(gap) <= gain_slack and look.search and sound
     if grid.wage.problem.target_action is not None and closed and premise.missing is None:
         certificate, premise = _with_proof(certificate, grid, here, here.u1 + max(gap, 0.0), slack)
     return Findings(

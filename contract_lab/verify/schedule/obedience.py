@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from contract_lab.core.clock import out_of_time
-from contract_lab.kernels.analysis.enclosures import Enclosure, enclose, variable
+from contract_lab.kernels.analysis.enclosures import Enclosure, enclose
 from contract_lab.kernels.graph import Graph, UntraceableError
 from contract_lab.kernels.lowering.replay import Replay
 from contract_lab.kernels.scalars import Scalar
@@ -100,7 +100,7 @@ class _Gain:
 
     def _terms(self, actions: Interval) -> Enclosure:
         """[cells, outcomes]."""
-        return enclose(self.graph, self.term, {**self.fixed, self.graph.input("a", 0): variable(actions)})
+        return enclose(self.graph, self.term, self.graph.input("a", 0), actions, self.fixed)
 
     def _input(self, array: str, entry: int) -> Scalar:
         return Scalar(self.graph, self.graph.input(array, entry))
