@@ -12,13 +12,13 @@ import numpy as np
 from contract_lab.core.errors import InputError
 from contract_lab.core.fields import Checked, setting
 from contract_lab.core.lazy import torch
+from contract_lab.environments.condensing import condensed
 from contract_lab.environments.spreadsheets import CsvFile, read_sample
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 EDGE = 1e-10  # keeps a rate or probability off 0, where the log density has no derivative
-KERNELS = 48  # that smooth an empirical sample; a longer sample is gathered into this many points
 
 
 class Output(Checked):
@@ -283,13 +283,7 @@ class _Sample:
 
     deviations: np.ndarray  # from their mean
     spread: float
-
-    @functools.cached_property
-    def gathered(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the count of the numbers in each of KERNELS equal bins, leaving out the empty ones."""
-        counts, edges = np.histogram(self.deviations, KERNELS)
-        sums = np.histogram(self.deviations, edges, weights=self.deviations)[0]
-        return sums[counts > 0] / counts[counts > 0], counts[counts > 0]
+    weights: np.ndarray | None = None  # equal, unless the sample is condensed
 
 
 @functools.lru_cache(maxsize=16)
@@ -298,6 +292,13 @@ def _read_sample(file: CsvFile, digest: str, column: str | int | None, check_tot
     if values.min() == values.max():
         raise file.refusal(f"its only number is {values[0]:g}; give a sample with some spread.")
     return _Sample(values - values.mean(), float(values.std()))
+
+
+@functools.lru_cache(maxsize=64)
+def _condensed_sample(sample: _Sample, smoothing: float) -> _Sample:
+    """Fewer numbers that give the same law under this smoothing, or under any that is wider."""
+    deviations, weights = condensed(sample.deviations, smoothing * sample.spread)
+    return _Sample(deviations, sample.spread, weights)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -319,7 +320,10 @@ class Empirical(Output):
     def check(self) -> None:
         if self.file is not None:
             file = CsvFile(self.file, "file", self.header, self.decimal, self.encoding)
-            object.__setattr__(self, "_sample", _read_sample(file, file.digest(), self.column, self.check_totals))
+            sample = _read_sample(file, file.digest(), self.column, self.check_totals)
+            if self.smoothing is not None:  # rounded down to a power of two, so that a sweep's lanes share samples
+                sample = _condensed_sample(sample, 2.0 ** math.floor(math.log2(self.smoothing)))
+            object.__setattr__(self, "_sample", sample)
 
     @property
     def sample(self) -> _Sample:
@@ -333,7 +337,7 @@ class Empirical(Output):
         if self.smoothing is None:
             return Law(self.sample.deviations, loc=a, scale=self.scale)
         kernel = torch.distributions.Normal(a, self.smoothing * self.spread(a))
-        return Law(*self.sample.gathered, scale=self.scale), kernel
+        return Law(self.sample.deviations, self.sample.weights, scale=self.scale), kernel
 
     def total(self, x: Tensor) -> Tensor:
         return x if self.smoothing is None else x.sum()

@@ -24,6 +24,7 @@ SMOOTH_SHARE = {1: 0.5, 2: 0.375, 3: 0.22, 4: 0.16}
 PANEL_SHARE = {1: 1.0, 2: 0.48, 3: 0.33, 4: 0.3}
 GROWTH = {1: 2.0, 2: 1.5, 3: 1.3, 4: 1.25}
 ROUGH_NODES = {1: 12, 2: 8, 3: 6, 4: 4}  # on a smooth axis in a scan
+LONG_LIST = 64  # rows: as many as a continuous axis has nodes
 MAX_HERMITE = 160  # past this its weights underflow
 
 
@@ -55,6 +56,11 @@ class Axis:
     columns: ClassVar[int]
     exact: ClassVar[bool] = False  # whether a finer table would be the same
     breaks: tuple[Breaks, ...] = ()
+
+    @property
+    def is_long(self) -> bool:
+        """Whether a continuous axis beside this one must be as sparing as if there were two."""
+        return False
 
     def width(self) -> int:
         return self.columns
@@ -232,6 +238,10 @@ class ListedAxis(Axis):
     listed: Listed
     rows: Tensor
     exact = True
+
+    @property
+    def is_long(self) -> bool:
+        return len(self.rows) > LONG_LIST
 
     def width(self) -> int:
         return self.rows.shape[1]

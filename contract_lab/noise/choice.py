@@ -91,12 +91,17 @@ def _product(part: BranchProbes, crn: Integration) -> Product | None:
         breaks[order[-1]] = tuple(replace(x, alone=False) for x in breaks[order[-1]])
     owners = [i for i, block in enumerate(part.blocks) for _ in range(block.batch_shape.numel())]
     family = compact_family if layout.compact else family_of
+    discrete = {
+        i: _discrete_axis([view.coordinates.factors[i] for view in survey.views], crn, len(factors) == 1)
+        for i, factor in enumerate(factors)
+        if not isinstance(factor, Continuous)
+    }
 
     def axis(i: int) -> axes.Axis:
         factor = factors[i]
         if not isinstance(factor, Continuous):
-            return _discrete_axis([view.coordinates.factors[i] for view in survey.views], crn, len(factors) == 1)
-        standard, shared = factor.family.standard, part.continuous > 1
+            return discrete[i]
+        standard, shared = factor.family.standard, part.continuous > 1 or any(x.is_long for x in discrete.values())
         fixed = standard is NORMAL or part.has_fixed_standard(owners[i], family)
         if i not in breaks and (standard.quantile is not None or (fixed and shared)):
             return axes.TabledAxis(standard, shared)

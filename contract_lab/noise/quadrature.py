@@ -57,7 +57,7 @@ class Product:
     def tables(self, nodes: int, depth: int, apart: bool, rough: bool) -> list[Tensor]:
         budget = max(6.0, SCAN_NODES ** (1 / max(1, len(self.axes)))) if rough else math.inf
         fineness = Fineness(nodes, max(1, self.continuous), depth, apart, budget)
-        if sum(isinstance(axis, CountAxis) for _, axis in self.axes) > 1:
+        if sum(isinstance(axis, CountAxis) for _, axis in self.axes) > 1 or any(x.is_long for _, x in self.axes):
             fineness = replace(fineness, axes=max(2, fineness.axes))
         return [axis.table(fineness).cpu() for _, axis in self.axes]
 
