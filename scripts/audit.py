@@ -19,6 +19,7 @@ from audits.findings import WRONG, Finding
 from audits.games import draw_game, largest_gain
 from audits.models import draw_model
 from audits.paper_draws import audit as audit_paper_draws
+from audits.tails import draw_tailed_model, relative_error
 
 EXACT, SAMPLED = 1e-6, 2e-3  # relative error allowed in u1, and ten times that in the action
 TEMPTING = 1e-7  # gain to an agent whose utilities are of order 1
@@ -45,6 +46,15 @@ def check_game(draw: int, seed: int = 0) -> Finding:
     gain = largest_gain(drawn, solution.a.numpy(), solution.t.numpy())
     wrong = solution.converged and not gain <= TEMPTING
     return Finding(draw, drawn.name, WRONG if wrong else str(solution.status), f"an agent gains {gain:.0e}")
+
+
+def check_tails(draw: int, seed: int = 0) -> Finding:
+    known = draw_tailed_model(np.random.default_rng([seed, draw]))
+    solution = cl.solve(known.problem, raise_on_failure=False)
+    error = relative_error(known, solution)
+    wrong = solution.converged and not error <= solution.crn.tolerance
+    detail = f"off by {error:.1e} under {solution.certificate.integration}"
+    return Finding(draw, known.name, WRONG if wrong else str(solution.status), detail)
 
 
 def one_by_one(check: Check) -> Callable[[range, int, int | None], Iterator[Timed]]:
@@ -83,6 +93,7 @@ class Kind(NamedTuple):
 KINDS = {
     "models": Kind(one_by_one(check_model), 2000),
     "games": Kind(one_by_one(check_game), 300, least_converged=0.0),  # some have no equilibrium
+    "tails": Kind(one_by_one(check_tails), 300, least_converged=0.95, most_wrong=0.01),
     "paper": Kind(_paper_in_one_batch, 500),
 }
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import slow
 
-from audit import check_game, check_model
+from audit import check_game, check_model, check_tails
 from audits.games import draw_game, largest_gain
 
 
@@ -19,6 +19,12 @@ def test_a_random_model_reaches_its_known_optimum(draw):
 @pytest.mark.parametrize("draw", [0, 1, *slow(2, 3)])
 def test_a_random_game_leaves_no_agent_a_deviation(draw):
     finding = check_game(draw)
+    assert finding.outcome == "converged", finding
+
+
+@pytest.mark.parametrize("draw", [1, 4, *slow(2, 5, 7, 8)])
+def test_a_random_model_with_heavy_tails_is_within_the_tolerance(draw):
+    finding = check_tails(draw)
     assert finding.outcome == "converged", finding
 
 

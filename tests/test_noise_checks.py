@@ -34,6 +34,7 @@ SOUND = {
     "bernoulli": D.Bernoulli,
     "categorical": lambda a: D.Categorical(torch.stack([a, 1 - a])),
     "joint normal": lambda a: D.MultivariateNormal(a.expand(3), torch.eye(3) + 1),
+    "many paretos": lambda a: D.Pareto(a.expand(11), 2.06),
     "many lognormals": lambda a: D.LogNormal(a.expand(40), 1.5),
 }
 
@@ -44,6 +45,10 @@ def test_a_sound_law_under_bounded_pay_passes(name):
     assert found.invalid == [None, None]
     assert found.moment_error.max() < MOMENT_TOLERANCE
     assert not found.divergent.any()
+
+
+def test_a_variance_that_lies_beyond_a_weighted_sample_is_not_held_against_it():
+    assert findings(SOUND["many paretos"], pay=lambda x: x, held_out=32768).moment_error.max() < MOMENT_TOLERANCE
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from contract_lab.core.resources import TORCH_DEFAULTS
 from contract_lab.noise import counts
 from contract_lab.noise.branches import block_shape
 from contract_lab.noise.families import Standard, sampled_family
@@ -18,6 +19,7 @@ Drawn = tuple[Tensor, Tensor]  # z, or the value of a discrete block; and its we
 
 class Draw:
     uniforms: int  # that it takes
+    gives_outcomes: ClassVar[bool] = False  # of a continuous block, in place of z
 
     @property
     def width(self) -> int:
@@ -54,6 +56,27 @@ class ByQuantile(Draw):
             return z, (scale * standard.density(z) / reference.density(z)).prod()
 
         return place
+
+
+@dataclass(frozen=True)
+class ByFixedQuantile(Draw):
+    """A law that never changes, so that its outcomes are worked out once, in the table."""
+
+    uniforms: int
+    quantile: Callable[[Tensor], Tensor]
+    outcome: Callable[[Tensor], Tensor]
+    shape: torch.Size
+    device: torch.device
+    gives_outcomes = True
+
+    def table(self, u: Tensor) -> Tensor:
+        with TORCH_DEFAULTS, torch.no_grad():
+            z = self.quantile(u).to(self.device).reshape(-1, *self.shape)
+            with self.device:
+                return self.outcome(z).cpu().reshape(u.shape)
+
+    def placer(self, block: Any, normalised: bool) -> Callable[[Tensor], Drawn]:
+        return lambda row: (row.reshape(self.shape), torch.ones(()))
 
 
 @dataclass(frozen=True)
@@ -96,6 +119,23 @@ class ByMass(Draw):
             return value.reshape(block_shape(block)), (mass / mass.detach()).prod()
 
         return place
+
+
+@dataclass(frozen=True, eq=False)
+class ByFixedMass(Draw):
+    """Masses that never change, so that the table can hold the outcomes themselves."""
+
+    uniforms: int
+    outcomes: Tensor  # [entries, K]
+    masses: Tensor  # [entries, K]
+
+    def table(self, u: Tensor) -> Tensor:
+        upto = self.masses.cumsum(1)
+        chosen = torch.searchsorted(upto, u.flatten(0, -2).T.contiguous() * upto[:, -1:])
+        return self.outcomes.gather(1, chosen).T.reshape(u.shape)
+
+    def placer(self, block: Any, normalised: bool) -> Callable[[Tensor], Drawn]:
+        return lambda row: (row.reshape(block_shape(block)), torch.ones(()))
 
 
 @dataclass(frozen=True, eq=False)

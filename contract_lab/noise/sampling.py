@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from contract_lab.noise.branches import Branch, branches_of, is_continuous
 from contract_lab.noise.coordinates import coordinates_of
 from contract_lab.noise.draws import ByQuantile, Draw
 from contract_lab.noise.families import Standard, sampled_family
+from contract_lab.noise.importance import Importance
 from contract_lab.noise.points import mixed_seed, sobol_points
 from contract_lab.noise.roots import BEYOND, Breaks, Line
 from contract_lab.noise.rules import REPLICATES, Placer, Rule
@@ -25,9 +26,14 @@ from contract_lab.noise.switches import Payoffs
 
 HELD_OUT_SEED = 2**63  # far from any seed that a run is given
 GROWTH = 4  # of the sample, from one rule to the next
-MAX_ENTRIES = 2**24  # of the held-out table, past which a sample grows no more
+MAX_ENTRIES = 2**25  # of a table, past which a sample grows no more
+# The chance of the furthest tail that is drawn, in the solver's sample and in the held-out one, which goes as far as
+# float64 does. A tail so heavy that what lies beyond matters then shows as a difference between them.
+REACH = (1e-12, 1e-15)
 SCAN_SAMPLES = 128
 DRAG = 3.0  # in z: how far from a break the draws move with it
+LEAST_WIDTH = 16  # entries that a draw counts for, since the utilities hold numbers of their own for each
+INNER_COST = 16  # by which quadrature along one axis multiplies the entries
 INNER_SHARE = 4  # by which quadrature along one axis divides the number of draws
 
 
@@ -48,18 +54,22 @@ class Plan:
     def widths(self) -> list[int]:
         return [draw.width for draw in self.draws]
 
-    def table(self, u: Tensor, matched: bool) -> list[Tensor]:
+    def table(self, u: Tensor, shares: Tensor | None) -> list[Tensor]:
+        """Given each draw's share of the weight, normal draws get their exact mean and covariance."""
         parts = u[..., : self.uniforms].split([draw.uniforms for draw in self.draws], -1) if self.draws else ()
         tables = [draw.table(part) for draw, part in zip(self.draws, parts, strict=True)]
         normal = [isinstance(draw, ByQuantile) and draw.quantile is torch.special.ndtri for draw in self.draws]
         return [
-            _whitened(table) if matched and is_normal else table
+            _whitened(table, shares) if shares is not None and is_normal else table
             for table, is_normal in zip(tables, normal, strict=True)
         ]
 
     def placer(self, branch: Branch, payoffs: Payoffs, normalised: bool) -> Callable[..., tuple[Tensor, Tensor]]:
         places = [draw.placer(block, normalised) for draw, block in zip(self.draws, branch.blocks, strict=True)]
-        families = [sampled_family(block) if is_continuous(block) else None for block in branch.blocks]
+        families = [
+            sampled_family(block) if is_continuous(block) and not draw.gives_outcomes else None
+            for draw, block in zip(self.draws, branch.blocks, strict=True)
+        ]
         follow = self._follower(branch, payoffs) if self.dragged or self.inner else None
 
         def place(row: Tensor, inner_row: Tensor) -> tuple[Tensor, Tensor]:
@@ -120,12 +130,12 @@ def _dragged(standard: Standard, z: Tensor, roots: Tensor) -> tuple[Tensor, Tens
     return moved, stretch * standard.density(moved) / standard.density(z)
 
 
-def _whitened(z: Tensor) -> Tensor:
+def _whitened(z: Tensor, shares: Tensor) -> Tensor:
     """Standard normal draws [streams, samples, entries], moved a little so that their covariance is exact."""
     if z.shape[1] < 4 * z.shape[2]:
         return z
-    z = z - z.mean(1, keepdim=True)
-    variances, axes = torch.linalg.eigh(z.mT @ z / z.shape[1])
+    z = z - shares[:, None] @ z
+    variances, axes = torch.linalg.eigh(z.mT @ (shares[..., None] * z))
     return z @ (axes * variances.rsqrt()[:, None] @ axes.mT)
 
 
@@ -138,6 +148,10 @@ class Sampling(Rule):
     device: torch.device
     tuned: bool = False  # whether the sample is ours to grow and to correct, and not the user's or the paper's
     by_density: bool = False  # whether derivatives come from the law's log_prob
+    importance: Importance | None = None  # with it, a node starts with its weight
+    mirrored: bool = True  # whether `crn.antithetic` applies
+    replicate: Tensor | None = None  # one block of the held-out sample, which then stands for the whole
+    _drawn: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False, repr=False)  # by seed and stream
 
     @property
     def kind(self) -> str:
@@ -152,9 +166,11 @@ class Sampling(Rule):
         return max(1, *(plan.uniforms for plan in self.plans))
 
     def refined(self) -> Rule | None:
+        width = max(LEAST_WIDTH, self.dimension) * (INNER_COST if self.plans[0].inner else 1)
+        most = min(MAX_SAMPLES, MAX_ENTRIES // width)
         samples, held_out = GROWTH * self.crn.samples, GROWTH * self.crn.held_out
-        entries = max(samples, held_out) * max(8, self.dimension) * (8 if self.plans[0].inner else 1)
-        if self.crn.method != "auto" or entries > MAX_ENTRIES or max(samples, held_out) > MAX_SAMPLES:
+        held_out = held_out if held_out <= most else held_out // 2  # the last step may be a half one
+        if self.crn.method != "auto" or max(samples, held_out) > most:
             return None
         return replace(self, crn=replace(self.crn, samples=samples, held_out=held_out), level=self.level + 1)
 
@@ -163,7 +179,17 @@ class Sampling(Rule):
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:
         if level == 0 and not self.apart:
-            return self.payloads(seed, range(stream, stream + 1))[0]
+            if (seed, stream) not in self._drawn:
+                self._drawn[seed, stream] = self.payloads(seed, range(stream, stream + 1))[0]
+            return self._drawn[seed, stream]
+        return self._held_out if self.replicate is None else self.replicate
+
+    def replicates(self) -> list[Sampling]:
+        """The judge's rule on each of the held-out sample's independent blocks."""
+        return [replace(self.independent(), replicate=block) for block in self._held_out.chunk(REPLICATES)]
+
+    @functools.cached_property
+    def _held_out(self) -> Tensor:
         size = self.crn.held_out // REPLICATES // 2 * 2
         return torch.cat([self._draw(size, HELD_OUT_SEED + block, range(1), 1)[0] for block in range(REPLICATES)])
 
@@ -174,8 +200,18 @@ class Sampling(Rule):
     def _draw(self, count: int, seed: int, streams: range, depth: int) -> Tensor:
         inner = self.plans[0].inner
         u = self._uniforms(count if inner is None else max(2, count // INNER_SHARE // 2 * 2), seed, streams)
-        parts = [table for plan in self.plans for table in plan.table(u, self.tuned)]
-        table = parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+        u, weights = (
+            (u, torch.ones_like(u[..., 0])) if self.importance is None else self.importance.moved(u, REACH[depth])
+        )
+        table = self.table(u, depth, weights / weights.sum(1, keepdim=True) if self.tuned else None)
+        if self.importance is None:
+            return table
+        return torch.cat([weights.repeat_interleave(table.shape[1] // u.shape[1], 1)[..., None], table], -1)
+
+    def table(self, u: Tensor, depth: int = 0, shares: Tensor | None = None) -> Tensor:
+        """[streams, nodes, columns] for the uniforms [streams, samples, dimension]. A draw's nodes are adjacent."""
+        parts = [table for plan in self.plans for table in plan.table(u, shares)]
+        table, inner = parts[0] if len(parts) == 1 else torch.cat(parts, -1), self.plans[0].inner
         if inner is None:
             return table
         with TORCH_DEFAULTS, self.device:
@@ -185,7 +221,8 @@ class Sampling(Rule):
         return torch.cat([table.repeat_interleave(len(along), 1), along.cpu().repeat(*table.shape[:2], 1)], -1)
 
     def _uniforms(self, count: int, seed: int, streams: range) -> Tensor:
-        shape = (count // 2 if self.crn.antithetic else count, self.dimension)
+        mirrored = self.crn.antithetic and self.mirrored
+        shape = (count // 2 if mirrored else count, self.dimension)
         if self.crn.method == "monte_carlo":
             bits = np.stack([np.random.default_rng([seed % 2**64, k]).integers(2**52, size=shape) for k in streams])
             u = (torch.from_numpy(bits).double() + 0.5) / 2**52
@@ -194,7 +231,7 @@ class Sampling(Rule):
             shifts = np.random.Generator(np.random.PCG64(seed % 2**64).advance(streams.start * self.dimension))
             shift = torch.from_numpy(shifts.random((len(streams), 1, self.dimension)) * 2**30).long()
             u = ((net ^ shift).double() + 0.5) / 2**30
-        return torch.cat([u, 1 - u], 1) if self.crn.antithetic else u
+        return torch.cat([u, 1 - u], 1) if mirrored else u
 
     def placer(self, law: Any, payoffs: Payoffs) -> Placer:
         branches = branches_of(law)
@@ -218,4 +255,8 @@ class Sampling(Rule):
                 weight = weight.detach() * torch.exp(log_mass - log_mass.detach())
             return x[None], weight[None]
 
-        return place
+        def place_weighted(node: Tensor) -> tuple[Tensor, Tensor]:
+            outcomes, weights = place(node[1:])
+            return outcomes, node[0] * weights
+
+        return place if self.importance is None else place_weighted

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,9 +24,10 @@ from contract_lab.noise.coordinates import (
     typical_outcome,
 )
 from contract_lab.noise.counts import window
-from contract_lab.noise.families import sampled_family
+from contract_lab.noise.families import NORMAL, sampled_family
+from contract_lab.noise.importance import Importance, fit_importance, rays
 from contract_lab.noise.points import SOBOL_DIMENSIONS
-from contract_lab.noise.probes import MAX_SURVEYED, BranchProbes, Probes, window_size
+from contract_lab.noise.probes import MAX_SURVEYED, BranchProbes, Probe, Probes, window_size
 from contract_lab.noise.quantiles import SampledQuantile
 from contract_lab.noise.roots import Breaks
 from contract_lab.noise.sampling import Plan, Sampling
@@ -46,7 +48,31 @@ def choose_sampling(probes: Probes, parts: list[BranchProbes], crn: Integration,
         cure = f"Sobol points have at most {SOBOL_DIMENSIONS} dimensions, not {rule.dimension}; use monte_carlo."
         raise InputError("crn.method", crn.method, cure)
     check_sample_memory(rule.dimension, crn)
-    return rule
+    if not tuned or rule.dimension > MAX_SURVEYED:
+        return rule
+    importance = _importance(rule, probes)
+    # Mirrored pairs cancel what is odd in the noise, as a score's error is, but count twice what is even, as most of
+    # a skewed utility is.
+    return replace(rule, importance=importance, mirrored=importance is None or score)
+
+
+def _importance(rule: Sampling, probes: Probes) -> Importance | None:
+    """Where to put more draws, from how the utilities vary with each uniform at the probes."""
+    plain = replace(rule, score=False, rough=True)
+    with TORCH_DEFAULTS, torch.no_grad():
+        u = rays(rule.dimension)
+        nodes = plain.table(u).to(probes.device)
+        with probes.device:
+            seen = [_outputs_at(plain, probe, nodes, u.shape[:2]).cpu() for probe in probes.spread]
+        return fit_importance(seen)
+
+
+def _outputs_at(rule: Sampling, probe: Probe, nodes: Tensor, draws: torch.Size) -> Tensor:
+    """[*draws, outputs], each averaged over the nodes and the branches of its draw."""
+    outcomes, weights = probe.payoffs.map_rows(rule.placer(probe.law, probe.payoffs), nodes.flatten(0, 1))
+    outputs = probe.payoffs.map_rows(probe.payoffs.outputs, outcomes.flatten(0, 1))
+    weights = weights.reshape(*draws, -1, 1)
+    return (weights * outputs.reshape(*weights.shape[:3], -1)).sum(2) / weights.sum(2)
 
 
 def _takes_score_form(probes: Probes, parts: list[BranchProbes], crn: Integration, tuned: bool) -> bool:
@@ -155,23 +181,44 @@ def _plan(part: BranchProbes, tuned: bool, by_density: bool, alone: bool) -> Pla
     return replace(plan, dragged={factor: breaks[factor] for factor in order if factor in breaks})
 
 
+def _continuous_draw(part: BranchProbes, position: int, tuned: bool) -> draws.Draw:
+    block = part.blocks[position]
+    family, shape = sampled_family(block), block.batch_shape
+    standard = family.standard
+    if standard.quantile is None and part.entries == 1 and not (tuned or standard.hard):
+        return draws.ByImportance()
+    quantile = standard.quantile or SampledQuantile(standard, shape)
+    if not part.has_fixed_standard(position, sampled_family):
+        return draws.ByQuantile(shape.numel(), quantile, standard)
+
+    def outcomes(law: Any) -> Tensor:
+        return torch.stack([sampled_family(law).outcome(torch.full(shape, z)) for z in (-0.9, 0.1, 0.6)])
+
+    # Draws that follow a switch need their z, and so do normal ones, which are given their exact covariance.
+    if tuned and not part.switches and standard is not NORMAL and part.is_fixed(position, outcomes):
+        return draws.ByFixedQuantile(shape.numel(), quantile, family.outcome, shape, outcomes(block).device)
+    return draws.ByQuantile(shape.numel(), quantile)
+
+
 def _draw(part: BranchProbes, position: int, tuned: bool) -> draws.Draw:
     block = part.blocks[position]
     entries = block.batch_shape.numel()
     if is_continuous(block):
-        standard = sampled_family(block).standard
-        if standard.quantile is not None:
-            return draws.ByQuantile(entries, standard.quantile)
-        if part.entries == 1 and not (tuned or standard.hard):
-            return draws.ByImportance()
-        reference = None if part.has_fixed_standard(position, sampled_family) else standard
-        return draws.ByQuantile(entries, SampledQuantile(standard, block.batch_shape), reference)
+        return _continuous_draw(part, position, tuned)
     if isinstance(block, Empirical):
         return draws.ByRow(Sample(block).rows()) if part.tabled else draws.ByMass(1, Empirical.listed)
     if isinstance(block, D.Multinomial):
         rows = Tallies(block).rows().to(block.probs.device)
         return draws.ByMass(1, lambda law: (rows[:, :-1], Tallies(law).weigh(rows.T)))
-    if is_listable(block):
-        return draws.ByMass(entries, draws.list_outcomes)
-    windows = [window(branch.blocks[position], 1.0, 128.0) for branch in part.branches]
-    return draws.ByMass(entries, functools.partial(draws.list_counts, size=window_size(windows, MAX_DRAWN_WINDOW)))
+    listing: Callable[[Any], tuple[Tensor, Tensor]] = draws.list_outcomes
+    if not is_listable(block):
+        windows = [window(branch.blocks[position], 1.0, 128.0) for branch in part.branches]
+        listing = functools.partial(draws.list_counts, size=window_size(windows, MAX_DRAWN_WINDOW))
+
+    def listed(law: Any) -> Tensor:
+        """[2, entries, K] the outcomes and their masses."""
+        return torch.stack(torch.broadcast_tensors(*listing(law))).double().reshape(2, -1, entries).mT.contiguous()
+
+    if tuned and not block.event_shape and part.is_fixed(position, listed):
+        return draws.ByFixedMass(entries, *listed(block).cpu())
+    return draws.ByMass(entries, listing)

@@ -14,13 +14,16 @@ from contract_lab.model.expectations import Model, map_rows, noise_law
 from contract_lab.model.precision import model_context
 from contract_lab.noise.laws import moments_of
 from contract_lab.noise.parameters import parameters_of
+from contract_lab.noise.rules import REPLICATES
 from contract_lab.noise.tails import tail_probes
 
 MOMENT_TOLERANCE = 1e-6  # of `moment_error`: a sound rule stays far below it, and a dropped outcome far above
 STANDARD_ERRORS = 8.0  # by which a sample's moment may miss the law's; this many read as MOMENT_TOLERANCE
+HEAVY_KURTOSIS = 25.0  # an exponential law has 9; a sample of a law that barely has a variance shows 50 or more
 EDGE_SLACK = 1e-9  # a parameter this near its limit counts as on it, where the law is degenerate but has a meaning
 REMOTE_MASS = 1e-12  # nodes lighter than this stand for the tail beyond the rule's reach
 LEVEL_TAIL = 0.997  # a tail whose next stretch adds this share of what the last one did is not dying out
+MOST_DRAWS = 2**15  # past which one replicate of a sample shows as well as all whether it follows the law
 CHUNK = 2**19  # entries of outcomes held in memory at once
 
 
@@ -36,6 +39,8 @@ def check_noise(model: Model, lanes: Tensor, a: Tensor, t: Tensor) -> NoiseFindi
     if model.problem.noise is None:
         return NoiseFindings([None] * len(lanes), a.new_zeros(len(lanes)), torch.zeros_like(lanes, dtype=torch.bool))
     nodes = model.nodes()[0]
+    if model.rule.kind == "sampling" and len(nodes) > MOST_DRAWS:
+        nodes = nodes.chunk(REPLICATES)[0]
 
     def examine(a: Tensor, t: Tensor, params: Params) -> tuple[Tensor, Tensor, Tensor]:
         a, t = model.shaped(a, t)
@@ -100,8 +105,10 @@ def _moment_error(law: Any, outcomes: Tensor, weights: Tensor, sampled: bool) ->
         miss = ((share * power).sum(0) - expected).abs()
         if sampled:
             standard_error = (share * power).square().sum(0).sqrt() + share.square().sum().sqrt()
-            # Under a heavy tail a sample understates its own error, so only a well measured moment is held.
-            miss = torch.where(standard_error < 0.1, MOMENT_TOLERANCE * miss / (STANDARD_ERRORS * standard_error), 0.0)
+            # Under a heavy tail much of a moment lies beyond every draw, so only a well measured one is held.
+            light = (share * power.square()).sum(0) <= HEAVY_KURTOSIS * (share * power.abs()).sum(0).square()
+            measured = light & (standard_error < 0.1)
+            miss = torch.where(measured, MOMENT_TOLERANCE * miss / (STANDARD_ERRORS * standard_error), 0.0)
         else:
             miss = miss - 1e3 * (share * power.abs() * (share < REMOTE_MASS)).sum(0)
         misses.append(miss.nan_to_num(0.0, 0.0, 0.0).amax())

@@ -13,6 +13,7 @@ from torch import Tensor
 from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import Model
+from contract_lab.noise.sampling import Sampling
 from contract_lab.solvers.proposal import Proposal
 from contract_lab.solvers.tensors import TINY, largest
 from contract_lab.verify.findings import Findings, Look
@@ -20,7 +21,8 @@ from contract_lab.verify.ladder import CrossChecks, status_of
 
 Examiner = Callable[[Any, Look], list[Findings]]
 
-CONFIDENCE = 2.0  # one held-out sample can understate the error, so its estimate is doubled
+STUDENT_T = 2.365  # standard errors in a 95% interval from eight replicates; only one of its ends can mislead
+NO_CHANCE = 1e-2  # samples that agree within this share of the tolerance do not do so by chance, and need no replicates
 SMALLEST_SHARE = 0.1  # of its size or stakes, below which a sampled number counts as zero, and its error as absolute
 WIDEST_SCORE_JUMP = 1e-2  # the most by which the score estimator's jumps may widen the tolerance
 
@@ -37,8 +39,7 @@ def examine_under_both_rules(examine: Examiner, proposal: Proposal, independent:
     assignment, model = proposal.assignment, proposal.assignment.model
     rows, search = torch.arange(len(proposal.lanes), device=proposal.lanes.device), assignment.settings.global_search
     if model.rule.kind == "sampling":
-        solved = examine(proposal, Look(rows, model, False, search))
-        return _sampled(proposal, solved, examine(proposal, Look(rows, independent, True, False)))
+        return _sampled(examine, proposal, rows, independent)
     opinions, failing = [], []
     for row, found in enumerate(examine(proposal, Look(rows, independent, True, search))):
         claim = proposal.candidates[row]
@@ -72,14 +73,15 @@ def _compared(own: Findings, second: Findings) -> Opinion:
     return Opinion(dataclasses.replace(own, u1=second.u1, u2=second.u2), error, shift)
 
 
-def _sampled(proposal: Proposal, own: list[Findings], held_out: list[Findings]) -> list[Opinion]:
+def _sampled(examine: Examiner, proposal: Proposal, rows: Tensor, independent: Model) -> list[Opinion]:
     """Whether the sampled problem is solved, and how far that leaves the answer from the true optimum."""
     model = proposal.assignment.model
-    errors = Oracle(model).standard_error(proposal.lanes, proposal.a, proposal.t).tolist()
+    own = examine(proposal, Look(rows, model, False, proposal.assignment.settings.global_search))
+    held_out = examine(proposal, Look(rows, independent, True, False))
+    errors = Oracle(independent).standard_error(proposal.lanes, proposal.a, proposal.t).tolist()
+    estimates = _sampling_errors(examine, proposal, rows, independent, own, held_out)
     opinions = []
-    for found, second, error, zoom in zip(own, held_out, errors, _magnification(proposal).tolist(), strict=True):
-        in_u1 = abs(found.u1 - second.u1) / (max(abs(second.u1), SMALLEST_SHARE * second.stakes) + TINY)
-        estimate = CONFIDENCE * max(zoom * second.move, in_u1)
+    for found, second, error, estimate in zip(own, held_out, errors, estimates, strict=True):
         found = dataclasses.replace(found, u1=second.u1, u2=second.u2)
         if model.rule.score:
             # This estimator's root is not the top of the sampled values, and it jumps wherever a draw crosses a kink.
@@ -89,6 +91,39 @@ def _sampled(proposal: Proposal, own: list[Findings], held_out: list[Findings]) 
             found = dataclasses.replace(found, allowed=max(found.allowed, blur), gain_slack=slack)
         opinions.append(Opinion(found, error, second.move, estimate))
     return opinions
+
+
+def _sampling_errors(
+    examine: Examiner,
+    proposal: Proposal,
+    rows: Tensor,
+    independent: Model,
+    own: list[Findings],
+    held_out: list[Findings],
+) -> list[float]:
+    """How far the held-out sample moves each optimum and its u1, plus a t-interval for that sample's own error."""
+    zoom, tolerance = _magnification(proposal), proposal.assignment.crn.tolerance
+    worth = zoom.new_tensor([max(abs(x.u1), SMALLEST_SHARE * x.stakes) + TINY for x in held_out])
+    solved_u1, solved_u2 = zoom.new_tensor([(x.u1, x.u2) for x in own]).T
+    price = zoom.new_tensor([x.certificate.active.get("participation", 0.0) for x in own]).nan_to_num(0.0, 0.0, 0.0)
+
+    def misses(found: list[Findings], rows: Tensor) -> Tensor:
+        """[3, rows] relative errors: in the optimum, in u1, and in what it costs her to keep the agent."""
+        move, u1, u2 = zoom.new_tensor([(x.move, x.u1, x.u2) for x in found]).T
+        in_u1 = torch.stack([u1 - solved_u1[rows], price[rows] * (u2 - solved_u2[rows])]).abs() / worth[rows]
+        return torch.cat([(zoom[rows] * move)[None], in_u1])
+
+    missed = misses(held_out, rows)
+    margin = missed.clone()  # where the verdict is plain, the held-out sample is taken to be no better than the other
+    unsure = rows[(missed.amax(0) > NO_CHANCE * tolerance) & (missed.amax(0) <= tolerance)]
+    if len(unsure):
+        assert isinstance(independent.rule, Sampling)
+        looks = [Look(unsure, independent.with_rule(rule), True, False) for rule in independent.rule.replicates()]
+        each = torch.stack([misses(examine(proposal, look), unsure) for look in looks])
+        # The replicates' mean square distance from the answer is that of their centre, plus their variance.
+        variance = (each.square().mean(0) - missed[:, unsure].square()).abs()
+        margin[:, unsure] = STUDENT_T * (variance / (len(looks) - 1)).sqrt()
+    return (missed + margin).amax(0).tolist()
 
 
 def _magnification(proposal: Proposal) -> Tensor:
