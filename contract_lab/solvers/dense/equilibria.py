@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import in_time
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.model.batch import Bounds
 from contract_lab.solvers.dense.agent import free_actions, newton_step, tamed
@@ -21,7 +22,7 @@ def settle_beliefs(oracle: Oracle, lanes: Tensor, t: Tensor, responses: int = RE
     """The contracts with new beliefs, and which of them settled. Best responses lead, and Newton's method finishes."""
     n, t = oracle.batch.n, t.clone()
     live, settled = torch.arange(len(t), device=t.device), torch.zeros_like(lanes, dtype=torch.bool)
-    for taken in range(responses + NEWTON_STEPS):
+    for taken in in_time(range(responses + NEWTON_STEPS)):
         own, a = lanes[live], t[live, -n:]
         bounds, z = oracle.batch.action[own], torch.cat([a, t[live]], 1)
         jet = tamed(oracle, oracle.agent_full_jet(own, z), bounds.beside(oracle.batch.contract[own]), z)

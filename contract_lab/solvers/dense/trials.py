@@ -25,7 +25,7 @@ ON_FACE = 0.15  # share of the scanned contracts that lie on each finite bound
 HOPELESS = 1e4  # shortfall from which no run starts: on an exponential constraint a step gains only a factor of e
 FEW_DIGITS = 1e3 * ROUNDING  # share of u2 below which its changes cannot guide a run
 CONTRACT_REACH = 1e4  # scales that the scan of an open side takes in
-SCAN_PIECE = 4096  # contracts scored between two looks at the clock; each piece is spread over the whole cover
+SCAN_PIECE = 4096  # contracts times actions scored between two looks at the clock; each piece spans the whole cover
 
 
 class Trials(NamedTuple):
@@ -125,7 +125,7 @@ def scan_contracts(task: Task, lanes: Tensor) -> Trials:
     even, wide = unit.split([count - count // 2, count // 2], 1)
     contracts = torch.cat([clouds.evenly(bounds, even), clouds.by_magnitude(bounds, wide, CONTRACT_REACH)], 1)
     contracts[:, 0] = bounds.clamp(bounds.centre)
-    pieces = math.ceil(count / SCAN_PIECE)
+    pieces = math.ceil(count * batch.n / SCAN_PIECE)
     scored = [try_contracts(task, lanes, contracts[:, first::pieces]) for first in in_time(range(pieces))]
     return Trials(*(torch.cat(column, 1) for column in zip(*scored, strict=True)))
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import out_of_time
 from contract_lab.solvers.matrix_free.agent import Deviation
 from contract_lab.solvers.matrix_free.curvature import COARSE, PROBES, Curvature, Metric, measure, shortfall
 from contract_lab.solvers.matrix_free.deviations import find_deviation
@@ -57,7 +58,7 @@ def take_measures(proposal: LargeProposal, look: Look) -> Measures:
     at, metric = _evaluated(stage, _hinted(stage, a, t, proposal.iterate))
     slack, missed, own = SLACKS * gain_slack(at), shortfall(at, metric), proposal.protocol is None
     stationarity = Stationarity(math.nan, False, None)
-    if math.isfinite(at.value):
+    if math.isfinite(at.value) and not out_of_time():
         stationarity = measure_stationarity(at, metric, slack, own and proposal.candidates[0].end == End.STATIONARY)
     deviation = _deviation(at, a) if look.search and stage.incentives else Deviation(a, math.nan, 0.0)
     gain, at_zero = proposal.lead, -math.inf  # the solver's own word counts, since it can only condemn
