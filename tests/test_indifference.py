@@ -4,6 +4,7 @@ from math import e, inf, sqrt
 
 import pytest
 import torch
+from helpers import slow
 from torch import distributions as D
 
 import contract_lab as cl
@@ -137,16 +138,14 @@ MODELS = [
     linear_in_five_tasks,
     split_of_a_total,
     split_under_an_equality,
-    round_a_circle,
     on_a_curve_of_contracts,
     limited_by_her_constraint,
-    substitutes_under_noise,
     chance_of_success,
     always_indifferent,
 ]
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", [*MODELS, *slow(round_a_circle, substitutes_under_noise)])
 def test_the_principal_picks_among_the_actions_that_the_agent_likes_equally(model):
     problem, best = model()
     assert cl.solve(problem).u1 == pytest.approx(best, abs=1e-6)
