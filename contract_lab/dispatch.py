@@ -20,18 +20,16 @@ from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Integration, Newton, Paper, Solver
 from contract_lab.core.solution import Solution
 from contract_lab.core.status import Status
+from contract_lab.forms.claims import Assignment, Proposal
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
 from contract_lab.model.games import GameModel
-from contract_lab.model.menu import Menu
 from contract_lab.model.preflight import build_model
-from contract_lab.model.profile_menu import ProfileMenu
 from contract_lab.solvers.choices import route as choices
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.games import small as small_games
 from contract_lab.solvers.matrix_free import route as matrix_free
 from contract_lab.solvers.paper import route as paper
-from contract_lab.solvers.proposal import Assignment, Proposal
 from contract_lab.solvers.repeated import route as repeated
 from contract_lab.solvers.schedule import route as schedule
 from contract_lab.verify.judge import Retry, judge
@@ -234,7 +232,7 @@ def _propose(
     if isinstance(model.problem, Repeated):
         return repeated.propose(assignment, monitor)
     if finite:
-        return choices.propose(assignment, monitor, ProfileMenu if isinstance(model, GameModel) else Menu)
+        return choices.propose(assignment, monitor)
     if isinstance(model, GameModel) and incentives and model.problem.players > 1:
         if small_games.fits(model):
             return small_games.propose(assignment, monitor)

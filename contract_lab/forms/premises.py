@@ -18,12 +18,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from contract_lab.forms.finite.menu import Menu, ScheduleMenu
 from contract_lab.kernels.analysis.shapes import Shape, shape_of
 from contract_lab.kernels.analysis.terms import ALIKE, Reading, read_terms
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.free_wage import FreeWage, rate_of
-from contract_lab.model.menu import Menu, ScheduleMenu
 
 MOST_LANDMARKS = 1024
 UNREAD_SPAN = 1e-2, 1e3  # Scales from a typical wage, which the landmarks then cross in steps of 2%.

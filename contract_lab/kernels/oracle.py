@@ -12,10 +12,11 @@ from torch import Tensor
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.jets import Jet, jet_kernel
 from contract_lab.kernels.native import Native, any_failure_is_untraceable, traceable
-from contract_lab.model.batch import typical_point
 from contract_lab.model.edges import PlainAbs
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, Model
 from contract_lab.noise.rules import REPLICATES
+from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.boxes import typical_point
 
 CHUNK = 2**18  # integrand evaluations held in memory at once, which keeps eager temporaries in cache
 DISPATCH_BOUND = 2**15  # evaluations up to which an operation costs little more than calling it
@@ -204,16 +205,6 @@ def check_against_autograd(model: Model, gradients: AtPoints, values: AtPoints |
         found = values(lanes, a, t)
         if ((found - outputs).abs() > allowed).any() or (found.isnan() & outputs.isfinite()).any():
             raise UntraceableError("its compiled values differ from torch's")
-
-
-def slope(output: Tensor, point: Tensor, *, create_graph: bool = False, retain_graph: bool = False) -> Tensor:
-    """The gradient of `output.sum()`; lanes are independent, so each row is its own lane's. Zero if unconnected."""
-    if not output.requires_grad:
-        return torch.zeros_like(point)
-    retain_graph = retain_graph or create_graph
-    return torch.autograd.grad(
-        output.sum(), point, create_graph=create_graph, retain_graph=retain_graph, materialize_grads=True
-    )[0]
 
 
 def _autograd_jet(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, ...]:

@@ -21,9 +21,9 @@ from contract_lab.kernels.graph import ONE, Graph, UntraceableError
 from contract_lab.kernels.lowering.replay import Replay, has_rule
 from contract_lab.kernels.scalars import Scalar
 from contract_lab.kernels.tape import Recorder, Tape, Window
-from contract_lab.model.batch import typical_point
 from contract_lab.model.expectations import Model
 from contract_lab.model.precision import model_context
+from contract_lab.numerics.boxes import typical_point
 
 MAX_INPUTS = 4096  # entries of the action, the contract and the parameters
 MAX_PATHS = 16  # through Python's branches on parameters; the kernel computes them all

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection, Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,36 +13,7 @@ from torch import Tensor
 from contract_lab.core.domains import Box, Choices
 from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Problem
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """A flattened box for each lane: every field is [lanes, size]."""
-
-    lower: Tensor
-    upper: Tensor
-    scale: Tensor
-    centre: Tensor
-
-    def __getitem__(self, lanes: Any) -> Bounds:
-        return Bounds(self.lower[lanes], self.upper[lanes], self.scale[lanes], self.centre[lanes])
-
-    @property
-    def _fields(self) -> tuple[Tensor, ...]:
-        return self.lower, self.upper, self.scale, self.centre
-
-    def beside(self, other: Bounds) -> Bounds:
-        """The box of this variable followed by another."""
-        pairs = zip(self._fields, other._fields, strict=True)
-        return Bounds(*(torch.cat(pair, 1) for pair in pairs))
-
-    def clamp(self, x: Tensor) -> Tensor:
-        return x.clamp(self.lower, self.upper)
-
-    def size_at(self, x: Tensor) -> Tensor:
-        """The length against which a step from `x` counts as large or small."""
-        width = self.upper - self.lower
-        return torch.where(width > 0, torch.minimum(width, torch.maximum(x.abs(), self.scale)), self.scale)
+from contract_lab.numerics.boxes import Bounds
 
 
 class Batch:
@@ -107,11 +77,3 @@ def _target(problem: Problem) -> np.ndarray:
     if target.size != box.size or not ((box.lower.ravel() <= target) & (target <= box.upper.ravel())).all():
         raise InputError("target_action", given, f"give {box.size} number(s) inside the action's bounds.")
     return target
-
-
-def typical_point(bounds: Bounds, shift: float = 0.37) -> Tensor:
-    """[lanes, size] points inside the boxes, off their centres and diagonals, where models are often degenerate."""
-    wobble = shift + 0.2 * torch.sin(torch.arange(bounds.lower.shape[1]).to(bounds.lower)) ** 2
-    start = bounds.clamp(bounds.centre)
-    up, down = bounds.upper - start, start - bounds.lower
-    return start + wobble * torch.where(up >= down, torch.minimum(up, bounds.scale), -torch.minimum(down, bounds.scale))

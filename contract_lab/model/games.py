@@ -20,8 +20,9 @@ from contract_lab.core.domains import Box
 from contract_lab.core.errors import InputError
 from contract_lab.core.game import Game, Profiles
 from contract_lab.core.problem import Params, Problem, call
-from contract_lab.model.batch import Batch, typical_point
+from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model, as_vector, map_rows
+from contract_lab.numerics.boxes import typical_point
 
 EACH_AGENT = -1  # as `only`: one output for each agent
 BELIEF = "belief "  # starts the name of each belief's bound and constraint

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from contract_lab.model.batch import typical_point
 from contract_lab.model.expectations import Model
 from contract_lab.model.rewrites import Mapped
+from contract_lab.numerics.boxes import typical_point
 
 SAME_VALUES = 1e-9  # relative; batching changes only the order of sums
 _HELP = (Mapped.DIRECTLY, Mapped.REWRITTEN, Mapped.WRITABLE)

@@ -16,7 +16,7 @@ from contract_lab.core.game import OWN, Game
 from contract_lab.core.modes import finding_promotions
 from contract_lab.core.problem import Params, Problem, WholeModelFunction, arguments, call
 from contract_lab.core.settings import Integration
-from contract_lab.model.batch import Batch, typical_point
+from contract_lab.model.batch import Batch
 from contract_lab.model.edges import EdgeWatch
 from contract_lab.model.expectations import Model, as_vector, noise_law, shaped_action
 from contract_lab.model.games import GameModel, check_agents
@@ -29,6 +29,7 @@ from contract_lab.noise.choice import choose_rule
 from contract_lab.noise.coordinates import typical_outcome
 from contract_lab.noise.parameters import parameters_of
 from contract_lab.noise.rules import Rule
+from contract_lab.numerics.boxes import typical_point
 
 
 @finding_promotions()

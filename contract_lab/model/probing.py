@@ -14,12 +14,13 @@ from torch import Tensor
 from contract_lab.core.domains import Choices
 from contract_lab.core.problem import Params
 from contract_lab.core.settings import Integration
-from contract_lab.model.batch import Batch, Bounds, typical_point
+from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model, map_rows, noise_law
 from contract_lab.model.rewrites import Mapped
 from contract_lab.noise.branches import block_shape, branches_of
 from contract_lab.noise.coordinates import typical_outcome
 from contract_lab.noise.probes import Probe, Probes
+from contract_lab.numerics.boxes import Bounds, typical_point
 
 SHARES = ((0.97, 0.93), (0.06, 0.11), (0.61, 0.29))  # of the way across the action's box and the contract's
 OPEN_SIDE = 3.0  # scales from the centre at which an open side is taken to end

@@ -14,7 +14,7 @@ from torch.distributions import Distribution, constraints
 from contract_lab.core.errors import InputError
 from contract_lab.noise.families import Family, Standard, StatesFamily, family_of
 from contract_lab.noise.laws import common_shape, ends_of, shape_of, states, support_of, unwrapped
-from contract_lab.noise.points import unit_nodes
+from contract_lab.numerics.points import unit_nodes
 
 MOMENT_NODES = 128  # of the Gauss rule behind a truncated law's own mass and moments
 

@@ -13,9 +13,9 @@ from torch import Tensor
 from contract_lab.noise.coordinates import Continuous, Count, Finite, Listed, Remainder
 from contract_lab.noise.families import NORMAL, Standard
 from contract_lab.noise.frames import reflected
-from contract_lab.noise.points import crowded_at_ends, normal_nodes, unit_nodes
 from contract_lab.noise.quantiles import FURTHEST_SCORE, at_scores
 from contract_lab.noise.roots import Breaks
+from contract_lab.numerics.points import crowded_at_ends, normal_nodes, unit_nodes
 
 Place = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (row, z of the breaks) -> value, weight
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.noise.families import Standard
-from contract_lab.noise.points import unit_nodes
+from contract_lab.numerics.points import unit_nodes
 
 CELLS, CELL_NODES = 512, 5  # the range of y is cut into cells, each with a Gauss rule that is exact to rounding
 NEWTON_STEPS = 4  # from a linear guess inside one cell

@@ -19,10 +19,10 @@ from contract_lab.noise.coordinates import coordinates_of
 from contract_lab.noise.draws import ByQuantile, Draw
 from contract_lab.noise.families import Standard, sampled_family
 from contract_lab.noise.importance import Importance
-from contract_lab.noise.points import mixed_seed, sobol_points
 from contract_lab.noise.roots import BEYOND, Breaks, Line
 from contract_lab.noise.rules import REPLICATES, Placer, Rule
 from contract_lab.noise.switches import Payoffs
+from contract_lab.numerics.points import mixed_seed, sobol_points
 
 HELD_OUT_SEED = 2**63  # far from any seed that a run is given
 GROWTH = 4  # of the sample, from one rule to the next

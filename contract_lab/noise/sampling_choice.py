@@ -26,13 +26,13 @@ from contract_lab.noise.coordinates import (
 from contract_lab.noise.counts import window
 from contract_lab.noise.families import NORMAL, sampled_family
 from contract_lab.noise.importance import Importance, fit_importance, rays
-from contract_lab.noise.points import SOBOL_DIMENSIONS
 from contract_lab.noise.probes import MAX_SURVEYED, BranchProbes, Probe, Probes, window_size
 from contract_lab.noise.quantiles import SampledQuantile
 from contract_lab.noise.roots import Breaks
 from contract_lab.noise.sampling import Plan, Sampling
 from contract_lab.noise.survey import Survey, View
 from contract_lab.noise.switches import Payoffs
+from contract_lab.numerics.points import SOBOL_DIMENSIONS
 
 MAX_DRAWN_WINDOW = 512  # counts among which a draw picks
 

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.domains import Box
-from contract_lab.kernels.oracle import slope
-from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import AGENT, Model
 from contract_lab.model.precision import model_context
-from contract_lab.solvers.tensors import TINY, largest
+from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.batched import largest
+from contract_lab.numerics.boxes import Bounds
+from contract_lab.numerics.tolerances import TINY
 
 Map = Callable[[Tensor], Tensor]
 

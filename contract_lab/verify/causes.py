@@ -11,7 +11,8 @@ from contract_lab.core.domains import Choices
 from contract_lab.core.status import Status
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import Model
-from contract_lab.solvers.tensors import ROUNDING, TINY, finite
+from contract_lab.numerics.batched import finite
+from contract_lab.numerics.tolerances import ROUNDING, TINY
 
 MOST_VARIABLES = 64  # along each of which a jump is looked for
 SAMPLES, ZOOMS = 33, 6  # each zoom narrows the steepest interval 32-fold, which shrinks any smooth change with it

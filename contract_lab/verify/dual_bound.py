@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.forms.premises import Premise
-from contract_lab.model.batch import Bounds
+from contract_lab.numerics.boxes import Bounds
 
 FARTHEST = 1e12  # sizes from the claimed best wage out to which an open side is scanned
 ENDLESS = 1e100  # sizes; one more trial there shows a utility that never stops rising, as a log does

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from contract_lab.forms.claims import Assignment
 from contract_lab.model.outcome_grids import Outcomes
-from contract_lab.solvers.proposal import Assignment
 
 
 def mass_lost(total_mass: Tensor) -> float:

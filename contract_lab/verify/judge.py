@@ -10,24 +10,24 @@ from typing import NamedTuple
 from contract_lab.core.certificate import Certificate
 from contract_lab.core.solution import Solution
 from contract_lab.core.status import Status
+from contract_lab.forms.claims import Candidate, End, Proposal
+from contract_lab.forms.finite.claim import ChoicesProposal
+from contract_lab.forms.repeated.claim import RepeatedProposal
+from contract_lab.forms.schedule import ScheduleProposal
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.games import EACH_AGENT, GameModel
-from contract_lab.solvers.choices.route import ChoicesProposal
+from contract_lab.numerics.tolerances import NEGLIGIBLE
 from contract_lab.solvers.dense.route import DenseProposal
 from contract_lab.solvers.games.small import SmallGameProposal
 from contract_lab.solvers.matrix_free.route import LargeProposal
-from contract_lab.solvers.proposal import Candidate, End, Proposal
-from contract_lab.solvers.repeated.route import RepeatedProposal
-from contract_lab.solvers.schedule.route import ScheduleProposal
-from contract_lab.solvers.tensors import NEGLIGIBLE
 from contract_lab.verify.causes import find_cause
-from contract_lab.verify.choices import examine_choices
+from contract_lab.verify.finite.examiner import examine_choices
 from contract_lab.verify.kernel_check import kernel_disagrees
 from contract_lab.verify.ladder import CrossChecks, status_of
 from contract_lab.verify.large.examiner import examine_large
 from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
-from contract_lab.verify.repeated import examine_repeated
+from contract_lab.verify.repeated.examiner import examine_repeated
 from contract_lab.verify.schedule.examiner import examine_schedule
 from contract_lab.verify.second_opinion import Examiner, Opinion, examine_under_both_rules
 from contract_lab.verify.small.examiner import examine_small

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import torch
 
+from contract_lab.forms.claims import Proposal
 from contract_lab.kernels.oracle import Oracle
-from contract_lab.model.batch import typical_point
-from contract_lab.solvers.proposal import Proposal
-from contract_lab.solvers.tensors import FAR, NEGLIGIBLE
+from contract_lab.numerics.boxes import typical_point
+from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
 
 AGREEMENT = 1e-9  # of a value or slope, relative to the sizes of both: far above rounding, far below any tolerance
 OFF_KINK = 1e-9  # share of the way to a distant point; exactly on a kink, either side's slope is right

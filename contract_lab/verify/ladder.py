@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from contract_lab.core.status import Status
-from contract_lab.solvers.proposal import End
+from contract_lab.forms.claims import End
 from contract_lab.verify.findings import Findings
 
 

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.status import Status
+from contract_lab.forms.claims import Proposal
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import Model
 from contract_lab.noise.sampling import Sampling
-from contract_lab.solvers.proposal import Proposal
-from contract_lab.solvers.tensors import TINY, largest
+from contract_lab.numerics.batched import largest
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.ladder import CrossChecks, status_of
 

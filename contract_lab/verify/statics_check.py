@@ -12,11 +12,11 @@ from torch import Tensor
 from contract_lab.core.errors import InputError
 from contract_lab.core.process import IgnoringWarnings
 from contract_lab.core.solution import Statics
-from contract_lab.kernels.oracle import slope
-from contract_lab.model.batch import typical_point
+from contract_lab.forms.claims import Proposal
 from contract_lab.model.expectations import Model
-from contract_lab.solvers.proposal import Proposal
-from contract_lab.solvers.tensors import ROUNDING
+from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.boxes import typical_point
+from contract_lab.numerics.tolerances import ROUNDING
 
 NUDGE = 1e-5  # relative; balances the differences' own error against rounding
 AGREEMENT = 1e-5  # of autograd with the differences, relative: statics are promised to about this

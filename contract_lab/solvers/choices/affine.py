@@ -7,11 +7,12 @@ import math
 import numpy as np
 import torch
 
+from contract_lab.forms.finite.claim import Attempt
+from contract_lab.forms.finite.menu import NOBODY, Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
-from contract_lab.model.menu import NOBODY, Menu, Requirements
-from contract_lab.solvers.choices.programs import Attempt, Programs, carried_over, impossibility
-from contract_lab.solvers.convex.linear import NEW_ROWS, LinearProgram, Outcome, solve_linear
-from contract_lab.solvers.tensors import ROUNDING
+from contract_lab.numerics.linear_programs import NEW_ROWS, LinearProgram, Outcome, solve_linear
+from contract_lab.numerics.tolerances import ROUNDING
+from contract_lab.solvers.choices.programs import Programs, carried_over, impossibility
 
 
 class LinearPrograms(Programs):

@@ -1,25 +1,19 @@
-"""The optimality conditions of one action's program, for Newton's step and for comparative statics."""
+"""The optimality conditions of one action's program, and Newton's step on them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.errors import InputError
-from contract_lab.core.solution import Statics
-from contract_lab.kernels.oracle import slope
+from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
-from contract_lab.model.menu import Menu, Requirements, ScheduleMenu
-from contract_lab.solvers.sensitivity import as_statics, bound_slopes, jacobian, solve_conditions
-from contract_lab.solvers.tensors import ROUNDING, TINY
+from contract_lab.numerics.autograd import jacobian, slope
+from contract_lab.numerics.tolerances import ROUNDING, TINY
 
 FLAT = 1e-9  # curvature, relative to the slopes, below which the value counts as flat along a direction
-OFF_THE_BOUND = 1e-30  # sizes inside a bound at which slopes are taken, since a root has none on it
-MAX_STATICS = 2000  # entries of a contract whose Hessian is still formed
 
 
 class Step(NamedTuple):
@@ -34,29 +28,10 @@ class Step(NamedTuple):
     flat: np.ndarray  # [directions, m] along which u1 does not change
 
 
-def inside(menu: Menu, t: Tensor) -> Tensor:
-    bounds = menu.bounds
-    return bounds.clamp(
-        t + OFF_THE_BOUND * bounds.scale * ((t <= bounds.lower).double() - (t >= bounds.upper).double())
-    )
-
-
-def lagrangian(menu: Menu, rows: Requirements, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """With u1."""
-    values = menu.table(t[None])[0]
-    return values[rows.action, PRINCIPAL] + y @ rows.spare(values), values[rows.action, PRINCIPAL]
-
-
-@torch.enable_grad()
-def lagrangian_slope(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> np.ndarray:
-    point = inside(menu, t).requires_grad_()
-    return slope(lagrangian(menu, rows.only(y != 0), point, t.new_tensor(y[y != 0]))[0], point).cpu().numpy()
-
-
 def newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> Step:
     """Rows bind where they have a multiplier, and a bound binds where the Lagrangian presses on it."""
     size, tight = menu.bounds.size_at(t).cpu().numpy(), rows.equal | (y > 0)
-    values, slopes = menu.slopes(inside(menu, t))
+    values, slopes = menu.slopes(menu.inside(t))
     gradient, normals = slopes[rows.action, PRINCIPAL].cpu().numpy(), rows.differences(slopes.cpu().numpy())[tight]
     pressure = np.nan_to_num(gradient + y[tight] @ normals)
     low, high = (t <= menu.bounds.lower).cpu().numpy(), (t >= menu.bounds.upper).cpu().numpy()
@@ -90,8 +65,8 @@ def newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> Ste
 
 @torch.enable_grad()
 def _hessian(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> np.ndarray:
-    point = inside(menu, t).requires_grad_()
-    gradient = slope(lagrangian(menu, rows, point, t.new_tensor(y))[0], point, create_graph=True)
+    point = menu.inside(t).requires_grad_()
+    gradient = slope(menu.lagrangian(rows, point, t.new_tensor(y))[0], point, create_graph=True)
     return jacobian(gradient, point).cpu().numpy()
 
 
@@ -109,42 +84,3 @@ def _stationary_point(
     step = onto_rows + (slopes[~flat] / np.abs(curvatures[~flat])) @ along[~flat]
     change = -inverse.T @ (gradient + hessian @ step)
     return step, change, float(np.abs(slopes[flat]).max(initial=0.0)), curvatures, along[flat]
-
-
-@dataclass(frozen=True)
-class Sensitivity:
-    """Statics by the implicit function theorem. The action stays put, as it does for any small change."""
-
-    menu: Menu
-    action: int
-    t: Tensor
-    y: np.ndarray
-    binding: np.ndarray  # [rows]
-
-    @torch.enable_grad()
-    def __call__(self, name: str) -> Statics:
-        old, shape, size = self.menu, self.menu.params[name].shape, len(self.t)
-        if size > MAX_STATICS:
-            raise InputError("statics", name, f"this contract has more than {MAX_STATICS} entries; use cl.sweep.")
-        theta = old.params[name].flatten().clone().requires_grad_()
-        menu = old.at({**old.params, name: theta.reshape(shape)})
-        rows = menu.requirements(self.action).only(self.binding)
-        unknowns = torch.cat([inside(old, self.t), self.t.new_tensor(self.y[self.binding])]).requires_grad_()
-        value, u1 = lagrangian(menu, rows, unknowns[:size], unknowns[size:])
-        held, moves = self._bound_moves(name)
-        held = torch.cat([held, held.new_zeros(len(rows.column))])
-        moves = torch.cat([moves, moves.new_zeros(len(rows.column), len(theta))])
-        moves = solve_conditions(slope(value, unknowns, create_graph=True), unknowns, theta, held, moves)
-        t = menu.contracts(unknowns[None, :size])[0]
-        if not isinstance(menu, ScheduleMenu):
-            t = menu.model.settle_one(menu.actions[self.action], t.flatten(), menu.params).reshape(t.shape)
-        reported = torch.cat([t.flatten(), 0 * menu.actions[self.action], u1[None]])
-        return as_statics(reported, unknowns, theta, moves, t.shape, menu.choices.shape, shape)
-
-    def _bound_moves(self, name: str) -> tuple[Tensor, Tensor]:
-        problem, always = self.menu.problem, torch.ones_like(self.t, dtype=torch.bool)
-        if not isinstance(self.menu, ScheduleMenu):
-            return bound_slopes(problem, "contract", name, self.t, always)
-        low, high = self.t <= self.menu.bounds.lower, self.t >= self.menu.bounds.upper
-        floor, cap = (bound_slopes(problem, "contract", name, x[None], always[:1])[1] for x in self.t.aminmax())
-        return low | high, low[:, None] * floor + high[:, None] * cap

@@ -14,12 +14,13 @@ from torch import Tensor
 
 from contract_lab.core.clock import in_time, out_of_time
 from contract_lab.core.settings import Newton
+from contract_lab.forms.finite.claim import Attempt
+from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
-from contract_lab.model.menu import Menu, Requirements
-from contract_lab.solvers.choices.kkt import inside, newton_step
-from contract_lab.solvers.choices.programs import Attempt, Programs
-from contract_lab.solvers.convex.linear import Outcome
-from contract_lab.solvers.tensors import FAR, ROUNDING, TINY
+from contract_lab.numerics.linear_programs import Outcome
+from contract_lab.numerics.tolerances import FAR, ROUNDING, TINY
+from contract_lab.solvers.choices.kkt import newton_step
+from contract_lab.solvers.choices.programs import Programs
 
 NEARLY = 1e-6  # of a row's spread or a bound's size, within which it counts as met, and as binding
 INSET = 1e-9  # sizes inside the bounds that the steps keep to, since a root's slope is infinite on one
@@ -32,6 +33,7 @@ DEPENDENT = 1e-10  # share of its length that is left of an equality's normal wh
 FEASIBILITY_STEPS = 60
 LINE_POINTS = 256  # on the line along one entry
 LINE_VALUES = {True: 2**17, False: 2**11}  # actions times points on all such lines, by whether vmap can run the model
+PROBE_SEED = 2**61  # far from any seed that a run is given
 SURE_STARTS = 3  # for every action
 CONTENDS = 0.1  # share of the spread of u1 by which an action may trail after those, and still get the rest
 
@@ -145,6 +147,20 @@ class Searches(Programs):
                 best = self._better(best, rows, t, units)
         return self._polish(rows, best) if best.outcome == Outcome.SOLVED else best
 
+    def best_probe(self, found: np.ndarray) -> float:
+        """The most that fresh contracts, far away and near this one, give the principal under the agent's own reply."""
+        if not self.settings.global_search:
+            return -math.inf
+        menu, t, count = self.menu, self.contracts.new_tensor(found), self.settings.contract_scan
+        far = scattered_contracts(menu, count, PROBE_SEED)
+        near = torch.lerp(t, far.flip(0), torch.logspace(-4, -0.3, count).to(t)[:, None])
+        table, best = menu.table(torch.cat([far, near])), -math.inf
+        for action in range(len(menu.actions)) if menu.target is None else [menu.target]:
+            rows = menu.requirements(action)
+            met = _broken(rows, rows.spare(table)) == 0
+            best = max(best, float(table[:, action, PRINCIPAL].where(met, -math.inf).nan_to_num(-math.inf).max()))
+        return best
+
     def _better(self, best: Attempt, rows: Requirements, start: Tensor, units: Tensor) -> Attempt:
         found = self._descend(rows, start, units.cpu().numpy())
         return found if found is not None and found.bound > best.bound else best
@@ -233,7 +249,7 @@ def scattered_contracts(menu: Menu, count: int, seed: int) -> Tensor:
     centre = bounds.clamp(bounds.centre)
     spread = torch.where((reach > 0.5) & (bounds.upper - bounds.lower < FAR * bounds.scale), math.inf, spread)
     lowest, highest = torch.maximum(bounds.lower, centre - spread), torch.minimum(bounds.upper, centre + spread)
-    return inside(menu, torch.lerp(lowest, highest, u))
+    return menu.inside(torch.lerp(lowest, highest, u))
 
 
 def lines_through(menu: Menu, t: Tensor, landmarks: np.ndarray) -> Tensor:
@@ -247,7 +263,7 @@ def lines_through(menu: Menu, t: Tensor, landmarks: np.ndarray) -> Tensor:
     even = t + size * torch.lerp(first, last, torch.linspace(0, 1, count).to(t)[:, None]).sinh()
     marked = t.new_tensor(landmarks[:: len(landmarks) // (4 * count) + 1])[:, None].expand(-1, len(t))
     values = bounds.clamp(torch.cat([even, marked])).sort(0).values.T
-    return inside(menu, torch.where(torch.eye(len(t)).to(t).bool()[:, None], values[..., None], t))
+    return menu.inside(torch.where(torch.eye(len(t)).to(t).bool()[:, None], values[..., None], t))
 
 
 def _broken(rows: Requirements, spare: Tensor) -> Tensor:

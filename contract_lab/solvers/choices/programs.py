@@ -5,22 +5,14 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from contract_lab.core.clock import in_time
-from contract_lab.model.menu import NOBODY, Menu, Requirements
-from contract_lab.solvers.convex.linear import LinearProgram, Outcome, Vertex, farkas_ray
-
-
-class Attempt(NamedTuple):
-    """What is known of one action."""
-
-    outcome: Outcome
-    t: np.ndarray  # [m] the contract if solved, and otherwise the best for the Lagrangian
-    y: np.ndarray  # [rows] multipliers; for an action that cannot be implemented, weights that show it
-    bound: float  # on u1, which a solved action attains
+from contract_lab.forms.finite.claim import Attempt
+from contract_lab.forms.finite.menu import NOBODY, Menu, Requirements
+from contract_lab.numerics.linear_programs import LinearProgram, Outcome, Vertex, farkas_ray
 
 
 class Programs(abc.ABC):

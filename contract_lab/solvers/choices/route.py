@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -10,25 +11,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.domains import Choices
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History
+from contract_lab.forms.claims import Assignment, Candidate, End
+from contract_lab.forms.finite.claim import Attempt, Attempts, ChoicesProposal
+from contract_lab.forms.finite.menu import Menu, ScheduleMenu
+from contract_lab.forms.finite.menus import menu_of
 from contract_lab.forms.premises import menu_premise
-from contract_lab.model.expectations import AGENT, PRINCIPAL, Model, shaped_action
-from contract_lab.model.free_wage import FreeWage, refusal
-from contract_lab.model.menu import Menu, ScheduleMenu
-from contract_lab.model.outcome_grids import NO_KINKS, Fineness, Outcomes, cover
+from contract_lab.model.expectations import AGENT, PRINCIPAL, shaped_action
+from contract_lab.model.free_wage import refusal
+from contract_lab.model.outcome_grids import NO_KINKS, Outcomes
+from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.solvers.choices.affine import LinearPrograms
 from contract_lab.solvers.choices.multistart import Searches
-from contract_lab.solvers.choices.programs import Attempt, Programs, best_of, carried_over, try_actions
+from contract_lab.solvers.choices.programs import Programs, best_of, carried_over, try_actions
 from contract_lab.solvers.choices.separable import ConvexPrograms, convex_programs
 from contract_lab.solvers.convex.kinks import kinks_of, kinks_settled
-from contract_lab.solvers.convex.linear import Outcome
-from contract_lab.solvers.proposal import Assignment, Candidate, End, Proposal
 
-MenuMaker = Callable[[Model, int, bool], Menu]  # (model, lane, incentives)
 REGRIDDINGS = 6  # each finds the kinks of a schedule to a few more digits
+FITTINGS = 3  # the same on another grid, with the multipliers fixed
 CLOSE = 1e-2  # of its pay: an action that trails by less may lead once the grid follows its own kinks
 MAX_SEARCHED_WAGES = 256
 _UNFINISHED = (
@@ -42,55 +44,35 @@ _NOT_CONVEX = (
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class ChoicesProposal(Proposal):
-    """Of one lane."""
+@dataclass(frozen=True)
+class _DualSchedules:
+    """The multipliers give the wage at any outcome."""
 
     programs: Programs
-    attempts: dict[int, Attempt]  # by action: the target, or all of them
+    attempts: Attempts
     chosen: int
-    make_menu: MenuMaker = Menu
 
     def fitted(self, menu: ScheduleMenu) -> ScheduleMenu:
-        """Another grid's menu, with panels that end at the kinks of the chosen schedule."""
         base, attempt = menu.outcomes, {self.chosen: self.attempts[self.chosen]}
-        for _ in range(3):
+        for _ in range(FITTINGS):
             programs, moved = _moved(self.programs, attempt, menu)
             dual = programs.dual_at(self.chosen, moved[self.chosen].y)
             menu = ScheduleMenu(menu.wage, base.split(kinks_of(menu.outcomes, dual.indices, dual.pay)), menu.incentives)
         return menu
 
-    def on(self, menu: Menu, attempts: dict[int, Attempt]) -> dict[int, Attempt]:
-        """The same attempts as schedules on another menu's outcomes."""
-        if not isinstance(menu, ScheduleMenu) or menu.outcomes.complete:
-            return attempts
-        return _moved(self.programs, attempts, menu)[1]
+    def on(self, menu: ScheduleMenu) -> Attempts:
+        return _moved(self.programs, self.attempts, menu)[1]
 
 
-def propose(assignment: Assignment, monitor: Monitor, make_menu: MenuMaker = Menu) -> Iterator[ChoicesProposal]:
+def propose(assignment: Assignment, monitor: Monitor) -> Iterator[ChoicesProposal]:
     model, count = assignment.model, len(assignment.model.batch)
     model.announce(monitor)
     for lane in range(count):
         with np.errstate(all="ignore"):
-            if model.problem.free_schedule:
-                fineness = Fineness(model.rule.level)
-                menu: Menu = schedule_menu(FreeWage(model, lane), fineness, assignment.incentives)
-            else:
-                menu = make_menu(model, lane, assignment.incentives)
-            proposal = _solve_lane(assignment, menu, make_menu, lambda x: monitor.progress((lane + x) / count))  # noqa: B023
+            menu = menu_of(model, lane, assignment.incentives)
+            proposal = _solve_lane(assignment, menu, lambda x: monitor.progress((lane + x) / count))  # noqa: B023
         yield proposal
         monitor.progress((lane + 1) / count)
-
-
-def schedule_menu(wage: FreeWage, fineness: Fineness, incentives: bool) -> ScheduleMenu:
-    choices = wage.problem.action_box
-    assert isinstance(choices, Choices)
-    outcomes = cover(wage, wage.tensor(choices.values.copy()).reshape(choices.count, -1), fineness)
-    if not outcomes.complete and not math.isfinite(wage.floor):
-        raise refusal(
-            "a free schedule needs a lowest wage: ever harsher fines on ever rarer outcomes leave no optimum."
-        )
-    return ScheduleMenu(wage, outcomes, incentives)
 
 
 def programs_for(menu: Menu, settings: Newton) -> Programs:
@@ -108,10 +90,8 @@ def programs_for(menu: Menu, settings: Newton) -> Programs:
     return Searches(menu, settings, premise.landmarks)
 
 
-def _solve_lane(
-    assignment: Assignment, menu: Menu, make_menu: MenuMaker, progress: Callable[[float], None]
-) -> ChoicesProposal:
-    programs = programs_for(menu, assignment.settings)
+def _solve_lane(assignment: Assignment, menu: Menu, progress: Callable[[float], None]) -> ChoicesProposal:
+    programs = first_programs = programs_for(menu, assignment.settings)
     attempts = try_actions(programs, range(len(menu.actions)) if menu.target is None else [menu.target], True, progress)
     chosen = best_of(attempts)
     if attempts[chosen].outcome == Outcome.SOLVED and isinstance(menu, ScheduleMenu) and menu.outcomes.panels:
@@ -123,8 +103,9 @@ def _solve_lane(
         attempts = _moved(programs, attempts, fitted[chosen][0].menu)[1]
         programs, attempts[chosen] = fitted[chosen]
     candidate, lanes = _candidate(programs.menu, chosen, attempts), menu.model.batch.lanes[[menu.lane]]
-    if programs.method == "search" and attempts[chosen].outcome == Outcome.SOLVED:
-        candidate = replace(candidate, advice=_UNFINISHED)
+    if isinstance(programs, Searches) and attempts[chosen].outcome == Outcome.SOLVED:
+        candidate = replace(candidate, advice=_UNFINISHED, best_other=programs.best_probe(attempts[chosen].t))
+    outcomes = programs.menu.outcomes if isinstance(programs.menu, ScheduleMenu) else None
     t = menu.actions.new_tensor(attempts[chosen].t)[None]
     return ChoicesProposal(
         assignment=assignment,
@@ -132,11 +113,25 @@ def _solve_lane(
         a=menu.actions[[chosen]],
         t=menu.some_contract[None, :1] if isinstance(menu, ScheduleMenu) else menu.contracts(t).flatten(1),
         candidates=[candidate],
-        programs=programs,
         attempts=attempts,
         chosen=chosen,
-        make_menu=make_menu,
+        method=programs.method,
+        outcomes=outcomes,
+        schedules=None if outcomes is None or outcomes.complete else _DualSchedules(programs, attempts, chosen),
+        every_action=functools.partial(_every_action, first_programs),
     )
+
+
+def _every_action(programs: Programs) -> Iterator[tuple[Menu, Attempts]]:
+    """With no action ruled out by its bound. On continuous outcomes each solved one gets a grid of its own."""
+    menu = programs.menu
+    attempts = try_actions(programs, range(len(menu.actions)), prune=False)
+    if isinstance(menu, ScheduleMenu) and menu.outcomes.panels is not None:
+        for action in [x for x in attempts if attempts[x].outcome == Outcome.SOLVED]:
+            own, attempt = fit_grid(programs, action, attempts.pop(action))
+            yield own.menu, {action: attempt}
+    if attempts:
+        yield menu, attempts
 
 
 def fit_grid(programs: Programs, action: int, attempt: Attempt) -> tuple[Programs, Attempt]:
@@ -158,7 +153,7 @@ def fit_grid(programs: Programs, action: int, attempt: Attempt) -> tuple[Program
 
 
 def _moved(old: Programs, attempts: dict[int, Attempt], menu: Menu) -> tuple[ConvexPrograms, dict[int, Attempt]]:
-    """The multipliers give the wage at any outcome."""
+    """The same attempts on another menu's outcomes."""
     assert isinstance(old, ConvexPrograms)
     programs, moved = ConvexPrograms(menu, old.form), {}
     for action, attempt in attempts.items():

@@ -10,15 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.kernels.oracle import slope
+from contract_lab.forms.finite.claim import Attempt
+from contract_lab.forms.finite.menu import NOBODY, Menu, Requirements, ScheduleMenu
 from contract_lab.model.expectations import AGENT, PRINCIPAL
-from contract_lab.model.menu import NOBODY, Menu, Requirements, ScheduleMenu
-from contract_lab.solvers.choices.programs import Attempt, Programs, carried_over, impossibility
+from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.linear_programs import LinearProgram, Outcome
+from contract_lab.numerics.tolerances import ROUNDING
+from contract_lab.solvers.choices.programs import Programs, carried_over, impossibility
 from contract_lab.solvers.convex.dual import Dual, Rows, evaluate, flat_start, solve_dual
-from contract_lab.solvers.convex.linear import LinearProgram, Outcome
 from contract_lab.solvers.convex.pay import Payer, Principal, RiskNeutral, Worth
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
-from contract_lab.solvers.tensors import ROUNDING
 
 PROBES = 8  # uneven contracts at which the form is tested
 AGREEMENT = 1e-10  # relative to its terms, of a value with that form

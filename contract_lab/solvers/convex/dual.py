@@ -13,8 +13,8 @@ import numpy as np
 import scipy
 
 from contract_lab.core.clock import in_time
+from contract_lab.numerics.tolerances import EPS, TINY
 from contract_lab.solvers.convex.pay import Pay, Payer
-from contract_lab.solvers.tensors import EPS, TINY
 
 EXACT = 1e-13  # relative error of the rows at which an answer is final
 ACCEPTABLE = 1e-9  # the same, where rounding stops the steps short of that

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.kernels.oracle import slope
+from contract_lab.numerics.autograd import slope
 
 FARTHEST = 1e12  # scales from a typical wage at which its range ends, if no bound comes first
 NEAREST = 1e-120  # scales from the floor at which the first knot lies, so that even a tenth root has reached its end

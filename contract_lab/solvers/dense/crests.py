@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.oracle import Jet
-from contract_lab.solvers.tensors import ROUNDING, choose, outer, take, where_true
+from contract_lab.numerics.batched import choose, outer, take, where_true
+from contract_lab.numerics.tolerances import ROUNDING
 
 ASIDE = 2e-8  # sizes from the action at which each piece is read: beyond the last, unchecked step of a climb
 LEAST_DROP = 10.0  # in the slope across the action, relative to what the pieces' curvature explains

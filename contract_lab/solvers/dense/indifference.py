@@ -16,14 +16,15 @@ from torch import Tensor
 
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.noise.points import sobol_points
-from contract_lab.solvers import clouds
+from contract_lab.numerics import clouds
+from contract_lab.numerics.batched import eigh, finite, join, largest, outer, take, where_true
+from contract_lab.numerics.points import sobol_points
+from contract_lab.numerics.roots import fit_roots
+from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.dense.agent import ACTION_REACH, ascend, deviation_slack, distance
 from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Task
-from contract_lab.solvers.dense.fitting import fit_roots
 from contract_lab.solvers.dense.runs import by_lane
 from contract_lab.solvers.dense.trials import Trials, saturated, shortfalls
-from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, join, largest, outer, take, where_true
 
 LEVELLED = 6  # actions whose utilities a contract must make equal, and one more for each entry of the action
 STRETCH = 0.05  # sizes beside an action over which a flat is sought that does not cross the whole domain

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import in_time
-from contract_lab.model.batch import Bounds
+from contract_lab.forms.claims import End
+from contract_lab.numerics.batched import finite, gain_slack, largest, put, take, where_true
+from contract_lab.numerics.boxes import Bounds
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand, joint_bounds
 from contract_lab.solvers.dense.local import improve
 from contract_lab.solvers.dense.runs import Runs, highest_in_lane
 from contract_lab.solvers.dense.step import plan_step
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import TINY, finite, gain_slack, largest, put, take, where_true
 
 GAP = 3e-10  # relative distance from a wall to its kink: beyond where a run stalls, and within every tolerance
 ROUNDS = 12

@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
-from contract_lab.model.batch import Bounds
+from contract_lab.forms.claims import End
+from contract_lab.numerics.batched import choose, gain_slack, largest, put, take, where_true
+from contract_lab.numerics.boxes import Bounds
+from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
 from contract_lab.solvers.dense.agent import SAME_PEAK, ascend, bound_side, distance, find_peaks
 from contract_lab.solvers.dense.expansion import (
     NEAR_RIVAL,
@@ -24,8 +27,6 @@ from contract_lab.solvers.dense.expansion import (
 from contract_lab.solvers.dense.runs import FEASIBLE, TRAIL, Runs, highest_in_lane
 from contract_lab.solvers.dense.step import PRESSING, Step, plan_step, violation
 from contract_lab.solvers.dense.trust_region import LAST_RADIUS, Region, decide
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import FAR, NEGLIGIBLE, choose, gain_slack, largest, put, take, where_true
 
 STEPS_PER_LOOK = 5  # between scans for peaks that have appeared since
 RADIUS_WITH_NEW_RIVAL = (0.05, 0.25)  # room to meet its row, but not so much as to jump past it

@@ -13,8 +13,10 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
+from contract_lab.forms.claims import Assignment, Candidate, End, Kernel, Proposal
 from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
+from contract_lab.numerics.batched import gain_slack, take, where_true
 from contract_lab.solvers.dense.expansion import Task
 from contract_lab.solvers.dense.indifference import SEPARATE_TASKS, may_have_flats
 from contract_lab.solvers.dense.local import improve
@@ -29,8 +31,6 @@ from contract_lab.solvers.dense.search import (
     widened,
 )
 from contract_lab.solvers.dense.trials import fine_peaks
-from contract_lab.solvers.proposal import Assignment, Candidate, End, Kernel, Proposal
-from contract_lab.solvers.tensors import gain_slack, take, where_true
 
 MAX_VARIABLES = 72  # of the action and the contract together; beyond this no Hessian is formed
 MAX_ACTION, MAX_BOUNDED_ACTION = 8, 32  # bounds make kinks, which only this route can follow

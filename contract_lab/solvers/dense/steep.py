@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.oracle import Jet
-from contract_lab.model.batch import Bounds
 from contract_lab.model.edges import HAIR
-from contract_lab.solvers.tensors import largest, outer, take, where_true
+from contract_lab.numerics.batched import largest, outer, take, where_true
+from contract_lab.numerics.boxes import Bounds
 
 NEAR_EDGE = 1e-2  # sizes from a bound within which a root makes the quadratic model useless
 POWERS = (0.02, 0.95)  # outside these the function is no root: it is smooth, or a log

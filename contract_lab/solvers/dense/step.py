@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.model.batch import Bounds
+from contract_lab.numerics.batched import eigh, finite, largest, outer, solve, spectral, times
+from contract_lab.numerics.boxes import Bounds
+from contract_lab.numerics.qp import SOFTNESS, Program, solve_program
+from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.dense.expansion import Expansion
-from contract_lab.solvers.dense.qp import SOFTNESS, Program, solve_program
-from contract_lab.solvers.tensors import ROUNDING, TINY, eigh, finite, largest, outer, solve, spectral, times
 
 PRESSING = 1e-10  # a scaled multiplier above this holds the optimum in place
 BLOCKED = 1e5  # a scaled multiplier this large comes from the program's softness, not from a trade-off

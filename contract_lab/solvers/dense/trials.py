@@ -10,15 +10,16 @@ from torch import Tensor
 
 from contract_lab.core.clock import in_time
 from contract_lab.kernels.oracle import Oracle
-from contract_lab.model.batch import typical_point
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.noise.points import mixed_seed, sobol_points
-from contract_lab.solvers import clouds
+from contract_lab.numerics import clouds
+from contract_lab.numerics.batched import largest, outer, where_true
+from contract_lab.numerics.boxes import remoteness, typical_point
+from contract_lab.numerics.points import mixed_seed, sobol_points
+from contract_lab.numerics.tolerances import NEGLIGIBLE, REMOTE, ROUNDING, TINY
 from contract_lab.solvers.dense.agent import Peaks, ascend_past_corners, deviation_slack, distance, find_peaks, respond
 from contract_lab.solvers.dense.equilibria import settle_beliefs
 from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task
 from contract_lab.solvers.dense.runs import Runs, start_runs
-from contract_lab.solvers.tensors import NEGLIGIBLE, REMOTE, ROUNDING, TINY, largest, outer, remoteness, where_true
 
 PLACES = 16  # peaks kept from a fine scan
 ON_FACE = 0.15  # share of the scanned contracts that lie on each finite bound

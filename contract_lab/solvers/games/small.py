@@ -9,9 +9,9 @@ from torch import Tensor
 
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.solution import History, LocalOptimum
+from contract_lab.forms.claims import Assignment, Candidate, Proposal
 from contract_lab.model.games import BeliefModel, GameModel
 from contract_lab.solvers.dense import route as dense
-from contract_lab.solvers.proposal import Assignment, Candidate, Proposal
 
 MAX_ACTIONS, MAX_VARIABLES = 16, 72  # of all the agents together; and with the beliefs and the contract
 

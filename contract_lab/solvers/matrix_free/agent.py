@@ -15,14 +15,14 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.fused.operators import Operator
-from contract_lab.kernels.oracle import slope
 from contract_lab.model.expectations import AGENT
+from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.tolerances import sum_rounding
 from contract_lab.solvers.implicit import pull_back
 from contract_lab.solvers.matrix_free.ascent import Climb, newton_climb
 from contract_lab.solvers.matrix_free.lane import Lane
 from contract_lab.solvers.matrix_free.space import dot, unblocked
 from contract_lab.solvers.matrix_free.systems import CurvedFace, Face, Krylov
-from contract_lab.solvers.tensors import sum_rounding
 
 FINEST_RESIDUAL = 1e-10  # to which an ill-conditioned system of the agent's is solved
 FINEST_RESPONSE = 1e-13  # in sizes; below this a Newton step is rounding

@@ -9,10 +9,10 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 from torch import Tensor
 
 from contract_lab.core.progress import tick
+from contract_lab.forms.claims import End
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.matrix_free.space import Space, dot, peak
 from contract_lab.solvers.matrix_free.systems import Face
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import TINY
 
 LONGEST_STEP = 4.0  # in sizes, for any one entry
 BACKTRACKS = 12

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import in_time
+from contract_lab.numerics.batched import finite
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.matrix_free.attribution import attributed
 from contract_lab.solvers.matrix_free.least_squares import implementing
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.quasi_newton import INEXACT
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.space import dot, peak, probe
-from contract_lab.solvers.tensors import TINY, finite
 
 NUDGE = 0.05  # in sizes: the furthest that a released action starts from its bound
 REACHED = 1e-3  # share of the agent's pressure on a bound that may be left when it counts as removed

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from contract_lab.kernels.fused.operators import Operator
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
+from contract_lab.numerics.batched import finite
+from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.matrix_free.principal import PrincipalAt, Rival
 from contract_lab.solvers.matrix_free.space import peak, probe
 from contract_lab.solvers.matrix_free.systems import NIL, Face, Krylov, face_of
-from contract_lab.solvers.tensors import ROUNDING, TINY, finite
 
 FINEST_RESIDUAL = 1e-5  # to which an ill-conditioned Newton system of the principal's is solved
 FINE, COARSE = 1e-7, 1e-2  # accuracy of the solves inside a product: below that residual, or for a rough estimate

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import in_time, out_of_time
+from contract_lab.forms.claims import End
 from contract_lab.kernels.oracle import Oracle
-from contract_lab.noise.points import mixed_seed
+from contract_lab.numerics.points import mixed_seed
+from contract_lab.numerics.tolerances import sum_rounding
 from contract_lab.solvers.dense.agent import find_peaks
 from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation, Response
 from contract_lab.solvers.matrix_free.attribution import attributed
@@ -22,8 +24,6 @@ from contract_lab.solvers.matrix_free.principal import SAME_PEAK, Iterate, Stage
 from contract_lab.solvers.matrix_free.runs import Run
 from contract_lab.solvers.matrix_free.space import SPREADS, probe
 from contract_lab.solvers.matrix_free.wide import local_solve
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import sum_rounding
 
 SCANNED_ACTIONS = 3  # up to this many, a grid covers the domain
 SCAN_SHARE = 8  # `action_scan` is divided by this,

@@ -14,10 +14,10 @@ from torch import Tensor
 from contract_lab.core.settings import Newton
 from contract_lab.kernels.fused.functions import Linearisation, Linearising
 from contract_lab.kernels.fused.operators import Operator
-from contract_lab.kernels.oracle import slope
-from contract_lab.model.batch import Bounds
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model
 from contract_lab.noise.by_density import ByDensity
+from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.boxes import Bounds
 from contract_lab.solvers.implicit import flat_projection, pull_back
 from contract_lab.solvers.matrix_free.space import Space, peak
 

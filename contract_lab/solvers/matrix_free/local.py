@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
+from contract_lab.forms.claims import End
 from contract_lab.solvers.matrix_free.ascent import Climb, newton_climb
 from contract_lab.solvers.matrix_free.curvature import COARSE, Curvature, Metric, measure, newton_point, shortfall
 from contract_lab.solvers.matrix_free.pins import Pinning
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.quasi_newton import FEWEST_PAIRS, INEXACT, Memory, quasi_newton_climb
 from contract_lab.solvers.matrix_free.runs import MARGIN, MET, NEWTON_COST, ROUGH, ROW_MARGIN, Run, finished, trail_room
-from contract_lab.solvers.proposal import End
 
 STALE = 0.3  # in sizes: after such a move the scales are measured again
 FIRST_AIM = 1e-2  # in sizes: how near to its peak the first climb under unknown multipliers goes

@@ -8,14 +8,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from contract_lab.noise.points import mixed_seed
-from contract_lab.solvers import clouds
+from contract_lab.numerics import clouds
+from contract_lab.numerics.points import mixed_seed
+from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.dense.agent import ACTION_REACH
 from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation
 from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK
 from contract_lab.solvers.matrix_free.space import SPREADS
-from contract_lab.solvers.tensors import ROUNDING, TINY
 
 SCAN_SHARE, SCAN_ENTRIES, FEWEST_POINTS = 32, 2**22, 16  # each cover has `action_scan` / SCAN_SHARE points, if they fit
 NEARBY = (1e-6, 1e-3, 3e-2)  # in sizes, on both sides of the action: a payoff may jump there, as a contest's does at 0

@@ -9,16 +9,16 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from contract_lab.kernels.oracle import slope
+from contract_lab.forms.claims import End
 from contract_lab.model.games import GameModel
 from contract_lab.model.precision import model_context
+from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.implicit import Map, pull_back
 from contract_lab.solvers.matrix_free.agent import FINEST_RESPONSE, Agent, Response
 from contract_lab.solvers.matrix_free.ascent import LONGEST_STEP, UNSEEN_STEP, Climb
 from contract_lab.solvers.matrix_free.space import peak, unblocked
 from contract_lab.solvers.matrix_free.systems import NIL, SMALLEST_RESIDUAL
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import TINY
 
 RESTART = 40  # GMRES's directions in memory
 SAFETY = 0.1  # of a residual against the accuracy asked for, as an aggregate makes one direction stiff

@@ -18,12 +18,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.forms.claims import End
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.numerics.batched import finite
+from contract_lab.numerics.tolerances import sum_rounding
 from contract_lab.solvers.matrix_free.agent import Agent, Response
 from contract_lab.solvers.matrix_free.lane import Lane
 from contract_lab.solvers.matrix_free.space import Space, dot
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import finite, sum_rounding
 
 SAME_PEAK = 1e-4  # in sizes
 BLUR = 30.0  # two climbs to one peak may end this many times their accuracy apart

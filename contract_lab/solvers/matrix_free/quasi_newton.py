@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
+from contract_lab.forms.claims import End
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.matrix_free.ascent import Climb, Point, capped, line_search
 from contract_lab.solvers.matrix_free.space import Space, dot, peak, unblocked
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import TINY
 
 MEMORY_ENTRIES, FEWEST_PAIRS, MOST_PAIRS = 2**17, 4, 200  # the pairs' algebra should cost less than a hypergradient
 FIRST_STEP = 0.25  # in sizes, while no curvature is known

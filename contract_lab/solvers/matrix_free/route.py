@@ -16,6 +16,7 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.resources import one_thread
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
+from contract_lab.forms.claims import Assignment, Candidate, Kernel, Proposal
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.games import GameModel
 from contract_lab.noise.quadrature import Quadrature
@@ -26,7 +27,6 @@ from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import Iterate, Stage
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.search import Search, start_count
-from contract_lab.solvers.proposal import Assignment, Candidate, Kernel, Proposal
 
 DENSE_ENTRIES = 12  # of a wide contract, up to which the dense route's scan is worth its cost
 THREADED_SIZE, THREADED_ENTRIES = 2**17, 2**21  # variables, or variables times nodes, from which threads pay

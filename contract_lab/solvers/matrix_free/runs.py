@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from contract_lab.forms.claims import End
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt
 from contract_lab.solvers.matrix_free.space import dot
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import TINY
 
 MARGIN = 30.0  # a climb stops this far inside the tolerance, since its last step only estimates the distance
 ROW_MARGIN = 1e3  # and the rows this far, since their error is of first order in u1

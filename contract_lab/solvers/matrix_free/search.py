@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import in_time, out_of_time
+from contract_lab.forms.claims import End
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
-from contract_lab.noise.points import mixed_seed
+from contract_lab.numerics.points import mixed_seed
 from contract_lab.solvers.dense.trials import HOPELESS
 from contract_lab.solvers.matrix_free.corners import (
     Solve,
@@ -31,7 +32,6 @@ from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.space import SPREADS, probe
 from contract_lab.solvers.matrix_free.sqp import Sqp
 from contract_lab.solvers.matrix_free.tables import is_banded
-from contract_lab.solvers.proposal import End
 
 SEARCH_ENTRIES = 2**14  # of all starts together; a larger problem gets fewer starts
 IMPROVEMENTS = 12  # rounds of releasing actions, or of probing

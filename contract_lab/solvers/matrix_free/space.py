@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from contract_lab.model.batch import Bounds, typical_point
-from contract_lab.solvers.tensors import FAR
+from contract_lab.numerics.boxes import Bounds, typical_point
+from contract_lab.numerics.tolerances import FAR
 
 SPREADS = (1.0, 4.0, 0.25)  # in scales: random points on an open side take these in turn
 KEPT_PROBE = 2**16  # entries of the longest probe that is kept for the next use

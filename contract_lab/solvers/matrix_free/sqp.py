@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
+from contract_lab.forms.claims import End
+from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.matrix_free.curvature import COARSE, FINE, Curvature, measure, shortfall
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.quasi_newton import Memory
@@ -27,8 +29,6 @@ from contract_lab.solvers.matrix_free.runs import (
     trail_room,
 )
 from contract_lab.solvers.matrix_free.space import dot, peak, unblocked
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import ROUNDING
 
 LONGEST_STEP = 1.0  # in sizes, for any one entry
 BACKTRACKS, BOUND_PASSES, CORRECTIONS = 8, 4, 6

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.fused.operators import Operator, Solved
+from contract_lab.numerics.batched import eigh
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.implicit import Map, ProjectedFace
 from contract_lab.solvers.matrix_free.space import Space, dot, peak, probe, unblocked
-from contract_lab.solvers.tensors import TINY, eigh
 
 PLAIN_STEPS = 50  # after these, a preconditioner is worth what it costs
 STALE_STEPS = 15  # and after these, one that was made for an earlier system is made again

@@ -13,6 +13,9 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import in_time
+from contract_lab.forms.claims import End
+from contract_lab.numerics.batched import finite
+from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.matrix_free.ascent import line_search
 from contract_lab.solvers.matrix_free.curvature import FINE, Curvature
 from contract_lab.solvers.matrix_free.lane import Lane
@@ -21,8 +24,6 @@ from contract_lab.solvers.matrix_free.quasi_newton import Memory, quasi_newton_c
 from contract_lab.solvers.matrix_free.row_programs import DiagonalProgram
 from contract_lab.solvers.matrix_free.runs import MARGIN, MET, ROUGH, ROW_MARGIN, Run, finished
 from contract_lab.solvers.matrix_free.space import peak, probe
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import ROUNDING, TINY, finite
 
 BAND = 4  # entries this far apart must not interact
 STEPS, ACTION_STEPS = 40, 40

@@ -11,12 +11,12 @@ import math
 
 import torch
 
+from contract_lab.forms.claims import End
 from contract_lab.solvers.matrix_free.local import LocalSolve
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.sqp import Sqp
 from contract_lab.solvers.matrix_free.tables import is_banded, solve_table
-from contract_lab.solvers.proposal import End
 
 MOST_ROWS = 256  # more are left to the method of multipliers, which needs no gradient of each
 NEWTON_ROUNDS = 3  # of that method, to finish with the agent's own response

@@ -14,18 +14,18 @@ from contract_lab.core.errors import InputError
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Integration, Newton, Paper
 from contract_lab.core.solution import History
+from contract_lab.forms.claims import Assignment, Candidate, End, Kernel, Proposal
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.preflight import build_model
-from contract_lab.noise.points import SOBOL_DIMENSIONS, mixed_seed
+from contract_lab.numerics.batched import largest
+from contract_lab.numerics.points import SOBOL_DIMENSIONS, mixed_seed
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.implicit import Region
 from contract_lab.solvers.matrix_free import route as matrix_free
 from contract_lab.solvers.paper.compiled import CompiledLoop
 from contract_lab.solvers.paper.eager import EagerLoop
-from contract_lab.solvers.proposal import Assignment, Candidate, End, Kernel, Proposal
-from contract_lab.solvers.tensors import largest
 
 STEPS_WITHOUT_NOISE, STEPS_WITH_NOISE = 10**6, 10**5
 SECONDS_PER_STRETCH = 0.25  # between looks at the clock, the progress bar and Ctrl-C

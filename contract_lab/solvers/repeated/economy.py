@@ -3,65 +3,21 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from contract_lab.core.errors import InputError
-from contract_lab.core.promises import ON_THE_END, Stage, wages_for, widened
+from contract_lab.core.promises import wages_for
 from contract_lab.core.repeated import Terms
+from contract_lab.forms.finite.menu import ScheduleMenu
 from contract_lab.forms.premises import stage_premise
-from contract_lab.model.menu import ScheduleMenu
-from contract_lab.solvers.repeated.stage import marginal_utility, read_stage, scanned_wages
+from contract_lab.forms.repeated.promises import first_promise, imitates
+from contract_lab.forms.repeated.stage import marginal_utility, read_stage, scanned_wages
 
 FAR = 1e5  # natural sizes at which an open side ends: rounding out there stays far below any gap
 BISECTIONS = 36  # narrow a step of the scan to 1e-11 of the wage, which a kink needs
 SHORT_OF_THE_END = 1e-9  # keeps the last multiplier below a linear utility's, beyond which pay would have no limit
-CHEAPER = 1e-9  # share of the costs by which a mix of actions must be cheaper to rule one out
-LEAST_SIZE = 1e-2  # of the stakes; the gap of a u1 that is nearer to 0 is taken relative to this
-
-
-class Ask(NamedTuple):
-    """The first promise: exactly this, or at least this."""
-
-    promise: float
-    exactly: bool
-
-
-def promise_range(stage: Stage, incentives: bool) -> tuple[float, float]:
-    """Of one period's utility. An agent who is paid the floor can always take the cheapest action."""
-    low, high = (float(stage.utility(np.array([x]))[0]) if math.isfinite(x) else x for x in (stage.floor, stage.cap))
-    cost = stage.mean_cost
-    return low - (cost.min() if incentives else cost.max()), high - cost.min()
-
-
-def first_promise(menu: ScheduleMenu, stage: Stage, terms: Terms, incentives: bool) -> Ask:
-    """Refuses a promise that cannot be kept, with the range that can."""
-    low, high = (terms.annuity() * x for x in promise_range(stage, incentives))
-    if math.isinf(stage.cap):  # a bounded utility has all but reached its limit at the end of the scan
-        far, farther = stage.utility(scanned_wages(menu)[[-9, -1]])
-        if farther - far <= ON_THE_END * max(abs(farther), abs(stage.utility(np.array([menu.wage.some_wage]))[0])):
-            high = terms.annuity() * (farther - stage.mean_cost.min())
-    least_kept, most_kept = widened(stage, low, high)
-    kept = f"promises from {low:.10g} to {high:.10g} can be kept"
-    if terms.promise is not None:
-        if not least_kept <= terms.promise <= most_kept:
-            raise InputError("promise", terms.promise, f"only {kept}; choose one, or widen the wage's bounds.")
-        return Ask(min(max(terms.promise, low), high), True)
-    least = -math.inf if menu.reservation is None else float(menu.reservation) * terms.annuity()
-    if least > most_kept:
-        cure = f"in every period this adds up to {least:.10g}, and only {kept}; lower it, or raise the wage cap."
-        raise InputError("stage.reservation_utility", least / terms.annuity(), cure)
-    if max(least, low) == -math.inf:
-        cure = "the agent's utility has no lower limit, so no promise is best; give one, or a reservation_utility."
-        raise InputError("promise", None, cure)
-    return Ask(min(max(least, low), high), False)
-
-
-def gap_scale(stage: Stage, terms: Terms, u1: float, pay: float) -> float:
-    """What a gap is relative to: u1, unless revenue and `pay`, a period's wage bill, nearly cancel in it."""
-    return max(abs(u1), LEAST_SIZE * terms.annuity() * max(np.ptp(stage.mean_revenue), abs(pay)), 1e-300)
 
 
 class Economy:
@@ -164,10 +120,3 @@ class Economy:
             if mix is not None and imitates(self.stage, action, mix.clip(0)):
                 found[action] = mix.clip(0)
         return found
-
-
-def imitates(stage: Stage, action: int, mix: np.ndarray) -> bool:
-    """Whether a mix of actions has this one's chances, to rounding, and costs less. No contract then implements it."""
-    chances, cost = stage.chances, stage.mean_cost
-    alike = (mix >= 0).all() and (np.abs(mix @ chances - chances[action]) <= 1e-13 * chances[action]).all()
-    return bool(alike and mix @ (cost - cost[action]) < -CHEAPER * np.ptp(cost))

@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.core.monitor import Monitor
-from contract_lab.core.promises import Ceiling, Plans, between
+from contract_lab.core.promises import Plans, between
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History
+from contract_lab.forms.claims import Assignment, Candidate, End
+from contract_lab.forms.repeated.claim import Proof, RepeatedProposal
+from contract_lab.forms.repeated.promises import Ask, gap_scale
+from contract_lab.forms.repeated.stage import stage_menu
 from contract_lab.model.expectations import shaped_action
-from contract_lab.solvers.proposal import Assignment, Candidate, End, Proposal
 from contract_lab.solvers.repeated.ceiling import Layer, improve
-from contract_lab.solvers.repeated.economy import Ask, Economy, gap_scale
+from contract_lab.solvers.repeated.economy import Economy
 from contract_lab.solvers.repeated.policy import plans_of
 from contract_lab.solvers.repeated.refinement import Errors, errors_of, grids_of, pieces_for, subdivided
-from contract_lab.solvers.repeated.stage import stage_menu
 
 AIM = 0.8  # of the allowed gap, so that the judge's own sums stay within it
 FEW_HISTORIES = 1000  # with fewer, the gap comes from a few points, and closing it further costs little
@@ -35,23 +35,6 @@ USUAL_ROUNDS = 24  # after these the gap is measured in every round, whatever th
 PATIENCE = 6  # rounds in a row that fail to narrow the bounds by a tenth
 MAX_ENTRIES = 6e7  # multipliers in memory: about 1 GB with their copies
 MAX_POINTS = 200_000  # of one date
-
-
-class Proof(NamedTuple):
-    """One date's multipliers."""
-
-    ceiling: Ceiling
-    wage: np.ndarray  # [points] the best at each multiplier on the promise
-    mu: np.ndarray  # [points, actions, deviations]
-
-
-@dataclass(frozen=True, kw_only=True)
-class RepeatedProposal(Proposal):
-    """Of one lane."""
-
-    plans: list[Plans]  # by date; one if the horizon is endless
-    proofs: list[Proof]  # the same, and then one for the date after the last
-    beaten_by: dict[int, np.ndarray]  # the actions that no contract implements, each with the mix that shows it
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[RepeatedProposal]:
@@ -185,7 +168,6 @@ def _proposal(assignment: Assignment, search: _Search, end: End) -> RepeatedProp
         history=History(torch.tensor([search.rounds], device=a.device), a[None], t[None]),
         steps=search.rounds,
         outcomes=menu.outcomes.x,
-        upper_bound=search.upper,
     )
     return RepeatedProposal(
         assignment=assignment,

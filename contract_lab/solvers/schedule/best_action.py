@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from contract_lab.core.clock import in_time
+from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.schedule.conditions import Fit, fit_design, followers
-from contract_lab.solvers.schedule.design import FIRST_ORDER, FIRST_RIVAL, Design, merged
+from contract_lab.solvers.schedule.design import Design, merged
 from contract_lab.solvers.schedule.economy import Economy
 from contract_lab.solvers.schedule.implement import implement, is_still, stepped, temptations
 from contract_lab.solvers.schedule.screening import CANDIDATES
-from contract_lab.solvers.tensors import TINY
 
 BOLD_STEPS, CAREFUL_STEPS = 8, 80
 CLOSED = 1e-4  # of the tolerance: a bracket this narrow holds a corner of the value

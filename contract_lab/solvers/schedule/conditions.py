@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL
 from contract_lab.model.outcome_grids import Outcomes
+from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.convex.dual import EXACT, Dual, solve_dual
-from contract_lab.solvers.schedule.design import FIRST_ORDER, FIRST_RIVAL, LEAST_MASS, Design, Program, program_of
+from contract_lab.solvers.schedule.design import LEAST_MASS, Design, Program, program_of
 from contract_lab.solvers.schedule.economy import Economy, Local
-from contract_lab.solvers.tensors import ROUNDING, TINY
 
 STEP = 3e-5  # of the spacing of actions; balances the differences' own error against rounding
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL, Multipliers, Wages
 from contract_lab.model.outcome_grids import NO_KINKS, Kinks, Outcomes
+from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.convex.dual import Rows
 from contract_lab.solvers.convex.kinks import kinks_of
 from contract_lab.solvers.convex.pay import Pay, Payer
 from contract_lab.solvers.schedule.economy import Economy, Local
-from contract_lab.solvers.tensors import ROUNDING
 
-PARTICIPATION, FIRST_ORDER, FIRST_RIVAL = 0, 1, 2  # positions of the rows and of their multipliers
 LEAST_MASS = 1e-130  # under the action, in a likelihood ratio, whose square must stay finite
 
 
@@ -28,6 +28,10 @@ class Design(NamedTuple):
     @property
     def actions(self) -> np.ndarray:
         return np.append(self.a, self.rivals)
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return Multipliers(self.actions, self.y)
 
     def with_rivals(self, rivals: np.ndarray) -> Design:
         return self._replace(rivals=np.append(self.rivals, rivals), y=np.append(self.y, 0 * rivals))
@@ -78,6 +82,11 @@ def pay_on(economy: Economy, design: Design, outcomes: Outcomes) -> tuple[np.nda
     rows, payer, signs = program_of(economy, design, outcomes, *economy.likelihoods(design.actions, outcomes))
     index = (design.y * signs) @ rows.ratios
     return index, payer(index)
+
+
+def wages_at(economy: Economy, design: Design, outcomes: Outcomes) -> Wages:
+    pay, curve = pay_on(economy, design, outcomes)[1], economy.curve
+    return Wages(pay.wage, pay.give > 0, pay.dearness <= curve.ends[0], pay.pools, float(curve.knots.wage[0]))
 
 
 def fitted_to(economy: Economy, design: Design, base: Outcomes) -> Outcomes:

@@ -15,13 +15,14 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.settings import Newton
-from contract_lab.kernels.oracle import slope
 from contract_lab.model.free_wage import FreeWage, refusal
 from contract_lab.model.outcome_grids import Fineness, Outcomes, action_range, corners, cover, spaced_actions
 from contract_lab.model.wage_tables import Part, tabulate
+from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.peaks import spacing_at
+from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.convex.pay import Payer, Principal, RiskNeutral, Worth
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
-from contract_lab.solvers.tensors import ROUNDING
 
 AGREEMENT = 1e-11  # relative to its size, of a utility with the form
 
@@ -63,8 +64,7 @@ class Economy:
 
     def spacing_at(self, a: float) -> float:
         """The gap between scanned actions near `a`: a fraction of the noise's spread."""
-        right = min(max(int(self.actions.searchsorted(a)), 1), len(self.actions) - 1)
-        return float(self.actions[right] - self.actions[right - 1])
+        return spacing_at(self.actions, a)
 
     def size_at(self, a: float) -> float:
         return min(self.highest - self.lowest, max(abs(a), self.wage.problem.action_box.scale.item()))

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from contract_lab.core.clock import in_time
+from contract_lab.forms.schedule import FIRST_RIVAL
+from contract_lab.numerics.peaks import other_peaks
 from contract_lab.solvers.convex.kinks import kinks_of, kinks_settled
 from contract_lab.solvers.schedule.conditions import Fit, fit_design, followers
-from contract_lab.solvers.schedule.design import FIRST_RIVAL, Design, merged
+from contract_lab.solvers.schedule.design import Design, merged
 from contract_lab.solvers.schedule.economy import Economy
-from contract_lab.solvers.schedule.peaks import other_peaks
 
 NEWTON_ROUNDS, CUTTING_ROUNDS = 10, 60
 SAME_PEAK = 0.1  # spacings within which two rivals are one

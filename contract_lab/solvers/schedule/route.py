@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,40 +11,23 @@ import torch
 from contract_lab.core.clock import in_time, pool_time
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.solution import History, LocalOptimum
+from contract_lab.forms.claims import Assignment, Candidate, End
+from contract_lab.forms.schedule import Schedule, ScheduleProposal
 from contract_lab.model.expectations import Model
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.lockstep import LANES_AT_ONCE, in_lockstep
 from contract_lab.model.outcome_grids import Outcomes
-from contract_lab.solvers.proposal import Assignment, Candidate, End, Proposal
 from contract_lab.solvers.schedule.best_action import Polished, polish
-from contract_lab.solvers.schedule.design import Design, merged, pay_on
+from contract_lab.solvers.schedule.design import fitted_to, merged, pay_on, wages_at
 from contract_lab.solvers.schedule.economy import AGREEMENT, Economy
-from contract_lab.solvers.schedule.screening import Screening
+from contract_lab.solvers.schedule.implement import SAME_PEAK
+from contract_lab.solvers.schedule.screening import CANDIDATES, Screening
 
 OUTCOMES_AT_ONCE = 2**17  # summed over the lanes that are solved together
 _NO_FLOOR = (
     "With no lowest wage, the cheapest schedule may put a fine too large for float64 on a very rare outcome. "
     "Give the wage a floor; if that does not help, lower the reservation utility or the target."
 )
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """One lane's answer, as a rule for the wage at any outcome."""
-
-    economy: Economy
-    design: Design
-    solved_on: Outcomes
-    shown_on: Outcomes
-    implemented: bool  # False where no schedule was found for any action
-    impossible: bool  # and the dual of every action tried showed that it has none
-    ceiling: float  # on the worth of the actions that were neither solved nor ruled out
-    relaxation_gains: bool  # ignoring the agent's distant peaks promised more at another action
-
-
-@dataclass(frozen=True, kw_only=True)
-class ScheduleProposal(Proposal):
-    schedules: list[Schedule]
 
 
 def shares_risk(model: Model) -> bool:
@@ -69,7 +52,7 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[SchedulePropos
         pool_time(len(lanes))
         with np.errstate(all="ignore"):
             solved = in_lockstep(solve, lanes)
-        yield _proposal(assignment, solved)
+        yield _proposal(assignment, lanes, solved)
         done, outcomes = done + len(lanes), max(len(schedule.solved_on.x) for schedule, _ in solved)
         at_once = max(1, min(LANES_AT_ONCE, OUTCOMES_AT_ONCE // outcomes))
         monitor.progress(done / len(model.batch))
@@ -84,6 +67,7 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
     shown = fit.outcomes if economy.wage.problem.rising else economy.outcomes
     optima = [_optimum(economy, x, shown if x is found[0] else economy.outcomes) for x in found]
     design, best = merged(economy, fit.design, 0.0), optima[0]
+    # An action that was neither solved nor ruled out may be worth as much as its bound.
     ceiling = max((x.fit.dual.bound for x in found[1:] if not x.fit.dual.solved), default=-np.inf)
     relaxed = economy.searches and not len(design.rivals) and len(screening.actions) > 1
     candidate = Candidate(
@@ -96,11 +80,22 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
         steps=steps,
         local_optima=tuple(x for x, polished in zip(optima, found, strict=True) if polished.arrived),
         outcomes=shown.x,
+        best_other=ceiling,
         advice=None if np.isfinite(economy.wage.floor) else _NO_FLOOR,
     )
-    gains = relaxed and screening.relaxation_gains(best.u1)
-    impossible = all(x.fit.impossible for x in found)
-    return Schedule(economy, design, fit.outcomes, shown, fit.dual.solved, impossible, ceiling, gains), candidate
+    schedule = Schedule(
+        wages_at=functools.partial(wages_at, economy, design),
+        fitted=functools.partial(fitted_to, economy, design),
+        multipliers=design.multipliers,
+        distinct=merged(economy, design, SAME_PEAK).multipliers,
+        solved_on=fit.outcomes,
+        shown_on=shown,
+        implemented=fit.dual.solved,
+        impossible=all(x.fit.impossible for x in found),
+        relaxation_gains=relaxed and screening.relaxation_gains(best.u1),
+        searched=f"at least {CANDIDATES} actions" if economy.wage.problem.target_action is None else "the target",
+    )
+    return schedule, candidate
 
 
 def _optimum(economy: Economy, polished: Polished, shown: Outcomes) -> LocalOptimum:
@@ -111,14 +106,13 @@ def _optimum(economy: Economy, polished: Polished, shown: Outcomes) -> LocalOpti
     )
 
 
-def _proposal(assignment: Assignment, solved: list[tuple[Schedule, Candidate]]) -> ScheduleProposal:
-    schedules = [schedule for schedule, _ in solved]
-    batch, wages = assignment.model.batch, [schedule.economy.wage for schedule in schedules]
+def _proposal(assignment: Assignment, lanes: range, solved: list[tuple[Schedule, Candidate]]) -> ScheduleProposal:
+    model, schedules = assignment.model, [schedule for schedule, _ in solved]
     return ScheduleProposal(
         assignment=assignment,
-        lanes=batch.lanes[[wage.lane for wage in wages]],
-        a=batch.tensor([[schedule.design.a] for schedule in schedules]),
-        t=batch.tensor([[wage.some_wage] for wage in wages]),
+        lanes=model.batch.lanes[lanes.start : lanes.stop],
+        a=model.batch.tensor([[schedule.a] for schedule in schedules]),
+        t=model.batch.tensor([[FreeWage(model, lane).some_wage] for lane in lanes]),
         candidates=[candidate for _, candidate in solved],
         schedules=schedules,
     )

@@ -9,21 +9,13 @@ import numpy as np
 import scipy
 
 from contract_lab.core.clock import in_time
+from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL, PARTICIPATION
+from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.convex.dual import Dual, Rows, flat_start, solve_dual
 from contract_lab.solvers.convex.kinks import kinks_of
 from contract_lab.solvers.convex.pay import Payer
-from contract_lab.solvers.schedule.design import (
-    FIRST_ORDER,
-    FIRST_RIVAL,
-    PARTICIPATION,
-    Design,
-    Program,
-    merged,
-    program_at,
-    row_of,
-)
+from contract_lab.solvers.schedule.design import Design, Program, merged, program_at, row_of
 from contract_lab.solvers.schedule.economy import Economy
-from contract_lab.solvers.tensors import ROUNDING
 
 CANDIDATES = 25  # evenly spaced actions
 ROUGH = 1e-3  # relative error in the rows while actions are only being compared

@@ -9,7 +9,9 @@ import math
 import torch
 from torch import Tensor
 
+from contract_lab.forms.claims import End
 from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.matrix_free.agent import Deviation
 from contract_lab.solvers.matrix_free.deviations import find_deviation
 from contract_lab.solvers.matrix_free.lane import Lane
@@ -19,8 +21,6 @@ from contract_lab.solvers.matrix_free.route import stage_of
 from contract_lab.solvers.matrix_free.runs import Run
 from contract_lab.solvers.matrix_free.search import Search
 from contract_lab.solvers.matrix_free.space import Space
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import ROUNDING
 
 
 def gain_from_release(at: PrincipalAt, slack: float) -> float:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from contract_lab.core.clock import in_time
-from contract_lab.noise.points import mixed_seed
+from contract_lab.forms.claims import End
+from contract_lab.numerics.points import mixed_seed
 from contract_lab.solvers.matrix_free.deviations import find_deviation
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK, PrincipalAt
 from contract_lab.solvers.matrix_free.space import SPREADS
-from contract_lab.solvers.proposal import End
 
 
 class Equilibrium(NamedTuple):

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
 from contract_lab.core.errors import InputError
+from contract_lab.forms.claims import End
 from contract_lab.model.expectations import AGENT, PRINCIPAL
+from contract_lab.numerics.boxes import remoteness
+from contract_lab.numerics.tolerances import FAR, NO_RELIEF, REMOTE, TINY, sum_rounding
 from contract_lab.solvers.matrix_free.principal import PrincipalAt
 from contract_lab.solvers.matrix_free.route import LargeProposal, has_players, threads_for
 from contract_lab.solvers.matrix_free.space import dot, peak, unblocked
 from contract_lab.solvers.matrix_free.statics import Sensitivity
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import FAR, NO_RELIEF, REMOTE, TINY, remoteness, sum_rounding
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import TIE, Findings, Look
 from contract_lab.verify.large.challenges import value_if_allowed

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
+from contract_lab.forms.claims import End
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.matrix_free.agent import Deviation
 from contract_lab.solvers.matrix_free.curvature import COARSE, PROBES, Curvature, Metric, measure, shortfall
 from contract_lab.solvers.matrix_free.deviations import find_deviation
@@ -20,8 +22,6 @@ from contract_lab.solvers.matrix_free.route import LargeProposal, stage_of
 from contract_lab.solvers.matrix_free.runs import gain_slack
 from contract_lab.solvers.matrix_free.space import SPREADS, peak
 from contract_lab.solvers.matrix_free.systems import Shape
-from contract_lab.solvers.proposal import End
-from contract_lab.solvers.tensors import TINY
 from contract_lab.verify.findings import Look
 from contract_lab.verify.large.challenges import gain_from_release, value_at_indifference, value_at_tie
 from contract_lab.verify.large.stationarity import Stationarity, measure_stationarity

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.matrix_free.curvature import COARSE, FINE, FINEST_RESIDUAL, Curvature, Metric, NewtonPoint
 from contract_lab.solvers.matrix_free.principal import PrincipalAt
 from contract_lab.solvers.matrix_free.runs import CREEP, action_stakes
 from contract_lab.solvers.matrix_free.space import dot, peak, probe, unblocked
 from contract_lab.solvers.matrix_free.systems import UNEVEN, Face, Krylov, Shape
 from contract_lab.solvers.matrix_free.wide import continued
-from contract_lab.solvers.tensors import TINY
 
 QUICK_STEPS = 16  # CG that solves a random system in these has met no curvature that coarse products could hide
 QUICK_ACCURACY, CAREFUL_ACCURACY = 0.1, 1e-4  # of the Newton step, whose length is all that is wanted

@@ -11,15 +11,13 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
+from contract_lab.forms.claims import Candidate
 from contract_lab.forms.premises import Premise, schedule_premise
+from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL, PARTICIPATION, Schedule, ScheduleProposal
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.lockstep import in_lockstep
-from contract_lab.solvers.proposal import Candidate
-from contract_lab.solvers.schedule.design import FIRST_ORDER, FIRST_RIVAL, PARTICIPATION, merged, pay_on
-from contract_lab.solvers.schedule.implement import SAME_PEAK
-from contract_lab.solvers.schedule.route import Schedule, ScheduleProposal
-from contract_lab.solvers.schedule.screening import CANDIDATES
-from contract_lab.solvers.tensors import ROUNDING, TINY
+from contract_lab.numerics.peaks import spacing_at
+from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.grid_checks import allowed_on, mass_lost
@@ -55,25 +53,26 @@ def examine_schedule(proposal: ScheduleProposal, look: Look) -> list[Findings]:
 
 def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
     schedule, incentives = proposal.schedules[row], proposal.assignment.incentives
-    grid, a = own_grid(FreeWage(look.model, int(proposal.lanes[row])), schedule, look), schedule.design.a
+    grid, a = own_grid(FreeWage(look.model, int(proposal.lanes[row])), schedule, look), schedule.a
     allowed, y = allowed_on(grid.outcomes, proposal.assignment), _with_valid_signs(grid, schedule, incentives)
     here = at_the_action(grid, a, y)
-    premise = schedule_premise(grid.wage, grid.wage.tensor(schedule.design.actions), grid.outcomes.x)
-    (gap, pressures), stakes = dual_gap(grid, premise, schedule, y, here.u1), _stakes(schedule, here, y)
+    premise = schedule_premise(grid.wage, grid.wage.tensor(schedule.multipliers.actions), grid.outcomes.x)
+    (gap, pressures), stakes = dual_gap(grid, premise, schedule, y, here.u1), _stakes(grid, a, here, y)
     slack = allowed / 10 * stakes.agent + stakes.agent_rounding
     gain_slack = allowed / 10 * stakes.principal + stakes.principal_rounding
     sound = schedule.implemented and _is_as_reported(grid, schedule, proposal.candidates[row])
     certificate = Certificate(
         principal_stationarity=_principal_distance(grid, a, y, here, incentives),
         constraint_violation=_shortfall(grid, here, stakes, y) if sound else math.inf,
-        contract_gain=max(gap, schedule.ceiling - here.u1, 0.0),
+        contract_gain=max(gap, proposal.candidates[row].best_other - here.u1, 0.0),
         identified=True,  # the cost is strictly convex in the schedule's utilities
     )
     if incentives:
         certificate = _with_agent(certificate, grid, a, here, stakes.size)
     if incentives and look.search:
         certificate = _with_deviations(certificate, grid, schedule, slack)
-    certificate = _with_search(_with_binding(certificate, grid, schedule, here, pressures), grid, schedule)
+    certificate = _with_binding(certificate, grid, schedule, here, pressures)
+    certificate = _with_search(certificate, grid, schedule, proposal.assignment.settings.global_search)
     distances = [certificate.principal_stationarity, certificate.agent_stationarity, certificate.constraint_violation]
     distances += [mass_lost(here.total_mass) * look.independent, allowed * abs(gap) / (gain_slack + TINY)]
     closed = abs(gap) <= gain_slack and look.search and sound
@@ -94,18 +93,19 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
         none_feasible=schedule.impossible,
         cause=_NOT_CONCAVE.format(premise.missing) if premise.missing and gap > gain_slack else None,
         notes=premise.notes,
-        sensitivity=ScheduleStatics(schedule),
+        sensitivity=ScheduleStatics(grid.wage, schedule),
     )
 
 
-def _stakes(schedule: Schedule, here: AtTheAction, y: np.ndarray) -> _Stakes:
-    economy, a, rounding = schedule.economy, schedule.design.a, 8 * ROUNDING * abs(here.u2)
+def _stakes(grid: Grid, a: float, here: AtTheAction, y: np.ndarray) -> _Stakes:
+    size = min(float(np.ptp(grid.actions)), max(abs(a), grid.wage.problem.action_box.scale.item()))
+    rounding = 8 * ROUNDING * abs(here.u2)
     return _Stakes(
-        principal=here.pay + here.principal_terms * economy.spacing_at(a),
+        principal=here.pay + here.principal_terms * spacing_at(grid.actions, a),
         principal_rounding=ROUNDING * abs(here.u1) + rounding * (y[PARTICIPATION] + y[FIRST_RIVAL:].sum()),
-        agent=here.agent_terms * economy.size_at(a) / 2 + here.utility,
+        agent=here.agent_terms * size / 2 + here.utility,
         agent_rounding=rounding,
-        size=economy.size_at(a),
+        size=size,
     )
 
 
@@ -119,8 +119,8 @@ def _shortfall(grid: Grid, here: AtTheAction, stakes: _Stakes, y: np.ndarray) ->
 
 def _is_as_reported(grid: Grid, schedule: Schedule, claim: Candidate) -> bool:
     """Whether what was measured is an allowed schedule for an allowed action, and is what the user will be shown."""
-    wage, a = grid.wage, schedule.design.a
-    shown = wage.tensor(pay_on(schedule.economy, schedule.design, schedule.shown_on)[1].wage)
+    wage, a = grid.wage, schedule.a
+    shown = wage.tensor(schedule.wages_at(schedule.shown_on).wage)
     same = float(claim.a) == a and shown.shape == claim.t.shape and torch.allclose(shown, claim.t, 1e-9, 0, True)
     target = wage.model.batch.target
     wanted = (a if target is None else float(target[wage.lane])) + np.zeros(1)
@@ -131,9 +131,9 @@ def _is_as_reported(grid: Grid, schedule: Schedule, claim: Candidate) -> bool:
 
 def _with_valid_signs(grid: Grid, schedule: Schedule, incentives: bool) -> np.ndarray:
     """Only such multipliers give a bound."""
-    a, y = schedule.design.a, schedule.design.y.clip(0)
+    a, y = schedule.a, schedule.multipliers.y.clip(0)
     least, most = (0.0 if a >= grid.actions[-1] else -math.inf), (0.0 if a <= grid.actions[0] else math.inf)
-    y[FIRST_ORDER] = min(max(schedule.design.y[FIRST_ORDER], least), most)
+    y[FIRST_ORDER] = min(max(schedule.multipliers.y[FIRST_ORDER], least), most)
     y[PARTICIPATION] *= grid.wage.reservation is not None
     y[FIRST_ORDER:] *= incentives
     return y
@@ -158,38 +158,38 @@ def _with_agent(certificate: Certificate, grid: Grid, a: float, here: AtTheActio
 
 
 def _with_deviations(certificate: Certificate, grid: Grid, schedule: Schedule, slack: float) -> Certificate:
-    peaks = deviations(grid, schedule.design.a)
+    peaks = deviations(grid, schedule.a)
     gain = float(np.nan_to_num(peaks.gains, nan=np.inf).max()) if len(peaks.gains) else 0.0
     return replace(
         certificate,
         deviation_gain=gain,
         deviation_action=peaks.places[:1].tolist() or None,
         tied_actions=peaks.places[np.abs(peaks.gains) <= 10 * slack, None].tolist(),
-        first_order_approach_holds=gain <= slack and not (len(schedule.design.rivals) or schedule.relaxation_gains),
+        first_order_approach_holds=gain <= slack
+        and not (len(schedule.multipliers.actions) > 1 or schedule.relaxation_gains),
     )
 
 
 def _with_binding(
     certificate: Certificate, grid: Grid, schedule: Schedule, here: AtTheAction, pressures: Tensor
 ) -> Certificate:
-    wage, design, edges = grid.wage, merged(schedule.economy, schedule.design, SAME_PEAK), list[str]()
-    names = ["participation", None, *(f"no deviation to a = {rival:.6g}" for rival in design.rivals)]
-    active = {name: value for name, value in zip(names, design.y.tolist(), strict=True) if name and value}
+    wage, (actions, y), edges = grid.wage, schedule.distinct, list[str]()
+    names = ["participation", None, *(f"no deviation to a = {rival:.6g}" for rival in actions[1:])]
+    active = {name: value for name, value in zip(names, y.tolist(), strict=True) if name and value}
     for side, limit in ((">=", wage.floor), ("<=", wage.cap)):
         if (grid.wages == limit).any():
             active[f"wage {side} {limit:.6g}"] = abs(float(pressures[grid.wages == limit].sum()))
     if wage.problem.target_action is None:
-        bounds, edges = active_bounds(wage.problem.action_box, "a", [design.a], [abs(here.slope)])
+        bounds, edges = active_bounds(wage.problem.action_box, "a", [schedule.a], [abs(here.slope)])
         active |= bounds
     return replace(certificate, active=active, on_search_edge=edges)
 
 
-def _with_search(certificate: Certificate, grid: Grid, schedule: Schedule) -> Certificate:
+def _with_search(certificate: Certificate, grid: Grid, schedule: Schedule, globally: bool) -> Certificate:
     scanned = f"{len(BETWEEN) * (len(grid.actions) - 1) + 1} deviations over the whole domain, the best peaks polished"
     scanned = "no deviations" if math.isnan(certificate.deviation_gain) else scanned
-    actions = f"at least {CANDIDATES} actions" if grid.wage.problem.target_action is None else "the target"
-    evidence = "search" if schedule.economy.settings.global_search else "local"
-    return replace(certificate, evidence=evidence, searched=f"{scanned}; the convex dual for {actions}")
+    searched = f"{scanned}; the convex dual for {schedule.searched}"
+    return replace(certificate, evidence="search" if globally else "local", searched=searched)
 
 
 def _with_proof(

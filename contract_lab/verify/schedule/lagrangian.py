@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL, PARTICIPATION
 from contract_lab.model.free_wage import FreeWage, rate_of
 from contract_lab.model.outcome_grids import Outcomes
-from contract_lab.solvers.schedule.design import FIRST_ORDER, FIRST_RIVAL, PARTICIPATION
 
 LARGEST_LOG_RATIO = 300.0  # of a rival's chance of an outcome to the action's own
 

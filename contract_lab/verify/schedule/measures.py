@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from contract_lab.forms.premises import Premise
-from contract_lab.kernels.oracle import slope
-from contract_lab.model.batch import Bounds
+from contract_lab.forms.schedule import FIRST_ORDER, Schedule
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.outcome_grids import Fineness, Outcomes, action_range, cover, spaced_actions
-from contract_lab.solvers.schedule.design import FIRST_ORDER, fitted_to, pay_on
-from contract_lab.solvers.schedule.peaks import Peaks, other_peaks
-from contract_lab.solvers.schedule.route import Schedule
+from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.boxes import Bounds
+from contract_lab.numerics.peaks import Peaks, other_peaks
 from contract_lab.verify.dual_bound import separable_gain
 from contract_lab.verify.findings import Look
 from contract_lab.verify.schedule.lagrangian import Lagrangian
@@ -50,8 +49,8 @@ def own_grid(wage: FreeWage, schedule: Schedule, look: Look) -> Grid:
     actions, outcomes = spaced_actions(wage, *action_range(wage)), schedule.solved_on
     if look.independent:
         base = cover(wage, wage.tensor(actions), Fineness(look.model.rule.level, independent=True))
-        outcomes = fitted_to(schedule.economy, schedule.design, base)
-    return Grid(wage, outcomes, wage.tensor(pay_on(schedule.economy, schedule.design, outcomes)[1].wage), actions)
+        outcomes = schedule.fitted(base)
+    return Grid(wage, outcomes, wage.tensor(schedule.wages_at(outcomes).wage), actions)
 
 
 @torch.enable_grad()
@@ -89,7 +88,7 @@ def at_the_action(grid: Grid, action: float, y: np.ndarray) -> AtTheAction:
 def dual_gap(grid: Grid, premise: Premise, schedule: Schedule, y: np.ndarray, u1: float) -> tuple[float, Tensor]:
     """The most that any schedule for this action can add to u1, and the Lagrangian's slope in each wage."""
     wage, outcomes, wages, _ = grid
-    lagrangian = Lagrangian(wage, outcomes, wage.tensor(schedule.design.actions).requires_grad_(), wage.tensor(y))
+    lagrangian = Lagrangian(wage, outcomes, wage.tensor(schedule.multipliers.actions).requires_grad_(), wage.tensor(y))
 
     def terms(trials: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         parts, utility = lagrangian.parts(trials[:, 0])

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.oracle import Jet
-from contract_lab.solvers.cg import conjugate_gradient
+from contract_lab.numerics.batched import choose, eigh, largest, outer, times
+from contract_lab.numerics.boxes import remoteness
+from contract_lab.numerics.cg import conjugate_gradient
+from contract_lab.numerics.tolerances import REMOTE, ROUNDING, SLACK, TINY
 from contract_lab.solvers.dense.agent import deviation_slack, distance, find_peaks, free_actions, newton_step
 from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion, Task
 from contract_lab.solvers.dense.trials import PLACES
-from contract_lab.solvers.tensors import REMOTE, ROUNDING, SLACK, TINY, choose, eigh, largest, outer, remoteness, times
 
 NEARLY_FLAT_PEAK = 1e-3  # curvature, relative to the agent's stakes, that is a likely cause of a stall
 SCAN_SHARE = 8  # the judge's scan is this much coarser than the solver's, whose peaks it also climbs

@@ -11,12 +11,12 @@ from torch import Tensor
 from contract_lab.core.certificate import Certificate
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL
+from contract_lab.numerics.batched import each_row, gain_slack, take
 from contract_lab.solvers.dense.challenges import best_challengers, starts_on_flats
 from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand
 from contract_lab.solvers.dense.route import DenseProposal
 from contract_lab.solvers.dense.runs import WALLS
 from contract_lab.solvers.dense.step import Step
-from contract_lab.solvers.tensors import each_row, gain_slack, take
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import TIE, Findings, Look
 from contract_lab.verify.small.agent_checks import Deviations, Peak, find_deviations, measure_peak

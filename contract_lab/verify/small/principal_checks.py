@@ -7,27 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.numerics.batched import eigh, gain_slack, join, largest, take, times, where_true
+from contract_lab.numerics.boxes import remoteness
+from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE, NO_RELIEF, REMOTE, ROUNDING, TINY
 from contract_lab.solvers.dense.agent import bound_side
 from contract_lab.solvers.dense.expansion import Expansion, Task, expand, joint_bounds, off_the_crest
 from contract_lab.solvers.dense.kinks import across_wall
 from contract_lab.solvers.dense.local import at_a_kink
 from contract_lab.solvers.dense.step import PRESSING, Step, plan_step, u1_rounding, violation
-from contract_lab.solvers.tensors import (
-    FAR,
-    NEGLIGIBLE,
-    NO_RELIEF,
-    REMOTE,
-    ROUNDING,
-    TINY,
-    eigh,
-    gain_slack,
-    join,
-    largest,
-    remoteness,
-    take,
-    times,
-    where_true,
-)
 
 FLAT = 1e-8  # curvature, relative to the terms that make it up, below which a direction is flat
 FLAT_DAMPING = 0.1  # curvature lent to a flat direction, so that a step along it measures the slope that is left

@@ -8,12 +8,13 @@ import torch
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Statics
-from contract_lab.kernels.oracle import slope
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.batched import take
+from contract_lab.numerics.sensitivity import solve_conditions
 from contract_lab.solvers.dense.expansion import Expansion, Task
 from contract_lab.solvers.dense.step import PRESSING, Step
-from contract_lab.solvers.sensitivity import as_statics, bound_slopes, solve_conditions, target_slopes
-from contract_lab.solvers.tensors import take
+from contract_lab.verify.statics import as_statics, bound_slopes, target_slopes
 
 
 @dataclass(frozen=True)

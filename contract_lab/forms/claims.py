@@ -1,0 +1,82 @@
+"""What a solver hands to the judge: points, multipliers and how it stopped."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+from torch import Tensor
+
+from contract_lab.core.settings import Integration, Newton
+from contract_lab.core.solution import History, LocalOptimum
+from contract_lab.model.expectations import Model
+
+
+class End(IntEnum):
+    """Why a solver stopped. It helps the judge to name a failure, and is never taken as evidence of success."""
+
+    BUDGET = 0
+    STATIONARY = 1
+    STALLED = 2
+    RUNAWAY = 3  # the contract grew without limit
+    NON_FINITE = 4
+    AGENT_RUNAWAY = 5  # under every contract tried
+    OVERTAKEN = 6  # set aside, since another run had ended higher than this one was likely to get
+    ON_RIDGE = 7  # the agent's peak is on a kink that the method cannot follow
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A batch to solve. Without `incentives` the principal dictates the action: the first best."""
+
+    model: Model
+    settings: Newton
+    crn: Integration
+    incentives: bool = True
+
+
+class Kernel(NamedTuple):
+    """Generated code on which a solver relied, for the judge to hold against plain torch."""
+
+    model: Model  # under the rule that the code integrates by
+    # (lanes, a, t) -> the leading outputs [points, k], if it computes them, and their gradients [points, k, n + m]
+    first_order: Callable[[Tensor, Tensor, Tensor], tuple[Tensor | None, Tensor]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
+    """One lane's answer, as it will be reported."""
+
+    t: Tensor
+    a: Tensor
+    u1: float  # as the solver worked them out
+    u2: float
+    end: End
+    history: History
+    steps: int
+    local_optima: tuple[LocalOptimum, ...] = ()
+    outcomes: Tensor | None = None
+    advice: str | None = None  # the remedy, should the answer prove to be no optimum
+    notes: tuple[str, ...] = ()
+    best_other: float = -math.inf  # u1 under the best other contract that the search met, which can only condemn
+
+
+@dataclass(frozen=True, kw_only=True)
+class Proposal:
+    """Candidates for some lanes of a batch. Each solver's subclass adds its multipliers."""
+
+    assignment: Assignment
+    lanes: Tensor  # [rows]
+    a: Tensor  # [rows, n]
+    t: Tensor  # [rows, m] as the model's functions take it: not settled, and one typical wage of a free schedule
+    candidates: list[Candidate]
+    kernel: Kernel | None = None
+    protocol: Model | None = None  # the paper's solver ran on this; its held-out sample gives the reported utilities
+
+    @property
+    def kernel_contract(self) -> Tensor:
+        """`t` as the kernel takes it."""
+        return self.t

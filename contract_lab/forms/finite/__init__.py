@@ -1,0 +1,1 @@
+"""Finitely many actions: a menu of them, and the rows under which the agent takes each."""

@@ -1,0 +1,1 @@
+"""A repeated contract, as a recursion over the utility that the agent is promised."""

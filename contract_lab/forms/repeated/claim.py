@@ -1,0 +1,28 @@
+"""What a solver claims of a repeated problem: a policy, and the multipliers that bound every other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from contract_lab.core.promises import Ceiling, Plans
+from contract_lab.forms.claims import Proposal
+
+
+class Proof(NamedTuple):
+    """One date's multipliers."""
+
+    ceiling: Ceiling
+    wage: np.ndarray  # [points] the best at each multiplier on the promise
+    mu: np.ndarray  # [points, actions, deviations]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RepeatedProposal(Proposal):
+    """Of one lane."""
+
+    plans: list[Plans]  # by date; one if the horizon is endless
+    proofs: list[Proof]  # the same, and then one for the date after the last
+    beaten_by: dict[int, np.ndarray]  # the actions that no contract implements, each with the mix that shows it

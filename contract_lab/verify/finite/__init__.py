@@ -1,0 +1,1 @@
+"""Examine an answer with finitely many actions."""

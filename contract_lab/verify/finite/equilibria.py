@@ -1,0 +1,28 @@
+"""Every pure equilibrium of a game with finitely many actions, under one contract."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from torch import Tensor
+
+from contract_lab.forms.finite.profiles import ProfileMenu
+from contract_lab.model.expectations import PRINCIPAL
+from contract_lab.verify.findings import Findings
+
+
+def with_other_profiles(found: Findings, menu: ProfileMenu, values: Tensor, chosen: int, slack: float) -> Findings:
+    """`values` is [profiles, columns]. A gain of up to `slack` tempts nobody."""
+    counts = [choices.count for choices in menu.choices.each]
+    utilities = values[:, menu.first_agent :].reshape(*counts, len(counts))
+    stable = values.isfinite().all(1)
+    for agent, own in enumerate(utilities.unbind(-1)):
+        stable &= (own >= own.amax(agent, keepdim=True) - slack).flatten()
+    others = [profile for profile in stable.nonzero()[:, 0].tolist() if profile != chosen]
+    listed = sorted(((float(values[x, PRINCIPAL]), menu.actions[x].tolist()) for x in others), reverse=True)
+    certificate = dataclasses.replace(
+        found.certificate,
+        other_equilibria=[{"a": action, "u1": u1} for u1, action in listed],
+        worst_u1=min([found.u1, *(u1 for u1, _ in listed)]),
+    )
+    return dataclasses.replace(found, certificate=certificate, no_equilibrium=not stable.any())
