@@ -12,12 +12,12 @@ from contract_lab.core.domains import Choices
 from contract_lab.core.settings import Integration, Newton
 from contract_lab.core.solution import Solution
 from contract_lab.core.stored_format import METRICS
+from contract_lab.forms.dense.agent import find_peaks
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.games import EACH_AGENT, BeliefModel, GameModel
 from contract_lab.model.preflight import build_model
-from contract_lab.solvers.dense.agent import find_peaks
 from contract_lab.solvers.games import small
 
 EPSILON = 1e-12  # the paper's guard against a zero denominator

@@ -18,12 +18,12 @@ from contract_lab.core.stored_format import METRICS
 from contract_lab.evaluation.game_scores import EPSILON, game_metrics
 from contract_lab.evaluation.reference_choice import Reference
 from contract_lab.evaluation.references import Optimum, certified_optima, find_references
+from contract_lab.forms.dense.agent import ascend, find_peaks, respond
 from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.preflight import build_model
 from contract_lab.solvers.dense import route as dense
-from contract_lab.solvers.dense.agent import ascend, find_peaks, respond
 from contract_lab.solvers.matrix_free.route import responses
 
 ZERO = 1e-9  # a reference this small, relative to its companions, is zero

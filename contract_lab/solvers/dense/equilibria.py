@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import in_time
+from contract_lab.forms.dense.agent import free_actions, newton_step, tamed
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.numerics.batched import finite, largest, outer, solve, where_true
 from contract_lab.numerics.boxes import Bounds
 from contract_lab.numerics.tolerances import TINY
-from contract_lab.solvers.dense.agent import free_actions, newton_step, tamed
 
 RESPONSE_STEPS, NEWTON_STEPS = 6, 20
 DAMPING = 0.5  # of a round of best responses, which overshoot where actions are substitutes

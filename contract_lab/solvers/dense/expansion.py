@@ -22,15 +22,15 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.settings import Newton
+from contract_lab.forms.dense.agent import bound_side, distance, free_actions, tamed
+from contract_lab.forms.dense.crests import ASIDE, Crests, as_smooth_peak, crest_rows, find_crests
+from contract_lab.forms.dense.steep import Chart, find_chart
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.batched import eigh, finite, largest, outer, put, solve, take, times, where_true
 from contract_lab.numerics.boxes import Bounds
 from contract_lab.numerics.clouds import GRID_DIMENSIONS
 from contract_lab.numerics.tolerances import NEGLIGIBLE, ROUNDING, TINY
-from contract_lab.solvers.dense.agent import bound_side, distance, free_actions, tamed
-from contract_lab.solvers.dense.crests import ASIDE, Crests, as_smooth_peak, crest_rows, find_crests
-from contract_lab.solvers.dense.steep import Chart, find_chart
 
 FLAT_PEAK = 1e-9  # curvature or slope of u2, relative to its other terms, that rounding alone could give
 RIVALS = 4

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.forms.dense.agent import ACTION_REACH, ascend, deviation_slack, distance
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics import clouds
@@ -21,7 +22,6 @@ from contract_lab.numerics.batched import eigh, finite, join, largest, outer, ta
 from contract_lab.numerics.points import sobol_points
 from contract_lab.numerics.roots import fit_roots
 from contract_lab.numerics.tolerances import ROUNDING, TINY
-from contract_lab.solvers.dense.agent import ACTION_REACH, ascend, deviation_slack, distance
 from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Task
 from contract_lab.solvers.dense.runs import by_lane
 from contract_lab.solvers.dense.trials import Trials, saturated, shortfalls

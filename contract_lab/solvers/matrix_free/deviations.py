@@ -12,10 +12,10 @@ from torch import Tensor
 
 from contract_lab.core.clock import in_time, out_of_time
 from contract_lab.forms.claims import End
+from contract_lab.forms.dense.agent import find_peaks
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.numerics.points import mixed_seed
 from contract_lab.numerics.tolerances import sum_rounding
-from contract_lab.solvers.dense.agent import find_peaks
 from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation, Response
 from contract_lab.solvers.matrix_free.attribution import attributed
 from contract_lab.solvers.matrix_free.player_scans import best_deviation

@@ -8,10 +8,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from contract_lab.forms.dense.agent import ACTION_REACH
 from contract_lab.numerics import clouds
 from contract_lab.numerics.points import mixed_seed
 from contract_lab.numerics.tolerances import ROUNDING, TINY
-from contract_lab.solvers.dense.agent import ACTION_REACH
 from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation
 from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.settings import Paper
+from contract_lab.forms.dense.agent import free_actions
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.cg import conjugate_gradient
-from contract_lab.solvers.dense.agent import free_actions
 from contract_lab.solvers.implicit import AgentAt, ProjectedFace, Region
 from contract_lab.solvers.paper.payloads import Payloads
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.forms.dense.agent import deviation_slack, distance, find_peaks, free_actions, newton_step
 from contract_lab.kernels.oracle import Jet
 from contract_lab.numerics.batched import choose, eigh, largest, outer, times
 from contract_lab.numerics.boxes import remoteness
 from contract_lab.numerics.cg import conjugate_gradient
 from contract_lab.numerics.tolerances import REMOTE, ROUNDING, SLACK, TINY
-from contract_lab.solvers.dense.agent import deviation_slack, distance, find_peaks, free_actions, newton_step
 from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion, Task
 from contract_lab.solvers.dense.trials import PLACES
 

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.core.progress import tick
+from contract_lab.forms.dense.steep import cut_down
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics import clouds
 from contract_lab.numerics.batched import choose, eigh, finite, largest, measured_gain, outer, take, times, where_true
 from contract_lab.numerics.boxes import Bounds
 from contract_lab.numerics.tolerances import FAR, ROUNDING, SLACK, TINY
-from contract_lab.solvers.dense.steep import cut_down
 
 SAME_PEAK = 1e-5  # relative distance below which two peaks are one
 ACTION_REACH = 1e6  # scales that the scan of an open side takes in
