@@ -122,6 +122,7 @@ class PanelAxis(Axis):
     standard: Standard  # as it was at one point; only what does not depend on the point is read
     breaks: tuple[Breaks, ...] = ()
     shared: bool = False
+    narrow: bool = False  # whether the law may be so narrow beside its breaks that any one panel holds all its mass
     columns = 5  # the point, its weight, how far to reach out, how far to pull in towards `near`, and the panel
 
     @property
@@ -130,7 +131,12 @@ class PanelAxis(Axis):
 
     def table(self, fineness: Fineness) -> Tensor:
         standard, panels = self.standard, self.panels
-        count = fineness.nodes * standard.effort * PANEL_SHARE[fineness.axes] / math.sqrt(panels)
+        count = (
+            fineness.nodes
+            * standard.effort
+            * PANEL_SHARE[fineness.axes]
+            / math.sqrt(min(panels, 2) if self.narrow else panels)
+        )
         if fineness.rough:
             count = max(3, round(count * 0.36))
         else:

@@ -96,16 +96,17 @@ def _product(part: BranchProbes, crn: Integration) -> Product | None:
         for i, factor in enumerate(factors)
         if not isinstance(factor, Continuous)
     }
+    smooths_a_list = part.continuous == 1 and any(x.is_long for x in discrete.values())
 
     def axis(i: int) -> axes.Axis:
         factor = factors[i]
         if not isinstance(factor, Continuous):
             return discrete[i]
-        standard, shared = factor.family.standard, part.continuous > 1 or any(x.is_long for x in discrete.values())
+        standard, shared = factor.family.standard, part.continuous > 1 or smooths_a_list
         fixed = standard is NORMAL or part.has_fixed_standard(owners[i], family)
         if i not in breaks and (standard.quantile is not None or (fixed and shared)):
             return axes.TabledAxis(standard, shared)
-        return axes.PanelAxis(standard, breaks.get(i, ()), shared)
+        return axes.PanelAxis(standard, breaks.get(i, ()), shared, narrow=smooths_a_list)
 
     return Product(layout, tuple((i, axis(i)) for i in order))
 
