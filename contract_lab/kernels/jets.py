@@ -9,16 +9,11 @@ from torch import Tensor
 
 from contract_lab.kernels.derivatives import Direction, gradient
 from contract_lab.kernels.trace import Trace
+from contract_lab.numerics.jets import Jet
 
 MAX_DENSE_VARIABLES = 48  # past this, even writing out every second derivative takes too long
 
 MAX_WRITTEN_OUT = 10_000  # nodes that the second derivatives may add before they are taken row by row
-
-
-class Jet(NamedTuple):
-    value: Tensor  # [...]
-    gradient: Tensor  # [..., D]
-    hessian: Tensor  # [..., D, D]
 
 
 class JetKernel(NamedTuple):

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.graph import UntraceableError
-from contract_lab.kernels.jets import Jet, jet_kernel
+from contract_lab.kernels.jets import jet_kernel
 from contract_lab.kernels.native import Native, any_failure_is_untraceable, traceable
 from contract_lab.model.edges import PlainAbs
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, Model
 from contract_lab.noise.rules import REPLICATES
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.boxes import typical_point
+from contract_lab.numerics.jets import Jet
 
 CHUNK = 2**18  # integrand evaluations held in memory at once, which keeps eager temporaries in cache
 DISPATCH_BOUND = 2**15  # evaluations up to which an operation costs little more than calling it

@@ -41,6 +41,21 @@ class Bounds:
         return torch.where(width > 0, torch.minimum(width, torch.maximum(x.abs(), self.scale)), self.scale)
 
 
+def free_entries(bounds: Bounds, x: Tensor, gradient: Tensor) -> Tensor:
+    """The entries of x that no bound holds in place against this gradient."""
+    return ~(((x <= bounds.lower) & (gradient <= 0)) | ((x >= bounds.upper) & (gradient >= 0)))
+
+
+def bound_side(bounds: Bounds, x: Tensor) -> Tensor:
+    """-1 on the lower bound, 1 on the upper one, and 0 inside or where the two are one."""
+    return (x >= bounds.upper).to(x) - (x <= bounds.lower).to(x)
+
+
+def distance(bounds: Bounds, x: Tensor, others: Tensor) -> Tensor:
+    """[rows, places] the distance in sizes from x [rows, size] to others [rows, places, size]."""
+    return largest((others - x[:, None]) / bounds.size_at(x)[:, None])
+
+
 def remoteness(bounds: Bounds, x: Tensor) -> Tensor:
     """[rows] how many scales x lies from the centre towards an open side."""
     open_side = torch.where(x > bounds.centre, bounds.upper, bounds.lower).isinf()

@@ -1,4 +1,4 @@
-"""Points that cover a box, bounded or not, for the global searches."""
+"""Points that cover a box, bounded or not."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ from contract_lab.numerics.batched import finite, largest, times
 from contract_lab.numerics.boxes import Bounds
 from contract_lab.numerics.tolerances import TINY
 
-FIT_STEPS = 12  # Gauss-Newton needs about ten to leave a wage of zero under a square root
+FIT_STEPS = 12  # Gauss-Newton needs about ten to leave the zero of a square root
 FITTED = 1e-12  # relative distance from a root at which the fit is done
 
 Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (which, x) -> values [k, R], Jacobian [k, R, size]
@@ -28,8 +28,8 @@ def fit_roots(residuals: Residuals, x: Tensor, box: Bounds) -> tuple[Tensor, Ten
         scale = largest(finite(slopes) * size[:, None]) + values.abs() + TINY
         values, slopes = values / scale, finite(slopes * size[:, None] / scale[..., None])
         move = -times(torch.linalg.pinv(slopes), finite(values))
-        pinned = ((here <= own.lower) & (move < 0)) | ((here >= own.upper) & (move > 0))
-        move = -times(torch.linalg.pinv(slopes * ~pinned[:, None]), finite(values))
+        held = ((here <= own.lower) & (move < 0)) | ((here >= own.upper) & (move > 0))
+        move = -times(torch.linalg.pinv(slopes * ~held[:, None]), finite(values))
         x[live] = own.clamp(here + move * size)
         fitted[live] = largest(values) <= FITTED
         # Where even the linearised equations have no root, the equations themselves are given up.

@@ -11,11 +11,12 @@ from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
 from contract_lab.core.solution import Statics
-from contract_lab.forms.dense.agent import ACTION_REACH, distance
+from contract_lab.forms.dense.agent import ACTION_REACH
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.model.games import BELIEF, WEIGHTS, BeliefModel
 from contract_lab.numerics import clouds
+from contract_lab.numerics.boxes import distance
 from contract_lab.numerics.points import sobol_points
 from contract_lab.solvers.dense.challenges import obeyed, worth_of
 from contract_lab.solvers.dense.equilibria import settle_beliefs

@@ -1,35 +1,25 @@
-"""The agent's side: Newton ascent to the nearest peak, and a scan for all the peaks."""
+"""The agent's utility as a function to maximise: its nearest peak, all its peaks, and his response."""
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
-from contract_lab.core.progress import tick
 from contract_lab.forms.dense.steep import cut_down
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.numerics import clouds
-from contract_lab.numerics.batched import choose, eigh, finite, largest, measured_gain, outer, take, times, where_true
-from contract_lab.numerics.boxes import Bounds
-from contract_lab.numerics.tolerances import FAR, ROUNDING, SLACK, TINY
+from contract_lab.numerics.batched import finite, largest, outer, take
+from contract_lab.numerics.boxes import Bounds, bound_side
+from contract_lab.numerics.climbing import Functions, climb, climb_past_corners
+from contract_lab.numerics.clouds import GRID_DIMENSIONS
+from contract_lab.numerics.peak_scan import cover, distinct_peaks, highest_maxima
+from contract_lab.numerics.tolerances import FAR, ROUNDING, SLACK
 
-SAME_PEAK = 1e-5  # relative distance below which two peaks are one
 ACTION_REACH = 1e6  # scales that the scan of an open side takes in
-ARRIVED = 1e-8  # Newton's next error is the square of this, so a step this short needs no check
-SHORTEST_STEP = 1e-13  # relative; also the least curvature, relative to the largest term, that a step divides by
-FIRST_REACH, LONGEST_REACH = 0.25, 8.0  # of a climb's step, in sizes
-BESIDE_BOUND = 1e-6  # sizes
-OFF_CORNER = (1e-9, 1e-6, 1e-3)  # sizes along the diagonal, on which complements may gain although each alone loses
 NEARBY = 100.0  # times its distance from a bound, beyond which a slope there says nothing
-EXPONENTIAL = (
-    0.2  # how near 1 the ratio slope^2 / (value curvature) must be, as it is for a CARA utility far from its peak
-)
-SHRINK, LEAST_SHRINK = 0.25, 0.75  # of a step that fails
 SCAN_CHUNK = 2**21  # scanned points held in memory at once
 HASTY_SCAN = 256  # points, once the time is up: the answer still needs the agent's response
 
@@ -40,16 +30,6 @@ class Peaks(NamedTuple):
     a: Tensor  # [rows, places, n]
     value: Tensor  # [rows, places]
     runaway: Tensor  # [rows] the best of them is at infinity
-
-
-def free_actions(bounds: Bounds, a: Tensor, gradient: Tensor) -> Tensor:
-    """Coordinates that no bound holds in place."""
-    return ~(((a <= bounds.lower) & (gradient <= 0)) | ((a >= bounds.upper) & (gradient >= 0)))
-
-
-def bound_side(bounds: Bounds, a: Tensor) -> Tensor:
-    """-1 on the lower bound, 1 on the upper one, and 0 inside or where the two are one."""
-    return (a >= bounds.upper).to(a) - (a <= bounds.lower).to(a)
 
 
 def tamed(oracle: Oracle, jet: Jet, box: Bounds, x: Tensor) -> Jet:
@@ -75,105 +55,42 @@ def deviation_slack(oracle: Oracle, lanes: Tensor, z: Tensor, other: Tensor) -> 
     )
 
 
-def newton_step(bounds: Bounds, a: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
-    """An uphill Newton step in units of `size`, and that size."""
-    size = bounds.size_at(a)
-    scale = size * free_actions(bounds, a, jet.gradient)
-    gradient, hessian = jet.gradient * scale, jet.hessian * outer(scale)
-    if a.shape[1] == 1:
-        return gradient / (hessian[:, 0].abs() + SHORTEST_STEP * gradient.abs() + TINY), size
-    values, vectors = eigh(hessian)
-    floor = SHORTEST_STEP * (largest(values) + largest(gradient))[:, None] + TINY
-    return times(vectors, times(vectors.mT, gradient) / (values.abs() + floor)), size
+def _utilities(oracle: Oracle, lanes: Tensor, t: Tensor, box: Bounds) -> Functions:
+    """u2 under each of the contracts, as a function of the action."""
 
+    def jet(which: Tensor, a: Tensor) -> Jet:
+        plain = oracle.agent_jet(lanes[which], a, t[which])
+        return tamed(oracle, plain, box[which], a) if oracle.model.has_edges else plain
 
-class _Ascent(NamedTuple):
-    """The climbs that are still going."""
+    def values(which: Tensor, a: Tensor) -> Tensor:
+        return oracle.agent_values(lanes[which], a, t[which])
 
-    place: Tensor  # position among all of them
-    lanes: Tensor
-    a: Tensor
-    t: Tensor
-    jet: Jet
-    reach: Tensor
+    return Functions(box, jet, values, trust_gradients=oracle.model.rule.score)
 
 
 def ascend(
     oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int, within: Bounds | None = None
 ) -> tuple[Tensor, Tensor]:
     """The peak uphill of each action, in its domain or `within` a part of it, and u2 there (-inf where it is NaN)."""
-    if not len(a):
-        return a, a[:, 0]
-    bounds = oracle.batch.action[lanes] if within is None else within
-    jet = tamed(oracle, oracle.agent_jet(lanes, a, t), bounds, a)
-    peak, height = a.clone(), jet.value.clone()
-    live = _Ascent(torch.arange(len(a), device=a.device), lanes, a, t, jet, torch.full_like(height, FIRST_REACH))
-    for _ in range(steps):
-        tick()
-        step, size = newton_step(bounds, live.a, live.jet)
-        length = largest(step)
-        taken, arrived = torch.minimum(length * _stretch(live.jet, step * size), live.reach), length < ARRIVED
-        trial = bounds.clamp(live.a + step * size * (taken / (length + TINY))[:, None])
-        going = ~arrived & (taken > SHORTEST_STEP) & (largest(live.a / bounds.scale) < 10 * FAR)
-        if not going.all():
-            peak[live.place], height[live.place] = torch.where(arrived[:, None], trial, live.a), live.jet.value
-            going = where_true(going)
-            if not len(going):
-                break
-            live, bounds, trial, taken = take(live, going), bounds[going], trial[going], taken[going]
-        live = _step_if_higher(oracle, live, bounds, trial, taken)
-    else:
-        peak[live.place], height[live.place] = live.a, live.jet.value
-    return peak, height.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    utilities = _utilities(oracle, lanes, t, oracle.batch.action[lanes] if within is None else within)
+    return climb(utilities, torch.arange(len(a), device=a.device), a, steps)
 
 
 def ascend_past_corners(oracle: Oracle, lanes: Tensor, a: Tensor, t: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """`ascend`, and again from just inside where several actions rest on bounds and gain by leaving them together."""
-    a, height = ascend(oracle, lanes, a, t, steps)
-    if a.shape[1] == oracle.model.players:
-        return a, height
-    bounds = oracle.batch.action[lanes]
-    inward = -bound_side(bounds, a) * bounds.size_at(a)
-    row = where_true((inward != 0).sum(1) > 1)
-    if len(row):
-        inside = a[row, None] + a.new_tensor(OFF_CORNER)[:, None] * inward[row, None]
-        best, place = oracle.agent_values(lanes[row], inside, t[row]).nan_to_num(-torch.inf).max(1)
-        gains = where_true(best > height[row] + ROUNDING * height[row].abs())
-        if len(row := row[gains]):
-            a[row], height[row] = ascend(oracle, lanes[row], inside[gains, place[gains]], t[row], steps)
-    return a, height
+    """`ascend`, and on from a corner where one agent's efforts are complements, which gain only together."""
+    method = climb if a.shape[1] == oracle.model.players else climb_past_corners
+    utilities = _utilities(oracle, lanes, t, oracle.batch.action[lanes])
+    return method(utilities, torch.arange(len(a), device=a.device), a, steps)
 
 
-def _stretch(jet: Jet, step: Tensor) -> Tensor:
-    """Newton's step gains only a factor of e on an exponential. That for its logarithm is this many times as long."""
-    shortfall = (1 - (jet.gradient * step).sum(1) / jet.value.abs()).abs()
-    return torch.where(shortfall < EXPONENTIAL, 1 / shortfall, 1.0)
-
-
-def _step_if_higher(oracle: Oracle, live: _Ascent, bounds: Bounds, trial: Tensor, taken: Tensor) -> _Ascent:
-    now, then = live.jet, tamed(oracle, oracle.agent_jet(live.lanes, trial, live.t), bounds, trial)
-    by_gradients = ((now.gradient + then.gradient) * (trial - live.a)).sum(1) / 2
-    gain = measured_gain(oracle.model.rule.score, then.value - now.value, by_gradients, ROUNDING * now.value.abs())
-    higher = (gain > 0) & then.hessian.sum((1, 2)).isfinite()
-    reach = torch.maximum(live.reach, 2 * taken).clamp_max(LONGEST_REACH)
-    if not higher.all():
-        reach = torch.where(higher, reach, taken * _shrinkage(now, then, trial - live.a))
-        trial, then = torch.where(higher[:, None], trial, live.a), choose(higher, then, now)
-    return live._replace(a=trial, jet=then, reach=reach)
-
-
-def _shrinkage(now: Jet, then: Jet, move: Tensor) -> Tensor | float:
-    """The share of a failed step to try next. On a line it is where the two tangents meet, which finds a crest fast."""
-    if move.shape[1] > 1:
-        return SHRINK
-    first, last = (now.gradient * move)[:, 0], (then.gradient * move)[:, 0]
-    meeting = ((then.value - now.value - last) / (first - last)).abs()
-    return torch.where((last < 0) & (meeting < LEAST_SHRINK), meeting, SHRINK)
-
-
-def distance(bounds: Bounds, a: Tensor, others: Tensor) -> Tensor:
-    """[rows, places] relative distance from a [rows, n] to others [rows, places, n]."""
-    return largest((others - a[:, None]) / bounds.size_at(a)[:, None])
+def affordable_scan(oracle: Oracle, usual: int) -> int:
+    """Actions to scan for one agent under one contract. Cheap models and wider actions get more than `usual`."""
+    size = oracle.batch.n // oracle.model.players
+    cheap = oracle.compiled and oracle.nodes.shape[1] == 1
+    points = usual * (8 if cheap else 1) * min(size, 4)
+    if not (oracle.compiled or oracle.model.maps_lanes):
+        points //= 2 if oracle.nodes.shape[1] == 1 else 8
+    return min(points, 4096) if size > GRID_DIMENSIONS else points
 
 
 def find_peaks(
@@ -199,12 +116,7 @@ def _climb(oracle: Oracle, lanes: Tensor, t: Tensor, a: Tensor, present: Tensor,
     row, place = present.nonzero().unbind(1)
     value = a.new_full(present.shape, -torch.inf)
     a[row, place], value[row, place] = ascend_past_corners(oracle, lanes[row], a[row, place], t[row], steps)
-    bounds = oracle.batch.action[lanes]
-    a, value = _best_first(a, value)
-    for k in range(int(present.sum(1).max()) - 1):
-        twin = distance(bounds, a[:, k], a[:, k + 1 :]) < SAME_PEAK
-        value[:, k + 1 :].masked_fill_(twin & (value[:, k, None] > -torch.inf), -torch.inf)
-    return _best_first(a, value)
+    return distinct_peaks(oracle.batch.action[lanes], a, value)
 
 
 def _scan(oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int) -> tuple[Tensor, Tensor]:
@@ -217,41 +129,17 @@ def _scan(oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int) ->
     distinct, row = lanes.unique(return_inverse=True)
     found = []
     for own in torch.arange(n, device=t.device).chunk(players):
-        covers, neighbours = _covers(oracle.batch.action[distinct][:, own], points)
+        covers, neighbours = cover(oracle.batch.action[distinct][:, own], points, ACTION_REACH)
         a = (
             covers[row]
             if players == 1
             else t[:, None, -n:].repeat(1, covers.shape[1], 1).index_copy(2, own, covers[row])
         )
-        value = oracle.for_scans().agent_values(lanes, a, t).nan_to_num(-torch.inf, torch.inf, -torch.inf)
-        if len(own) == 1:
-            highest = torch.max_pool1d(value, 3, stride=1, padding=1)
-        else:
-            highest = functools.reduce(torch.maximum, (value[:, neighbour] for neighbour in neighbours.T), value)
-        count = min(max(3, 2 * places // players), value.shape[1])
-        best, index = torch.where(value >= highest, value, -torch.inf).topk(count)
-        found.append((a.take_along_dim(index[..., None], 1), best > -torch.inf))
+        values = oracle.for_scans().agent_values(lanes, a, t)
+        index, present = highest_maxima(values, neighbours, max(3, 2 * places // players))
+        found.append((a.take_along_dim(index[..., None], 1), present))
     a, present = (torch.cat(column, 1) for column in zip(*found, strict=True))
     return a, present
-
-
-def _covers(bounds: Bounds, points: int) -> tuple[Tensor, Tensor]:
-    """An even cover of each box and one by magnitude, [lanes, points, size], and each point's neighbours off a line."""
-    size, device = bounds.lower.shape[1], bounds.lower.device
-    unit, neighbours = (x.to(device) for x in clouds.mesh(points // 2, size))
-    covers = torch.cat([clouds.evenly(bounds, unit), clouds.by_magnitude(bounds, unit, ACTION_REACH)], 1)
-    if size == 1:  # on a line the two make one finer grid, which also looks just inside its ends for a jump
-        ends = torch.stack([bounds.lower, bounds.upper], 1).clamp(covers.amin(1, True), covers.amax(1, True))
-        covers = torch.cat(
-            [covers, ends + BESIDE_BOUND * bounds.size_at(bounds.centre)[:, None] * ends.new_tensor([[1], [-1]])], 1
-        )
-        return covers.sort(1).values, neighbours[:0]
-    return covers, torch.cat([neighbours, neighbours + len(unit)])
-
-
-def _best_first(a: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
-    value, order = value.sort(dim=1, descending=True, stable=True)
-    return a.take_along_dim(order[..., None], 1), value
 
 
 def respond(oracle: Oracle, lanes: Tensor, t: Tensor, peaks: Peaks) -> tuple[Tensor, Tensor]:
@@ -265,6 +153,6 @@ def respond(oracle: Oracle, lanes: Tensor, t: Tensor, peaks: Peaks) -> tuple[Ten
     outputs[row, place] = found
     allowed = (outputs[..., FIRST_CONSTRAINT:] >= 0).all(2) & tied
     allowed |= tied & ~allowed.any(1, keepdim=True)
-    worth = torch.where(allowed, outputs[..., PRINCIPAL].nan_to_num(-torch.inf), -torch.inf)
-    row, place = torch.arange(len(t), device=t.device), worth.argmax(1)
+    u1 = torch.where(allowed, outputs[..., PRINCIPAL].nan_to_num(-torch.inf), -torch.inf)
+    row, place = torch.arange(len(t), device=t.device), u1.argmax(1)
     return peaks.a[row, place], outputs[row, place]

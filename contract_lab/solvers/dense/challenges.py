@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
-from contract_lab.forms.dense.agent import NEARBY, ascend, bound_side, deviation_slack, find_peaks
+from contract_lab.forms.dense.agent import NEARBY, ascend, deviation_slack, find_peaks
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.batched import join, largest, take, where_true
-from contract_lab.numerics.boxes import Bounds
+from contract_lab.numerics.boxes import Bounds, bound_side
 from contract_lab.numerics.roots import fit_roots
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.dense.expansion import Task

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import in_time
-from contract_lab.forms.dense.agent import free_actions, newton_step, tamed
+from contract_lab.forms.dense.agent import tamed
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.numerics.batched import finite, largest, outer, solve, where_true
-from contract_lab.numerics.boxes import Bounds
+from contract_lab.numerics.boxes import Bounds, free_entries
+from contract_lab.numerics.climbing import uphill_step
 from contract_lab.numerics.tolerances import TINY
 
 RESPONSE_STEPS, NEWTON_STEPS = 6, 20
@@ -27,7 +28,7 @@ def settle_beliefs(oracle: Oracle, lanes: Tensor, t: Tensor, responses: int = RE
         own, a = lanes[live], t[live, -n:]
         bounds, z = oracle.batch.action[own], torch.cat([a, t[live]], 1)
         jet = tamed(oracle, oracle.agent_full_jet(own, z), bounds.beside(oracle.batch.contract[own]), z)
-        response, size = newton_step(bounds, a, Jet(jet.value, jet.gradient[:, :n], jet.hessian[:, :n, :n]))
+        response, size = uphill_step(bounds, a, Jet(jet.value, jet.gradient[:, :n], jet.hessian[:, :n, :n]))
         step = DAMPING * response if taken < responses else _stacked_newton(bounds, a, jet, size)
         settled[live] = largest(response) < SETTLED
         going = where_true(~settled[live] & step.isfinite().all(1))
@@ -40,7 +41,7 @@ def settle_beliefs(oracle: Oracle, lanes: Tensor, t: Tensor, responses: int = RE
 def _stacked_newton(bounds: Bounds, a: Tensor, jet: Jet, size: Tensor) -> Tensor:
     """The conditions' Jacobian, which is not symmetric, is the sum of the blocks in the actions and in the beliefs."""
     n = a.shape[1]
-    free = free_actions(bounds, a, jet.gradient[:, :n])
+    free = free_entries(bounds, a, jet.gradient[:, :n])
     jacobian = finite((jet.hessian[:, :n, :n] + jet.hessian[:, :n, -n:]) * outer(size * free))
     slopes = jet.gradient[:, :n] * size * free
     scale = largest(jacobian) + slopes.abs() + TINY

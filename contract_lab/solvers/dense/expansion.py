@@ -22,14 +22,13 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.settings import Newton
-from contract_lab.forms.dense.agent import bound_side, distance, free_actions, tamed
+from contract_lab.forms.dense.agent import affordable_scan, tamed
 from contract_lab.forms.dense.crests import ASIDE, Crests, as_smooth_peak, crest_rows, find_crests
 from contract_lab.forms.dense.steep import Chart, find_chart
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.batched import eigh, finite, largest, outer, put, solve, take, times, where_true
-from contract_lab.numerics.boxes import Bounds
-from contract_lab.numerics.clouds import GRID_DIMENSIONS
+from contract_lab.numerics.boxes import Bounds, bound_side, distance, free_entries
 from contract_lab.numerics.tolerances import NEGLIGIBLE, ROUNDING, TINY
 
 FLAT_PEAK = 1e-9  # curvature or slope of u2, relative to its other terms, that rounding alone could give
@@ -68,15 +67,8 @@ class Task:
         return dataclasses.replace(self, oracle=rough) if saves else self
 
     def scan_points(self, fine: bool) -> int:
-        """Actions scanned for one agent under one contract. Cheap models and wider actions get more."""
-        oracle = self.oracle
-        size = oracle.batch.n // oracle.model.players
-        cheap = oracle.compiled and oracle.nodes.shape[1] == 1
-        points = self.settings.action_scan * (8 if cheap else 1) * min(size, 4)
-        if not (oracle.compiled or oracle.model.maps_lanes):
-            points //= 2 if oracle.nodes.shape[1] == 1 else 8
-        if size > GRID_DIMENSIONS:
-            points = min(points, 4096)
+        """Actions scanned for one agent under one contract."""
+        points = affordable_scan(self.oracle, self.settings.action_scan)
         return max(32, points if fine else points // 32)
 
 
@@ -311,7 +303,7 @@ def _rival_rows(oracle: Oracle, point: Point, chart: Chart, u2: Jet, present: Te
         return rows
     rival, lanes = point.rivals[run, place], point.lanes[run]
     there = _agent_jet(oracle, point, chart, run, torch.cat([rival, point.z[run, n:]], 1))
-    moves = free_actions(oracle.batch.action[lanes], rival, there.gradient[:, :n]) & point.tracked[run, place, None]
+    moves = free_entries(oracle.batch.action[lanes], rival, there.gradient[:, :n]) & point.tracked[run, place, None]
     if n == 1:
         _smooth_crests(oracle, point, chart, run, rival, there, moves[:, 0])
     mixed = there.hessian[:, :n, n:] * moves[..., None]

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.forms.dense.agent import ACTION_REACH, ascend, deviation_slack, distance
+from contract_lab.forms.dense.agent import ACTION_REACH, ascend, deviation_slack
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics import clouds
 from contract_lab.numerics.batched import eigh, finite, join, largest, outer, take, where_true
+from contract_lab.numerics.boxes import distance
 from contract_lab.numerics.points import sobol_points
 from contract_lab.numerics.roots import fit_roots
 from contract_lab.numerics.tolerances import ROUNDING, TINY

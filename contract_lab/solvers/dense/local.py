@@ -10,9 +10,10 @@ from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
-from contract_lab.forms.dense.agent import SAME_PEAK, ascend, bound_side, distance, find_peaks
+from contract_lab.forms.dense.agent import ascend, find_peaks
 from contract_lab.numerics.batched import choose, gain_slack, largest, put, take, where_true
-from contract_lab.numerics.boxes import Bounds
+from contract_lab.numerics.boxes import Bounds, bound_side, distance
+from contract_lab.numerics.peak_scan import SAME_PEAK
 from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
 from contract_lab.solvers.dense.expansion import (
     NEAR_RIVAL,

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
-from contract_lab.forms.dense.agent import SAME_PEAK, deviation_slack, distance
+from contract_lab.forms.dense.agent import deviation_slack
 from contract_lab.numerics.batched import choose, gain_slack, join, largest, put, take, where_true
+from contract_lab.numerics.boxes import distance
+from contract_lab.numerics.peak_scan import SAME_PEAK
 from contract_lab.numerics.points import sobol_points
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.dense.challenges import best_challengers, starts_on_flats

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.settings import Paper
-from contract_lab.forms.dense.agent import free_actions
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.boxes import free_entries
 from contract_lab.numerics.cg import conjugate_gradient
 from contract_lab.solvers.implicit import AgentAt, ProjectedFace, Region
 from contract_lab.solvers.paper.payloads import Payloads
@@ -58,7 +58,7 @@ class EagerLoop:
         in_a, in_t = self._gradients(a, t, draw(first), PRINCIPAL)
         agent = AgentAt(self.model, self.lanes, a, t, draw(first + 1))
         calls, face = iter(range(first + 2, first + 2 + settings.cg_steps)), None
-        free = free_actions(self.action.bounds, a, agent.gradient)  # short of a bound it is free, however hard pulled
+        free = free_entries(self.action.bounds, a, agent.gradient)  # short of a bound it is free, however hard pulled
         if self.action.custom is not None:
             face = ProjectedFace(self.action.custom, a, agent.gradient, agent.curve, self.action.bounds.size_at(a))
         tangent = free.mul if face is None else face.tangent

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.forms.dense.agent import deviation_slack, distance, find_peaks, free_actions, newton_step
+from contract_lab.forms.dense.agent import deviation_slack, find_peaks
 from contract_lab.kernels.oracle import Jet
 from contract_lab.numerics.batched import choose, eigh, largest, outer, times
-from contract_lab.numerics.boxes import remoteness
+from contract_lab.numerics.boxes import distance, free_entries, remoteness
 from contract_lab.numerics.cg import conjugate_gradient
+from contract_lab.numerics.climbing import uphill_step
 from contract_lab.numerics.tolerances import REMOTE, ROUNDING, SLACK, TINY
 from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion, Task
 from contract_lab.solvers.dense.trials import PLACES
@@ -42,8 +43,8 @@ def measure_peak(task: Task, at: Expansion) -> Peak:
     n = task.oracle.batch.n
     a, bounds = at.point.z[:, :n], task.oracle.batch.action[at.point.lanes]
     jet = Jet(at.u2.value, at.u2.gradient[:, :n], at.u2.hessian[:, :n, :n])
-    step, size = newton_step(bounds, a, jet)
-    free = free_actions(bounds, a, jet.gradient)
+    step, size = uphill_step(bounds, a, jet)
+    free = free_entries(bounds, a, jet.gradient)
     stakes = largest(largest(at.u2.hessian[:, :n] * at.size[:, None] * size[..., None]))
     scaled = jet.hessian * outer(size * free)
     flattest = _top_curvature(scaled, free)

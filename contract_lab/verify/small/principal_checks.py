@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.forms.dense.agent import bound_side
 from contract_lab.numerics.batched import eigh, gain_slack, join, largest, take, times, where_true
-from contract_lab.numerics.boxes import remoteness
+from contract_lab.numerics.boxes import bound_side, remoteness
 from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE, NO_RELIEF, REMOTE, ROUNDING, TINY
 from contract_lab.solvers.dense.expansion import Expansion, Task, expand, joint_bounds, off_the_crest
 from contract_lab.solvers.dense.kinks import across_wall

@@ -1,0 +1,57 @@
+"""The peaks of many small functions at once: cover each box, take the highest local maxima, and merge the twins."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from contract_lab.numerics import clouds
+from contract_lab.numerics.boxes import Bounds, distance
+
+SAME_PEAK = 1e-5  # relative distance below which two peaks are one
+BESIDE_END = 1e-6  # sizes inside the end of a line at which a scan looks for a jump
+
+
+class Cover(NamedTuple):
+    points: Tensor  # [boxes, points, size]; on a line they rise
+    neighbours: Tensor  # [points, k] positions of each point's neighbours; empty on a line
+
+
+def cover(box: Bounds, count: int, reach: float) -> Cover:
+    """About `count` points in each box: half evenly, and half by magnitude, out to `reach` scales on an open side."""
+    size, device = box.lower.shape[1], box.lower.device
+    unit, neighbours = (x.to(device) for x in clouds.mesh(count // 2, size))
+    points = torch.cat([clouds.evenly(box, unit), clouds.by_magnitude(box, unit, reach)], 1)
+    if size > 1:
+        return Cover(points, torch.cat([neighbours, neighbours + len(unit)]))
+    ends = torch.stack([box.lower, box.upper], 1).clamp(points.amin(1, True), points.amax(1, True))
+    beside = ends + BESIDE_END * box.size_at(box.centre)[:, None] * ends.new_tensor([[1], [-1]])
+    return Cover(torch.cat([points, beside], 1).sort(1).values, neighbours[:0])  # the two halves make one finer grid
+
+
+def highest_maxima(values: Tensor, neighbours: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Positions [rows, count] of the best local maxima among `values` on a cover, and which places hold one."""
+    values = values.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    if len(neighbours):
+        around = functools.reduce(torch.maximum, (values[:, neighbour] for neighbour in neighbours.T), values)
+    else:
+        around = torch.max_pool1d(values, 3, stride=1, padding=1)
+    best, index = torch.where(values >= around, values, -torch.inf).topk(min(count, values.shape[1]))
+    return index, best > -torch.inf
+
+
+def distinct_peaks(box: Bounds, x: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
+    """Peaks [rows, places, size] and their heights, best first. A repeated one gets -inf, as an empty place has."""
+    x, height = _best_first(x, height)
+    for k in range(int((height > -torch.inf).sum(1).max()) - 1):
+        twin = distance(box, x[:, k], x[:, k + 1 :]) < SAME_PEAK
+        height[:, k + 1 :].masked_fill_(twin & (height[:, k, None] > -torch.inf), -torch.inf)
+    return _best_first(x, height)
+
+
+def _best_first(x: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
+    height, order = height.sort(dim=1, descending=True, stable=True)
+    return x.take_along_dim(order[..., None], 1), height
