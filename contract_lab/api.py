@@ -7,8 +7,12 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import torch
+
+from contract_lab.core.domains import Choices
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError, suggest
+from contract_lab.core.game import Game
 from contract_lab.core.modes import IN_FLOAT64, entry_point, finding_promotions, promotions
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
@@ -16,13 +20,18 @@ from contract_lab.core.repeated import Repeated
 from contract_lab.core.resources import COLLECTOR_PAUSED, check_device, check_memory
 from contract_lab.core.settings import Integration, Newton, Paper, Solver, check_pairing
 from contract_lab.core.solution import NotConvergedError, Solution, Solutions
-from contract_lab.dispatch import solve_batch
+from contract_lab.forms.first_best import dictated, read_back
 from contract_lab.model.batch import Batch, group_by_structure
+from contract_lab.model.games import EACH_AGENT
+from contract_lab.model.preflight import build_model
+from contract_lab.routes.attempts import solve_batch
+from contract_lab.solvers.schedule.route import shares_risk
 
 ROUNDED_NOTE = (
     "Some of the model's constants are float32, which holds about seven digits, or narrower. They were promoted to "
     "float64 as they are, so 0.1 is 0.1000000015. Create them with dtype=torch.float64 if more digits matter."
 )
+_FIRST_BEST = Newton(starts=4, contract_scan=16, action_scan=32)
 _SOLVERS: dict[str, type[Solver]] = {"newton": Newton, "paper": Paper}
 _INTEGRATIONS = {  # as the command's crn group
     **{name: Integration(method=name) for name in ("auto", "quadrature", "sobol", "monte_carlo")},
@@ -123,8 +132,29 @@ def has_first_best(problem: Problem) -> bool:
     return isinstance(problem, Repeated) or problem.reservation_utility is not None or problem.settle is not None
 
 
+@entry_point
 def first_best_batch(batch: Batch, crn: Integration, monitor: Monitor | None = None) -> list[Solution]:
-    return _solve_batch(batch, Newton(starts=4, contract_scan=16), crn, monitor or Monitor(), incentives=False)
+    """A menu, a schedule and a recursion each drop their own incentive rows. Any other problem is rewritten."""
+    monitor = monitor or Monitor()
+    if isinstance(batch.problem.action_box, Choices) or _shares_risk(batch, crn):
+        return _solve_batch(batch, _FIRST_BEST, crn, monitor, incentives=False)
+    rewritten = _batch([dictated(problem) for problem in batch.problems], batch.seeds, str(batch.device))
+    solutions = list(map(read_back, _solve_batch(rewritten, _FIRST_BEST, crn, monitor), batch.problems))
+    return _with_each_agents_utility(batch, crn, solutions) if isinstance(batch.problem, Game) else solutions
+
+
+@torch.no_grad()
+def _shares_risk(batch: Batch, crn: Integration) -> bool:
+    return batch.problem.free_schedule and shares_risk(build_model(batch, crn))
+
+
+@torch.no_grad()
+def _with_each_agents_utility(batch: Batch, crn: Integration, solutions: list[Solution]) -> list[Solution]:
+    game = build_model(batch, crn)
+    game = game.with_rule(game.rule.independent())
+    a, t = (torch.stack([getattr(x, key).flatten() for x in solutions]) for key in "at")
+    each = game.evaluate(batch.lanes, a, t, game.nodes(), EACH_AGENT)
+    return [dataclasses.replace(solution, u2=u2) for solution, u2 in zip(solutions, each, strict=True)]
 
 
 def _batch(problems: Sequence[Problem], seeds: Sequence[int], device: str) -> Batch:

@@ -1,9 +1,12 @@
+import contextlib
 import logging
 import os
 import signal
 
 import pytest
 import torch
+
+from contract_lab.core.process import owning_the_process
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -46,3 +49,10 @@ def cli(tmp_path, monkeypatch, capsys):
     for added in [x for x in root.handlers if x not in known]:
         root.removeHandler(added)
         added.close()
+
+
+@pytest.fixture(autouse=True)
+def alone(request):
+    """A worker's own thread never calls torch, so the tests take the path of a program that has no other threads."""
+    with contextlib.nullcontext() if request.node.get_closest_marker("threads") else owning_the_process():
+        yield

@@ -9,7 +9,7 @@ LAYERS = [
     {"reporting"},
     {"evaluation"},
     {"api"},
-    {"dispatch"},
+    {"routes"},
     {"verify"},
     {"solvers", "environments"},
     {"forms"},

@@ -1,6 +1,6 @@
 """The time limit of a solve, which its loops consult.
 
-`dispatch` runs the clock and names the outcome. A route has only to stop early, and hand over the best that it has:
+`routes/attempts.py` runs the clock and names the outcome. A solver has only to stop early, and hand over its best:
 
     for action in in_time(actions):    # the first item always, and the others while there is time
     while gap > goal and not out_of_time():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +51,18 @@ class Statics:
     u1: Tensor
 
 
+@dataclass(frozen=True)
+class RouteTaken:
+    """Which method solved a problem, and why."""
+
+    name: str
+    needs: tuple[str, ...]  # what it needs of a problem, all of which this one has
+    declined: Mapping[str, str]  # the routes that would have gone first, each with what it needs and did not find
+
+    def __str__(self) -> str:
+        return f"{self.name}, for {'; '.join(self.needs)}"
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution:
     """A contract `t`, the action `a` taken under it, both expected utilities, and the evidence."""
@@ -70,6 +82,7 @@ class Solution:
     outcomes: Tensor | None = None  # of a free schedule: t[i] is the wage at outcomes[i]
     notes: tuple[str, ...] = ()
     sensitivity: Callable[[str], Statics] | None = None
+    route: RouteTaken | None = None
     error: Exception | None = None  # what the model raised at this point of a sweep
     promotes: bool = False  # whether the model's constants had to be copied, as they must be whenever it is called
 

@@ -8,7 +8,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from contract_lab.core.certificate import Certificate
-from contract_lab.core.solution import Solution
+from contract_lab.core.solution import RouteTaken, Solution
 from contract_lab.core.status import Status
 from contract_lab.forms.claims import Candidate, End, Proposal
 from contract_lab.forms.finite.claim import ChoicesProposal
@@ -80,14 +80,15 @@ class _Noise(NamedTuple):
     divergent: bool = False
 
 
-def judge(proposal: Proposal) -> list[Verdict]:
+def judge(proposal: Proposal, route: RouteTaken | None = None) -> list[Verdict]:
     """One verdict for each candidate. Nothing that the solver computed can count in a candidate's favour."""
     model = proposal.assignment.model
     independent = model.with_rule(model.rule.independent())
     opinions = examine_under_both_rules(EXAMINERS[type(proposal)], proposal, independent)
     checks = opinions, _check_noise(proposal, independent), kernel_disagrees(proposal)
     verdicts = [
-        _verdict(proposal, *row) for row in zip(proposal.lanes.tolist(), proposal.candidates, *checks, strict=True)
+        _verdict(proposal, route, *row)
+        for row in zip(proposal.lanes.tolist(), proposal.candidates, *checks, strict=True)
     ]
     if isinstance(independent, GameModel):
         return _with_each_agents_utility(proposal, independent, verdicts)
@@ -102,7 +103,13 @@ def _check_noise(proposal: Proposal, independent: Model) -> list[_Noise]:
 
 
 def _verdict(
-    proposal: Proposal, lane: int, claim: Candidate, opinion: Opinion, noise: _Noise, bad_kernel: bool
+    proposal: Proposal,
+    route: RouteTaken | None,
+    lane: int,
+    claim: Candidate,
+    opinion: Opinion,
+    noise: _Noise,
+    bad_kernel: bool,
 ) -> Verdict:
     assignment, found = proposal.assignment, opinion.findings
     model, crn = assignment.model, assignment.crn
@@ -138,6 +145,7 @@ def _verdict(
         steps=claim.steps,
         seed=model.batch.seeds[lane],
         crn=crn,
+        route=route,
         local_optima=claim.local_optima,
         outcomes=claim.outcomes,
         notes=tuple(dict.fromkeys([*(proposal.protocol or model).notes, *notes])),

@@ -18,6 +18,8 @@ from contract_lab.core.modes import IN_FLOAT64
 from contract_lab.core.process import IgnoringWarnings, owning_the_process
 from contract_lab.core.resources import one_thread
 
+pytestmark = pytest.mark.threads
+
 EAGER = cl.Newton(global_search=False, compile=False)
 MODES = [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")]
 

@@ -192,7 +192,7 @@ def test_a_mistake_is_named_before_the_solve(changes, message):
 
 
 def test_the_papers_solver_refuses_a_game():
-    with pytest.raises(cl.InputError, match="symmetric Hessian"):
+    with pytest.raises(cl.InputError, match="needs one agent"):
         cl.solve(tournament(1.0), "paper")
 
 

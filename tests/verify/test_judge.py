@@ -13,9 +13,9 @@ from helpers import LINE, ROOT, follows, scalar_problem
 from torch import distributions as D
 
 import contract_lab as cl
-from contract_lab import dispatch
 from contract_lab.kernels import graph
 from contract_lab.model.expectations import Model
+from contract_lab.routes import attempts
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.dense import search
 from contract_lab.solvers.paper import route as paper
@@ -64,7 +64,7 @@ def test_a_wrong_kernel_is_caught_and_the_lane_solved_eagerly(monkeypatch, solve
     monkeypatch.setattr("contract_lab.kernels.oracle.check_against_autograd", lambda *args: None)
     solution = cl.solve(SHARE, solver)
     assert solution.t.item() == pytest.approx(0.5, abs=2e-3)
-    assert dispatch.EAGER_NOTE in solution.notes
+    assert attempts.EAGER_NOTE in solution.notes
 
 
 @SOLVERS

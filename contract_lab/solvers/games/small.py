@@ -10,6 +10,7 @@ from torch import Tensor
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.forms.claims import Assignment, Candidate, Proposal
+from contract_lab.model.expectations import Model
 from contract_lab.model.games import BeliefModel, GameModel
 from contract_lab.solvers.dense import route as dense
 
@@ -25,7 +26,7 @@ class SmallGameProposal(Proposal):
         return self.with_beliefs.t
 
 
-def fits(model: GameModel) -> bool:
+def fits(model: Model) -> bool:
     batch = model.batch
     return (
         batch.n <= MAX_ACTIONS and 2 * batch.n + batch.m <= MAX_VARIABLES and not model.problem.contract_box.projection

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.errors import InputError
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Integration, Newton, Paper
 from contract_lab.core.solution import History
@@ -40,9 +39,6 @@ PAYLOAD_ENTRIES = HISTORY_ENTRIES = 2**22
 
 def propose(model: Model, settings: Paper, crn: Integration, monitor: Monitor) -> Iterator[Proposal]:
     problem = model.problem
-    if problem.free_schedule or problem.target_action is not None:
-        cure = "the paper's method handles neither a free wage nor a target action; use the newton solver."
-        raise InputError("solver", "paper", cure)
     if model.constraint_names:
         names = ", ".join(model.constraint_names[:3])
         model.notes.append(f"The paper's method ignores constraints ({names}); they are only checked at the end.")
