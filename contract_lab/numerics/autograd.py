@@ -18,3 +18,13 @@ def slope(output: Tensor, point: Tensor, *, create_graph: bool = False, retain_g
 
 def jacobian(outputs: Tensor, point: Tensor) -> Tensor:
     return torch.stack([slope(output, point, retain_graph=True) for output in outputs])
+
+
+def pull_back(output: Tensor, point: Tensor, vector: Tensor) -> Tensor:
+    """vector' d output / d point, keeping the graph for the next product."""
+    if not output.requires_grad:
+        return torch.zeros_like(point)
+    with torch.enable_grad():  # passing `vector` to grad would import sympy, which takes a second
+        weighted = torch.dot(output.flatten(), vector.flatten())
+    (product,) = torch.autograd.grad(weighted, point, retain_graph=True, allow_unused=True)
+    return torch.zeros_like(point) if product is None else product

@@ -9,15 +9,14 @@ from scipy import integrate, optimize, stats
 import contract_lab as cl
 from contract_lab import environments
 from contract_lab.environments import outputs, wages
-from contract_lab.kernels.fused.operators import Operator
 from contract_lab.kernels.oracle import CompiledOracle, Oracle, make_oracle
-from contract_lab.numerics.cg import conjugate_gradient
+from contract_lab.numerics.cg import Operator, conjugate_gradient
+from contract_lab.numerics.krylov import Krylov
 from contract_lab.numerics.qp import Program, solve_program
 from contract_lab.solvers.matrix_free.curvature import Curvature
 from contract_lab.solvers.matrix_free.lane import Lane, Programs
 from contract_lab.solvers.matrix_free.principal import PrincipalAt
 from contract_lab.solvers.matrix_free.route import stage_of
-from contract_lab.solvers.matrix_free.systems import Krylov
 from contract_lab.solvers.paper.eager import EagerLoop
 
 COUPLING = torch.tensor([[2.0, 0.9, 0.3], [0.9, 1.0, 0.5], [0.3, 0.5, 3.0]], dtype=torch.float64)

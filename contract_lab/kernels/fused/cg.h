@@ -1,4 +1,4 @@
-// Conjugate gradients around a generated product. Operator.solve in operators.py is the plain version.
+// Conjugate gradients around a generated product. Operator.solve in numerics/cg.py is the plain version.
 enum { X, RESIDUAL, DIRECTION, PRODUCT, RHS, SCALING };  // the buffers of the loops below
 
 #define CG_LOOP(name, statements)                                                                            \

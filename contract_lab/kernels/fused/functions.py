@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.fused.layout import lay_out
-from contract_lab.kernels.fused.operators import Operator
 from contract_lab.kernels.fused.planner import Outline
 from contract_lab.kernels.fused.runtime import Executable
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.native import any_failure_is_untraceable
 from contract_lab.kernels.tape import Recorder, leaves
+from contract_lab.numerics.cg import Operator
 
 Linearising = Callable[..., tuple[Sequence[Tensor], Sequence[Callable[[Tensor], Tensor]]]]
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from contract_lab.kernels.build import load_library
 from contract_lab.kernels.fused.layout import Layout, Port
-from contract_lab.kernels.fused.operators import Operator, Solved
 from contract_lab.kernels.fused.plan import Sweep, TorchCall
 from contract_lab.kernels.tape import Number, Window, leaves, substituted
+from contract_lab.numerics.cg import Operator, Solved
 
 
 class _Context(ctypes.Structure):

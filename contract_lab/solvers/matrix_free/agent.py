@@ -14,19 +14,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.kernels.fused.operators import Operator
 from contract_lab.model.expectations import AGENT
-from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.autograd import pull_back, slope
+from contract_lab.numerics.cg import Operator
+from contract_lab.numerics.faces import CurvedFace, Face
+from contract_lab.numerics.krylov import Krylov
+from contract_lab.numerics.line_search import Climb
+from contract_lab.numerics.newton_cg import newton_climb
+from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import sum_rounding
-from contract_lab.solvers.implicit import pull_back
-from contract_lab.solvers.matrix_free.ascent import Climb, newton_climb
+from contract_lab.numerics.vectors import dot
 from contract_lab.solvers.matrix_free.lane import Lane
-from contract_lab.solvers.matrix_free.space import dot, unblocked
-from contract_lab.solvers.matrix_free.systems import CurvedFace, Face, Krylov
 
-FINEST_RESIDUAL = 1e-10  # to which an ill-conditioned system of the agent's is solved
+AGENT_RESIDUAL = 1e-10  # to which an ill-conditioned system of the agent's is solved
 FINEST_RESPONSE = 1e-13  # in sizes; below this a Newton step is rounding
-NEGLIGIBLE = 1e-8  # share of an agent's stakes in one action that is no gain
+NO_TEMPTATION = 1e-8  # share of an agent's stakes in one action that is no gain
 
 
 class Deviation(NamedTuple):
@@ -39,7 +41,7 @@ class Deviation(NamedTuple):
 
 class Agent:
     def __init__(self, lane: Lane) -> None:
-        self.lane, self.krylov = lane, Krylov(lane.settings.cg_steps, FINEST_RESIDUAL)
+        self.lane, self.krylov = lane, Krylov(lane.settings.cg_steps, AGENT_RESIDUAL)
         self.nothing_pinned = torch.zeros_like(lane.action.bounds.lower, dtype=torch.bool)
 
     def conditions(self, a: Tensor, x: Tensor, given: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import in_time
+from contract_lab.numerics.attribution import attributed
 from contract_lab.numerics.batched import finite
+from contract_lab.numerics.lbfgs import INEXACT
+from contract_lab.numerics.least_squares import Equations, gauss_newton
 from contract_lab.numerics.tolerances import TINY
-from contract_lab.solvers.matrix_free.attribution import attributed
-from contract_lab.solvers.matrix_free.least_squares import implementing
+from contract_lab.numerics.vectors import dot, peak, probe
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
-from contract_lab.solvers.matrix_free.quasi_newton import INEXACT
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
-from contract_lab.solvers.matrix_free.space import dot, peak, probe
 
 NUDGE = 0.05  # in sizes: the furthest that a released action starts from its bound
 REACHED = 1e-3  # share of the agent's pressure on a bound that may be left when it counts as removed
@@ -176,3 +176,14 @@ def swept(stage: Stage, best: Iterate) -> Iterate:
         height += finite((last.gradient + at.gradient) * (at.x - last.x) / 2)
         x, top = torch.where(height > top, at.x, x), torch.maximum(height, top)
     return stage.start(space.project(x), best.a)
+
+
+def implementing(stage: Stage, x: Tensor, a: Tensor, counted: Tensor) -> Tensor:
+    """The contract near `x` under which the agent is stationary at `a` in the `counted` actions."""
+    space, mask = stage.lane.contract, counted.to(a)
+
+    def equations(x: Tensor) -> Equations:
+        at = stage.agent.at(a, x)
+        return Equations(mask * at.gradient, lambda move: mask * at.from_contract(move), at.to_contract)
+
+    return gauss_newton(space, x, space.size_at(x), equations)

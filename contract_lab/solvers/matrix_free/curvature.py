@@ -8,15 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.kernels.fused.operators import Operator
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
 from contract_lab.numerics.batched import finite
+from contract_lab.numerics.cg import Operator
+from contract_lab.numerics.faces import Face, face_of
+from contract_lab.numerics.krylov import NIL, Krylov
 from contract_lab.numerics.tolerances import ROUNDING, TINY
+from contract_lab.numerics.vectors import peak, probe
 from contract_lab.solvers.matrix_free.principal import PrincipalAt, Rival
-from contract_lab.solvers.matrix_free.space import peak, probe
-from contract_lab.solvers.matrix_free.systems import NIL, Face, Krylov, face_of
 
-FINEST_RESIDUAL = 1e-5  # to which an ill-conditioned Newton system of the principal's is solved
+PRINCIPAL_RESIDUAL = 1e-5  # to which an ill-conditioned Newton system of the principal's is solved
 FINE, COARSE = 1e-7, 1e-2  # accuracy of the solves inside a product: below that residual, or for a rough estimate
 PROBES = 3
 PROBE_NOISE = 3.0  # factor by which so few probes may misjudge a row's norm
@@ -162,4 +163,4 @@ class NewtonPoint:
 
 def newton_point(at: PrincipalAt, metric: Metric) -> NewtonPoint:
     scaling = metric.root**2 if at.stage.choice.projection is None else None
-    return NewtonPoint(at, Krylov(at.stage.lane.settings.cg_steps, FINEST_RESIDUAL, scaling))
+    return NewtonPoint(at, Krylov(at.stage.lane.settings.cg_steps, PRINCIPAL_RESIDUAL, scaling))

@@ -14,15 +14,17 @@ from contract_lab.core.clock import in_time, out_of_time
 from contract_lab.forms.claims import End
 from contract_lab.forms.dense.agent import find_peaks
 from contract_lab.kernels.oracle import Oracle
+from contract_lab.numerics.attribution import attributed
+from contract_lab.numerics.line_search import Stop
 from contract_lab.numerics.points import mixed_seed
+from contract_lab.numerics.spaces import SPREADS
 from contract_lab.numerics.tolerances import sum_rounding
-from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation, Response
-from contract_lab.solvers.matrix_free.attribution import attributed
+from contract_lab.numerics.vectors import probe
+from contract_lab.solvers.matrix_free.agent import NO_TEMPTATION, Deviation, Response
 from contract_lab.solvers.matrix_free.player_scans import best_deviation
 from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK, Iterate, Stage
 from contract_lab.solvers.matrix_free.runs import Run
-from contract_lab.solvers.matrix_free.space import SPREADS, probe
 from contract_lab.solvers.matrix_free.wide import local_solve
 
 SCANNED_ACTIONS = 3  # up to this many, a grid covers the domain
@@ -43,7 +45,7 @@ def find_deviation(stage: Stage, a: Tensor, x: Tensor, known: Sequence[Tensor], 
         for found, end in _peaks_from(stage, here, start):
             gain = found.value - here.value
             if gain > best.gain and lane.action.distance(a, found.x) > max(SAME_PEAK, 10 * lane.settings.tolerance):
-                best = Deviation(found.x, gain, best.slack, gain > 0 and (end == End.RUNAWAY or gain == math.inf))
+                best = Deviation(found.x, gain, best.slack, gain > 0 and (end == Stop.RUNAWAY or gain == math.inf))
     return best
 
 
@@ -54,7 +56,7 @@ def _slack(stage: Stage, here: Response) -> float:
     stakes = float((sum(push.abs() for push in pushes) * size).mean())
     # A pin that misses by a hair tempts a linear agent all the way across. The rows' own tolerance answers for that.
     unpressed = float(((-stage.lane.action.sides(here.x) * here.gradient).clamp_min(0) * size).sum())
-    return NEGLIGIBLE * stakes + 2 * unpressed + 4 * sum_rounding(len(size)) * abs(here.value)
+    return NO_TEMPTATION * stakes + 2 * unpressed + 4 * sum_rounding(len(size)) * abs(here.value)
 
 
 def _starts(stage: Stage, a: Tensor, x: Tensor, climbs: int, stream: int) -> Iterator[Tensor]:
@@ -72,16 +74,16 @@ def _starts(stage: Stage, a: Tensor, x: Tensor, climbs: int, stream: int) -> Ite
         yield space.random(mixed_seed(lane.seed, 1000 * stream + index), SPREADS[index % len(SPREADS)])
 
 
-def _peaks_from(stage: Stage, here: Response, start: Tensor) -> Iterator[tuple[Response, End]]:
+def _peaks_from(stage: Stage, here: Response, start: Tensor) -> Iterator[tuple[Response, Stop]]:
     """The peak uphill of `start`, and that of its best mixture with the present action."""
     agent, x = stage.agent, here.contract
     found, end, _ = agent.respond(start, x, SIGHTED)
-    if end == End.RUNAWAY or not stage.lane.action.distance(here.x, found.x) > SAME_PEAK:
+    if end == Stop.RUNAWAY or not stage.lane.action.distance(here.x, found.x) > SAME_PEAK:
         yield found, end
         return
     found, end, _ = agent.respond(found.x, x, stage.lane.settings.tolerance / 100)
     yield found, end
-    if stage.lane.n > SCANNED_ACTIONS and end != End.RUNAWAY:
+    if stage.lane.n > SCANNED_ACTIONS and end != Stop.RUNAWAY:
         # With many actions a random peak wins in some and loses in others. The slopes on the way tell which.
         gains = attributed(
             lambda a: agent.at(a, x).value, lambda a: agent.at(a, x).gradient, here.x, found.x, here.rounding()

@@ -11,15 +11,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.core.domains import Box
 from contract_lab.core.settings import Newton
 from contract_lab.kernels.fused.functions import Linearisation, Linearising
-from contract_lab.kernels.fused.operators import Operator
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model
+from contract_lab.model.precision import model_context
 from contract_lab.noise.by_density import ByDensity
-from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.autograd import pull_back, slope
 from contract_lab.numerics.boxes import Bounds
-from contract_lab.solvers.implicit import flat_projection, pull_back
-from contract_lab.solvers.matrix_free.space import Space, peak
+from contract_lab.numerics.cg import Operator
+from contract_lab.numerics.spaces import Space
+from contract_lab.numerics.vectors import Map, peak
 
 FEW_ACTIONS, MANY_ENTRIES = 8, 4  # a wide problem has at most this many actions, and more entries than this for each
 NEAR_BOUND = (1e-8, 1e-14)  # in scales: a slope that triples from the first to the second is taken to be infinite
@@ -254,3 +256,16 @@ def _rooted(old: Bounds, rooted: Tensor, base: Tensor, power: Tensor | float) ->
 
 def _on_bounds(sides: Tensor, bounds: Bounds, inside: Tensor) -> Tensor:
     return torch.where(sides < 0, bounds.lower, torch.where(sides > 0, bounds.upper, inside))
+
+
+def flat_projection(box: Box) -> Map | None:
+    """The box's own projection, of one flat point."""
+    project = box.projection
+    if project is None:
+        return None
+
+    def flat(x: Tensor) -> Tensor:
+        with model_context(x.device):
+            return project(x.reshape(box.shape)).flatten()
+
+    return flat

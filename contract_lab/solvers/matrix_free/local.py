@@ -10,11 +10,12 @@ from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
-from contract_lab.solvers.matrix_free.ascent import Climb, newton_climb
+from contract_lab.numerics.lbfgs import FEWEST_PAIRS, INEXACT, Memory, quasi_newton_climb
+from contract_lab.numerics.line_search import Climb, Stop
+from contract_lab.numerics.newton_cg import newton_climb
 from contract_lab.solvers.matrix_free.curvature import COARSE, Curvature, Metric, measure, newton_point, shortfall
 from contract_lab.solvers.matrix_free.pins import Pinning
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
-from contract_lab.solvers.matrix_free.quasi_newton import FEWEST_PAIRS, INEXACT, Memory, quasi_newton_climb
 from contract_lab.solvers.matrix_free.runs import MARGIN, MET, NEWTON_COST, ROUGH, ROW_MARGIN, Run, finished, trail_room
 
 STALE = 0.3  # in sizes: after such a move the scales are measured again
@@ -75,7 +76,7 @@ class LocalSolve:
         """Why the objective has no value here, if it has none."""
         if math.isfinite(self.at.value):
             return None
-        return {End.RUNAWAY: End.AGENT_RUNAWAY, End.BUDGET: End.BUDGET}.get(self.at.agent_end, End.NON_FINITE)
+        return {Stop.RUNAWAY: End.AGENT_RUNAWAY, Stop.BUDGET: End.BUDGET}.get(self.at.agent_stop, End.NON_FINITE)
 
     def _evaluate(self, iterate: Iterate, distance: float) -> PrincipalAt:
         return PrincipalAt(self.stage, iterate, INEXACT * distance, self.pinning.visited)
@@ -99,7 +100,8 @@ class LocalSolve:
         """One climb, and the changes that prepare the next. None means that there is more to do."""
         start = self.at.iterate
         self.pinning.visited.clear()
-        self.at, end, steps = self._climb()
+        self.at, stop, steps = self._climb()
+        end = End[stop.name]
         self.budget -= max(steps, 1) * (NEWTON_COST if self.newton else 1)
         self.missed = shortfall(self.at, self.metric)
         if end == End.RUNAWAY and self.missed > self.tolerance and self.stiffness < STIFFEST:
@@ -161,8 +163,8 @@ class LocalSolve:
         self.metric = self.metric or measure(Curvature(self.at, COARSE))
         point = newton_point(self.at.moved(self.at.x, INEXACT * self.aim), self.metric)
         steps = min(NEWTON_STEPS, math.ceil(self.budget / NEWTON_COST))
-        point, end, steps = newton_climb(space, point, steps, self.aim, lambda point: self._note_step(point.at))
-        return Climb(point.at, end, steps)
+        point, stop, steps = newton_climb(space, point, steps, self.aim, lambda point: self._note_step(point.at))
+        return Climb(point.at, stop, steps)
 
     def _note_step(self, at: PrincipalAt) -> bool:
         """Record a step, and say whether the run has met the known optimum."""

@@ -11,11 +11,11 @@ from torch import Tensor
 from contract_lab.forms.dense.agent import ACTION_REACH
 from contract_lab.numerics import clouds
 from contract_lab.numerics.points import mixed_seed
+from contract_lab.numerics.spaces import SPREADS
 from contract_lab.numerics.tolerances import ROUNDING, TINY
-from contract_lab.solvers.matrix_free.agent import NEGLIGIBLE, Deviation
+from contract_lab.solvers.matrix_free.agent import NO_TEMPTATION, Deviation
 from contract_lab.solvers.matrix_free.players import Players
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK
-from contract_lab.solvers.matrix_free.space import SPREADS
 
 SCAN_SHARE, SCAN_ENTRIES, FEWEST_POINTS = 32, 2**22, 16  # each cover has `action_scan` / SCAN_SHARE points, if they fit
 NEARBY = (1e-6, 1e-3, 3e-2)  # in sizes, on both sides of the action: a payoff may jump there, as a contest's does at 0
@@ -40,7 +40,7 @@ def best_deviation(players: Players, a: Tensor, x: Tensor, stream: int) -> Devia
         tried.append((own.view_as(mine), utilities(own)))
     owns, values = (torch.stack(column) for column in zip(*tried, strict=True))
     here, stakes = utilities(mine), ((at.gradient.abs().view_as(size) + size / at.scaling.view_as(size)) * size).sum(1)
-    slack = NEGLIGIBLE * stakes + 16 * ROUNDING * (here.abs() + here.abs().mean()) + TINY
+    slack = NO_TEMPTATION * stakes + 16 * ROUNDING * (here.abs() + here.abs().mean()) + TINY
     apart = ((owns - mine) / size).abs().amax(2) > SAME_PEAK
     gains, place = torch.where(apart | (values - here > slack), values - here, -math.inf).max(0)
     agent = int((gains / slack).argmax())

@@ -9,23 +9,20 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from contract_lab.forms.claims import End
 from contract_lab.model.games import GameModel
 from contract_lab.model.precision import model_context
-from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.autograd import pull_back, slope
+from contract_lab.numerics.krylov import NIL, gmres
+from contract_lab.numerics.line_search import LONGEST_STEP, UNSEEN_STEP, Climb, Stop, Trial, backtrack
+from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import TINY
-from contract_lab.solvers.implicit import Map, pull_back
+from contract_lab.numerics.vectors import Map, peak
 from contract_lab.solvers.matrix_free.agent import FINEST_RESPONSE, Agent, Response
-from contract_lab.solvers.matrix_free.ascent import LONGEST_STEP, UNSEEN_STEP, Climb
-from contract_lab.solvers.matrix_free.space import peak, unblocked
-from contract_lab.solvers.matrix_free.systems import NIL, SMALLEST_RESIDUAL
 
-RESTART = 40  # GMRES's directions in memory
 SAFETY = 0.1  # of a residual against the accuracy asked for, as an aggregate makes one direction stiff
 STEP_ACCURACY = 1e-4
 PIVOTS = 25  # rounds of guessing which actions the linearised game holds on their bounds
 TRUSTED = 0.75  # a step stands if the conditions miss their linear change by less than this share of it
-SHRINK, BACKTRACKS = 0.4, 12
 
 
 class Players(Agent):
@@ -78,14 +75,13 @@ class Players(Agent):
             move = at.linear_equilibrium() if math.isfinite(at.value + peak(at.gradient)) else at.x * math.nan
             length = peak(move / space.size_at(at.x))
             if not length > goal / 10:
-                return Climb(at, End.STATIONARY if length >= 0 else End.NON_FINITE, step)
-            there, left = at.advanced(move, length)
-            if there is None:
-                return Climb(at, End.BUDGET, step)
-            at = there
+                return Climb(at, Stop.STATIONARY if length >= 0 else Stop.NON_FINITE, step)
+            if (reached := at.advanced(move, length)) is None:
+                return Climb(at, Stop.BUDGET, step)
+            at, left = reached
             if left <= goal or space.is_far(at.x):
-                return Climb(at, End.STATIONARY if left <= goal else End.RUNAWAY, step + 1)
-        return Climb(at, End.BUDGET, self.lane.settings.inner_steps)
+                return Climb(at, Stop.STATIONARY if left <= goal else Stop.RUNAWAY, step + 1)
+        return Climb(at, Stop.BUDGET, self.lane.settings.inner_steps)
 
 
 class Profile(Response):
@@ -107,18 +103,9 @@ class Profile(Response):
 
     def _gmres(self, product: Map, free: Tensor, rhs: Tensor, accuracy: float, near: Tensor | None = None) -> Tensor:
         """x with -product(x) = rhs on the `free` actions. Rows are divided by their agent's own curvature."""
-        from scipy.sparse.linalg import LinearOperator, gmres
-
-        rows, size = free * self.scaling, len(rhs)
-        against, start = -rows, None if near is None else (near * free).cpu().numpy()
-
-        def apply(vector: object) -> object:
-            return (against * product(torch.as_tensor(vector, device=rhs.device).reshape(size))).cpu().numpy()
-
-        operator, cycles = LinearOperator((size, size), apply, dtype=float), self.agent.lane.settings.cg_steps / RESTART
-        goal, scaled = max(SAFETY * accuracy, 100 * SMALLEST_RESIDUAL), (rows * rhs).nan_to_num(0, 0, 0).cpu().numpy()
-        found, _ = gmres(operator, scaled, start, rtol=goal, restart=RESTART, maxiter=math.ceil(cycles))
-        return torch.as_tensor(found, device=rhs.device)
+        rows, steps = free * self.scaling, self.agent.lane.settings.cg_steps
+        against, start = -rows, None if near is None else near * free
+        return gmres(lambda vector: against * product(vector), rows * rhs, steps, SAFETY * accuracy, start)
 
     def linear_equilibrium(self) -> Tensor:
         """The move to the equilibrium of the game linearised here, by a primal-dual active set."""
@@ -142,18 +129,19 @@ class Profile(Response):
         # The guesses go round, as where strong complements leave no equilibrium nearby. Best responses lead away.
         return (self.face.uphill * self.scaling).clamp(least, most) if not move.any() else move
 
-    def advanced(self, move: Tensor, length: float) -> tuple[Profile | None, float]:
+    def advanced(self, move: Tensor, length: float) -> tuple[Profile, float] | None:
         """The furthest point along `move` at which the linearisation still holds, and the distance then left."""
         bounds, change = self.agent.lane.action.bounds, self.along(move)
-        share, expected = min(1.0, LONGEST_STEP / length), float((change * self.scaling).norm()) + TINY
-        for _ in range(BACKTRACKS):
+        expected = float((change * self.scaling).norm()) + TINY
+
+        def attempt(share: float) -> Trial[tuple[Profile, float]]:
             a = self.x + share * move
             if share == 1:  # exactly on a bound, which the sum may miss by rounding
                 a = torch.where(move <= bounds.lower - self.x, bounds.lower, a)
                 a = torch.where(move >= bounds.upper - self.x, bounds.upper, a)
             there = self.agent.at(a, self.contract, self.pinned)
             missed = float(((there.gradient - self.gradient - share * change) * self.scaling).norm()) / expected
-            if missed <= TRUSTED * share or (length < UNSEEN_STEP and math.isfinite(missed)):
-                return there, length * min(1.0, 1 - share + 10 * missed + STEP_ACCURACY)
-            share *= SHRINK
-        return None, length
+            left = length * min(1.0, 1 - share + 10 * missed + STEP_ACCURACY)
+            return Trial((there, left), missed <= TRUSTED * share or (length < UNSEEN_STEP and math.isfinite(missed)))
+
+        return backtrack(attempt, min(1.0, LONGEST_STEP / length))

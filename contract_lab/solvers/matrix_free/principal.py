@@ -18,13 +18,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.forms.claims import End
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.batched import finite
+from contract_lab.numerics.line_search import Stop
+from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.tolerances import sum_rounding
+from contract_lab.numerics.vectors import dot
 from contract_lab.solvers.matrix_free.agent import Agent, Response
 from contract_lab.solvers.matrix_free.lane import Lane
-from contract_lab.solvers.matrix_free.space import Space, dot
 
 SAME_PEAK = 1e-4  # in sizes
 BLUR = 30.0  # two climbs to one peak may end this many times their accuracy apart
@@ -116,7 +117,7 @@ class PrincipalAt:
         """`visited` collects the bounds on which the action rests, here and at every point moved to from here."""
         self.stage, self.x, self.accuracy, self.visited = stage, start.x, accuracy, visited
         self.contract = start.x[stage.lane.n :] if stage.joint else start.x
-        self.a, self.response, self.agent_end = self._respond(start)
+        self.a, self.response, self.agent_stop = self._respond(start)
         self.outputs = stage.lane.outputs(self.a, self.contract)
         self.rivals = [self._track(rival) for rival in start.rivals]
         self.iterate = dataclasses.replace(start, a=self.a, rivals=tuple(rival.response.x for rival in self.rivals))
@@ -134,7 +135,7 @@ class PrincipalAt:
         if self.response is not None and adjoint is not None:
             self.merit += 0.0 if self.stage.joint else self.response.slack_value(adjoint)
             self.iterate = dataclasses.replace(self.iterate, adjoint=adjoint)
-        self.value = self.merit if self.agent_end in (End.STATIONARY, End.STALLED) else math.nan
+        self.value = self.merit if self.agent_stop in (Stop.STATIONARY, Stop.STALLED) else math.nan
 
     def reweighed(self, multipliers: Tensor, penalties: Tensor) -> PrincipalAt:
         """The same point under other multipliers and penalties."""
@@ -151,13 +152,13 @@ class PrincipalAt:
         assert self.iterate.pins is not None
         self.iterate = dataclasses.replace(self.iterate, pins=self.iterate.pins + sides)
 
-    def _respond(self, start: Iterate) -> tuple[Tensor, Response | None, End]:
+    def _respond(self, start: Iterate) -> tuple[Tensor, Response | None, Stop]:
         if self.stage.joint:
             a = start.x[: self.stage.lane.n]
-            return a, self.stage.agent.at(a, self.contract) if self.stage.incentives else None, End.STATIONARY
+            return a, self.stage.agent.at(a, self.contract) if self.stage.incentives else None, Stop.STATIONARY
         pinned = None if start.pins is None else start.pins != 0
         climb = self.stage.agent.respond(start.a, start.x, self.accuracy, pinned)
-        return climb.at.x, climb.at, climb.end
+        return climb.at.x, climb.at, climb.stop
 
     def _track(self, rival: Tensor) -> Rival:
         lane, agent = self.stage.lane, self.stage.agent

@@ -10,13 +10,12 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from contract_lab.forms.claims import End
-from contract_lab.numerics.tolerances import TINY
+from contract_lab.numerics.tolerances import SLACK, TINY
+from contract_lab.numerics.vectors import dot
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt
-from contract_lab.solvers.matrix_free.space import dot
 
 MARGIN = 30.0  # a climb stops this far inside the tolerance, since its last step only estimates the distance
 ROW_MARGIN = 1e3  # and the rows this far, since their error is of first order in u1
-NEGLIGIBLE = 1e-9  # share of u1's terms that is no gain
 ROUGH = 1e-3  # tolerance of a run that may yet be beaten
 NEWTON_COST = 10  # quasi-Newton steps that count as one of `outer_steps`
 MET = 3e-2  # in sizes: a run this near to a known optimum is dropped
@@ -52,7 +51,7 @@ def gain_slack(at: PrincipalAt, distance: float = 0.0) -> float:
     """A gain too small to count, at this `distance` from the peak."""
     stakes = dot(at.gross_slopes(), at.x.abs()) + dot(at.in_a.abs(), at.stage.lane.action.size_at(at.a))
     rounding = at.rounding()
-    return (NEGLIGIBLE + 10 * distance**2) * stakes + (4 * rounding if rounding < math.inf else 0.0)
+    return (SLACK + 10 * distance**2) * stakes + (4 * rounding if rounding < math.inf else 0.0)
 
 
 def finished(

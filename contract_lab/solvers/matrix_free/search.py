@@ -14,22 +14,23 @@ from contract_lab.core.clock import in_time, out_of_time
 from contract_lab.forms.claims import End
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
 from contract_lab.numerics.points import mixed_seed
+from contract_lab.numerics.spaces import SPREADS
+from contract_lab.numerics.vectors import probe
 from contract_lab.solvers.dense.trials import HOPELESS
 from contract_lab.solvers.matrix_free.corners import (
     Solve,
     best_of,
     flips,
     has_increasing_returns,
+    implementing,
     released,
     swept,
     ties_broken,
 )
 from contract_lab.solvers.matrix_free.deviations import find_deviation, solve_obeyed
-from contract_lab.solvers.matrix_free.least_squares import implementing
 from contract_lab.solvers.matrix_free.local import LocalSolve
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
-from contract_lab.solvers.matrix_free.space import SPREADS, probe
 from contract_lab.solvers.matrix_free.sqp import Sqp
 from contract_lab.solvers.matrix_free.tables import is_banded
 

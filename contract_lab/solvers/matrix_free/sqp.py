@@ -11,11 +11,14 @@ from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
+from contract_lab.numerics.few_rows import complementary
+from contract_lab.numerics.lbfgs import Memory
+from contract_lab.numerics.line_search import SUFFICIENT, Trial, backtrack
+from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import ROUNDING
+from contract_lab.numerics.vectors import dot, peak
 from contract_lab.solvers.matrix_free.curvature import COARSE, FINE, Curvature, measure, shortfall
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
-from contract_lab.solvers.matrix_free.quasi_newton import Memory
-from contract_lab.solvers.matrix_free.row_programs import complementary
 from contract_lab.solvers.matrix_free.runs import (
     CREEP,
     MARGIN,
@@ -28,11 +31,9 @@ from contract_lab.solvers.matrix_free.runs import (
     finished,
     trail_room,
 )
-from contract_lab.solvers.matrix_free.space import dot, peak, unblocked
 
-LONGEST_STEP = 1.0  # in sizes, for any one entry
-BACKTRACKS, BOUND_PASSES, CORRECTIONS = 8, 4, 6
-SUFFICIENT = 1e-4  # share of the promised gain in merit that a step must deliver
+LONGEST_SQP_STEP = 1.0  # in sizes, for any one entry
+MERIT_TRIES, BOUND_PASSES, CORRECTIONS = 8, 4, 6
 ROUND = 20  # steps between looks at the scales
 RESCALED = 0.05  # in sizes: a move of the action that shifts the mass between entries enough to measure it again
 CATCH_UP = 20.0  # half rounds in which a run must be able to reach the best one
@@ -90,7 +91,7 @@ class Sqp:
         if length <= self.tolerance / MARGIN:
             self.at = PrincipalAt(self.stage, start, self.accuracy)
             return End.STATIONARY
-        there = self._line_search(start, direction, free, min(1.0, LONGEST_STEP / length))
+        there = self._line_search(start, direction, free, min(1.0, LONGEST_SQP_STEP / length))
         if there is None:
             forgets, self.memory.order = bool(self.memory.order), []
             return None if forgets else End.STALLED
@@ -108,7 +109,7 @@ class Sqp:
             images = self.memory.times(torch.cat([self.slope[None], self.rows]) * free) * free
             multipliers = _multipliers(self.rows @ images[1:].T, at.rows + self.rows @ (images[0] + fixed), at.equal)
             direction = images[0] + multipliers @ images[1:] + fixed
-            allowed = bounds.clamp(at.x + direction.clamp(-LONGEST_STEP * size, LONGEST_STEP * size)) - at.x
+            allowed = bounds.clamp(at.x + direction.clamp(-LONGEST_SQP_STEP * size, LONGEST_SQP_STEP * size)) - at.x
             stopped = free & ((direction - allowed).abs() > ROUNDING * size)
             if not stopped.any() or stopped.sum() > free.sum() - 2 * len(at.rows) or self._is_bold(direction - allowed):
                 break
@@ -118,7 +119,7 @@ class Sqp:
     def _is_bold(self, excess: Tensor) -> bool:
         """Whether a step is too long in entries that matter, so that it should be shortened as a whole."""
         room = torch.minimum(self.at.x - self.space.bounds.lower, self.space.bounds.upper - self.at.x)
-        far = room > LONGEST_STEP * self.space.size_at(self.at.x)
+        far = room > LONGEST_SQP_STEP * self.space.size_at(self.at.x)
         return float((excess * far / self.metric.root).square().sum()) > COARSE * self.metric.stakes / len(excess)
 
     def _merit(self, at: PrincipalAt) -> float:
@@ -128,16 +129,16 @@ class Sqp:
         """On u1 less the priced violations. A step that the rows' curvature spoils is first bent back to them."""
         at, merit = self.at, self._merit(self.at)
         promised, rounding = max(dot(self.slope, direction) + at.u1 - merit, 0.0), at.rounding()
-        for _ in range(BACKTRACKS):
+
+        def attempt(share: float) -> Trial[PrincipalAt]:
             needed = merit + SUFFICIENT * share * promised - (rounding if rounding < math.inf else 0.0)
             x = self.space.project(at.x + share * direction)
             there = PrincipalAt(self.stage, dataclasses.replace(start, x=x), self.accuracy)
             if self._merit(there) < needed < there.value + dot(start.multipliers.abs(), at.rows.abs()):
                 there = self._corrected(there, (1 - share) * at.rows, free)
-            if self._merit(there) >= needed and math.isfinite(there.value + peak(there.gradient)):
-                return there
-            share *= 0.3
-        return None
+            return Trial(there, self._merit(there) >= needed and math.isfinite(there.value + peak(there.gradient)))
+
+        return backtrack(attempt, share, MERIT_TRIES)
 
     def _corrected(self, there: PrincipalAt, aim: Tensor | float, free: Tensor) -> PrincipalAt:
         """One Newton step on the binding rows, with the gradients at hand."""

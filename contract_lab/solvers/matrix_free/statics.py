@@ -22,10 +22,10 @@ from contract_lab.solvers.matrix_free.route import stage_of
 
 MAX_STATICS_ENTRIES = 10**7
 NUDGE = 1e-5  # relative; balances the differences' own error against rounding
-STIFFNESS = 1e3  # of the penalties: a round gains three digits, and Newton's system stays well conditioned
-ROUNDS = 12
+STATICS_STIFFNESS = 1e3  # of the penalties: a round gains three digits, and Newton's system stays well conditioned
+STATICS_ROUNDS = 12
 SOLVE_ACCURACY = 1e-7  # of a Newton step, which is about as long as the nudge
-SETTLED = 1e-12  # in sizes: a step that no longer shows in the differences
+UNSEEN_MOVE = 1e-12  # in sizes: a step that no longer shows in the differences
 
 
 @dataclass(frozen=True)
@@ -72,12 +72,12 @@ class Sensitivity:
         """(t, a, u1), with the same actions pinned."""
         lane, at = stage.lane, PrincipalAt(stage, self._start(stage), FINEST_RESPONSE)
         metric = measure(Curvature(at, COARSE))
-        iterate = dataclasses.replace(at.iterate, penalties=STIFFNESS / metric.softness)
+        iterate = dataclasses.replace(at.iterate, penalties=STATICS_STIFFNESS / metric.softness)
         at = PrincipalAt(stage, iterate, FINEST_RESPONSE)
-        for _ in range(ROUNDS):
+        for _ in range(STATICS_ROUNDS):
             x = lane.contract.project(at.x + newton_point(at, metric).face.newton_step(SOLVE_ACCURACY).x)
             moved, at = lane.contract.distance(at.x, x), at.moved(x, FINEST_RESPONSE)
-            if moved <= SETTLED or not len(at.rows):
+            if moved <= UNSEEN_MOVE or not len(at.rows):
                 break
             at = PrincipalAt(stage, dataclasses.replace(at.iterate, multipliers=at.multipliers), FINEST_RESPONSE)
         a = lane.stated_action(at.a)

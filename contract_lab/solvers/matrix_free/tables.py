@@ -15,22 +15,22 @@ from torch import Tensor
 from contract_lab.core.clock import in_time
 from contract_lab.forms.claims import End
 from contract_lab.numerics.batched import finite
+from contract_lab.numerics.few_rows import DiagonalProgram
+from contract_lab.numerics.lbfgs import Memory, quasi_newton_climb
+from contract_lab.numerics.line_search import line_search
 from contract_lab.numerics.tolerances import ROUNDING, TINY
-from contract_lab.solvers.matrix_free.ascent import line_search
+from contract_lab.numerics.vectors import peak, probe
 from contract_lab.solvers.matrix_free.curvature import FINE, Curvature
 from contract_lab.solvers.matrix_free.lane import Lane
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
-from contract_lab.solvers.matrix_free.quasi_newton import Memory, quasi_newton_climb
-from contract_lab.solvers.matrix_free.row_programs import DiagonalProgram
 from contract_lab.solvers.matrix_free.runs import MARGIN, MET, ROUGH, ROW_MARGIN, Run, finished
-from contract_lab.solvers.matrix_free.space import peak, probe
 
 BAND = 4  # entries this far apart must not interact
-STEPS, ACTION_STEPS = 40, 40
-STIFFNESS = 1e3  # of the penalties: each step gains three digits in the rows
+TABLE_STEPS, ACTION_STEPS = 40, 40
+TABLE_STIFFNESS = 1e3  # of the penalties: each step gains three digits in the rows
 FAINT = 1e-10  # share of the heaviest entry's weight below which an entry's step does not hold up the end
 CHEAP = 1e-6  # and the least share that counts in a penalty, or a row on unlikely outcomes would take ages to bind
-SHRINK = 0.25  # a root falls at most to this share of itself, or to its square: a logarithm punishes overshooting
+ROOT_FALL = 0.25  # a root falls at most to this share of itself, or to its square: a logarithm punishes overshooting
 DEAR = 1e8  # rows that weigh this much more than u1 itself cannot be met: their multipliers are running away
 SLOW_STEPS = 8  # in which the shortfall must halve, or the action is out of reach
 
@@ -78,7 +78,8 @@ def solve_table(stage: Stage, start: Iterate, tolerance: float, known: Run | Non
     end, steps = point.end, point.steps
     if not held and math.isfinite(point.value):
         memory, most = Memory(space.size_at(start.a), start.stride), min(ACTION_STEPS, stage.lane.settings.outer_steps)
-        point, end, steps = quasi_newton_climb(space, point, memory, most, tolerance / MARGIN, note_step)
+        point, stop, steps = quasi_newton_climb(space, point, memory, most, tolerance / MARGIN, note_step)
+        end = End[stop.name]
         point.at.iterate = dataclasses.replace(point.at.iterate, stride=memory.stride)
     run = finished(point.at, point.missed, tolerance, end, steps, trail)
     return dataclasses.replace(
@@ -90,7 +91,7 @@ def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalA
     """Newton's method on the augmented Lagrangian, with new multipliers after every step."""
     at = PrincipalAt(stage, dataclasses.replace(start, penalties=0 * start.multipliers), FINE * accuracy)
     caution, coupled, history = 0.1, True, [math.inf] * SLOW_STEPS
-    for step in in_time(range(STEPS)):
+    for step in in_time(range(TABLE_STEPS)):
         if not math.isfinite(at.value + peak(at.gradient)):
             return at, math.inf, End.NON_FINITE, step
         bend, links = _band(at, coupled)
@@ -109,7 +110,7 @@ def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalA
         share = min(1.0, peak(there.x - at.x) / (peak(direction) + TINY))
         caution = max(caution / 10, FAINT) if share > 0.99 else min(10 * caution, 1.0)
         at = there.reweighed(at.multipliers.lerp(multipliers, share), at.iterate.penalties)
-    return at, history[-1], End.BUDGET, STEPS
+    return at, history[-1], End.BUDGET, TABLE_STEPS
 
 
 def _band(at: PrincipalAt, coupled: bool) -> tuple[Tensor, Tensor]:
@@ -135,7 +136,7 @@ def _program(at: PrincipalAt, row_sums: Tensor, caution: float) -> tuple[Diagona
     softness = (jacobian * size).square() @ (1 / (bend + gross + CHEAP * peak(gross) + TINY**0.5))
     reach = (jacobian * size).abs().sum(1) + at.rows.abs() + TINY**0.25
     missed = peak(torch.where(at.equal | (at.multipliers > 0), at.rows, at.rows.clamp_max(0)) / reach)
-    penalties = STIFFNESS / (softness + (CHEAP * reach) ** 2 / (peak(gross) + TINY))
+    penalties = TABLE_STIFFNESS / (softness + (CHEAP * reach) ** 2 / (peak(gross) + TINY))
     parts = slope, weights / size**2, *_limits(at.stage.lane, at.x, size), at.rows, jacobian, at.multipliers, penalties
     return DiagonalProgram(*(x.cpu().numpy() for x in (*parts, at.equal))), bend + gross, missed
 
@@ -145,6 +146,6 @@ def _limits(lane: Lane, x: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
     lowest = bounds.lower
     if lane.roots.contract is not None:
         lowest = torch.where(
-            lane.roots.contract, torch.maximum(lowest, x * (x / bounds.scale).clamp_max(SHRINK)), lowest
+            lane.roots.contract, torch.maximum(lowest, x * (x / bounds.scale).clamp_max(ROOT_FALL)), lowest
         )
     return torch.maximum(lowest - x, -size), torch.minimum(bounds.upper - x, size)

@@ -13,7 +13,8 @@ from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.boxes import free_entries
 from contract_lab.numerics.cg import conjugate_gradient
-from contract_lab.solvers.implicit import AgentAt, ProjectedFace, Region
+from contract_lab.numerics.faces import ProjectedFace
+from contract_lab.solvers.paper.implicit import AgentAt, Region
 from contract_lab.solvers.paper.payloads import Payloads
 
 Draw = Callable[[int], Tensor]  # a call's number within the step -> its nodes

@@ -21,10 +21,10 @@ from contract_lab.model.preflight import build_model
 from contract_lab.numerics.batched import largest
 from contract_lab.numerics.points import SOBOL_DIMENSIONS, mixed_seed
 from contract_lab.solvers.dense import route as dense
-from contract_lab.solvers.implicit import Region
 from contract_lab.solvers.matrix_free import route as matrix_free
 from contract_lab.solvers.paper.compiled import CompiledLoop
 from contract_lab.solvers.paper.eager import EagerLoop
+from contract_lab.solvers.paper.implicit import Region
 
 STEPS_WITHOUT_NOISE, STEPS_WITH_NOISE = 10**6, 10**5
 SECONDS_PER_STRETCH = 0.25  # between looks at the clock, the progress bar and Ctrl-C

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from contract_lab.forms.claims import End
 from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
+from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.matrix_free.agent import Deviation
 from contract_lab.solvers.matrix_free.deviations import find_deviation
@@ -20,7 +21,6 @@ from contract_lab.solvers.matrix_free.principal import PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.route import stage_of
 from contract_lab.solvers.matrix_free.runs import Run
 from contract_lab.solvers.matrix_free.search import Search
-from contract_lab.solvers.matrix_free.space import Space
 
 
 def gain_from_release(at: PrincipalAt, slack: float) -> float:

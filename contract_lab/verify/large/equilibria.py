@@ -7,11 +7,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from contract_lab.core.clock import in_time
-from contract_lab.forms.claims import End
+from contract_lab.numerics.line_search import Stop
 from contract_lab.numerics.points import mixed_seed
+from contract_lab.numerics.spaces import SPREADS
 from contract_lab.solvers.matrix_free.deviations import find_deviation
 from contract_lab.solvers.matrix_free.principal import SAME_PEAK, PrincipalAt
-from contract_lab.solvers.matrix_free.space import SPREADS
 
 
 class Equilibrium(NamedTuple):
@@ -26,7 +26,7 @@ def other_equilibria(at: PrincipalAt) -> list[Equilibrium]:
     seen, found = [at.a], []
     for start in in_time((space.corner(-1), space.corner(1), *randoms)):
         profile, end, _ = stage.agent.respond(start, at.contract, lane.settings.tolerance / 100)
-        if end != End.STATIONARY or min(space.distance(a, profile.x) for a in seen) <= SAME_PEAK:
+        if end != Stop.STATIONARY or min(space.distance(a, profile.x) for a in seen) <= SAME_PEAK:
             continue
         seen.append(profile.x)
         deviation = find_deviation(stage, profile.x, at.contract, (), 0, 2)

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
 from contract_lab.core.errors import InputError
-from contract_lab.forms.claims import End
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.numerics.boxes import remoteness
+from contract_lab.numerics.line_search import Stop
+from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import FAR, NO_RELIEF, REMOTE, TINY, sum_rounding
+from contract_lab.numerics.vectors import dot, peak
 from contract_lab.solvers.matrix_free.principal import PrincipalAt
 from contract_lab.solvers.matrix_free.route import LargeProposal, has_players, threads_for
-from contract_lab.solvers.matrix_free.space import dot, peak, unblocked
 from contract_lab.solvers.matrix_free.statics import Sensitivity
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import TIE, Findings, Look
@@ -94,7 +95,7 @@ def _with_other_equilibria(findings: Findings, found: Measures) -> Findings:
     return dataclasses.replace(
         findings,
         certificate=certificate,
-        no_equilibrium=not others and at.agent_end == End.BUDGET,
+        no_equilibrium=not others and at.agent_stop == Stop.BUDGET,
         cause=_DEVIATION_BINDS if tempted else findings.cause,
     )
 
@@ -125,7 +126,7 @@ def _escapes(found: Measures) -> tuple[bool, bool]:
     out = peak(at.x / space.bounds.scale)
     if out >= FAR**0.5:  # the response to so large a contract proves nothing about the agent
         return False, out >= FAR or found.stationarity.distance > 0.1 or _is_saturated(found)
-    return at.stage.incentives and (found.deviation.runaway or at.agent_end == End.RUNAWAY), _is_saturated(found)
+    return at.stage.incentives and (found.deviation.runaway or at.agent_stop == Stop.RUNAWAY), _is_saturated(found)
 
 
 def _is_saturated(found: Measures) -> bool:

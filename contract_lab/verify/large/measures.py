@@ -11,7 +11,11 @@ from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
+from contract_lab.numerics.faces import Shape
+from contract_lab.numerics.line_search import Stop
+from contract_lab.numerics.spaces import SPREADS
 from contract_lab.numerics.tolerances import TINY
+from contract_lab.numerics.vectors import peak
 from contract_lab.solvers.matrix_free.agent import Deviation
 from contract_lab.solvers.matrix_free.curvature import COARSE, PROBES, Curvature, Metric, measure, shortfall
 from contract_lab.solvers.matrix_free.deviations import find_deviation
@@ -20,8 +24,6 @@ from contract_lab.solvers.matrix_free.local import STIFFNESS
 from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.route import LargeProposal, stage_of
 from contract_lab.solvers.matrix_free.runs import gain_slack
-from contract_lab.solvers.matrix_free.space import SPREADS, peak
-from contract_lab.solvers.matrix_free.systems import Shape
 from contract_lab.verify.findings import Look
 from contract_lab.verify.large.challenges import gain_from_release, value_at_indifference, value_at_tie
 from contract_lab.verify.large.stationarity import Stationarity, measure_stationarity
@@ -106,7 +108,7 @@ def _peak(at: PrincipalAt, claimed: Tensor) -> Peak:
         return Peak(math.nan, Shape(True, False, math.nan, claimed), 0.0)
     face, pull = response.face, at.pull()
     distance = space.distance(claimed, at.a)
-    if at.agent_end != End.STATIONARY:
+    if at.agent_stop != Stop.STATIONARY:
         distance += peak(face.newton_step(COARSE).x / space.size_at(at.a))
     terms = torch.maximum(at.in_a.norm(), (pull - at.in_a).norm())
     return Peak(distance, face.shape(), float(face.unbalanced(adjoint, pull).norm() / (terms + TINY)))

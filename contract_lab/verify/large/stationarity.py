@@ -8,12 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.numerics.faces import Face, Shape
+from contract_lab.numerics.krylov import UNEVEN, Krylov
+from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import TINY
-from contract_lab.solvers.matrix_free.curvature import COARSE, FINE, FINEST_RESIDUAL, Curvature, Metric, NewtonPoint
+from contract_lab.numerics.vectors import dot, peak, probe
+from contract_lab.solvers.matrix_free.curvature import COARSE, FINE, PRINCIPAL_RESIDUAL, Curvature, Metric, NewtonPoint
 from contract_lab.solvers.matrix_free.principal import PrincipalAt
 from contract_lab.solvers.matrix_free.runs import CREEP, action_stakes
-from contract_lab.solvers.matrix_free.space import dot, peak, probe, unblocked
-from contract_lab.solvers.matrix_free.systems import UNEVEN, Face, Krylov, Shape
 from contract_lab.solvers.matrix_free.wide import continued
 
 QUICK_STEPS = 16  # CG that solves a random system in these has met no curvature that coarse products could hide
@@ -80,7 +82,7 @@ def _krylov(at: PrincipalAt, metric: Metric, steps: int, damping: float = 0.0) -
     scaling = 1 / (metric.root**-2 + damping / at.stage.choice.size_at(at.x) ** 2)
     uneven = at.stage.choice.projection is None and peak(scaling) > UNEVEN * float(scaling.min())
     steps = min(steps, at.stage.lane.settings.cg_steps, WIDE_STEPS if at.stage.lane.is_wide else steps)
-    return Krylov(steps, FINEST_RESIDUAL, scaling if uneven else None)
+    return Krylov(steps, PRINCIPAL_RESIDUAL, scaling if uneven else None)
 
 
 def _examined_face(at: PrincipalAt, metric: Metric, idle: Tensor | None) -> tuple[Face, Shape, float]:

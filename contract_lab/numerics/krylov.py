@@ -1,25 +1,24 @@
-"""Newton's systems: conjugate gradients that grow stronger when they must, on the free face of a space."""
+"""Linear systems known only by their products: CG that grows stronger when it must, and GMRES."""
 
 from __future__ import annotations
 
 import collections
-import functools
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Tensor
 
-from contract_lab.kernels.fused.operators import Operator, Solved
 from contract_lab.numerics.batched import eigh
+from contract_lab.numerics.cg import Operator, Solved
 from contract_lab.numerics.tolerances import TINY
-from contract_lab.solvers.implicit import Map, ProjectedFace
-from contract_lab.solvers.matrix_free.space import Space, dot, peak, probe, unblocked
+from contract_lab.numerics.vectors import Map, dot, peak, probe
 
 PLAIN_STEPS = 50  # after these, a preconditioner is worth what it costs
 STALE_STEPS = 15  # and after these, one that was made for an earlier system is made again
 UNEVEN = 100.0  # ratio of rows' norms beyond what a few noisy probes could show by chance
 WRITTEN_OUT = 256  # most unknowns of a system that is factored when CG fails on it
 SMALLEST_RESIDUAL = 1e-14  # that float64 lets CG reach
+RESTART = 40  # directions that GMRES keeps in memory
 NIL = 1e-13  # share of the largest curvature that is only rounding
 
 
@@ -96,80 +95,19 @@ def _inverse_row_norms(operator: Operator, like: Tensor) -> Tensor | None:
     return top / norms if top > UNEVEN * float(norms.min()) else None
 
 
-class Shape(NamedTuple):
-    """What CG on a random right-hand side shows of a function's curvature on a face."""
+def gmres(product: Map, rhs: Tensor, steps: int, relative: float, start: Tensor | None = None) -> Tensor:
+    """Solve product(x) = rhs, which need not be symmetric, to a `relative` residual."""
+    from scipy.sparse import linalg
 
-    definite: bool  # it curves down in every direction
-    indefinite: bool  # it clearly curves up in one
-    curvature: float  # along `weakest`; NaN if the face has no directions
-    weakest: Tensor
+    def apply(vector: object) -> object:
+        return product(torch.as_tensor(vector, device=rhs.device).reshape(len(rhs))).cpu().numpy()
 
-
-class Face:
-    """The directions that a box leaves free at a point. `operator` is minus the Hessian on them."""
-
-    UPWARD = 1e-7  # share of the typical curvature that counts as curving up
-
-    def __init__(self, operator: Operator, krylov: Krylov, free: Tensor, uphill: Tensor) -> None:
-        self.operator, self.krylov, self.free = operator, krylov, free
-        self.uphill = uphill  # the gradient's free part
-
-    def tangent(self, vector: Tensor) -> Tensor:
-        return vector * self.free
-
-    def solve(self, rhs: Tensor, accuracy: float) -> Solved:
-        return self.krylov.solve(self.operator, self.tangent(rhs), accuracy)
-
-    def newton_step(self, accuracy: float) -> Solved:
-        return self.krylov.solve(self.operator, self.uphill, accuracy)
-
-    def unbalanced(self, x: Tensor, rest: Tensor) -> Tensor:
-        """The residual of x = solve(rhs), given rest = rhs + H x."""
-        return self.tangent(rest)
-
-    def shape(self) -> Shape:
-        """A random vector has a part of about size^-1/2 along any flat direction, which CG cannot remove."""
-        rhs = self.tangent(probe(self.uphill, 7))
-        if float(rhs.norm()) < self.UPWARD:
-            return Shape(True, False, torch.nan, rhs)
-        goal = 1e-2 / len(rhs) ** 0.5
-        solved = self.solve(rhs, goal)
-        weakest = solved.direction if solved.indefinite else solved.x
-        weakest = weakest / (weakest.norm() + TINY)
-        solves = solved.residual <= goal and not solved.indefinite
-        curvature = -dot(rhs, weakest) / float(solved.x.norm()) if solves else -dot(weakest, self.operator(weakest))
-        typical = float(self.operator(rhs).norm() / rhs.norm())
-        return Shape(solves and curvature < -10 * NIL * typical, curvature > self.UPWARD * typical, curvature, weakest)
-
-
-class CurvedFace(Face):
-    """The same for a set given by its projection, whose boundary adds its own curvature."""
-
-    def __init__(self, space: Space, x: Tensor, gradient: Tensor, curve: Map, krylov: Krylov) -> None:
-        self.curve, self.local = curve, ProjectedFace(space.project, x, gradient, curve, space.size_at(x))
-        operator = Operator(functools.partial(self.local.operator, curve=curve))
-        super().__init__(operator, krylov, torch.ones_like(x), self.local.drift / self.local.tau)
-
-    def tangent(self, vector: Tensor) -> Tensor:
-        return self.local.tangent(vector)
-
-    def solve(self, rhs: Tensor, accuracy: float) -> Solved:
-        solved = super().solve(rhs, accuracy)
-        return solved._replace(x=self.tangent(solved.x), direction=self.tangent(solved.direction))
-
-    def unbalanced(self, x: Tensor, rest: Tensor) -> Tensor:
-        return self.tangent(rest + x / self.local.tau) - x / self.local.tau
-
-    def newton_step(self, accuracy: float) -> Solved:
-        """The semi-smooth Newton step towards x = project(x + tau gradient)."""
-        solved = self.solve(self.uphill + self.curve(self.local.drift), accuracy)
-        return solved._replace(x=solved.x + self.local.drift)
-
-
-def face_of(space: Space, x: Tensor, gradient: Tensor, curve: Map, krylov: Krylov, moving: Tensor | None) -> Face:
-    """`curve` is the Hessian's product. Of a box, only the `moving` entries count, if they are given."""
-    if space.projection is not None:
-        return CurvedFace(space, x, gradient, curve, krylov)
-    free = unblocked(x, gradient, space.bounds.lower, space.bounds.upper)
-    free = (free if moving is None else free & moving).to(x)
-    return Face(Operator(lambda vector: -free * curve(free * vector)), krylov, free, gradient * free)
+    found, _ = linalg.gmres(
+        linalg.LinearOperator((len(rhs), len(rhs)), apply, dtype=float),
+        rhs.nan_to_num(0, 0, 0).cpu().numpy(),
+        None if start is None else start.cpu().numpy(),
+        rtol=max(relative, 100 * SMALLEST_RESIDUAL),
+        restart=RESTART,
+        maxiter=math.ceil(steps / RESTART),
+    )
+    return torch.as_tensor(found, device=rhs.device)

@@ -1,4 +1,8 @@
-"""Quadratic programs with few rows, solved in their multipliers."""
+"""Quadratic programs with few rows and any number of variables, solved in their multipliers.
+
+`qp.py` factors a matrix in all the variables, and an interior-point method stops at a gap that hides every variable
+of little weight. Here each variable has a closed form, so it is exact however small its curvature.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 RIDGE = 1e-12  # on the rows' Gram matrix, which rows that repeat each other make singular
-NEWTON_STEPS, HALVINGS = 30, 60
+DUAL_STEPS, HALVINGS = 30, 60
 SWEEPS = 20  # each leaves about two thirds of the error of a wage interpolated between knots
 SWEPT = 1e-3  # change in the step, relative to itself, that ends them
-SETTLED = 1e-13  # relative change in the multipliers
+DUAL_SETTLED = 1e-13  # relative change in the multipliers
 
 
 def complementary(gram: np.ndarray, rows: np.ndarray, equal: np.ndarray) -> np.ndarray:
@@ -58,13 +62,13 @@ class DiagonalProgram(NamedTuple):
     def solve(self, near: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The step and the new multipliers, by Newton's method on the dual, which is convex and piecewise quadratic."""
         y = self.multipliers if near is None else near
-        for _ in range(NEWTON_STEPS if len(y) else 0):
+        for _ in range(DUAL_STEPS if len(y) else 0):
             step = self._step(y)
             free = self.jacobian * ((step > self.least) & (step < self.most))
             gram = (free / self.curvature) @ free.T + np.diag(1 / self.penalties)
             change = complementary(gram, self._dual_slope(y) - gram @ y, self.equal) - y
             y = y + self._best_share(y, change) * change
-            if (np.abs(change) <= SETTLED * np.abs(y)).all():
+            if (np.abs(change) <= DUAL_SETTLED * np.abs(y)).all():
                 break
         return self._step(y), y
 

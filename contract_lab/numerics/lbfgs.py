@@ -1,4 +1,4 @@
-"""The principal's usual step: projected L-BFGS, with the solves inside each hypergradient no tighter than it needs."""
+"""Projected L-BFGS, for a function whose gradient comes from solves that need be no tighter than the step."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
-from contract_lab.forms.claims import End
+from contract_lab.numerics.line_search import Climb, Point, Stop, capped, line_search
+from contract_lab.numerics.spaces import Space, unblocked
 from contract_lab.numerics.tolerances import TINY
-from contract_lab.solvers.matrix_free.ascent import Climb, Point, capped, line_search
-from contract_lab.solvers.matrix_free.space import Space, dot, peak, unblocked
+from contract_lab.numerics.vectors import dot, peak
 
-MEMORY_ENTRIES, FEWEST_PAIRS, MOST_PAIRS = 2**17, 4, 200  # the pairs' algebra should cost less than a hypergradient
+MEMORY_ENTRIES, FEWEST_PAIRS, MOST_PAIRS = 2**17, 4, 200  # the pairs' algebra should cost less than a gradient
 FIRST_STEP = 0.25  # in sizes, while no curvature is known
-INEXACT = 3e-3  # error allowed in a hypergradient's solves, as a share of the step that led to it
+INEXACT = 3e-3  # error allowed in a gradient's solves, as a share of the step that led to it
 DAMPED = 0.05  # a pair is softened if it raises the curvature along it by more than the inverse of this
 CURVED = 1e-8  # least cosine between a step and its change of slope for the pair to be kept
 
@@ -99,24 +99,24 @@ def quasi_newton_climb(
     """Climb until the next step is shorter than `goal` sizes, `on_step` asks to stop, or the time is up."""
     for step in range(steps):
         free, direction, length = _plan(space, at, memory)
-        if at.accuracy > max(length, goal) / 4:  # the step may be made of the hypergradient's error
+        if at.accuracy > max(length, goal) / 4:  # the step may be made of the gradient's error
             at = at.moved(at.x, INEXACT * max(length, goal))
             free, direction, length = _plan(space, at, memory)
         if not math.isfinite(at.value + length):
-            return Climb(at, End.NON_FINITE, step)
+            return Climb(at, Stop.NON_FINITE, step)
         if length <= goal:
-            return Climb(at, End.STATIONARY, step)
+            return Climb(at, Stop.STATIONARY, step)
         there = line_search(space, at, direction, INEXACT * min(length, 1.0))
         if there is None:
-            return Climb(at, End.STALLED, step)
+            return Climb(at, Stop.STALLED, step)
         fall = at.gradient - there.gradient
         memory.add(there.x - at.x, fall if free is None else fall.mul_(free))
         at = there
         if length > 0.1 and space.is_far(at.x):
-            return Climb(at, End.RUNAWAY, step + 1)
+            return Climb(at, Stop.RUNAWAY, step + 1)
         if on_step(at) or out_of_time():
-            return Climb(at, End.BUDGET, step + 1)
-    return Climb(at, End.BUDGET, steps)
+            return Climb(at, Stop.BUDGET, step + 1)
+    return Climb(at, Stop.BUDGET, steps)
 
 
 def _plan(space: Space, at: Point, memory: Memory) -> tuple[Tensor | None, Tensor, float]:

@@ -1,4 +1,4 @@
-"""The set in which one lane's action or contract lives, as flat vectors."""
+"""The set in which a flat vector lives: a box, or the image of a projection."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from torch import Tensor
 
 from contract_lab.numerics.boxes import Bounds, typical_point
 from contract_lab.numerics.tolerances import FAR
+from contract_lab.numerics.vectors import peak
 
 SPREADS = (1.0, 4.0, 0.25)  # in scales: random points on an open side take these in turn
-KEPT_PROBE = 2**16  # entries of the longest probe that is kept for the next use
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,7 @@ class Space:
 
     def joined(self, other: Space) -> Space:
         """The space of this one's entries followed by the other's."""
-        ours, theirs, n = self.bounds, other.bounds, len(self.bounds.lower)
-        pairs = (ours.lower, theirs.lower), (ours.upper, theirs.upper), (ours.scale, theirs.scale)
-        bounds = Bounds(*map(torch.cat, (*pairs, (ours.centre, theirs.centre))))
+        bounds, n = self.bounds[None].beside(other.bounds[None])[0], len(self.bounds.lower)
         if self.projection is None and other.projection is None:
             return Space(bounds)
         return Space(bounds, lambda x: torch.cat([self.project(x[:n]), other.project(x[n:])]))
@@ -96,27 +94,3 @@ class Space:
 def unblocked(x: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Entries that no bound holds in place."""
     return ((x > lower) | (gradient > 0)) & ((x < upper) | (gradient < 0))
-
-
-def peak(x: Tensor) -> float:
-    """The largest magnitude, NaN if there is one, and 0 of nothing."""
-    if not x.numel():
-        return 0.0
-    least, most = torch.aminmax(x)
-    return max(float(most), -float(least))
-
-
-def dot(x: Tensor, y: Tensor) -> float:
-    return float(torch.dot(x, y))
-
-
-def probe(like: Tensor, index: int) -> Tensor:
-    """A fixed vector of random signs. Its magnitudes lie around 1 and differ, so that no two entries cancel."""
-    size = like.shape[0]
-    return (_probe if size <= KEPT_PROBE else _probe.__wrapped__)(size, index).to(like)
-
-
-@functools.lru_cache(maxsize=32)
-def _probe(size: int, index: int) -> Tensor:
-    unit = torch.rand(size, generator=torch.Generator().manual_seed(index), dtype=torch.float32, device="cpu")
-    return unit.sub_(0.5).add_(unit.sign(), alpha=0.75)
