@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,6 +17,7 @@ from contract_lab.core.game import Game
 from contract_lab.core.modes import IN_FLOAT64, entry_point, finding_promotions, promotions
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
+from contract_lab.core.progress import showing_progress
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.resources import COLLECTOR_PAUSED, check_device, check_memory
 from contract_lab.core.settings import Integration, Newton, Paper, Solver, check_pairing
@@ -95,10 +97,13 @@ def solve_many(
     if len(seeds) != len(stated):
         raise InputError("seed", seed, f"give one seed, or {len(stated)}.")
     solved: dict[int, Solution] = {}
-    for group in groups:
-        check_memory(stated[group[0]], len(group))
-        batch = _batch([stated[i] for i in group], [int(seeds[i]) for i in group], device)
-        solved.update(zip(group, _solve_despite_errors(batch, settings, crn, monitor or Monitor()), strict=True))
+    # One batch describes its own progress. Many quick ones would each stay silent.
+    several = showing_progress(lambda: f"Contract Lab is solving: {len(solved)} of {len(stated)} done")
+    with several if len(groups) > 1 else contextlib.nullcontext():
+        for group in groups:
+            check_memory(stated[group[0]], len(group))
+            batch = _batch([stated[i] for i in group], [int(seeds[i]) for i in group], device)
+            solved.update(zip(group, _solve_despite_errors(batch, settings, crn, monitor or Monitor()), strict=True))
     errors = [solution.error for solution in solved.values() if solution.error is not None]
     if errors and len(errors) == len(solved):  # the fault is then the model's, and not a point's
         raise errors[0]

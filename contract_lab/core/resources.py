@@ -14,7 +14,6 @@ from pathlib import Path
 import torch
 
 from contract_lab.core.errors import InputError
-from contract_lab.core.modes import IN_FLOAT64
 from contract_lab.core.problem import Problem
 from contract_lab.core.process import SharedSetting, WhileAlone
 from contract_lab.core.settings import MAX_DIMENSION, Integration
@@ -22,7 +21,6 @@ from contract_lab.core.settings import MAX_DIMENSION, Integration
 BYTES_PER_VARIABLE = 800  # working vectors of the matrix-free solver, for one entry of a or t
 BYTES_PER_STORED = 200  # the box, the solution and its history, for one entry in one lane
 BYTES_PER_DRAW = 400  # autograd's temporaries, for one entry of one sample
-TORCH_DEFAULTS = IN_FLOAT64  # as the rules of integration name it
 
 
 def available_memory() -> int:

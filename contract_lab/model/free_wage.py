@@ -13,9 +13,9 @@ from torch import distributions as D
 from contract_lab.core.domains import Choices
 from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Function, Params, call
+from contract_lab.model.branching import map_by_action, map_by_path
 from contract_lab.model.expectations import Model, as_vector, map_rows, noise_law
 from contract_lab.model.precision import model_context
-from contract_lab.model.rewrites import Mapped
 from contract_lab.noise.applied_laws import has_density
 from contract_lab.noise.counts import log_density
 from contract_lab.noise.laws import support_of
@@ -110,15 +110,18 @@ class FreeWage:
             return as_vector(call(function, (*self.model.shaped(a, w), x), self.params))
 
         def row(a: Tensor, w: Tensor) -> Tensor:
-            try:
-                return map_rows(functools.partial(one, a), self.model.maps_nodes, w, x)
-            except RuntimeError:
-                if self.model.maps_points:
-                    raise
-            # Python reads the action or the wage, and only here does it show which.
-            return map_rows(functools.partial(one, a), Mapped.BY_LOOP, w, x)
+            """Of wages [..., outcomes]. Where Python reads the action or the wage, they may still be batched."""
+            over_wages = map_rows if self.model.maps_points else map_by_path
+            outcomes = x if w.ndim == 1 else torch.cat([x] * len(w))
+            found = over_wages(functools.partial(one, a), self.model.maps_nodes, w.flatten(), outcomes)
+            return found if w.ndim == 1 else found.unflatten(0, w.shape)
 
-        return self._map(lambda a: row(a, w), a) if w.ndim == 1 else self._map(row, a, w)
+        if w.ndim == 1:
+            return self._map(lambda a: row(a, w), a)
+        if self.model.maps_points or a.requires_grad:
+            return self._map(row, a, w)
+        with model_context(self.model.batch.device):
+            return map_by_action(row, a, w)
 
     def principal(self, a: Tensor, w: Tensor, x: Tensor) -> Tensor:
         return self.values(self.problem.principal, a, w, x)[..., 0]

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from contract_lab.core.resources import TORCH_DEFAULTS
+from contract_lab.core.modes import IN_FLOAT64
 from contract_lab.noise import counts
 from contract_lab.noise.branches import block_shape
 from contract_lab.noise.families import Standard, sampled_family
@@ -70,7 +70,7 @@ class ByFixedQuantile(Draw):
     gives_outcomes = True
 
     def table(self, u: Tensor) -> Tensor:
-        with TORCH_DEFAULTS, torch.no_grad():
+        with IN_FLOAT64, torch.no_grad():
             z = self.quantile(u).to(self.device).reshape(-1, *self.shape)
             with self.device:
                 return self.outcome(z).cpu().reshape(u.shape)

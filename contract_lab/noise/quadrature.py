@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from contract_lab.core.resources import TORCH_DEFAULTS
+from contract_lab.core.modes import IN_FLOAT64
 from contract_lab.core.settings import Integration
 from contract_lab.noise.axes import Axis, CountAxis, Fineness, PanelAxis, TabledAxis
 from contract_lab.noise.branches import Branch, branches_of
@@ -124,7 +124,7 @@ class Quadrature(Rule):
 
     def _axis_tables(self, level: int) -> list[list[Tensor]]:
         depth = self.level + level + self.apart
-        with TORCH_DEFAULTS, self.device:
+        with IN_FLOAT64, self.device:
             return [product.tables(self.crn.nodes, depth, self.apart, self.rough) for product in self.products]
 
     def nodes(self, level: int = 0, seed: int = 0, stream: int = 0) -> Tensor:

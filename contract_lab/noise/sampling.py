@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.resources import TORCH_DEFAULTS
+from contract_lab.core.modes import IN_FLOAT64
 from contract_lab.core.settings import MAX_SAMPLES, Integration
 from contract_lab.noise.axes import Fineness, PanelAxis
 from contract_lab.noise.branches import Branch, branches_of, is_continuous
@@ -214,7 +214,7 @@ class Sampling(Rule):
         table, inner = parts[0] if len(parts) == 1 else torch.cat(parts, -1), self.plans[0].inner
         if inner is None:
             return table
-        with TORCH_DEFAULTS, self.device:
+        with IN_FLOAT64, self.device:
             along = inner[1].table(
                 Fineness(self.crn.nodes, 3, depth + self.level, budget=1 if self.rough else torch.inf)
             )

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch import distributions as D
 
 from contract_lab.core.errors import InputError
-from contract_lab.core.resources import TORCH_DEFAULTS, check_sample_memory
+from contract_lab.core.modes import IN_FLOAT64
+from contract_lab.core.resources import check_sample_memory
 from contract_lab.core.settings import Integration
 from contract_lab.noise import axes, draws
 from contract_lab.noise.applied_laws import Empirical, has_density
@@ -38,7 +39,7 @@ MAX_DRAWN_WINDOW = 512  # counts among which a draw picks
 
 
 def choose_sampling(probes: Probes, parts: list[BranchProbes], crn: Integration, tuned: bool) -> Sampling:
-    with TORCH_DEFAULTS, probes.device, torch.no_grad():
+    with IN_FLOAT64, probes.device, torch.no_grad():
         by_density = _takes_score_form(probes, parts, crn, tuned)
         plans = tuple(_plan(part, tuned, by_density, alone=len(parts) == 1) for part in parts)
     by_mass = any(isinstance(draw, draws.ByMass) for plan in plans for draw in plan.draws)
@@ -59,7 +60,7 @@ def choose_sampling(probes: Probes, parts: list[BranchProbes], crn: Integration,
 def _importance(rule: Sampling, probes: Probes) -> Importance | None:
     """Where to put more draws, from how the utilities vary with each uniform at the probes."""
     plain = replace(rule, score=False, rough=True)
-    with TORCH_DEFAULTS, torch.no_grad():
+    with IN_FLOAT64, torch.no_grad():
         u = rays(rule.dimension)
         nodes = plain.table(u).to(probes.device)
         with probes.device:

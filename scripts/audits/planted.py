@@ -18,6 +18,7 @@ from audits.findings import WRONG, Finding
 BEATEN = "BEATEN"  # Converged by a search, which the witness beats.
 UNPROVED = "UNPROVED"  # Nothing was planted, and yet there is no proof.
 MARGIN = 1e-7  # Of u1, by which the witness must be ahead.
+SOLVER = cl.Newton(gap=1e-3, time_limit=20)  # A model that Python reads runs one wage at a time.
 TARGET = 0.5  # Under a continuous action, which is the chance of success.
 
 # Each utility, on a tensor or an array, and its inverse.
@@ -147,14 +148,14 @@ def check_planted(draw: int, seed: int = 0) -> Finding:
     plant = model.plant
     name = f"{model.kind}, {model.utility}, {plant.shape} for the {plant.side}, radius {plant.radius:.0e}"
     try:
-        solution = cl.solve(stated(model), raise_on_failure=False)
+        solution = cl.solve(stated(model), SOLVER, raise_on_failure=False)
     except cl.InputError as error:
         return Finding(draw, name, "refused", str(error))
     found, certificate = witness(model), solution.certificate
     least, proved = found - MARGIN * abs(found), certificate.evidence == "proof"
     detail = f"u1 = {solution.u1:.6g} and the bound {certificate.upper_bound:.6g}, against {found:.6g}"
     # A repeated answer is proved only to within its gap, so there the bound alone is the claim.
-    short = solution.u1 + (model.kind == "repeated") * cl.Newton().gap * abs(found) < least
+    short = solution.u1 + (model.kind == "repeated") * SOLVER.gap * abs(found) < least
     if certificate.upper_bound < least or (proved and (short or solution.status not in ("converged", "infeasible"))):
         return Finding(draw, name, WRONG, detail)
     if solution.converged and (short or (plant.shape == "none" and not proved)):

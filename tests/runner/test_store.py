@@ -34,10 +34,14 @@ def solved(monkeypatch):
     return sizes
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "stop"),
-    [("newton", signal.SIGKILL), ("newton", signal.SIGINT), ("paper", signal.SIGKILL), ("paper", signal.SIGTERM)],
+    [
+        ("newton", signal.SIGKILL),
+        ("paper", signal.SIGKILL),
+        pytest.param("newton", signal.SIGINT, marks=pytest.mark.slow),
+        pytest.param("paper", signal.SIGTERM, marks=pytest.mark.slow),
+    ],
 )
 def test_a_killed_sweep_resumes_to_the_same_numbers(cli, solved, monkeypatch, solver, stop):
     def has_progress():

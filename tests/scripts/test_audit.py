@@ -5,7 +5,10 @@ import pytest
 from helpers import slow
 
 from audit import check_game, check_model, check_tails
+from audits.findings import WRONG
 from audits.games import draw_game, largest_gain
+from audits.planted import UNPROVED, check_planted, witness
+from audits.planted import draw_model as draw_planted
 
 
 @pytest.mark.parametrize(
@@ -32,3 +35,14 @@ def test_the_scan_sees_a_deviation():
     drawn = draw_game(np.random.default_rng(0))
     a, t = np.full(drawn.game.action_box.shape, 3.9), np.ones(drawn.game.contract_box.shape)
     assert largest_gain(drawn, a, t) > 1
+
+
+@pytest.mark.parametrize("draw", [0, 1, 2, 3, 5, 7, 8, 12, 14, 15, *slow(4, 9, 10, 11, 17, 18, 19)])
+def test_no_bound_lies_below_the_witness_of_a_planted_model(draw):
+    finding = check_planted(draw)
+    assert finding.outcome not in (WRONG, UNPROVED), finding
+
+
+def test_the_witness_sees_a_planted_band():
+    model = draw_planted(np.random.default_rng([0, 2]))
+    assert witness(model) > 2 * witness(model._replace(plant=model.plant._replace(shape="none")))

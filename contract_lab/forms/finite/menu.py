@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import functools
 from collections.abc import Callable
@@ -14,10 +13,13 @@ from torch import Tensor
 
 from contract_lab.core.domains import Choices
 from contract_lab.core.problem import Constraint, Params, arguments, call
+from contract_lab.model.branching import map_by_action, map_by_path
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model, as_vector, map_rows
 from contract_lab.model.free_wage import LEAST_CHANCE, FreeWage, refusal
 from contract_lab.model.outcome_grids import Outcomes
 from contract_lab.model.precision import model_context
+from contract_lab.model.rewrites import Mapped
+from contract_lab.numerics.autograd import jacobian, slope
 from contract_lab.numerics.boxes import Bounds
 
 NOBODY = -1  # in place of another action, in a row that is no deviation
@@ -145,6 +147,13 @@ class Menu:
         values = self.table(t[None])[0]
         return values[rows.action, PRINCIPAL] + y @ rows.spare(values), values[rows.action, PRINCIPAL]
 
+    @torch.enable_grad()
+    def hessian(self, rows: Requirements, t: Tensor, y: Tensor, of_u1: float = 1.0) -> Tensor:
+        """[m, m] of the Lagrangian in which u1 has this weight."""
+        point = t.detach().requires_grad_()
+        value, u1 = self.lagrangian(rows, point, y)
+        return jacobian(slope(value + (of_u1 - 1) * u1, point, create_graph=True), point)
+
     def inside(self, t: Tensor) -> Tensor:
         """The same contracts, with each entry that is on a bound moved a hair off it."""
         bounds = self.bounds
@@ -220,12 +229,13 @@ class Menu:
     def _over_points(self, function: Callable[[Tensor, Tensor], Tensor], actions: Tensor, t: Tensor) -> Tensor:
         """`function(a, t)` at each point. Where Python reads the action, as in costs[a] of a list, an action's
         contracts may still be batched."""
-        if not self.model.maps_points and len(t) > 2 * len(self.actions):
-            with contextlib.suppress(RuntimeError):
-                places = [(actions == action).nonzero()[:, 0] for action in actions.unique()]
-                found = [torch.vmap(functools.partial(function, self.actions[actions[x[0]]]))(t[x]) for x in places]
-                return torch.cat(found)[torch.cat(places).argsort()]
-        return map_rows(function, self.model.maps_points, self.actions[actions], t)
+        if self.model.maps_points or len(t) <= 2 * len(self.actions):
+            return map_rows(function, self.model.maps_points, self.actions[actions], t)
+        return map_by_action(
+            lambda a, contracts: map_by_path(functools.partial(function, a), Mapped.DIRECTLY, contracts),
+            self.actions[actions],
+            t,
+        )
 
     @functools.cached_property
     def _model_in_expectation(self) -> Model:

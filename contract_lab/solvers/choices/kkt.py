@@ -5,12 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
-from contract_lab.numerics.autograd import jacobian, slope
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 
 FLAT = 1e-9  # curvature, relative to the slopes, below which the value counts as flat along a direction
@@ -21,11 +19,7 @@ class Step(NamedTuple):
 
     move: np.ndarray  # [m]
     y: np.ndarray  # [rows]
-    pressure: np.ndarray  # [m] on the bounds
     distance: float  # from stationarity, relative to the contract's size
-    stakes: float  # how much u1 and the rows' worth change over one size
-    peak: bool  # no direction that keeps those rows curves upwards
-    flat: np.ndarray  # [directions, m] along which u1 does not change
 
 
 def newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> Step:
@@ -37,7 +31,8 @@ def newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> Ste
     low, high = (t <= menu.bounds.lower).cpu().numpy(), (t >= menu.bounds.upper).cpu().numpy()
     free = ~((low & (pressure <= 0)) | (high & (pressure >= 0)))
     terms = (np.abs(gradient) + np.abs(y[tight]) @ np.abs(normals)) * size
-    hessian = _hessian(menu, rows.only(tight), t, y[tight])[free][:, free] * size[free] * size[free, None]
+    hessian = menu.hessian(rows.only(tight), menu.inside(t), t.new_tensor(y[tight])).cpu().numpy()
+    hessian = hessian[free][:, free] * size[free] * size[free, None]
     stakes = max(
         terms[free].max(initial=0.0),
         np.abs(hessian).max(initial=0.0),
@@ -52,29 +47,19 @@ def newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> Ste
         (pressure * size)[free] / stakes,
         np.nan_to_num(normals / lengths[:, None]),
     )
-    step, change, left, curvatures, directions = _stationary_point(
-        *program, np.where(lengths > TINY, spare / lengths, 0.0)
-    )
-    move, moved_y, flat = np.zeros_like(size), y.copy(), np.zeros((len(directions), len(size)))
-    move[free], flat[:, free] = step * size[free], directions * size[free]
+    step, change, left = _stationary_point(*program, np.where(lengths > TINY, spare / lengths, 0.0))
+    move, moved_y = np.zeros_like(size), y.copy()
+    move[free] = step * size[free]
     moved_y[tight] += np.where(lengths > TINY, change * stakes / lengths, 0.0)
     wrong_sign = (-moved_y[tight] * ~rows.equal[tight] * lengths / stakes).max(initial=0.0)
     distance = max(np.abs(step).max(initial=0.0), left, wrong_sign)
-    return Step(move, moved_y, pressure * ~free, distance, stakes, not (curvatures > 1e3 * FLAT).any(), flat)
-
-
-@torch.enable_grad()
-def _hessian(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> np.ndarray:
-    point = menu.inside(t).requires_grad_()
-    gradient = slope(menu.lagrangian(rows, point, t.new_tensor(y))[0], point, create_graph=True)
-    return jacobian(gradient, point).cpu().numpy()
+    return Step(move, moved_y, distance)
 
 
 def _stationary_point(
     hessian: np.ndarray, gradient: np.ndarray, normals: np.ndarray, spare: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float, np.ndarray, np.ndarray]:
-    """By the null-space method: the step, the multipliers' change, the slope left along flat directions, the
-    curvatures along the rows, and those flat directions."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """By the null-space method: the step, the multipliers' change, and the slope left along flat directions."""
     inverse = np.linalg.pinv(normals, rcond=FLAT)
     _, sizes, basis = np.linalg.svd(normals)
     along = basis[np.count_nonzero(sizes > FLAT * sizes.max(initial=0.0)) :]
@@ -83,4 +68,4 @@ def _stationary_point(
     slopes = along @ (gradient + hessian @ onto_rows)
     step = onto_rows + (slopes[~flat] / np.abs(curvatures[~flat])) @ along[~flat]
     change = -inverse.T @ (gradient + hessian @ step)
-    return step, change, float(np.abs(slopes[flat]).max(initial=0.0)), curvatures, along[flat]
+    return step, change, float(np.abs(slopes[flat]).max(initial=0.0))

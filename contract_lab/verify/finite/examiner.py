@@ -25,12 +25,12 @@ from contract_lab.model.free_wage import FreeWage
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.numerics.tolerances import ROUNDING, TINY
-from contract_lab.solvers.choices.kkt import newton_step
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.finite.bounds import Bound, dual_bounds
 from contract_lab.verify.finite.equilibria import with_other_profiles
 from contract_lab.verify.finite.statics import Sensitivity
+from contract_lab.verify.finite.stationarity import examine_locally
 from contract_lab.verify.grid_checks import allowed_on, mass_lost
 
 STRETCH = 0.01  # share of itself by which each entry is moved, to see how much of a value the contract accounts for
@@ -226,7 +226,7 @@ def _with_search(found: Findings, proposal: ChoicesProposal, menu: Menu, measure
     if attempt.outcome != Outcome.SOLVED or not found.finite:
         return _amended(found, evidence="search", searched=f"{settings.starts} local solves for each action")
     t = menu.actions.new_tensor(attempt.t)
-    step = newton_step(menu, measured.rows, t, attempt.y)
+    local = examine_locally(menu, measured.rows, t, attempt.y, found.allowed)
     claimed = [
         x.bound for action, x in proposal.attempts.items() if action != proposal.chosen and x.outcome == Outcome.SOLVED
     ]
@@ -237,11 +237,11 @@ def _with_search(found: Findings, proposal: ChoicesProposal, menu: Menu, measure
     if proposal.method != "search":
         searched = f"a {proposal.method} program for each action, on the sample"
     found = _amended(
-        dataclasses.replace(found, move=step.distance, unsettled=not step.peak),
-        principal_stationarity=step.distance,
+        dataclasses.replace(found, move=local.distance, unsettled=not local.peak),
+        principal_stationarity=local.distance,
         contract_gain=max(found.u1, *rivals) - found.u1 if rivals else math.nan,
-        identified=not len(step.flat),
-        flat_directions=step.flat.tolist(),
+        identified=not len(local.flat),
+        flat_directions=local.flat.tolist(),
         evidence="search" if settings.global_search else "local",
         searched=f"every deviation; {searched if settings.global_search else 'one start for each action'}",
     )

@@ -1,0 +1,68 @@
+"""The local test of a contract that a search found for one of finitely many actions."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from contract_lab.forms.finite.menu import Menu, Requirements
+from contract_lab.model.expectations import PRINCIPAL
+from contract_lab.numerics.batched import finite
+from contract_lab.numerics.tolerances import ROUNDING
+from contract_lab.verify.stationarity import LocalProgram, measure_curvatures, measure_stationarity
+
+STEEP = 1e3  # Times the slopes in the other entries, beyond which one on a bound would drown them.
+
+
+class LocalTest(NamedTuple):
+    distance: float  # From a stationary point, in sizes.
+    peak: bool  # No direction that keeps the active set curves upwards.
+    flat: Tensor  # [directions, m] along which u1 does not change.
+
+
+def examine_locally(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray, tolerance: float) -> LocalTest:
+    """On the rows that the solver's multipliers `y` say are active. Whether the others hold is measured apart."""
+    active = rows.equal | (y > 0)
+    program = _program(menu, rows.only(active), t)
+    on_bounds = (t <= menu.bounds.lower).double() - (t >= menu.bounds.upper).double()
+    found = measure_stationarity(program, torch.cat([on_bounds, t.new_tensor(y[active])])[None], tolerance)
+    directions, flat, upward = (x[0] for x in measure_curvatures(program, found))
+    return LocalTest(float(found.distance), not upward.any(), directions[flat] * program.size)
+
+
+def _program(menu: Menu, rows: Requirements, t: Tensor) -> LocalProgram:
+    point, bounds = menu.inside(t), menu.bounds
+    values, slopes = menu.slopes(point)
+    gradient, normals = slopes[rows.action, PRINCIPAL], t.new_tensor(rows.differences(slopes.cpu().numpy()))
+    u1, never = values[rows.action, PRINCIPAL], t.new_full((len(rows.column),), torch.inf)
+    parts = {
+        "value": u1,
+        "rounding": ROUNDING * (u1.abs() + finite(gradient * t).abs().sum()),
+        "gradient": gradient,
+        "hessian": menu.hessian(rows, point, torch.zeros_like(never)),
+        "rows": rows.spare(values),
+        "row_rounding": ROUNDING * (values[rows.action, rows.column].abs() + finite(normals * t).abs().sum(1)),
+        "row_gradients": normals,
+        "lower": torch.zeros_like(never),
+        "upper": never.masked_fill(torch.as_tensor(rows.equal), 0.0),
+        "to_lower": bounds.lower - t,
+        "to_upper": bounds.upper - t,
+        "size": _sizes(
+            bounds.size_at(t), (t <= bounds.lower) | (t >= bounds.upper), torch.cat([gradient[None], normals])
+        ),
+    }
+    return LocalProgram(
+        **{name: part[None] for name, part in parts.items()},
+        row_hessians=lambda y: menu.hessian(rows, point, y[0], of_u1=0.0)[None, None],
+    )
+
+
+def _sizes(size: Tensor, on_bound: Tensor, slopes: Tensor) -> Tensor:
+    """Shorter for an entry on a bound whose slopes [functions, m] are all but infinite there, as a root's are."""
+    changes = finite(slopes * size).abs()
+    usual = (changes * ~on_bound).amax(1, keepdim=True)
+    steepness = (changes / usual).masked_fill(usual == 0, 0.0).amax(0)
+    return torch.where(on_bound & (steepness > STEEP), size / steepness, size)
