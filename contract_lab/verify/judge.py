@@ -11,6 +11,7 @@ from contract_lab.core.certificate import Certificate
 from contract_lab.core.solution import RouteTaken, Solution
 from contract_lab.core.status import Status
 from contract_lab.forms.claims import Candidate, End, Proposal
+from contract_lab.forms.dense.claim import DenseProposal, SmallGameProposal
 from contract_lab.forms.finite.claim import ChoicesProposal
 from contract_lab.forms.repeated.claim import RepeatedProposal
 from contract_lab.forms.schedule import ScheduleProposal
@@ -18,8 +19,6 @@ from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.games import EACH_AGENT, GameModel
 from contract_lab.numerics.tolerances import NEGLIGIBLE
-from contract_lab.solvers.dense.route import DenseProposal
-from contract_lab.solvers.games.small import SmallGameProposal
 from contract_lab.solvers.matrix_free.route import LargeProposal
 from contract_lab.verify.causes import find_cause
 from contract_lab.verify.finite.examiner import examine_choices
@@ -31,7 +30,7 @@ from contract_lab.verify.repeated.examiner import examine_repeated
 from contract_lab.verify.schedule.examiner import examine_schedule
 from contract_lab.verify.second_opinion import Examiner, Opinion, examine_under_both_rules
 from contract_lab.verify.small.examiner import examine_small
-from contract_lab.verify.small_games import examine_small_game
+from contract_lab.verify.small.games import examine_small_game
 from contract_lab.verify.statics_check import GuardedStatics
 
 EXAMINERS: dict[type[Proposal], Examiner] = {

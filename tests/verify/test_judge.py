@@ -91,17 +91,17 @@ def test_a_rule_is_held_to_the_laws_own_moments():
 
 
 def plant_in_dense(monkeypatch, z, **more):
-    """The dense solver claims that z is stationary, and looks no further."""
+    """From every start, the dense solver's local method ends at z, and claims that it is stationary."""
 
-    def lying(task, lanes):
-        point = torch.tensor([z], dtype=torch.float64)
-        runs = dense.start_runs(task, lanes, point, point.new_full((1, 1, task.oracle.batch.n), torch.nan))
-        runs.end[:] = dense.End.STATIONARY
+    def lying(task, starts):
+        n, lanes, point = task.oracle.batch.n, starts.point.lanes[:1], torch.tensor([z], dtype=torch.float64)
+        runs = dense.start_runs(task, lanes, point, point.new_full((1, task.rivals, n), torch.nan))
+        runs.end[:], runs.u1[:] = dense.End.STATIONARY, task.oracle.values(lanes, point[:, :n], point[:, n:])[0, 0]
         for name, value in more.items():
             getattr(runs.point, name)[0, 0] = point.new_tensor(value)
-        return search.Field(runs, runs.end > 0), runs.u1 * torch.nan, runs.end < 0
+        return search.Pool(runs, runs.end > 0)
 
-    monkeypatch.setattr(dense, "search", lying)
+    monkeypatch.setattr(search, "solve_runs", lying)
 
 
 TWO_PEAKS = scalar_problem(lambda a, t: -t * t, lambda a, t: torch.exp(-9 * a * a) + 2 * torch.exp(-9 * (a - 5) ** 2))

@@ -9,12 +9,14 @@ Where his peak is strict the equations have no root, which the first steps of th
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from contract_lab.forms.dense.agent import ACTION_REACH, ascend, deviation_slack
+from contract_lab.forms.dense.expansion import FLAT_PEAK, NEAR_RIVAL
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics import clouds
@@ -23,9 +25,11 @@ from contract_lab.numerics.boxes import distance
 from contract_lab.numerics.points import sobol_points
 from contract_lab.numerics.roots import fit_roots
 from contract_lab.numerics.tolerances import ROUNDING, TINY
-from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Task
+from contract_lab.solvers.dense.challengers import clear_lead, winning_u1
 from contract_lab.solvers.dense.runs import by_lane
-from contract_lab.solvers.dense.trials import Trials, saturated, shortfalls
+from contract_lab.solvers.dense.starts import Standing, Starts
+from contract_lab.solvers.dense.task import Task
+from contract_lab.solvers.dense.trials import Trials, choose_starts, saturated, shortfalls
 
 LEVELLED = 6  # actions whose utilities a contract must make equal, and one more for each entry of the action
 STRETCH = 0.05  # sizes beside an action over which a flat is sought that does not cross the whole domain
@@ -43,6 +47,19 @@ class _Flats(NamedTuple):
     held: Tensor  # [k, n] the entries that run along it; the agent chooses the others
     actions: Tensor  # [k, points, n] which he must like equally
     t: Tensor  # [k, m]
+
+
+def on_flats(task: Task, standing: Standing) -> Iterator[Starts]:
+    """The best points at which a single agent is indifferent."""
+    if not task.agent_responds or task.oracle.model.players > 1:
+        return
+    even_half = standing.scanned.z[:, : standing.scanned.z.shape[1] // 2]
+    if (found := _find_indifference(task.roughly(), standing.lanes, standing.best.runs.point.z, even_half)) is None:
+        return
+    runs = choose_starts(task, *found)
+    to_beat = clear_lead(task, standing)[torch.searchsorted(standing.lanes, runs.point.lanes)]
+    # A step leaves a curved set of such contracts by a hair, after which a climb would run to the flat's end.
+    yield Starts(runs, winning_u1(task, runs.point.lanes, runs.point.z, to_beat), agent_climbs=False)
 
 
 def may_have_flats(oracle: Oracle, lanes: Tensor, t: Tensor) -> Tensor:
@@ -69,7 +86,7 @@ def _plainest(oracle: Oracle, lanes: Tensor) -> Tensor:
     return torch.stack([zero, torch.where(contract.lower.isfinite(), contract.lower, zero)], 1)
 
 
-def find_indifference(task: Task, lanes: Tensor, z: Tensor, scanned: Tensor) -> tuple[Tensor, Trials] | None:
+def _find_indifference(task: Task, lanes: Tensor, z: Tensor, scanned: Tensor) -> tuple[Tensor, Trials] | None:
     """The lanes that have flats, and points on those, scored; None if there are none.
 
     The fits start from the answers z [lanes, n + m], no pay, the least pay, and a few of `scanned` [lanes, k, n + m].

@@ -11,16 +11,17 @@ from torch import Tensor
 
 from contract_lab.core.clock import in_time
 from contract_lab.forms.claims import End
+from contract_lab.forms.dense.expansion import Expansion, expand, joint_bounds
+from contract_lab.forms.dense.sides import WALL_GAP, across_wall
 from contract_lab.numerics.batched import finite, gain_slack, largest, put, take, where_true
 from contract_lab.numerics.boxes import Bounds
 from contract_lab.numerics.tolerances import TINY
-from contract_lab.solvers.dense.expansion import Expansion, Point, Task, expand, joint_bounds
 from contract_lab.solvers.dense.local import improve
 from contract_lab.solvers.dense.runs import Runs, highest_in_lane
 from contract_lab.solvers.dense.step import plan_step
+from contract_lab.solvers.dense.task import Task
 
-GAP = 3e-10  # relative distance from a wall to its kink: beyond where a run stalls, and within every tolerance
-ROUNDS = 12
+WALL_ROUNDS = 12
 FRUITLESS = 4  # walls in a row that gain nothing, after which a stall is not put down to kinks
 CATCHING_UP = 1e-3  # share of its lag behind the lane's best run that a wall must win back, or it counts double
 LOOK_AHEAD = 1e-6  # radius of the step that shows which way a stalled run wants to go
@@ -36,7 +37,7 @@ def improve_along_kinks(task: Task, runs: Runs) -> Runs:
         return runs
     untried = walls[..., 0].isfinite()  # whose other side may be better
     stalled, fruitless = runs.end == End.STALLED, torch.zeros_like(runs.end)
-    for _ in in_time(range(ROUNDS)):
+    for _ in in_time(range(WALL_ROUNDS)):
         walls[(runs.multipliers[:, -walls.shape[1] :] == 0) & ~stalled[:, None]] = torch.nan
         untried &= walls[..., 0].isfinite()
         raised = _raise_walls(task, runs, where_true(stalled))
@@ -75,8 +76,8 @@ def _raise_walls(task: Task, runs: Runs, stalled: Tensor) -> Tensor:
     # It replaces a wall on the same kink, or else takes an empty place.
     overlap = (point.walls[..., :-1] * (at.size * normal)[:, None]).sum(2).abs()
     fitness, place = torch.where(overlap > SAME_KINK, 2.0, overlap.isnan().to(overlap)).max(1)
-    point.walls[index, place] = torch.cat([weights, -(weights * point.z).sum(1, keepdim=True) - GAP], 1)
-    point.z.copy_(bounds.clamp(point.z + GAP * normal * at.size))
+    point.walls[index, place] = torch.cat([weights, -(weights * point.z).sum(1, keepdim=True) - WALL_GAP], 1)
+    point.z.copy_(bounds.clamp(point.z + WALL_GAP * normal * at.size))
     found = (strength > LEAST_JUMP) & (fitness > 0)
     put(runs.point, stalled[found], take(point, found))
     return stalled[found]
@@ -89,21 +90,10 @@ def _jump_ahead(task: Task, at: Expansion, bounds: Bounds, multipliers: Tensor) 
     ahead = step.move / (largest(step.move)[:, None] + TINY)
     slopes = []
     for sign in (1, -1):
-        side = expand(task, point._replace(z=bounds.clamp(point.z + sign * GAP * ahead * at.size)))
+        side = expand(task, point._replace(z=bounds.clamp(point.z + sign * WALL_GAP * ahead * at.size)))
         slopes.append(torch.cat([side.u1.gradient[:, None], side.rows.gradient], 1) * at.size[:, None])
     jumps = finite((slopes[0] - slopes[1]) / torch.cat([step.worth[:, None], step.row_scale], 1)[..., None])
     jumps[:, 1 + task.oracle.batch.n] = 0  # the curvature row's gradient is a finite difference
     strength, row = largest(jumps).max(1)
     normal = jumps[torch.arange(len(row), device=row.device), row]
     return normal / (normal.norm(dim=1, keepdim=True) + TINY) * -(normal * ahead).sum(1, keepdim=True).sign(), strength
-
-
-def across_wall(task: Task, point: Point, place: Tensor) -> Point:
-    """Just over the kink at the wall in each run's `place`, with that wall turned round."""
-    run, bounds, walls = torch.arange(len(place), device=place.device), joint_bounds(task, point), point.walls.clone()
-    wall = walls[run, place]
-    along = wall[:, :-1] * bounds.size_at(point.z) ** 2 * (bounds.lower < bounds.upper)
-    along = along / ((along * wall[:, :-1]).sum(1, keepdim=True) + TINY)
-    wall[:, -1] += 2 * GAP
-    walls[run, place] = -wall
-    return point._replace(z=bounds.clamp(point.z - 2 * GAP * along), walls=walls)

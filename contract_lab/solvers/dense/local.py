@@ -11,22 +11,15 @@ from torch import Tensor
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
 from contract_lab.forms.dense.agent import ascend, find_peaks
+from contract_lab.forms.dense.expansion import NEAR_RIVAL, Expansion, Point, expand, is_finite, joint_bounds
+from contract_lab.forms.dense.sides import at_a_kink, off_the_crest
 from contract_lab.numerics.batched import choose, gain_slack, largest, put, take, where_true
 from contract_lab.numerics.boxes import Bounds, bound_side, distance
 from contract_lab.numerics.peak_scan import SAME_PEAK
 from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
-from contract_lab.solvers.dense.expansion import (
-    NEAR_RIVAL,
-    Expansion,
-    Point,
-    Task,
-    expand,
-    is_finite,
-    joint_bounds,
-    off_the_crest,
-)
 from contract_lab.solvers.dense.runs import FEASIBLE, TRAIL, Runs, highest_in_lane
 from contract_lab.solvers.dense.step import PRESSING, Step, plan_step, violation
+from contract_lab.solvers.dense.task import Task
 from contract_lab.solvers.dense.trust_region import LAST_RADIUS, Region, decide
 
 STEPS_PER_LOOK = 5  # between scans for peaks that have appeared since
@@ -135,19 +128,7 @@ def _pieces_to_flip(task: Task, climb: _Climb, step: Step, end: Tensor) -> Tenso
     stopped = ((end == End.STATIONARY) | (end == End.STALLED)) & (climb.flips < 2)
     if not stopped.any():
         return stopped[:, None].expand_as(climb.at.point.piece)
-    return at_a_kink(task, climb.at, step) & stopped[:, None]
-
-
-def at_a_kink(task: Task, at: Expansion, step: Step) -> Tensor:
-    """[runs, n] actions on a bound with no pressure from the agent, whose other side may do better."""
-    point, n = at.point, task.oracle.batch.n
-    action = task.oracle.batch.action[point.lanes]
-    holds = step.multipliers[:, : point.z.shape[1]] != 0
-    held_back = holds[:, :n] | (holds[:, -n:] if task.oracle.model.players > 1 else False)  # a belief shares the bound
-    pushes_out = (point.piece == 0) & (bound_side(action, point.z[:, :n]) != 0) & held_back
-    pulls_in = (point.piece != 0) & (step.of_rows[:, :n] != 0)
-    pulls_in &= at.u2.hessian.diagonal(dim1=1, dim2=2)[:, :n] <= at.rounding[:, n, None]
-    return (pushes_out | pulls_in) & (action.lower < action.upper) & task.agent_responds
+    return at_a_kink(task, climb.at, step.multipliers) & stopped[:, None]
 
 
 def _advance(task: Task, climb: _Climb, step: Step, bounds: Bounds, flip: Tensor) -> _Climb:

@@ -13,23 +13,18 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
-from contract_lab.forms.claims import Assignment, Candidate, End, Kernel, Proposal
+from contract_lab.forms.claims import Assignment, Candidate, End, Kernel
+from contract_lab.forms.dense.claim import DenseProposal
 from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.numerics.batched import gain_slack, take, where_true
-from contract_lab.solvers.dense.expansion import Task
 from contract_lab.solvers.dense.indifference import SEPARATE_TASKS, may_have_flats
 from contract_lab.solvers.dense.local import improve
+from contract_lab.solvers.dense.pool import Pool, best_runs, is_valid, relaxation_gains
 from contract_lab.solvers.dense.runs import TRAIL, Runs, by_lane, start_runs
-from contract_lab.solvers.dense.search import (
-    RUGGED,
-    Field,
-    best_runs,
-    is_valid,
-    relaxation_gains,
-    search,
-    widened,
-)
+from contract_lab.solvers.dense.search import search
+from contract_lab.solvers.dense.starts import RUGGED, widened
+from contract_lab.solvers.dense.task import Task
 from contract_lab.solvers.dense.trials import fine_peaks
 
 MAX_VARIABLES = 72  # of the action and the contract together; beyond this no Hessian is formed
@@ -40,16 +35,6 @@ _RIDGE_ADVICE = (
     "The agent's best action lies on a kink in its utility, which can be followed only for a single action. Smooth the "
     "kink with softplus or logsumexp, or write |a| as the sum of two actions that are at least 0."
 )
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class DenseProposal(Proposal):
-    runs: Runs  # one for each row, with its multipliers, rivals and walls
-    peaks: Tensor  # [rows, places, n] of the agent's utility, from the solver's fine scan; NaN in an empty place
-    lead: Tensor  # [rows] how much more u1 some other contract gave; NaN if none was tried
-    relaxation_gains: Tensor  # [rows] ignoring the agent's distant peaks promised more
-    searched: str
-    oracle: Oracle
 
 
 def fits(model: Model) -> bool:
@@ -68,20 +53,24 @@ def may_be_indifferent(model: Model, lane: int, t: Tensor) -> bool:
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[DenseProposal]:
-    task = _task(assignment)
+    yield from propose_for(make_task(assignment), assignment, monitor)
+
+
+def propose_for(task: Task, assignment: Assignment, monitor: Monitor) -> Iterator[DenseProposal]:
+    """`propose`, for a caller that has further use for the task's compiled model."""
     assignment.model.announce(monitor)
     for lanes in _chunks(task):
         pool_time(len(lanes))
         # Inference mode trims every small operation's overhead, but an eager oracle needs autograd.
         with COLLECTOR_PAUSED, torch.inference_mode(task.oracle.compiled), torch.no_grad():
-            field, tried, agent_runs = search(task, lanes)
-            order = best_runs(field)
-            relaxed = relaxation_gains(task, field, take(field.runs, order))
-        best = take(field.runs, order.clone())
+            pool, tried, agent_runs = search(task, lanes)
+            order = best_runs(pool)
+            relaxed = relaxation_gains(task, pool, take(pool.runs, order))
+        best = take(pool.runs, order.clone())
         best.end[agent_runs] = End.AGENT_RUNAWAY
         with COLLECTOR_PAUSED:
-            candidates = _candidates(task.oracle, best, _local_optima(task.oracle, field))
-        for row in where_true(torch.isin(lanes, field.runs.point.lanes[field.runs.end == End.ON_RIDGE])).tolist():
+            candidates = _candidates(task.oracle, best, _local_optima(task.oracle, pool))
+        for row in where_true(torch.isin(lanes, pool.runs.point.lanes[pool.runs.end == End.ON_RIDGE])).tolist():
             candidates[row] = dataclasses.replace(candidates[row], advice=_RIDGE_ADVICE)
         yield _proposal(assignment, task, best, candidates, tried - best.u1, relaxed)
         monitor.progress((int(lanes[-1]) + 1) / len(assignment.model.batch))
@@ -89,26 +78,34 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[DenseProposal]
 
 def adopt(assignment: Assignment, a: Tensor, t: Tensor, candidates: list[Candidate]) -> Iterator[DenseProposal]:
     """Points that another solver reached, with what a search of this one's makes of them."""
-    task = _task(assignment)
-    exact = dataclasses.replace(task, settings=dataclasses.replace(task.settings, tolerance=Newton().tolerance))
+    task = make_task(assignment)
+    exact = task.with_settings(tolerance=Newton().tolerance)
     for lanes in _chunks(task):
-        field = search(exact, lanes)[0]
-        best = take(field, best_runs(field))
         z, rivals = torch.cat([a[lanes], t[lanes]], 1), a.new_zeros(len(lanes), 0, a.shape[1])
+        unknown = a.new_full((len(lanes), task.rivals, a.shape[1]), torch.nan)
+        pool, tried, _ = search(exact, lanes, start_runs(exact, lanes, z.clone(), unknown))
+        best = take(pool, best_runs(pool))
         # Compare peaks with peaks: the point's own distance from its peak is judged by its stationarity.
         own = improve(exact, start_runs(exact, lanes, z.clone(), rivals)).u1
-        lead = (best.runs.u1 - own).masked_fill(~is_valid(best), torch.nan)
+        lead = torch.maximum(best.runs.u1.masked_fill(~is_valid(best), -torch.inf), tried) - own
         runs, own_candidates = start_runs(task, lanes, z, rivals), [candidates[lane] for lane in lanes.tolist()]
         yield _proposal(assignment, task, runs, own_candidates, lead, torch.zeros_like(best.obeyed))
 
 
-def _task(assignment: Assignment) -> Task:
-    return Task(make_oracle(assignment.model, assignment.settings.compile), assignment.settings, assignment.incentives)
+def make_task(assignment: Assignment) -> Task:
+    return Task(
+        make_oracle(assignment.model, assignment.settings.compile),
+        assignment.settings,
+        incentives=assignment.incentives,
+    )
 
 
 def _proposal(
     assignment: Assignment, task: Task, runs: Runs, candidates: list[Candidate], lead: Tensor, relaxed: Tensor
 ) -> DenseProposal:
+    """`lead` [rows] is how much more u1 some other contract gave."""
+    leads = lead.nan_to_num(-torch.inf, torch.inf, -torch.inf).tolist()
+    candidates = [dataclasses.replace(x, best_other=x.u1 + more) for x, more in zip(candidates, leads, strict=True)]
     oracle, point, peaks = task.oracle, runs.point, runs.point.rivals
     if task.settings.global_search and task.incentives:
         found = fine_peaks(task, point.lanes, point.z, point.rivals)
@@ -121,12 +118,11 @@ def _proposal(
         t=point.z[:, oracle.batch.n :],
         candidates=candidates,
         kernel=Kernel(oracle.model, oracle.first_order) if oracle.compiled else None,
-        runs=runs,
+        point=point,
+        multipliers=runs.multipliers,
         peaks=peaks,
-        lead=lead,
         relaxation_gains=relaxed,
         searched=_searched(task),
-        oracle=oracle,
     )
 
 
@@ -179,10 +175,10 @@ def _histories(runs: Runs, n: int) -> list[History]:
     return [found[row] for row in range(len(found))]
 
 
-def _local_optima(oracle: Oracle, field: Field) -> list[tuple[LocalOptimum, ...]]:
+def _local_optima(oracle: Oracle, pool: Pool) -> list[tuple[LocalOptimum, ...]]:
     """Each lane's stationary points that differ in u1 or lie apart, best first."""
-    runs, n = field.runs, oracle.batch.n
-    usable = (is_valid(field) & (runs.end == End.STATIONARY)).tolist()
+    runs, n = pool.runs, oracle.batch.n
+    usable = (is_valid(pool) & (runs.end == End.STATIONARY)).tolist()
     a = runs.point.z[:, :n].clone()
     t = oracle.model.settle(runs.point.lanes, a, runs.point.z[:, n:].clone())
     a = a.reshape(-1, *oracle.model.problem.action_box.shape)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.solvers.dense.expansion import Point, Task
+from contract_lab.forms.dense.expansion import Point
+from contract_lab.forms.dense.sides import WALLS
+from contract_lab.solvers.dense.task import Task
 
 TRAIL = 64  # iterates kept for each run; a longer run keeps its first ones and its last
 FEASIBLE = 1e-7  # relative distance from feasibility within which a run competes
-WALLS = 2  # kinks that a run can follow at once
 
 
 class Runs(NamedTuple):

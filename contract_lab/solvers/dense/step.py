@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.forms.dense.expansion import Expansion
 from contract_lab.numerics.batched import eigh, finite, largest, outer, solve, spectral, times
 from contract_lab.numerics.boxes import Bounds
 from contract_lab.numerics.qp import SOFTNESS, Program, solve_program
-from contract_lab.numerics.tolerances import ROUNDING, TINY
-from contract_lab.solvers.dense.expansion import Expansion
+from contract_lab.numerics.tolerances import TINY
 
 PRESSING = 1e-10  # a scaled multiplier above this holds the optimum in place
 BLOCKED = 1e5  # a scaled multiplier this large comes from the program's softness, not from a trade-off
@@ -58,11 +58,6 @@ def violation(at: Expansion, row_scale: Tensor) -> Tensor:
     """[runs, p] how far each row is outside its limits, beyond rounding."""
     outside = torch.maximum(at.lower - at.rows.value, at.rows.value - at.upper)
     return (outside - at.rounding).clamp_min(0) / row_scale
-
-
-def u1_rounding(at: Expansion) -> Tensor:
-    """[runs] the least change in u1 that float64 can show."""
-    return ROUNDING * (at.u1.value.abs() + (at.u1.gradient * at.chart.coordinates(at.point.z)).abs().sum(1))
 
 
 def plan_step(

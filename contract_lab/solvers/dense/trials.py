@@ -10,6 +10,7 @@ from torch import Tensor
 
 from contract_lab.core.clock import in_time
 from contract_lab.forms.dense.agent import Peaks, ascend_past_corners, deviation_slack, find_peaks, respond
+from contract_lab.forms.dense.expansion import NEAR_RIVAL
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics import clouds
@@ -18,8 +19,8 @@ from contract_lab.numerics.boxes import distance, remoteness, typical_point
 from contract_lab.numerics.points import mixed_seed, sobol_points
 from contract_lab.numerics.tolerances import NEGLIGIBLE, REMOTE, ROUNDING, TINY
 from contract_lab.solvers.dense.equilibria import settle_beliefs
-from contract_lab.solvers.dense.expansion import NEAR_RIVAL, Task
 from contract_lab.solvers.dense.runs import Runs, start_runs
+from contract_lab.solvers.dense.task import Task
 
 PLACES = 16  # peaks kept from a fine scan
 ON_FACE = 0.15  # share of the scanned contracts that lie on each finite bound
@@ -37,6 +38,13 @@ class Trials(NamedTuple):
     u1: Tensor  # -inf where it is undefined
     shortfall: Tensor  # 0 where every constraint holds
     runaway: Tensor  # the agent's utility is unbounded
+
+    @classmethod
+    def none(cls, task: Task, lanes: Tensor) -> Trials:
+        """No contract in each lane."""
+        batch = task.oracle.batch
+        z = batch.action.scale.new_zeros(len(lanes), 0, batch.n + batch.m)
+        return cls(z, z[..., None, : batch.n], z[..., 0], z[..., 0], z[..., 0].bool())
 
 
 def fine_peaks(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Peaks:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.forms.dense.expansion import Expansion, is_finite, u1_rounding
 from contract_lab.numerics.batched import largest, measured_gain, times
-from contract_lab.solvers.dense.expansion import Expansion, is_finite
-from contract_lab.solvers.dense.step import Step, u1_rounding, violation
+from contract_lab.solvers.dense.step import Step, violation
 
 FIRST_RADIUS, LONGEST_RADIUS = 0.5, 8.0  # in sizes
 LAST_RADIUS = 1e-11  # below every tolerance, and above the rounding of a step

@@ -9,21 +9,18 @@ from torch import Tensor
 
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.solution import History, LocalOptimum
-from contract_lab.forms.claims import Assignment, Candidate, Proposal
+from contract_lab.forms.claims import Assignment, Candidate
+from contract_lab.forms.dense.claim import DenseProposal, SmallGameProposal
+from contract_lab.forms.dense.expansion import NEAR_RIVAL
 from contract_lab.model.expectations import Model
 from contract_lab.model.games import BeliefModel, GameModel
+from contract_lab.numerics.boxes import distance
 from contract_lab.solvers.dense import route as dense
+from contract_lab.solvers.dense.challengers import feasible_u1
+from contract_lab.solvers.dense.task import Task
+from contract_lab.solvers.games.other_equilibria import find_equilibria
 
 MAX_ACTIONS, MAX_VARIABLES = 16, 72  # of all the agents together; and with the beliefs and the contract
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class SmallGameProposal(Proposal):
-    with_beliefs: dense.DenseProposal
-
-    @property
-    def kernel_contract(self) -> Tensor:
-        return self.with_beliefs.t
 
 
 def fits(model: Model) -> bool:
@@ -36,7 +33,10 @@ def fits(model: Model) -> bool:
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[SmallGameProposal]:
     game = assignment.model
     assert isinstance(game, GameModel)
-    for inner in dense.propose(dataclasses.replace(assignment, model=BeliefModel(game)), monitor):
+    with_beliefs = dataclasses.replace(assignment, model=BeliefModel(game))
+    task = dense.make_task(with_beliefs)
+    for alone in dense.propose_for(task, with_beliefs, monitor):
+        inner, equilibria = _with_other_equilibria(task, alone)
         yield SmallGameProposal(
             assignment=assignment,
             lanes=inner.lanes,
@@ -45,7 +45,22 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[SmallGamePropo
             candidates=[_without_beliefs(game, candidate) for candidate in inner.candidates],
             kernel=inner.kernel,
             with_beliefs=inner,
+            equilibria=equilibria,
         )
+
+
+def _with_other_equilibria(task: Task, inner: DenseProposal) -> tuple[DenseProposal, list[Tensor]]:
+    """The equilibria under each row's contract. Any other that meets the constraints counts as its `best_other`."""
+    if not task.settings.global_search:
+        return inner, [inner.a[:0]] * len(inner.a)
+    batch, candidates, equilibria = task.oracle.batch, [], []
+    for lane, a, t, candidate in zip(inner.lanes[:, None], inner.a, inner.t, inner.candidates, strict=True):
+        z = find_equilibria(task, lane, t[None])
+        others = z[distance(batch.action[lane], a[None], z[None, :, : batch.n])[0] > NEAR_RIVAL]
+        u1 = feasible_u1(task, lane.expand(len(others)), others).tolist()
+        candidates.append(dataclasses.replace(candidate, best_other=max([candidate.best_other, *u1])))
+        equilibria.append(z[:, : batch.n])
+    return dataclasses.replace(inner, candidates=candidates), equilibria
 
 
 def _without_beliefs(game: GameModel, candidate: Candidate) -> Candidate:

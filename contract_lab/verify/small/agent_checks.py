@@ -7,18 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.forms.dense.agent import deviation_slack, find_peaks
-from contract_lab.kernels.oracle import Jet
+from contract_lab.core.settings import Newton
+from contract_lab.forms.dense.agent import affordable_scan, deviation_slack, find_peaks
+from contract_lab.forms.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion, Form
+from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.numerics.batched import choose, eigh, largest, outer, times
 from contract_lab.numerics.boxes import distance, free_entries, remoteness
 from contract_lab.numerics.cg import conjugate_gradient
 from contract_lab.numerics.climbing import uphill_step
 from contract_lab.numerics.tolerances import REMOTE, ROUNDING, SLACK, TINY
-from contract_lab.solvers.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion, Task
-from contract_lab.solvers.dense.trials import PLACES
 
 NEARLY_FLAT_PEAK = 1e-3  # curvature, relative to the agent's stakes, that is a likely cause of a stall
 SCAN_SHARE = 8  # the judge's scan is this much coarser than the solver's, whose peaks it also climbs
+LEAST_SCAN, LISTED_PEAKS = 64, 16
 
 
 class Peak(NamedTuple):
@@ -39,9 +40,9 @@ class Deviations(NamedTuple):
     runaway: Tensor  # [rows]
 
 
-def measure_peak(task: Task, at: Expansion) -> Peak:
-    n = task.oracle.batch.n
-    a, bounds = at.point.z[:, :n], task.oracle.batch.action[at.point.lanes]
+def measure_peak(form: Form, at: Expansion) -> Peak:
+    n = form.oracle.batch.n
+    a, bounds = at.point.z[:, :n], form.oracle.batch.action[at.point.lanes]
     jet = Jet(at.u2.value, at.u2.gradient[:, :n], at.u2.hessian[:, :n, :n])
     step, size = uphill_step(bounds, a, jet)
     free = free_entries(bounds, a, jet.gradient)
@@ -73,21 +74,26 @@ def _top_curvature(hessian: Tensor, free: Tensor) -> Tensor:
     return eigh(hessian - torch.diag_embed(out_of_play))[0][:, -1].masked_fill(~free.any(1), torch.nan)
 
 
-def find_deviations(task: Task, at: Expansion, known: Tensor, search: bool) -> Deviations:
+def find_deviations(
+    oracle: Oracle, settings: Newton, lanes: Tensor, z: Tensor, u2: Tensor, known: Tensor
+) -> Deviations:
     """Scan the actions afresh, and climb from the best of them and from the solver's `known` peaks [rows, k, n]."""
-    point, n = at.point, task.oracle.batch.n
-    a, t = point.z[:, :n], point.z[:, n:]
-    if not (search and task.incentives):
-        return Deviations(known[:, :0], a[:, :0], torch.zeros_like(at.u2.value), torch.zeros_like(at.concave))
-    points, seeds = max(64, task.scan_points(True) // SCAN_SHARE), torch.cat([a[:, None], known], 1)
-    peaks = find_peaks(task.oracle, point.lanes, t, points, PLACES, task.settings.inner_steps, seeds)
-    slack = deviation_slack(task.oracle, point.lanes, point.z, peaks.a[:, 0])
+    a, t = z.tensor_split([oracle.batch.n], 1)
+    points = max(LEAST_SCAN, affordable_scan(oracle, settings.action_scan) // SCAN_SHARE)
+    peaks = find_peaks(oracle, lanes, t, points, LISTED_PEAKS, settings.inner_steps, torch.cat([a[:, None], known], 1))
+    slack = deviation_slack(oracle, lanes, z, peaks.a[:, 0])
     # A neighbouring peak is the action's own; how far off it is shows in the agent's stationarity.
     # A gain that so short a move cannot explain is a jump, as a contest has at zero effort.
-    apart = distance(task.oracle.batch.action[point.lanes], a, peaks.a)
-    gains = peaks.value - at.u2.value[:, None]
-    near = 10 * task.settings.tolerance
-    others = (apart > max(NEAR_RIVAL, 2 * task.settings.tolerance)) | (
+    apart = distance(oracle.batch.action[lanes], a, peaks.a)
+    gains = peaks.value - u2[:, None]
+    near = 10 * settings.tolerance
+    others = (apart > max(NEAR_RIVAL, 2 * settings.tolerance)) | (
         gains > slack[:, None] * torch.where(apart > near, 1.0, near / SLACK)
     )
     return Deviations(peaks.a, gains.masked_fill(~others, -torch.inf), slack, peaks.runaway)
+
+
+def not_sought(at: Expansion) -> Deviations:
+    """What is reported where distant actions are not looked at."""
+    a = at.point.piece
+    return Deviations(a[:, None][:, :0], a[:, :0], torch.zeros_like(at.u2.value), torch.zeros_like(at.concave))

@@ -8,34 +8,33 @@ import torch
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Statics
+from contract_lab.forms.dense.expansion import Expansion, Form
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.batched import take
 from contract_lab.numerics.sensitivity import solve_conditions
-from contract_lab.solvers.dense.expansion import Expansion, Task
-from contract_lab.solvers.dense.step import PRESSING, Step
 from contract_lab.verify.statics import as_statics, bound_slopes, target_slopes
+from contract_lab.verify.stationarity import Stationarity
 
 
 @dataclass(frozen=True)
 class Sensitivity:
     """The statics of row `row` of an expansion, worked out when asked for."""
 
-    task: Task
+    form: Form
     at: Expansion
-    step: Step
+    found: Stationarity
     row: int
 
     @torch.enable_grad()
     def __call__(self, name: str) -> Statics:
-        oracle, model, batch = self.task.oracle, self.task.oracle.model, self.task.oracle.batch
-        at, step = take(self.at, self.row), take(self.step, self.row)
+        oracle, model, batch = self.form.oracle, self.form.oracle.model, self.form.oracle.batch
+        at, found = take(self.at, self.row), take(self.found, self.row)
         point, n, count = at.point, batch.n, batch.n + batch.m
         lane = int(point.lanes)
         problem = batch.problems[lane]
         nodes = oracle.nodes[batch.seed_index[lane] if len(oracle.nodes) > 1 else 0]
-        weights = step.multipliers[count:] * step.worth / step.row_scale
-        binding = (at.lower == at.upper) | (step.multipliers[count:].abs() > PRESSING)
+        binding = (at.lower == at.upper) | found.active[count:]
         own = slice(n + 1 + len(point.rivals), len(binding) - len(point.walls))
         if binding[own.stop :].any() or at.on_crest:
             cure = "the optimum sits on a kink in the utilities, whose own move is unknown; re-solve at nearby values."
@@ -46,7 +45,7 @@ class Sensitivity:
         params = {key: value[lane] for key, value in batch.params.items()} | {name: theta.reshape(shape)}
 
         # The unknowns: z, the binding rivals' actions, and the binding rows' multipliers.
-        unknowns = torch.cat([point.z, rivals.flatten(), weights[binding]]).requires_grad_()
+        unknowns = torch.cat([point.z, rivals.flatten(), found.of_rows[binding]]).requires_grad_()
         a, t, others, multipliers = unknowns.split([n, batch.m, rivals.numel(), int(binding.sum())])
         outputs = model.expectations(a, t, params, nodes)
         incentive = slope(outputs[AGENT], a, create_graph=True)
@@ -59,7 +58,7 @@ class Sensitivity:
         lagrangian = outputs[PRINCIPAL] + multipliers @ torch.cat(rows)
 
         # A variable on a binding bound moves with that bound.
-        presses = step.multipliers[:count].abs() > PRESSING
+        presses = found.active[:count]
         held_a, moves_a = bound_slopes(problem, "action", name, point.z[:n], presses[:n] | (point.piece != 0))
         if batch.target is not None:
             held_a, moves_a = torch.ones_like(held_a), target_slopes(problem, name).to(moves_a)

@@ -12,9 +12,9 @@ from torch import distributions as D
 import contract_lab as cl
 from contract_lab.forms.claims import End
 from contract_lab.kernels.oracle import make_oracle
-from contract_lab.solvers.dense import local, search
-from contract_lab.solvers.dense.expansion import Task
+from contract_lab.solvers.dense import local, pool
 from contract_lab.solvers.dense.runs import start_runs
+from contract_lab.solvers.dense.task import Task
 
 
 def test_a_cara_utility_that_saturates_at_one():
@@ -78,8 +78,8 @@ def test_an_overtaken_run_goes_on_if_the_agent_does_not_obey_its_leader(monkeypa
         return start_runs(task, torch.zeros(2, dtype=torch.long), z, z.new_full((2, task.rivals, 1), torch.nan))
 
     assert local.improve(task, starts()).end.tolist() == [End.STATIONARY, End.OVERTAKEN]
-    field = search.solve_runs(task, starts())
-    assert field.runs.u1[search.best_runs(field)].item() == pytest.approx(-high, abs=1e-9)
+    found = pool.solve_runs(task, starts())
+    assert found.runs.u1[pool.best_runs(found)].item() == pytest.approx(-high, abs=1e-9)
 
 
 def test_starts_roughed_out_under_a_small_rule_end_at_the_true_optimum():

@@ -21,8 +21,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.core.settings import Newton
-from contract_lab.forms.dense.agent import affordable_scan, tamed
+from contract_lab.forms.dense.agent import tamed
 from contract_lab.forms.dense.crests import ASIDE, Crests, as_smooth_peak, crest_rows, find_crests
 from contract_lab.forms.dense.steep import Chart, find_chart
 from contract_lab.kernels.oracle import Jet, Oracle
@@ -32,44 +31,24 @@ from contract_lab.numerics.boxes import Bounds, bound_side, distance, free_entri
 from contract_lab.numerics.tolerances import NEGLIGIBLE, ROUNDING, TINY
 
 FLAT_PEAK = 1e-9  # curvature or slope of u2, relative to its other terms, that rounding alone could give
-RIVALS = 4
 NEAR_RIVAL = 1e-3  # relative distance inside which the curvature row does a rival's job
 THIRD_STEP = 1e-5  # relative step of the differences that give third derivatives; it balances their error and rounding
 THIRD_ERROR = THIRD_STEP**2  # which leaves this error in them
 ABRUPT = 0.1  # share of the slope's change over that step that the curvature fails to explain, where there is a kink
-LARGE_RULE, LEAST_SAVING = 1000, 4  # nodes at which they cost more than a step's own work, and times a scan's nodes
 STIFF = 1e4  # times the contract's terms, at which an action's curvature would drown them
 
 
 @dataclass(frozen=True)
-class Task:
+class Form:
     """What is being solved. Without `incentives` the principal dictates the action: the first best."""
 
     oracle: Oracle
-    settings: Newton
-    incentives: bool = True
-    agent_climbs: bool = True  # back to his peak after each step; if not, only the incentive rows hold him
+    incentives: bool = dataclasses.field(default=True, kw_only=True)
 
     @property
     def agent_responds(self) -> bool:
         """Whether the action follows the contract, as opposed to being dictated or targeted."""
         return self.incentives and self.oracle.batch.target is None
-
-    @property
-    def rivals(self) -> int:
-        """Carried by each run: a few, and in a game one for each agent besides."""
-        return RIVALS + self.oracle.model.players - 1
-
-    def roughly(self) -> Task:
-        """The same under the scans' rule, if that saves much; otherwise this very task."""
-        rough = self.oracle.for_scans()
-        saves = self.oracle.nodes.shape[1] >= max(LARGE_RULE, LEAST_SAVING * rough.nodes.shape[1])
-        return dataclasses.replace(self, oracle=rough) if saves else self
-
-    def scan_points(self, fine: bool) -> int:
-        """Actions scanned for one agent under one contract."""
-        points = affordable_scan(self.oracle, self.settings.action_scan)
-        return max(32, points if fine else points // 32)
 
 
 class Point(NamedTuple):
@@ -96,9 +75,9 @@ class Expansion(NamedTuple):
     chart: Chart  # the coordinates in which every derivative here is taken
 
 
-def joint_bounds(task: Task, point: Point) -> Bounds:
+def joint_bounds(form: Form, point: Point) -> Bounds:
     """The box of z, with a target or a held action fixed."""
-    batch = task.oracle.batch
+    batch = form.oracle.batch
     action, contract = batch.action[point.lanes], batch.contract[point.lanes]
     lower = torch.where(point.piece > 0, action.upper, action.lower)
     upper = torch.where(point.piece < 0, action.lower, action.upper)
@@ -112,15 +91,20 @@ def is_finite(at: Expansion) -> Tensor:
     return total.isfinite()
 
 
-def expand(task: Task, point: Point) -> Expansion:
-    oracle, n = task.oracle, task.oracle.batch.n
+def u1_rounding(at: Expansion) -> Tensor:
+    """[runs] the least change in u1 that float64 can show."""
+    return ROUNDING * (at.u1.value.abs() + (at.u1.gradient * at.chart.coordinates(at.point.z)).abs().sum(1))
+
+
+def expand(form: Form, point: Point) -> Expansion:
+    oracle, n = form.oracle, form.oracle.batch.n
     action = oracle.batch.action[point.lanes]
     box = action.beside(oracle.batch.contract[point.lanes])
     size, (jet, chart) = box.size_at(point.z), _outputs(oracle, point, box)
-    if task.incentives:
-        point = point._replace(piece=_piece(task, point, action, take(jet, (slice(None), AGENT)), size))
+    if form.incentives:
+        point = point._replace(piece=_piece(form, point, action, take(jet, (slice(None), AGENT)), size))
     third, abrupt = _third_derivatives(oracle, point, chart, action, size[:, :n])
-    crests = _crests(task, point, chart, abrupt, size) if n == 1 else None
+    crests = _crests(form, point, chart, abrupt, size) if n == 1 else None
     if crests is not None:
         put(jet, crests.row, crests.gentle)
         point = point._replace(z=point.z.index_put((crests.row, 0 * crests.row), crests.a))
@@ -132,15 +116,15 @@ def expand(task: Task, point: Point) -> Expansion:
     blocks = (incentive, curvature, rivals, own, _wall_rows(point, chart))
     rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
     size = _for_stiff_actions(size, point.z[:, :n], u1, u2)
-    limits, rounding = _row_limits(task, point, action, present), _row_rounding(task, point, chart, rows, u2, size)
-    on_ridge = abrupt & (n > 1 and task.incentives)
+    limits, rounding = _row_limits(form, point, action, present), _row_rounding(form, point, chart, rows, u2, size)
+    on_ridge = abrupt & (n > 1 and form.incentives)
     at = Expansion(point, u1, u2, rows, *limits, rounding, size, concave, torch.zeros_like(concave), on_ridge, chart)
     return at if crests is None else _held_on(at, crests)
 
 
-def _crests(task: Task, point: Point, chart: Chart, abrupt: Tensor, size: Tensor) -> Crests | None:
-    oracle = task.oracle
-    if not task.incentives or not abrupt.any():
+def _crests(form: Form, point: Point, chart: Chart, abrupt: Tensor, size: Tensor) -> Crests | None:
+    oracle = form.oracle
+    if not form.incentives or not abrupt.any():
         return None
     action = oracle.batch.action[point.lanes]
     room = torch.minimum(point.z[:, :1] - action.lower, action.upper - point.z[:, :1])[:, 0]
@@ -161,13 +145,6 @@ def _held_on(at: Expansion, crests: Crests) -> Expansion:
     at.rounding[run, 0] += ROUNDING * gentle.value.abs()
     at.concave[run] = at.on_crest[run] = True
     return at
-
-
-def off_the_crest(at: Expansion) -> Expansion:
-    """The same points with the agent at a level peak of the gentle piece, which must stay the lesser of the two."""
-    lower = at.lower.clone()
-    lower[:, 0], lower[:, 1] = -torch.inf, 0.0
-    return at._replace(lower=lower)
 
 
 def _outputs(oracle: Oracle, point: Point, box: Bounds) -> tuple[Jet, Chart]:
@@ -201,11 +178,11 @@ def _wall_rows(point: Point, chart: Chart) -> Jet:
     return chart.jet(evaluate, point.z, evaluate(slice(None), point.z))
 
 
-def _row_limits(task: Task, point: Point, action: Bounds, present: Tensor) -> tuple[Tensor, Tensor]:
+def _row_limits(form: Form, point: Point, action: Bounds, present: Tensor) -> tuple[Tensor, Tensor]:
     """[runs, p] lower and upper; a row that does not apply has neither."""
-    movable = (action.lower < action.upper) & task.incentives
+    movable = (action.lower < action.upper) & form.incentives
     any_free = ((point.piece == 0) & movable).any(1, keepdim=True)
-    equalities = present.new_tensor(task.oracle.model.equalities).expand(len(present), -1)
+    equalities = present.new_tensor(form.oracle.model.equalities).expand(len(present), -1)
     standing = point.walls[..., 0].isfinite()
     has_lower = torch.cat([(point.piece >= 0) & movable, any_free & False, present, equalities | True, standing], 1)
     has_upper = torch.cat([(point.piece <= 0) & movable, any_free, present & False, equalities, standing & False], 1)
@@ -213,14 +190,14 @@ def _row_limits(task: Task, point: Point, action: Bounds, present: Tensor) -> tu
     return (-endless).masked_fill(has_lower, 0.0), endless.masked_fill(has_upper, 0.0)
 
 
-def _row_rounding(task: Task, point: Point, chart: Chart, rows: Jet, u2: Jet, size: Tensor) -> Tensor:
+def _row_rounding(form: Form, point: Point, chart: Chart, rows: Jet, u2: Jet, size: Tensor) -> Tensor:
     """[runs, p] the error to expect in each row's value. Those that hold u2 carry its rounding too."""
-    n, of_u2 = task.oracle.batch.n, ROUNDING * u2.value.abs()
+    n, of_u2 = form.oracle.batch.n, ROUNDING * u2.value.abs()
     rounding = ROUNDING * (rows.gradient * chart.coordinates(point.z)[:, None]).abs().sum(2)
     rounding[:, n] += THIRD_ERROR * largest(largest(u2.hessian[:, :n] * size[:, None]) / size[:, :n])
     rounding[:, n + 1 : n + 1 + point.rivals.shape[1]] += of_u2[:, None]
     end = rounding.shape[1] - point.walls.shape[1]
-    rounding[:, end - len(task.oracle.model.participants) : end] += of_u2[:, None]
+    rounding[:, end - len(form.oracle.model.participants) : end] += of_u2[:, None]
     return rounding
 
 
@@ -236,11 +213,11 @@ def _for_stiff_actions(size: Tensor, a: Tensor, u1: Jet, u2: Jet) -> Tensor:
     return torch.cat([torch.where(stiff & (short < NEGLIGIBLE * size[:, :n]), short, size[:, :n]), size[:, n:]], 1)
 
 
-def _piece(task: Task, point: Point, action: Bounds, u2: Jet, size: Tensor) -> Tensor:
+def _piece(form: Form, point: Point, action: Bounds, u2: Jet, size: Tensor) -> Tensor:
     """An action at a bound is held there if the agent presses against it. At a kink the piece stays as it was."""
-    n = task.oracle.batch.n
+    n = form.oracle.batch.n
     side = bound_side(action, point.z[:, :n])
-    if task.oracle.batch.target is not None:
+    if form.oracle.batch.target is not None:
         return side
     pressing = side * u2.gradient[:, :n] > FLAT_PEAK * largest(u2.hessian[:, :n] * size[:, None])
     return torch.where(pressing, side, point.piece * side.abs())
