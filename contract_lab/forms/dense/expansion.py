@@ -15,7 +15,6 @@ row are those of crests.py.
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -36,19 +35,6 @@ THIRD_STEP = 1e-5  # relative step of the differences that give third derivative
 THIRD_ERROR = THIRD_STEP**2  # which leaves this error in them
 ABRUPT = 0.1  # share of the slope's change over that step that the curvature fails to explain, where there is a kink
 STIFF = 1e4  # times the contract's terms, at which an action's curvature would drown them
-
-
-@dataclass(frozen=True)
-class Form:
-    """What is being solved. Without `incentives` the principal dictates the action: the first best."""
-
-    oracle: Oracle
-    incentives: bool = dataclasses.field(default=True, kw_only=True)
-
-    @property
-    def agent_responds(self) -> bool:
-        """Whether the action follows the contract, as opposed to being dictated or targeted."""
-        return self.incentives and self.oracle.batch.target is None
 
 
 class Point(NamedTuple):
@@ -75,9 +61,9 @@ class Expansion(NamedTuple):
     chart: Chart  # the coordinates in which every derivative here is taken
 
 
-def joint_bounds(form: Form, point: Point) -> Bounds:
+def joint_bounds(oracle: Oracle, point: Point) -> Bounds:
     """The box of z, with a target or a held action fixed."""
-    batch = form.oracle.batch
+    batch = oracle.batch
     action, contract = batch.action[point.lanes], batch.contract[point.lanes]
     lower = torch.where(point.piece > 0, action.upper, action.lower)
     upper = torch.where(point.piece < 0, action.lower, action.upper)
@@ -96,15 +82,14 @@ def u1_rounding(at: Expansion) -> Tensor:
     return ROUNDING * (at.u1.value.abs() + (at.u1.gradient * at.chart.coordinates(at.point.z)).abs().sum(1))
 
 
-def expand(form: Form, point: Point) -> Expansion:
-    oracle, n = form.oracle, form.oracle.batch.n
+def expand(oracle: Oracle, point: Point) -> Expansion:
+    n = oracle.batch.n
     action = oracle.batch.action[point.lanes]
     box = action.beside(oracle.batch.contract[point.lanes])
     size, (jet, chart) = box.size_at(point.z), _outputs(oracle, point, box)
-    if form.incentives:
-        point = point._replace(piece=_piece(form, point, action, take(jet, (slice(None), AGENT)), size))
+    point = point._replace(piece=_piece(oracle, point, action, take(jet, (slice(None), AGENT)), size))
     third, abrupt = _third_derivatives(oracle, point, chart, action, size[:, :n])
-    crests = _crests(form, point, chart, abrupt, size) if n == 1 else None
+    crests = _crests(oracle, point, chart, abrupt, size) if n == 1 else None
     if crests is not None:
         put(jet, crests.row, crests.gentle)
         point = point._replace(z=point.z.index_put((crests.row, 0 * crests.row), crests.a))
@@ -116,15 +101,14 @@ def expand(form: Form, point: Point) -> Expansion:
     blocks = (incentive, curvature, rivals, own, _wall_rows(point, chart))
     rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
     size = _for_stiff_actions(size, point.z[:, :n], u1, u2)
-    limits, rounding = _row_limits(form, point, action, present), _row_rounding(form, point, chart, rows, u2, size)
-    on_ridge = abrupt & (n > 1 and form.incentives)
+    limits, rounding = _row_limits(oracle, point, action, present), _row_rounding(oracle, point, chart, rows, u2, size)
+    on_ridge = abrupt & (n > 1)
     at = Expansion(point, u1, u2, rows, *limits, rounding, size, concave, torch.zeros_like(concave), on_ridge, chart)
     return at if crests is None else _held_on(at, crests)
 
 
-def _crests(form: Form, point: Point, chart: Chart, abrupt: Tensor, size: Tensor) -> Crests | None:
-    oracle = form.oracle
-    if not form.incentives or not abrupt.any():
+def _crests(oracle: Oracle, point: Point, chart: Chart, abrupt: Tensor, size: Tensor) -> Crests | None:
+    if not abrupt.any():
         return None
     action = oracle.batch.action[point.lanes]
     room = torch.minimum(point.z[:, :1] - action.lower, action.upper - point.z[:, :1])[:, 0]
@@ -178,11 +162,11 @@ def _wall_rows(point: Point, chart: Chart) -> Jet:
     return chart.jet(evaluate, point.z, evaluate(slice(None), point.z))
 
 
-def _row_limits(form: Form, point: Point, action: Bounds, present: Tensor) -> tuple[Tensor, Tensor]:
+def _row_limits(oracle: Oracle, point: Point, action: Bounds, present: Tensor) -> tuple[Tensor, Tensor]:
     """[runs, p] lower and upper; a row that does not apply has neither."""
-    movable = (action.lower < action.upper) & form.incentives
+    movable = action.lower < action.upper
     any_free = ((point.piece == 0) & movable).any(1, keepdim=True)
-    equalities = present.new_tensor(form.oracle.model.equalities).expand(len(present), -1)
+    equalities = present.new_tensor(oracle.model.equalities).expand(len(present), -1)
     standing = point.walls[..., 0].isfinite()
     has_lower = torch.cat([(point.piece >= 0) & movable, any_free & False, present, equalities | True, standing], 1)
     has_upper = torch.cat([(point.piece <= 0) & movable, any_free, present & False, equalities, standing & False], 1)
@@ -190,14 +174,14 @@ def _row_limits(form: Form, point: Point, action: Bounds, present: Tensor) -> tu
     return (-endless).masked_fill(has_lower, 0.0), endless.masked_fill(has_upper, 0.0)
 
 
-def _row_rounding(form: Form, point: Point, chart: Chart, rows: Jet, u2: Jet, size: Tensor) -> Tensor:
+def _row_rounding(oracle: Oracle, point: Point, chart: Chart, rows: Jet, u2: Jet, size: Tensor) -> Tensor:
     """[runs, p] the error to expect in each row's value. Those that hold u2 carry its rounding too."""
-    n, of_u2 = form.oracle.batch.n, ROUNDING * u2.value.abs()
+    n, of_u2 = oracle.batch.n, ROUNDING * u2.value.abs()
     rounding = ROUNDING * (rows.gradient * chart.coordinates(point.z)[:, None]).abs().sum(2)
     rounding[:, n] += THIRD_ERROR * largest(largest(u2.hessian[:, :n] * size[:, None]) / size[:, :n])
     rounding[:, n + 1 : n + 1 + point.rivals.shape[1]] += of_u2[:, None]
     end = rounding.shape[1] - point.walls.shape[1]
-    rounding[:, end - len(form.oracle.model.participants) : end] += of_u2[:, None]
+    rounding[:, end - len(oracle.model.participants) : end] += of_u2[:, None]
     return rounding
 
 
@@ -213,11 +197,11 @@ def _for_stiff_actions(size: Tensor, a: Tensor, u1: Jet, u2: Jet) -> Tensor:
     return torch.cat([torch.where(stiff & (short < NEGLIGIBLE * size[:, :n]), short, size[:, :n]), size[:, n:]], 1)
 
 
-def _piece(form: Form, point: Point, action: Bounds, u2: Jet, size: Tensor) -> Tensor:
+def _piece(oracle: Oracle, point: Point, action: Bounds, u2: Jet, size: Tensor) -> Tensor:
     """An action at a bound is held there if the agent presses against it. At a kink the piece stays as it was."""
-    n = form.oracle.batch.n
+    n = oracle.batch.n
     side = bound_side(action, point.z[:, :n])
-    if form.oracle.batch.target is not None:
+    if oracle.batch.target is not None:
         return side
     pressing = side * u2.gradient[:, :n] > FLAT_PEAK * largest(u2.hessian[:, :n] * size[:, None])
     return torch.where(pressing, side, point.piece * side.abs())

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from contract_lab.forms.dense.expansion import Expansion, Form, Point, joint_bounds
+from contract_lab.forms.dense.expansion import Expansion, Point, joint_bounds
+from contract_lab.kernels.oracle import Oracle
 from contract_lab.numerics.boxes import bound_side
 from contract_lab.numerics.tolerances import TINY
 
@@ -13,21 +14,21 @@ WALLS = 2  # kinks that a point can lie on at once
 WALL_GAP = 3e-10  # relative distance from a wall to its kink: beyond where a run stalls, and within every tolerance
 
 
-def at_a_kink(form: Form, at: Expansion, multipliers: Tensor) -> Tensor:
+def at_a_kink(oracle: Oracle, at: Expansion, multipliers: Tensor) -> Tensor:
     """[runs, n] actions on a bound with no pressure from the agent, whose other side may do better."""
-    point, n = at.point, form.oracle.batch.n
-    action = form.oracle.batch.action[point.lanes]
+    point, n = at.point, oracle.batch.n
+    action = oracle.batch.action[point.lanes]
     holds, binds = (multipliers != 0).tensor_split([point.z.shape[1]], 1)
-    held_back = holds[:, :n] | (holds[:, -n:] if form.oracle.model.players > 1 else False)  # a belief shares the bound
+    held_back = holds[:, :n] | (holds[:, -n:] if oracle.model.players > 1 else False)  # a belief shares the bound
     pushes_out = (point.piece == 0) & (bound_side(action, point.z[:, :n]) != 0) & held_back
     pulls_in = (point.piece != 0) & binds[:, :n]
     pulls_in &= at.u2.hessian.diagonal(dim1=1, dim2=2)[:, :n] <= at.rounding[:, n, None]
-    return (pushes_out | pulls_in) & (action.lower < action.upper) & form.agent_responds
+    return (pushes_out | pulls_in) & (action.lower < action.upper) & (oracle.batch.target is None)
 
 
-def across_wall(form: Form, point: Point, place: Tensor) -> Point:
+def across_wall(oracle: Oracle, point: Point, place: Tensor) -> Point:
     """Just over the kink at the wall in each run's `place`, with that wall turned round."""
-    run, bounds, walls = torch.arange(len(place), device=place.device), joint_bounds(form, point), point.walls.clone()
+    run, bounds, walls = torch.arange(len(place), device=place.device), joint_bounds(oracle, point), point.walls.clone()
     wall = walls[run, place]
     along = wall[:, :-1] * bounds.size_at(point.z) ** 2 * (bounds.lower < bounds.upper)
     along = along / ((along * wall[:, :-1]).sum(1, keepdim=True) + TINY)

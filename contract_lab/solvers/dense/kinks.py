@@ -46,7 +46,7 @@ def improve_along_kinks(task: Task, runs: Runs) -> Runs:
             return runs
         place = untried[crossing].to(torch.int8).argmax(1)
         untried[crossing, place] = False
-        put(runs.point, crossing, across_wall(task, take(runs.point, crossing), place))
+        put(runs.point, crossing, across_wall(task.oracle, take(runs.point, crossing), place))
         moving, before = torch.cat([raised, crossing]), runs.u1 + 4 * gain_slack(runs.u1, runs.stakes)
         put(runs, moving, improve(task, take(runs, moving)))
         untried[raised] = True
@@ -69,7 +69,7 @@ def _raise_walls(task: Task, runs: Runs, stalled: Tensor) -> Tensor:
     if not len(stalled):
         return stalled
     point = take(runs.point, stalled)
-    at, bounds = expand(task, point), joint_bounds(task, point)
+    at, bounds = expand(task.oracle, point), joint_bounds(task.oracle, point)
     normal, strength = _jump_ahead(task, at, bounds, runs.multipliers[stalled])
     index = torch.arange(len(stalled), device=stalled.device)
     weights = normal / at.size
@@ -90,7 +90,7 @@ def _jump_ahead(task: Task, at: Expansion, bounds: Bounds, multipliers: Tensor) 
     ahead = step.move / (largest(step.move)[:, None] + TINY)
     slopes = []
     for sign in (1, -1):
-        side = expand(task, point._replace(z=bounds.clamp(point.z + sign * WALL_GAP * ahead * at.size)))
+        side = expand(task.oracle, point._replace(z=bounds.clamp(point.z + sign * WALL_GAP * ahead * at.size)))
         slopes.append(torch.cat([side.u1.gradient[:, None], side.rows.gradient], 1) * at.size[:, None])
     jumps = finite((slopes[0] - slopes[1]) / torch.cat([step.worth[:, None], step.row_scale], 1)[..., None])
     jumps[:, 1 + task.oracle.batch.n] = 0  # the curvature row's gradient is a finite difference

@@ -50,12 +50,12 @@ class _Climb(NamedTuple):
 
 def improve(task: Task, runs: Runs) -> Runs:
     """Take every run to a stationary point of the principal's problem under its known rivals. Updates in place."""
-    at = expand(task, runs.point)
+    at = expand(task.oracle, runs.point)
     index = torch.arange(len(runs.steps), device=runs.steps.device)
     history = 0 * index, 0 * index, at.on_crest.clone(), 0 * index, at.u1.value - torch.inf
     climb = _Climb(index, at, runs.multipliers.clone(), Region.around(at), *history)
     for taken in itertools.count(1):
-        bounds = joint_bounds(task, climb.at.point)
+        bounds = joint_bounds(task.oracle, climb.at.point)
         step = plan_step(climb.at, bounds, climb.multipliers, climb.region.radius, climb.region.shift)
         end = _terminate(task, climb, step, bounds)
         if climb.at.on_crest.any():
@@ -76,7 +76,7 @@ def improve(task: Task, runs: Runs) -> Runs:
         climb = _advance(task, climb, step, bounds, flip)
         runs.steps[climb.run] += 1
         runs.trail[climb.run, runs.steps[climb.run].clamp_max(TRAIL - 1)] = climb.at.point.z
-        if taken % STEPS_PER_LOOK == 0 and task.incentives and climb.at.point.rivals.shape[1]:
+        if taken % STEPS_PER_LOOK == 0 and climb.at.point.rivals.shape[1]:
             _look_for_rivals(task, climb)
     return runs
 
@@ -128,13 +128,13 @@ def _pieces_to_flip(task: Task, climb: _Climb, step: Step, end: Tensor) -> Tenso
     stopped = ((end == End.STATIONARY) | (end == End.STALLED)) & (climb.flips < 2)
     if not stopped.any():
         return stopped[:, None].expand_as(climb.at.point.piece)
-    return at_a_kink(task, climb.at, step.multipliers) & stopped[:, None]
+    return at_a_kink(task.oracle, climb.at, step.multipliers) & stopped[:, None]
 
 
 def _advance(task: Task, climb: _Climb, step: Step, bounds: Bounds, flip: Tensor) -> _Climb:
     """Try the step, or the other piece where the run is to flip."""
     at, flipping = climb.at, flip.any(1)
-    trial = expand(task, _trial_point(task, at, step.move * ~flipping[:, None], bounds, flip))
+    trial = expand(task.oracle, _trial_point(task, at, step.move * ~flipping[:, None], bounds, flip))
     accept, progress, region = decide(at, trial, step, climb.region, task.oracle.model.rule.score)
     flips = climb.flips * ~(progress & (largest(step.move) > REAL_STEP))
     # Shorter and shorter steps would creep up to a crest. Its own rows lead back to its edge at once.
@@ -187,6 +187,6 @@ def _look_for_rivals(task: Task, climb: _Climb) -> None:
     point, row = take(point, run), torch.arange(len(run), device=run.device)
     place = (2 * point.tracked + point.rivals[..., 0].isfinite()).argmin(1)
     point.rivals[row, place], point.tracked[row, place] = peaks.a[run, new[run].to(torch.int8).argmax(1)], True
-    at = expand(task, point)
+    at = expand(task.oracle, point)
     put(climb.at, run, at)
     put(climb.region, run, Region.around(at)._replace(radius=climb.region.radius[run].clamp(*RADIUS_WITH_NEW_RIVAL)))

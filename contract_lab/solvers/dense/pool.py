@@ -68,7 +68,7 @@ def _solve_obeyed(task: Task, runs: Runs) -> Pool:
     """Improve the runs; wherever the agent would then deviate, add its peaks as rivals and go on."""
     runs = improve_along_kinks(task, runs)
     obeyed = torch.ones_like(runs.end, dtype=torch.bool)
-    if not (task.incentives and task.settings.global_search):
+    if not task.settings.global_search:
         return Pool(runs, obeyed)
     runs = take(runs, _distinct(task, runs))
     obeyed = obeyed[: len(runs.end)]

@@ -93,11 +93,7 @@ def adopt(assignment: Assignment, a: Tensor, t: Tensor, candidates: list[Candida
 
 
 def make_task(assignment: Assignment) -> Task:
-    return Task(
-        make_oracle(assignment.model, assignment.settings.compile),
-        assignment.settings,
-        incentives=assignment.incentives,
-    )
+    return Task(make_oracle(assignment.model, assignment.settings.compile), assignment.settings)
 
 
 def _proposal(
@@ -107,7 +103,7 @@ def _proposal(
     leads = lead.nan_to_num(-torch.inf, torch.inf, -torch.inf).tolist()
     candidates = [dataclasses.replace(x, best_other=x.u1 + more) for x, more in zip(candidates, leads, strict=True)]
     oracle, point, peaks = task.oracle, runs.point, runs.point.rivals
-    if task.settings.global_search and task.incentives:
+    if task.settings.global_search:
         found = fine_peaks(task, point.lanes, point.z, point.rivals)
         peaks = found.a.masked_fill((found.value == -torch.inf)[..., None], torch.nan)
 

@@ -43,8 +43,6 @@ def search(task: Task, lanes: Tensor, given: Runs | None = None) -> Searched:
     else:
         scanned, starts, ways = Trials.none(task, lanes), single_start(task, lanes), LOCAL_WAYS
         unbounded = torch.zeros_like(lanes, dtype=torch.bool)
-    if not task.incentives:
-        return Searched(solve_runs(task, starts), torch.full_like(lanes, -torch.inf, dtype=torch.float64), unbounded)
     return Searched(*_take_turns(task, lanes, ways, solve_runs(task, starts), scanned), unbounded)
 
 

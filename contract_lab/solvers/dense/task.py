@@ -8,7 +8,7 @@ from typing import Any
 
 from contract_lab.core.settings import Newton
 from contract_lab.forms.dense.agent import affordable_scan
-from contract_lab.forms.dense.expansion import Form
+from contract_lab.kernels.oracle import Oracle
 
 RIVALS = 4
 LARGE_RULE, LEAST_SAVING = 1000, 4  # nodes at which they cost more than a step's own work, and times a scan's nodes
@@ -16,9 +16,15 @@ COARSE_SHARE = 32  # a coarse scan has this many times fewer points than a fine 
 
 
 @dataclass(frozen=True)
-class Task(Form):
+class Task:
+    oracle: Oracle
     settings: Newton
     agent_climbs: bool = True  # back to his peak after each step; if not, only the incentive rows hold him
+
+    @property
+    def agent_responds(self) -> bool:
+        """Whether the action follows the contract, as opposed to being a target."""
+        return self.oracle.batch.target is None
 
     @property
     def rivals(self) -> int:

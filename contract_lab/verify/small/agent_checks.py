@@ -9,7 +9,7 @@ from torch import Tensor
 
 from contract_lab.core.settings import Newton
 from contract_lab.forms.dense.agent import affordable_scan, deviation_slack, find_peaks
-from contract_lab.forms.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion, Form
+from contract_lab.forms.dense.expansion import FLAT_PEAK, NEAR_RIVAL, Expansion
 from contract_lab.kernels.oracle import Jet, Oracle
 from contract_lab.numerics.batched import choose, eigh, largest, outer, times
 from contract_lab.numerics.boxes import distance, free_entries, remoteness
@@ -40,9 +40,9 @@ class Deviations(NamedTuple):
     runaway: Tensor  # [rows]
 
 
-def measure_peak(form: Form, at: Expansion) -> Peak:
-    n = form.oracle.batch.n
-    a, bounds = at.point.z[:, :n], form.oracle.batch.action[at.point.lanes]
+def measure_peak(oracle: Oracle, at: Expansion) -> Peak:
+    n = oracle.batch.n
+    a, bounds = at.point.z[:, :n], oracle.batch.action[at.point.lanes]
     jet = Jet(at.u2.value, at.u2.gradient[:, :n], at.u2.hessian[:, :n, :n])
     step, size = uphill_step(bounds, a, jet)
     free = free_entries(bounds, a, jet.gradient)

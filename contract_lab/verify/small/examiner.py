@@ -11,7 +11,7 @@ from torch import Tensor
 from contract_lab.core.certificate import Certificate
 from contract_lab.forms.claims import Candidate
 from contract_lab.forms.dense.claim import DenseProposal
-from contract_lab.forms.dense.expansion import Expansion, Form, Point, expand
+from contract_lab.forms.dense.expansion import Expansion, Point, expand
 from contract_lab.forms.dense.sides import WALLS
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL
@@ -50,40 +50,40 @@ class Measures(NamedTuple):
 
 def examine_small(proposal: DenseProposal, look: Look) -> list[Findings]:
     settings = proposal.assignment.settings
-    form = Form(Oracle(look.model), incentives=proposal.assignment.incentives)
-    at = expand(form, take(proposal.point, look.rows))
-    program = as_program(form, at)
+    oracle = Oracle(look.model)
+    at = expand(oracle, take(proposal.point, look.rows))
+    program = as_program(oracle, at)
     found = measure_stationarity(program, proposal.multipliers[look.rows], settings.tolerance)
     deviations, known = not_sought(at), proposal.peaks[look.rows]
-    if look.search and form.incentives:
-        deviations = find_deviations(form.oracle, settings, at.point.lanes, at.point.z, at.u2.value, known)
+    if look.search:
+        deviations = find_deviations(oracle, settings, at.point.lanes, at.point.z, at.u2.value, known)
     measures = Measures(
         point=at.point,
-        outputs=_reported_outputs(form, at),
+        outputs=_reported_outputs(oracle, at),
         finite=at.u1.value.isfinite() & at.u2.value.isfinite() & found.step.lagrangian_scale.isfinite(),
         stakes=found.step.objective_scale,
         gain_slack=gain_slack(at.u1.value, found.step.objective_scale),
         relaxation_gains=proposal.relaxation_gains[look.rows],
-        optimality=measure_optimality(form, at, program, found, settings.tolerance),
-        peak=measure_peak(form, at),
+        optimality=measure_optimality(oracle, at, program, found, settings.tolerance),
+        peak=measure_peak(oracle, at),
         deviations=deviations,
-        shape=measure_shape(form, at, program, found),
+        shape=measure_shape(oracle, at, program, found),
         multipliers=reported_multipliers(at, found),
     )
     findings = []
     for place, (index, row) in enumerate(zip(look.rows.tolist(), each_row(measures), strict=True)):
         claim = proposal.candidates[index]
-        certificate = _certificate(form, row, proposal, claim, look.search)
-        findings.append(_findings(form, row, claim, certificate, Sensitivity(form, at, found, place)))
+        certificate = _certificate(oracle, row, proposal, claim, look.search)
+        findings.append(_findings(oracle, row, claim, certificate, Sensitivity(oracle, at, found, place)))
     return findings
 
 
-def _reported_outputs(form: Form, at: Expansion) -> Tensor:
-    model, lanes, n = form.oracle.model, at.point.lanes, form.oracle.batch.n
+def _reported_outputs(oracle: Oracle, at: Expansion) -> Tensor:
+    model, lanes, n = oracle.model, at.point.lanes, oracle.batch.n
     if model.problem.settle is None:
         return torch.stack([at.u1.value, at.u2.value], 1)
     a = at.point.z[:, :n]
-    return form.oracle.values(lanes, a, model.settle(lanes, a, at.point.z[:, n:]))
+    return oracle.values(lanes, a, model.settle(lanes, a, at.point.z[:, n:]))
 
 
 def _contract_gain(claim: Candidate, searched: bool) -> float:
@@ -92,7 +92,9 @@ def _contract_gain(claim: Candidate, searched: bool) -> float:
     return gain if gain > 0 else 0.0 if searched else math.nan
 
 
-def _findings(form: Form, row: Any, claim: Candidate, certificate: Certificate, sensitivity: Sensitivity) -> Findings:
+def _findings(
+    oracle: Oracle, row: Any, claim: Candidate, certificate: Certificate, sensitivity: Sensitivity
+) -> Findings:
     peak, shape, runaway = row.peak, row.shape, row.deviations.runaway
     return Findings(
         u1=row.outputs[PRINCIPAL],
@@ -104,25 +106,25 @@ def _findings(form: Form, row: Any, claim: Candidate, certificate: Certificate, 
         deviation_slack=row.deviations.slack,
         gain_slack=row.gain_slack,
         finite=row.finite,
-        agent_unbounded=(runaway or (peak.escapes and form.incentives)) and not shape.huge,
+        agent_unbounded=(runaway or peak.escapes) and not shape.huge,
         principal_unbounded=shape.escapes or runaway,
         indefinite=peak.indefinite,
         nearly_singular=peak.nearly_singular,
         unsettled=row.optimality.gains_across_a_kink,
         none_feasible=row.optimality.least_infeasible and not math.isfinite(claim.best_other),
-        sensitivity=sensitivity if form.incentives else None,
+        sensitivity=sensitivity,
     )
 
 
-def _certificate(form: Form, row: Any, proposal: DenseProposal, claim: Candidate, search: bool) -> Certificate:
+def _certificate(oracle: Oracle, row: Any, proposal: DenseProposal, claim: Candidate, search: bool) -> Certificate:
     everywhere = proposal.assignment.settings.global_search
-    deviations, limits, scanned = row.deviations, row.multipliers, search and form.incentives
+    deviations, limits = row.deviations, row.multipliers
     others = [(gain, a) for gain, a in zip(deviations.gains, deviations.actions, strict=True) if gain > -math.inf]
-    gain, action = others[0] if others else (0.0 if scanned else math.nan, None)
+    gain, action = others[0] if others else (0.0 if search else math.nan, None)
     tie_binds = any(limits.tight[place] and limits.presses[place] for place in range(len(row.point.rivals)))
     holds = not (tie_binds or gain > deviations.slack or row.relaxation_gains)
     flat = [direction for direction, is_flat in zip(row.shape.directions, row.shape.flat, strict=True) if is_flat]
-    active, edges = _active(form, row)
+    active, edges = _active(oracle, row)
     return Certificate(
         principal_stationarity=row.optimality.stationarity,
         agent_stationarity=row.peak.stationarity,
@@ -131,7 +133,7 @@ def _certificate(form: Form, row: Any, proposal: DenseProposal, claim: Candidate
         deviation_gain=gain,
         deviation_action=action,
         tied_actions=[a for gain, a in others if abs(gain) <= TIE * deviations.slack],
-        first_order_approach_holds=holds if scanned else None,
+        first_order_approach_holds=holds if search else None,
         contract_gain=_contract_gain(claim, everywhere),
         active=active,
         constraint_violation=row.optimality.violation,
@@ -143,9 +145,9 @@ def _certificate(form: Form, row: Any, proposal: DenseProposal, claim: Candidate
     )
 
 
-def _active(form: Form, row: Any) -> tuple[dict[str, float], list[str]]:
+def _active(oracle: Oracle, row: Any) -> tuple[dict[str, float], list[str]]:
     """The binding bounds and constraints with their multipliers, and the bounds that only limit the search."""
-    model, n, z, limits = form.oracle.model, form.oracle.batch.n, row.point.z, row.multipliers
+    model, n, z, limits = oracle.model, oracle.batch.n, row.point.z, row.multipliers
     problem = model.batch.problems[row.point.lanes]
     active, edges = active_bounds(problem.contract_box, "t", z[n:], limits.of_bounds[n:])
     if problem.target_action is None:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from contract_lab.forms.dense.expansion import Expansion, Form, expand, joint_bounds, u1_rounding
+from contract_lab.forms.dense.expansion import Expansion, expand, joint_bounds, u1_rounding
 from contract_lab.forms.dense.sides import across_wall, at_a_kink, off_the_crest
+from contract_lab.kernels.oracle import Oracle
 from contract_lab.numerics.batched import gain_slack, join, largest, take, times, where_true
 from contract_lab.numerics.boxes import bound_side, remoteness
 from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE, REMOTE, ROUNDING, TINY
@@ -52,9 +53,9 @@ class Multipliers(NamedTuple):
     presses: Tensor  # [rows, limits]
 
 
-def as_program(form: Form, at: Expansion) -> LocalProgram:
+def as_program(oracle: Oracle, at: Expansion) -> LocalProgram:
     """The principal's program, in the coordinates in which it is smooth."""
-    bounds = joint_bounds(form, at.point)
+    bounds = joint_bounds(oracle, at.point)
     least, here, most = map(at.chart.coordinates, (bounds.lower, at.point.z, bounds.upper))
     return LocalProgram(
         value=at.u1.value,
@@ -74,11 +75,11 @@ def as_program(form: Form, at: Expansion) -> LocalProgram:
 
 
 def measure_optimality(
-    form: Form, at: Expansion, program: LocalProgram, found: Stationarity, tolerance: float
+    oracle: Oracle, at: Expansion, program: LocalProgram, found: Stationarity, tolerance: float
 ) -> Optimality:
     """The test of stationarity, with what is particular to contracts: the rule of integration, and the kinks."""
     move = found.step.length + found.step.leftover
-    if (move > tolerance).any() and form.oracle.model.problem.noise is not None:
+    if (move > tolerance).any() and oracle.model.problem.noise is not None:
         damped = newton_step(program, found.step.multipliers, RULE_DAMPING)
         move = torch.where(move > tolerance, damped.length + damped.leftover, move)
     return Optimality(
@@ -87,7 +88,7 @@ def measure_optimality(
         allowed=_allowed_distance(at, found, tolerance),
         violation=found.violation,
         least_infeasible=found.least_infeasible & ~at.on_ridge,
-        gains_across_a_kink=_gains_across_a_kink(form, at, found, tolerance),
+        gains_across_a_kink=_gains_across_a_kink(oracle, at, found, tolerance),
     )
 
 
@@ -99,38 +100,38 @@ def _allowed_distance(at: Expansion, found: Stationarity, tolerance: float) -> T
     return lost.nan_to_num(0.0).clamp(tolerance, max(tolerance, WIDEST_ALLOWED))
 
 
-def _gains_across_a_kink(form: Form, at: Expansion, found: Stationarity, tolerance: float) -> Tensor:
+def _gains_across_a_kink(oracle: Oracle, at: Expansion, found: Stationarity, tolerance: float) -> Tensor:
     """[rows] whether u1 rises on the other side of a wall, or where an action leaves its bound or its crest."""
-    point, n, hints = at.point, form.oracle.batch.n, found.step.multipliers
+    point, n, hints = at.point, oracle.batch.n, found.step.multipliers
     active_rows = found.active[:, point.z.shape[1] :]
-    flip = at_a_kink(form, at, hints)
+    flip = at_a_kink(oracle, at, hints)
     flipping = where_true(flip.any(1))
     crossing, place = active_rows[:, active_rows.shape[1] - point.walls.shape[1] :].nonzero().unbind(1)
     rows, gains = torch.cat([flipping, crossing]), torch.zeros_like(at.concave)
     if len(rows):
-        side = bound_side(form.oracle.batch.action[point.lanes], point.z[:, :n])
+        side = bound_side(oracle.batch.action[point.lanes], point.z[:, :n])
         flipped = take(point._replace(piece=torch.where(flip, side - point.piece, point.piece)), flipping)
-        there = expand(form, join(flipped, across_wall(form, take(point, crossing), place)))
-        gains[rows[_rises(form, there, hints[rows], tolerance)]] = True
-    leaving = where_true(at.on_crest & active_rows[:, 1] & form.agent_responds)
+        there = expand(oracle, join(flipped, across_wall(oracle, take(point, crossing), place)))
+        gains[rows[_rises(oracle, there, hints[rows], tolerance)]] = True
+    leaving = where_true(at.on_crest & active_rows[:, 1] & (oracle.batch.target is None))
     if len(leaving):
-        gains[leaving] |= _rises(form, off_the_crest(take(at, leaving)), hints[leaving], tolerance)
+        gains[leaving] |= _rises(oracle, off_the_crest(take(at, leaving)), hints[leaving], tolerance)
     return gains
 
 
-def _rises(form: Form, there: Expansion, hints: Tensor, tolerance: float) -> Tensor:
-    found = measure_stationarity(as_program(form, there), hints, tolerance)
+def _rises(oracle: Oracle, there: Expansion, hints: Tensor, tolerance: float) -> Tensor:
+    found = measure_stationarity(as_program(oracle, there), hints, tolerance)
     step, allowed = found.step, _allowed_distance(there, found, tolerance)
     rises = step.gain > gain_slack(there.u1.value, step.objective_scale) + allowed**2 * step.lagrangian_scale
     return rises & ~step.clashing & (found.distance > allowed)
 
 
-def measure_shape(form: Form, at: Expansion, program: LocalProgram, found: Stationarity) -> Shape:
+def measure_shape(oracle: Oracle, at: Expansion, program: LocalProgram, found: Stationarity) -> Shape:
     """The directions of the contract along which u1 is flat, and whether the contract has run away."""
-    n = form.oracle.batch.n
+    n = oracle.batch.n
     directions, flat, _ = measure_curvatures(program, found)
     moves = (directions * at.size[:, None])[..., n:]
-    remote = remoteness(form.oracle.batch.contract[at.point.lanes], at.point.z[:, n:])
+    remote = remoteness(oracle.batch.contract[at.point.lanes], at.point.z[:, n:])
     saturated = (remote > REMOTE) & (found.step.lagrangian_scale <= ROUNDING * at.u1.value.abs() + 2 * TINY)
     return Shape(
         flat=flat & (largest(directions[..., n:]) > NEGLIGIBLE),

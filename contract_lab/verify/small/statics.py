@@ -8,7 +8,8 @@ import torch
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Statics
-from contract_lab.forms.dense.expansion import Expansion, Form
+from contract_lab.forms.dense.expansion import Expansion
+from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.batched import take
@@ -21,14 +22,14 @@ from contract_lab.verify.stationarity import Stationarity
 class Sensitivity:
     """The statics of row `row` of an expansion, worked out when asked for."""
 
-    form: Form
+    oracle: Oracle
     at: Expansion
     found: Stationarity
     row: int
 
     @torch.enable_grad()
     def __call__(self, name: str) -> Statics:
-        oracle, model, batch = self.form.oracle, self.form.oracle.model, self.form.oracle.batch
+        oracle, model, batch = self.oracle, self.oracle.model, self.oracle.batch
         at, found = take(self.at, self.row), take(self.found, self.row)
         point, n, count = at.point, batch.n, batch.n + batch.m
         lane = int(point.lanes)
