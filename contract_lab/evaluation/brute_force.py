@@ -17,7 +17,7 @@ from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import PRINCIPAL, Model
 
 GRID_CONTRACTS, GRID_ACTIONS = 500, 96
-PEAKS, CANDIDATES = 2, 3
+PEAKS, GRID_CANDIDATES = 2, 3
 
 
 def can_search(model: Model) -> bool:
@@ -103,11 +103,11 @@ def refined_search(oracle: Oracle, lanes: Tensor) -> tuple[Tensor, Tensor]:
     values = _worth(oracle, lanes, contracts)
     pool = getattr(torch.nn.functional, f"max_pool{m}d")
     is_peak = values >= pool(values.view(-1, 1, *[count] * m), 3, 1, 1).view_as(values)
-    best = values.masked_fill(~is_peak, -torch.inf).topk(CANDIDATES).indices
+    best = values.masked_fill(~is_peak, -torch.inf).topk(GRID_CANDIDATES).indices
     steps = width[:, None] * (unit[best].sqrt() + 1 / count) / count
     starts = contracts[row[:, None], best].flatten(0, 1)
-    t, step, value = _pattern_search(oracle, lanes.repeat_interleave(CANDIDATES), starts, steps.flatten(0, 1), 9)
-    winner = row * CANDIDATES + value.view(-1, CANDIDATES).argmax(1)
+    t, step, value = _pattern_search(oracle, lanes.repeat_interleave(GRID_CANDIDATES), starts, steps.flatten(0, 1), 9)
+    winner = row * GRID_CANDIDATES + value.view(-1, GRID_CANDIDATES).argmax(1)
     t, _, value = _pattern_search(oracle, lanes, t[winner], step[winner], 32)
     # Comparing values places a smooth top only to the root of their rounding; a fit does better.
     for along in torch.eye(m).to(t):

@@ -33,7 +33,7 @@ from contract_lab.noise.counts import log_density
 from contract_lab.noise.laws import states
 from contract_lab.noise.quantiles import at_scores
 
-POINTS, BINS = 201, 25
+CURVE_POINTS, BINS = 201, 25
 
 
 @entry_point
@@ -86,7 +86,7 @@ def _agent_curve(model: Model, solution: Solution, t: Tensor) -> dict[str, Any]:
     lower, upper = box.lower.item(), box.upper.item()
     if not np.isfinite(upper - lower):
         lower, upper = max(lower, min(marked) - margin), min(upper, max(marked) + margin)
-    actions = np.union1d(np.linspace(lower, upper, POINTS), marked)
+    actions = np.union1d(np.linspace(lower, upper, CURVE_POINTS), marked)
     lanes = model.batch.lanes.expand(len(actions))
     oracle = Oracle(model).at_level(3 if solution.outcomes is not None else 0)
     u2 = oracle.values(lanes, t.new_tensor(actions)[:, None], t.expand(len(actions), -1))[:, AGENT]
@@ -110,7 +110,7 @@ def _density_curve(law: Any) -> tuple[Tensor, Tensor, bool]:
     branches = branches_of(law)
     discrete = all(not is_continuous(block) for branch in branches for block in branch.blocks)
     ends = torch.cat([_likely_outcomes(branch) for branch in branches])
-    x = torch.linspace(float(ends.min()), float(ends.max()), POINTS)
+    x = torch.linspace(float(ends.min()), float(ends.max()), CURVE_POINTS)
     if isinstance(law, Empirical):
         sample, chances = law.listed()
         heights, edges = torch.histogram(law.loc + law.scale * sample[:, 0], BINS, weight=chances, density=True)
@@ -129,7 +129,7 @@ def _likely_outcomes(branch: Branch) -> Tensor:
         if isinstance(factor, Continuous):
             ends.append(factor.family.outcome(at_scores(factor.family.standard, torch.tensor([-3.3, 3.3]))))
         elif isinstance(factor, Count):
-            ends.append(torch.stack(factor.window(0.5, float(POINTS))))
+            ends.append(torch.stack(factor.window(0.5, float(CURVE_POINTS))))
         else:
             ends.append(factor.rows()[[0, -1], 0] if isinstance(factor, Listed) else factor.values[[0, -1]])  # type: ignore[attr-defined]
     return torch.cat([coordinates.outcome([end[side] for end in ends]).flatten().double() for side in (0, 1)])

@@ -21,7 +21,7 @@ from contract_lab.model.preflight import build_model
 from contract_lab.solvers.games import small
 
 EPSILON = 1e-12  # the paper's guard against a zero denominator
-SCANNED, POINTS = 64, 201
+SCANNED, DEVIATION_POINTS = 64, 201
 DRAWN_AGENTS = 4
 
 
@@ -65,10 +65,12 @@ def deviation_curves(solution: Solution) -> list[dict[str, Any]]:
     for agent in np.unique(np.linspace(0, len(a) - 1, min(len(a), DRAWN_AGENTS)).round().astype(int)).tolist():
         chosen = float(a[agent])
         tied = [
-            other[agent] for other in solution.certificate.tied_actions if abs(other[agent] - chosen) > reach / POINTS
+            other[agent]
+            for other in solution.certificate.tied_actions
+            if abs(other[agent] - chosen) > reach / DEVIATION_POINTS
         ]
         ends = max(box.lower.item(agent), chosen - reach), min(box.upper.item(agent), chosen + reach / 2)
-        own = a.new_tensor(np.union1d(np.linspace(*ends, POINTS), [chosen, *tied]))
+        own = a.new_tensor(np.union1d(np.linspace(*ends, DEVIATION_POINTS), [chosen, *tied]))
         profiles = a.repeat(len(own), 1).index_copy(1, torch.tensor([agent], device=a.device), own[:, None])
         contracts = solution.t.flatten().expand(len(own), -1)
         u2 = model.evaluate(model.batch.lanes.expand(len(own)), profiles, contracts, model.nodes(), EACH_AGENT)[

@@ -26,7 +26,7 @@ from contract_lab.model.preflight import build_model
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.matrix_free.route import responses
 
-ZERO = 1e-9  # a reference this small, relative to its companions, is zero
+ZERO_REFERENCE = 1e-9  # a reference this small, relative to its companions, is zero
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,10 @@ def score(
     sizes = torch.stack([a_star.norm(dim=1), t_star.norm(dim=1), star[:, PRINCIPAL].abs(), star[:, AGENT].abs()], 1)
     absolute = torch.stack(errors, 1)
     relative = absolute / (torch.cat([sizes[lanes, :3], best.abs()[:, None]], 1) + EPSILON)
-    is_zero = sizes <= ZERO * sizes[:, [1, 0, 3, 2]]
+    is_zero = sizes <= ZERO_REFERENCE * sizes[:, [1, 0, 3, 2]]
     if first.problem.settle is not None:  # there u2 is the reservation utility, up to the error of sampling
         settled = exact.values(batch.lanes, a_star, t_star)[:, AGENT].abs()
-        is_zero[:, 3] |= settled <= (1e-2 if model.rule.kind == "sampling" else ZERO) * sizes[:, 2]
+        is_zero[:, 3] |= settled <= (1e-2 if model.rule.kind == "sampling" else ZERO_REFERENCE) * sizes[:, 2]
 
     scores = []
     rows = zip(solutions, references, relative.split(counts), absolute.split(counts), is_zero.tolist(), strict=True)
@@ -162,6 +162,6 @@ def _score_game(solution: Solution) -> Score:
     """A game is its own reference."""
     reference = {"kind": "certificate", "u1": solution.u1}
     reference |= {key: getattr(solution, key).flatten().tolist() for key in ("t", "a", "u2")}
-    idle, unpaid = not solution.a.any(), solution.u2.abs().max() <= ZERO * abs(solution.u1)
+    idle, unpaid = not solution.a.any(), solution.u2.abs().max() <= ZERO_REFERENCE * abs(solution.u1)
     zeros = ["err_a"] * idle + ["delta_u2"] * bool(unpaid)
     return Score(reference if solution.converged else None, game_metrics(solution), zeros, False)

@@ -10,7 +10,7 @@ import numpy as np
 
 from contract_lab.core.repeated_solution import RepeatedSolution
 
-POINTS, CAREERS = 241, 1000
+PROMISE_POINTS, CAREERS = 241, 1000
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_DATES, MOST_OUTCOMES = 60, 5
 WHOLE_RANGE = 4.0  # stakes by which the value may fall to an end of the promises' range that is still drawn
@@ -32,7 +32,7 @@ def _promises(solution: RepeatedSolution) -> np.ndarray:
         high = float(np.interp(stakes - solution.u1, -plans.value[peak:], plans.promise[peak:]))
     if start - low > 2 * WHOLE_RANGE * (high - start) and not math.isfinite(_lowest_utility(solution)):
         low = start - 1.5 * (high - start)
-    return np.linspace(low, high, POINTS)
+    return np.linspace(low, high, PROMISE_POINTS)
 
 
 def _lowest_utility(solution: RepeatedSolution) -> float:

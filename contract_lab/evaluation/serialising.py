@@ -9,11 +9,11 @@ from contract_lab.core.solution import Solution
 from contract_lab.core.stored_format import Record
 from contract_lab.evaluation.metrics import Score
 
-SMALL = 1000  # entries of a and t up to which references and other optima are stored in full
+STORED_IN_FULL = 1000  # entries of a and t up to which references and other optima are stored in full
 
 
 def solution_fields(solution: Solution) -> Record:
-    box, small = solution.problem.contract_box, solution.t.numel() + solution.a.numel() <= SMALL
+    box, small = solution.problem.contract_box, solution.t.numel() + solution.a.numel() <= STORED_IN_FULL
     fields = {
         "status": str(solution.status),
         "t": listed(solution.t),
@@ -37,7 +37,7 @@ def solution_fields(solution: Solution) -> Record:
 
 def score_fields(found: Score) -> Record:
     reference = found.reference
-    if reference is not None and len(reference["t"]) + len(reference["a"]) > SMALL:
+    if reference is not None and len(reference["t"]) + len(reference["a"]) > STORED_IN_FULL:
         reference = {key: value for key, value in reference.items() if key not in ("t", "a")}
     final = {name: values[-1] for name, values in found.history.items() if name != "step"}
     return final | {"zero_reference": found.zero_reference, "reference": reference}

@@ -11,7 +11,7 @@ from torch import Tensor
 from contract_lab.numerics import clouds
 from contract_lab.numerics.boxes import Bounds, distance
 
-SAME_PEAK = 1e-5  # relative distance below which two peaks are one
+TWIN_PEAKS = 1e-5  # relative distance below which two peaks are one
 BESIDE_END = 1e-6  # sizes inside the end of a line at which a scan looks for a jump
 
 
@@ -47,7 +47,7 @@ def distinct_peaks(box: Bounds, x: Tensor, height: Tensor) -> tuple[Tensor, Tens
     """Peaks [rows, places, size] and their heights, best first. A repeated one gets -inf, as an empty place has."""
     x, height = _best_first(x, height)
     for k in range(int((height > -torch.inf).sum(1).max()) - 1):
-        twin = distance(box, x[:, k], x[:, k + 1 :]) < SAME_PEAK
+        twin = distance(box, x[:, k], x[:, k + 1 :]) < TWIN_PEAKS
         height[:, k + 1 :].masked_fill_(twin & (height[:, k, None] > -torch.inf), -torch.inf)
     return _best_first(x, height)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from contract_lab.numerics.batched import solve, take, times, where_true
 
 SOFTNESS = 1e-13  # a row gives way by this much per unit of multiplier, so dependent or clashing rows stay solvable
-BROKEN = 1e-14  # a limit is taken in only if it is passed by more than rounding
+LEAST_BREACH = 1e-14  # a limit is taken in only if it is passed by more than rounding
 
 
 class Program(NamedTuple):
@@ -46,7 +46,7 @@ def solve_program(program: Program, guess: Tensor) -> tuple[Tensor, Tensor]:
         reached = torch.cat([step[live], times(program.rows, step[live])], 1)
         below, above = program.lower - reached, reached - program.upper
         worst, entering = torch.maximum(below, above).masked_fill(side != 0, 0.0).max(1, keepdim=True)
-        violated = (worst > BROKEN) & ~blocked
+        violated = (worst > LEAST_BREACH) & ~blocked
         entered = torch.zeros_like(wrong).scatter(1, entering, violated)
         side = torch.where(entered, (below - above).sign(), side.masked_fill(released, 0.0))
         going = where_true((blocked | violated)[:, 0])

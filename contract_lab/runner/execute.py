@@ -22,7 +22,7 @@ from contract_lab.core.status import Status
 from contract_lab.core.stored_format import FORMAT_VERSION, METRICS, Record
 from contract_lab.evaluation.curves import curves
 from contract_lab.evaluation.metrics import score
-from contract_lab.evaluation.serialising import SMALL, listed, score_fields, solution_fields
+from contract_lab.evaluation.serialising import STORED_IN_FULL, listed, score_fields, solution_fields
 from contract_lab.model.batch import Batch, group_by_structure
 from contract_lab.model.lockstep import LANES_AT_ONCE
 from contract_lab.runner.plan import Plan, Point
@@ -204,7 +204,7 @@ class Executor:
             self.config.first_best
             and has_first_best(problem)
             and any(solution.converged for solution in solutions)
-            and problem.action_box.size + problem.contract_box.size <= SMALL
+            and problem.action_box.size + problem.contract_box.size <= STORED_IN_FULL
         ):
             batch = Batch([x.problem for x in solutions], [point.seed for point in points], self.config.device)
             crn = dataclasses.replace(self.config.crn, reuse=True)

@@ -24,7 +24,7 @@ CLASHING_MULTIPLIER = 1e5  # above this it comes from rows that cannot all hold,
 DISTANT_ROW = 1e6  # a row with no slope is put this far away, so that its value stays finite
 DEPENDENT_ROWS = 1e-7  # singular value below which the active rows say the same thing twice
 UNDAMPED = 1e-13  # least curvature along the active set, which keeps the step's program convex
-FLAT_DAMPING = 0.1  # curvature lent to a flat direction, so that a step along it measures the slope that is left
+DRIFT_DAMPING = 0.1  # curvature lent to a flat direction, so that a step along it measures the slope that is left
 DAMPING_ACROSS = 1e-8  # the active set fixes the step across itself, so this only keeps the matrix regular
 CURVATURE_CAP = 1e3  # for a variable on its bound, whose own curvature may be infinite
 SET_APART = 1e4  # curvature that moves the directions across the active set out of the spectrum along it
@@ -99,7 +99,7 @@ def measure_stationarity(program: LocalProgram, hints: Tensor, tolerance: float)
     distance, multipliers = step.length, step.multipliers
     if adrift.any():
         within_reach = (step.move.abs() < 1).all(1, keepdim=True)
-        damped = newton_step(program, multipliers * within_reach, FLAT_DAMPING)
+        damped = newton_step(program, multipliers * within_reach, DRIFT_DAMPING)
         distance = torch.where(adrift, damped.length, distance)
         multipliers = torch.where(adrift[:, None], damped.multipliers, multipliers)
     outside = torch.maximum(program.lower - program.rows, program.rows - program.upper)

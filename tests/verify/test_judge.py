@@ -95,7 +95,7 @@ def plant_in_dense(monkeypatch, z, **more):
 
     def lying(task, starts):
         n, lanes, point = task.oracle.batch.n, starts.point.lanes[:1], torch.tensor([z], dtype=torch.float64)
-        runs = dense.start_runs(task, lanes, point, point.new_full((1, task.rivals, n), torch.nan))
+        runs = dense.start_runs(task, lanes, point, point.new_full((1, task.deviation_places, n), torch.nan))
         runs.end[:], runs.u1[:] = dense.End.STATIONARY, task.oracle.values(lanes, point[:, :n], point[:, n:])[0, 0]
         for name, value in more.items():
             getattr(runs.point, name)[0, 0] = point.new_tensor(value)

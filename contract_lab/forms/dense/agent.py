@@ -19,7 +19,7 @@ from contract_lab.numerics.peak_scan import cover, distinct_peaks, highest_maxim
 from contract_lab.numerics.tolerances import FAR, ROUNDING, SLACK
 
 ACTION_REACH = 1e6  # scales that the scan of an open side takes in
-NEARBY = 100.0  # times its distance from a bound, beyond which a slope there says nothing
+SLOPE_REACH = 100.0  # times its distance from a bound, beyond which a slope there says nothing
 SCAN_CHUNK = 2**21  # scanned points held in memory at once
 HASTY_SCAN = 256  # points, once the time is up: the answer still needs the agent's response
 
@@ -46,7 +46,7 @@ def deviation_slack(oracle: Oracle, lanes: Tensor, z: Tensor, other: Tensor) -> 
     here, there = take(both, slice(len(z))), take(both, slice(len(z), None))
     size, room = box.size_at(z), torch.minimum(z - box.lower, box.upper - z)
     # An entry on its bound does not move. One beside it moves little: its slopes may grow without limit there.
-    moves = torch.minimum(size, NEARBY * room)
+    moves = torch.minimum(size, SLOPE_REACH * room)
     in_contract = largest(finite((here.gradient - there.gradient) * moves)[:, n:])
     here, moves = tamed(oracle, here, box, z), torch.where(room > 0, moves, size)
     in_action = largest(largest((here.hessian * outer(moves))[:, :n, :n])) + largest((here.gradient * moves)[:, :n])

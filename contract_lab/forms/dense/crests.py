@@ -19,7 +19,7 @@ from contract_lab.numerics.tolerances import ROUNDING
 ASIDE = 2e-8  # sizes from the action at which each piece is read: beyond the last, unchecked step of a climb
 LEAST_DROP = 10.0  # in the slope across the action, relative to what the pieces' curvature explains
 FIRM_HOLD = 1e-10  # share of that drop that the gentler slope keeps, so that rounding cannot tip the agent off
-STIFFNESS = 1e7  # of the spring that stands for the kink in a rival's Hessian; it balances its error and rounding
+CREST_STIFFNESS = 1e7  # of the spring that stands for a deviation's kink; it balances its error and rounding
 
 
 class Crests(NamedTuple):
@@ -68,5 +68,7 @@ def as_smooth_peak(gentle: Jet, steep: Jet, size: Tensor) -> Jet:
     gap = gentle.gradient - steep.gradient
     share = (gentle.gradient[:, 0] / gap[:, 0])[:, None]
     hessian = torch.lerp(gentle.hessian, steep.hessian, share[..., None])
-    spring = STIFFNESS * (hessian[:, 0, 0].abs() + gap[:, 0].abs() / size)[:, None, None] * outer(gap / gap[:, :1])
+    spring = (
+        CREST_STIFFNESS * (hessian[:, 0, 0].abs() + gap[:, 0].abs() / size)[:, None, None] * outer(gap / gap[:, :1])
+    )
     return Jet(gentle.value, gentle.gradient - share * gap, hessian - spring)

@@ -4,7 +4,7 @@ The agent enters as constraint rows, in this order:
 
 - n incentive rows, du2/da: zero for a free action, and of one sign for an action held at a bound;
 - one curvature row, which keeps the action at a peak rather than a trough;
-- one row for each rival, a distant peak that the agent must not prefer;
+- one row for each deviation, a distant peak that the agent must not prefer;
 - the problem's own constraints;
 - one row for each wall, a kink in the utilities that the contract is following.
 
@@ -30,7 +30,7 @@ from contract_lab.numerics.boxes import Bounds, bound_side, distance, free_entri
 from contract_lab.numerics.tolerances import NEGLIGIBLE, ROUNDING, TINY
 
 FLAT_PEAK = 1e-9  # curvature or slope of u2, relative to its other terms, that rounding alone could give
-NEAR_RIVAL = 1e-3  # relative distance inside which the curvature row does a rival's job
+NEAR_DEVIATION = 1e-3  # relative distance inside which the curvature row does a deviation's job
 THIRD_STEP = 1e-5  # relative step of the differences that give third derivatives; it balances their error and rounding
 THIRD_ERROR = THIRD_STEP**2  # which leaves this error in them
 ABRUPT = 0.1  # share of the slope's change over that step that the curvature fails to explain, where there is a kink
@@ -41,8 +41,8 @@ class Point(NamedTuple):
     lanes: Tensor  # [runs]
     z: Tensor  # [runs, n + m]
     piece: Tensor  # [runs, n]: -1 or 1 for an action held at its lower or upper bound, 0 for a free one
-    rivals: Tensor  # [runs, J, n], NaN in an empty place
-    tracked: Tensor  # [runs, J] the rival is a peak that follows the contract, not a fixed deviation
+    deviations: Tensor  # [runs, J, n], NaN in an empty place
+    tracked: Tensor  # [runs, J] the deviation is a peak that follows the contract, and not a fixed action
     walls: Tensor  # [runs, W, n + m + 1] each (w, w0) keeps w'z + w0 >= 0, on one side of a kink; NaN if empty
 
 
@@ -95,10 +95,10 @@ def expand(oracle: Oracle, point: Point) -> Expansion:
         point = point._replace(z=point.z.index_put((crests.row, 0 * crests.row), crests.a))
     u1, u2, own = (take(jet, (slice(None), part)) for part in (PRINCIPAL, AGENT, slice(FIRST_CONSTRAINT, None)))
     curvature, concave = _curvature_row(u2, third, size[:, :n], point.piece == 0)
-    present = distance(action, point.z[:, :n], point.rivals) > NEAR_RIVAL
+    present = distance(action, point.z[:, :n], point.deviations) > NEAR_DEVIATION
     incentive = Jet(u2.gradient[:, :n], u2.hessian[:, :n], third)
-    rivals = _rival_rows(oracle, point, chart, u2, present)
-    blocks = (incentive, curvature, rivals, own, _wall_rows(point, chart))
+    deviations = _deviation_rows(oracle, point, chart, u2, present)
+    blocks = (incentive, curvature, deviations, own, _wall_rows(point, chart))
     rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
     size = _for_stiff_actions(size, point.z[:, :n], u1, u2)
     limits, rounding = _row_limits(oracle, point, action, present), _row_rounding(oracle, point, chart, rows, u2, size)
@@ -179,7 +179,7 @@ def _row_rounding(oracle: Oracle, point: Point, chart: Chart, rows: Jet, u2: Jet
     n, of_u2 = oracle.batch.n, ROUNDING * u2.value.abs()
     rounding = ROUNDING * (rows.gradient * chart.coordinates(point.z)[:, None]).abs().sum(2)
     rounding[:, n] += THIRD_ERROR * largest(largest(u2.hessian[:, :n] * size[:, None]) / size[:, :n])
-    rounding[:, n + 1 : n + 1 + point.rivals.shape[1]] += of_u2[:, None]
+    rounding[:, n + 1 : n + 1 + point.deviations.shape[1]] += of_u2[:, None]
     end = rounding.shape[1] - point.walls.shape[1]
     rounding[:, end - len(oracle.model.participants) : end] += of_u2[:, None]
     return rounding
@@ -230,7 +230,7 @@ def _third_derivatives(
     explained = -(ahead + behind).diagonal(dim1=1, dim2=2).diagonal(dim1=1, dim2=2) * width / 2
     abrupt = (slopes.diff(dim=1)[:, 0] - explained).abs() > ABRUPT * explained.abs() + ROUNDING * slopes.abs().amax(1)
     if n > 1:  # a root beside its bound is as abrupt, and is no ridge
-        return third, (abrupt & (torch.minimum(a - action.lower, action.upper - a) > NEAR_RIVAL * size)).any(1)
+        return third, (abrupt & (torch.minimum(a - action.lower, action.upper - a) > NEAR_DEVIATION * size)).any(1)
     return third * ~abrupt[..., None, None], abrupt[:, 0]
 
 
@@ -255,22 +255,22 @@ def _curvature_row(u2: Jet, third: Tensor, size: Tensor, free: Tensor) -> tuple[
     return Jet(value[:, None], gradient[:, None], torch.zeros_like(third[:, :1])), concave
 
 
-def _rival_rows(oracle: Oracle, point: Point, chart: Chart, u2: Jet, present: Tensor) -> Jet:
-    """u2 at the action less u2 at each rival. A tracked rival moves by its own implicit derivative."""
+def _deviation_rows(oracle: Oracle, point: Point, chart: Chart, u2: Jet, present: Tensor) -> Jet:
+    """u2 at the action less u2 at each deviation. A tracked one moves by its own implicit derivative."""
     n = oracle.batch.n
     rows = Jet(*(part.new_zeros(*present.shape, *part.shape[1:]) for part in u2))
     run, place = present.nonzero().unbind(1)
     if not len(run):
         return rows
-    rival, lanes = point.rivals[run, place], point.lanes[run]
-    there = _agent_jet(oracle, point, chart, run, torch.cat([rival, point.z[run, n:]], 1))
-    moves = free_entries(oracle.batch.action[lanes], rival, there.gradient[:, :n]) & point.tracked[run, place, None]
+    deviation, lanes = point.deviations[run, place], point.lanes[run]
+    there = _agent_jet(oracle, point, chart, run, torch.cat([deviation, point.z[run, n:]], 1))
+    moves = free_entries(oracle.batch.action[lanes], deviation, there.gradient[:, :n]) & point.tracked[run, place, None]
     if n == 1:
-        _smooth_crests(oracle, point, chart, run, rival, there, moves[:, 0])
+        _smooth_crests(oracle, point, chart, run, deviation, there, moves[:, 0])
     mixed = there.hessian[:, :n, n:] * moves[..., None]
     response = solve(there.hessian[:, :n, :n] * outer(moves) + torch.diag_embed(~moves), mixed)
     here = take(u2, run)
-    here.gradient[:, n:] -= there.gradient[:, n:]  # the envelope theorem: the rival's move is of second order
+    here.gradient[:, n:] -= there.gradient[:, n:]  # the envelope theorem: its move is of second order
     here.hessian[:, n:, n:] -= there.hessian[:, n:, n:] - mixed.mT @ response
     rows.value[run, place] = here.value - there.value
     rows.gradient[run, place], rows.hessian[run, place] = here.gradient, here.hessian
@@ -278,11 +278,11 @@ def _rival_rows(oracle: Oracle, point: Point, chart: Chart, u2: Jet, present: Te
 
 
 def _smooth_crests(
-    oracle: Oracle, point: Point, chart: Chart, run: Tensor, rival: Tensor, jet: Jet, peak: Tensor
+    oracle: Oracle, point: Point, chart: Chart, run: Tensor, deviation: Tensor, jet: Jet, peak: Tensor
 ) -> None:
-    """Mend in place the jets of rivals that are peaks and yet have a slope, which one side of a crest gave them."""
+    """Mend in place the jets of deviations that are peaks, and yet have the slope of one side of a crest."""
     action = oracle.batch.action[point.lanes[run]]
-    size, inside = action.size_at(rival)[:, 0], bound_side(action, rival)[:, 0] == 0
+    size, inside = action.size_at(deviation)[:, 0], bound_side(action, deviation)[:, 0] == 0
     suspects = where_true(peak & inside & (jet.gradient[:, 0].abs() > FLAT_PEAK * jet.hessian[:, 0, 0].abs() * size))
     if not len(suspects):
         return
@@ -290,6 +290,6 @@ def _smooth_crests(
     def evaluate(rows: Tensor, z: Tensor) -> Jet:
         return take(_agent_jet(oracle, point, chart, run[rows], z), (slice(None), None))
 
-    crests = find_crests(evaluate, suspects, torch.cat([rival, point.z[run, 1:]], 1), size, 0)
+    crests = find_crests(evaluate, suspects, torch.cat([deviation, point.z[run, 1:]], 1), size, 0)
     gentle, steep = (take(x, (slice(None), 0)) for x in (crests.gentle, crests.steep))
     put(jet, crests.row, as_smooth_peak(gentle, steep, size[crests.row]))

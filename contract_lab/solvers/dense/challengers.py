@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from contract_lab.forms.dense.agent import NEARBY, deviation_slack, find_peaks
+from contract_lab.forms.dense.agent import SLOPE_REACH, deviation_slack, find_peaks
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.batched import largest, where_true
 from contract_lab.numerics.boxes import Bounds
@@ -18,7 +18,7 @@ HOLDS = 1e-10  # distance from a constraint within which a challenger meets it
 
 def clear_lead(task: Task, standing: Standing) -> Tensor:
     """[lanes] the u1 that a challenger must pass. It can pick up whatever the tolerance let the best run leave."""
-    return standing.to_beat + task.settings.tolerance * standing.best.runs.stakes
+    return standing.to_beat + task.settings.tolerance * standing.best.runs.u1_scale
 
 
 def winning_u1(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor) -> Tensor:
@@ -40,7 +40,9 @@ def constraint_distances(
 ) -> tuple[Tensor, Tensor]:
     """[k, constraints] each one's value as a signed distance, and whether it is an equality."""
     box = joint_box(task, lanes)
-    size = box.size_at(z).minimum(NEARBY * torch.minimum(z - box.lower, box.upper - z))  # slopes blow up at a bound
+    size = box.size_at(z).minimum(
+        SLOPE_REACH * torch.minimum(z - box.lower, box.upper - z)
+    )  # slopes blow up at a bound
     rounding = ROUNDING * values[:, AGENT, None].abs()  # participation carries u2's
     scale = largest(gradients[:, FIRST_CONSTRAINT:] * size[:, None]) + rounding / HOLDS + TINY
     return values[:, FIRST_CONSTRAINT:] / scale, z.new_tensor(task.oracle.model.equalities).bool().expand_as(scale)
@@ -68,7 +70,7 @@ def obeyed(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
         if not len(left := where_true(obeyed)):
             break
         own, a, t = lanes[left], z[left, None, :n], z[left, n:]
-        peaks = find_peaks(oracle, own, t, task.scan_points(fine), task.rivals, task.settings.inner_steps, a)
+        peaks = find_peaks(oracle, own, t, task.scan_points(fine), task.deviation_places, task.settings.inner_steps, a)
         gain = peaks.value[:, 0] - oracle.agent_values(own, a, t)[:, 0]
         obeyed[left] = gain <= deviation_slack(oracle, own, z[left], peaks.a[:, 0])
     return obeyed

@@ -13,24 +13,24 @@ from contract_lab.numerics.boxes import Bounds, free_entries
 from contract_lab.numerics.climbing import uphill_step
 from contract_lab.numerics.tolerances import TINY
 
-RESPONSE_STEPS, NEWTON_STEPS = 6, 20
+RESPONSE_STEPS, STACKED_STEPS = 6, 20
 DAMPING = 0.5  # of a round of best responses, which overshoot where actions are substitutes
-LONGEST_STEP = 0.5  # in sizes
+LONGEST_BELIEF_STEP = 0.5  # in sizes
 TO_THE_BOUND = 0.9  # share of the way to a bound that a step may first go: payoffs often jump there
-SETTLED = 1e-11  # relative length of a best response's step, below every slack
+BELIEFS_SETTLED = 1e-11  # relative length of a best response's step, below every slack
 
 
 def settle_beliefs(oracle: Oracle, lanes: Tensor, t: Tensor, responses: int = RESPONSE_STEPS) -> tuple[Tensor, Tensor]:
     """The contracts with new beliefs, and which of them settled. Best responses lead, and Newton's method finishes."""
     n, t = oracle.batch.n, t.clone()
     live, settled = torch.arange(len(t), device=t.device), torch.zeros_like(lanes, dtype=torch.bool)
-    for taken in in_time(range(responses + NEWTON_STEPS)):
+    for taken in in_time(range(responses + STACKED_STEPS)):
         own, a = lanes[live], t[live, -n:]
         bounds, z = oracle.batch.action[own], torch.cat([a, t[live]], 1)
         jet = tamed(oracle, oracle.agent_full_jet(own, z), bounds.beside(oracle.batch.contract[own]), z)
         response, size = uphill_step(bounds, a, Jet(jet.value, jet.gradient[:, :n], jet.hessian[:, :n, :n]))
         step = DAMPING * response if taken < responses else _stacked_newton(bounds, a, jet, size)
-        settled[live] = largest(response) < SETTLED
+        settled[live] = largest(response) < BELIEFS_SETTLED
         going = where_true(~settled[live] & step.isfinite().all(1))
         t[live[going], -n:] = _stepped(bounds, a, step, size)[going]
         if not len(live := live[going]):
@@ -50,6 +50,6 @@ def _stacked_newton(bounds: Bounds, a: Tensor, jet: Jet, size: Tensor) -> Tensor
 
 def _stepped(bounds: Bounds, a: Tensor, step: Tensor, size: Tensor) -> Tensor:
     """An action reaches its bound from close by, or while another agent stays inside."""
-    aim = bounds.clamp(a + step * size * (LONGEST_STEP / largest(step)).clamp_max(1)[:, None])
+    aim = bounds.clamp(a + step * size * (LONGEST_BELIEF_STEP / largest(step)).clamp_max(1)[:, None])
     all_out = ((aim <= bounds.lower) | (aim >= bounds.upper)).all(1) & (largest((aim - a) / size) > 1 - TO_THE_BOUND)
     return torch.where(all_out[:, None], a.lerp(aim, TO_THE_BOUND), aim)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.forms.dense.agent import ACTION_REACH, ascend, deviation_slack
-from contract_lab.forms.dense.expansion import FLAT_PEAK, NEAR_RIVAL
+from contract_lab.forms.dense.expansion import FLAT_PEAK, NEAR_DEVIATION
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics import clouds
@@ -32,7 +32,7 @@ from contract_lab.solvers.dense.task import Task
 from contract_lab.solvers.dense.trials import Trials, choose_starts, saturated, shortfalls
 
 LEVELLED = 6  # actions whose utilities a contract must make equal, and one more for each entry of the action
-STRETCH = 0.05  # sizes beside an action over which a flat is sought that does not cross the whole domain
+FLAT_STRETCH = 0.05  # sizes beside an action over which a flat is sought that does not cross the whole domain
 SEPARATE_TASKS = 8  # up to this many, each entry of the action is levelled alone; beyond, only all of them together
 SCANNED_ORIGINS = 3  # points of the scan from which flats are sought, besides the answer
 CURVATURE_POINTS = 96  # at which u2 is tested for strict concavity
@@ -129,7 +129,9 @@ def _beside(task: Task, lanes: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     """Each point [lanes, k, n + m] twice, with actions just below and just above its own, which may end a flat."""
     n = task.oracle.batch.n
     a = z[:, :, None, :n]
-    moves = STRETCH * task.oracle.batch.action[lanes, None, None].size_at(a) * sobol_points(LEVELLED + n, n, 0).to(z)
+    moves = (
+        FLAT_STRETCH * task.oracle.batch.action[lanes, None, None].size_at(a) * sobol_points(LEVELLED + n, n, 0).to(z)
+    )
     return z.repeat(1, 2, 1), torch.cat([a - moves, a + moves], 1)
 
 
@@ -192,7 +194,7 @@ def _scored(task: Task, flats: _Flats) -> tuple[Tensor, Trials] | None:
     favourite = actions[torch.arange(len(z), device=z.device), place]
     tied = u2 >= (top - deviation_slack(oracle, flats.lanes, z[:, 0], favourite))[:, None]
     inside = ((actions > action.lower[:, None]) & (actions < action.upper[:, None]) & flats.held[:, None]).any(2)
-    has_length = (tied & inside & (distance(action, favourite, actions) > NEAR_RIVAL)).any(1)
+    has_length = (tied & inside & (distance(action, favourite, actions) > NEAR_DEVIATION)).any(1)
     real = where_true(has_length & ~saturated(oracle, flats.lanes, z[:, 0], top, top))
     if not len(real):
         return None
@@ -202,5 +204,5 @@ def _scored(task: Task, flats: _Flats) -> tuple[Tensor, Trials] | None:
     usable = (tied & outputs.isfinite().all(2))[table] & (table >= 0)[..., None]
     z, outputs, usable = (x.flatten(1, 2) for x in (z[table], outputs[table], usable))  # [lanes, all their points, ...]
     u1 = outputs[..., PRINCIPAL].masked_fill(~usable, -torch.inf)
-    rivals = z.new_full((*u1.shape, task.rivals, n), torch.nan)
-    return lanes.unique(), Trials(z, rivals, u1, shortfalls(task, outputs[..., FIRST_CONSTRAINT:]), usable & False)
+    deviations = z.new_full((*u1.shape, task.deviation_places, n), torch.nan)
+    return lanes.unique(), Trials(z, deviations, u1, shortfalls(task, outputs[..., FIRST_CONSTRAINT:]), usable & False)

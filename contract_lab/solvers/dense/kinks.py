@@ -25,7 +25,7 @@ WALL_ROUNDS = 12
 FRUITLESS = 4  # walls in a row that gain nothing, after which a stall is not put down to kinks
 CATCHING_UP = 1e-3  # share of its lag behind the lane's best run that a wall must win back, or it counts double
 LOOK_AHEAD = 1e-6  # radius of the step that shows which way a stalled run wants to go
-LEAST_JUMP = 1e-5  # in a scaled gradient across two gaps; a smooth one changes by about the gap
+LEAST_KINK = 1e-5  # in a scaled gradient across two gaps; a smooth one changes by about the gap
 SAME_KINK = 0.999  # cosine between two walls' normals
 
 
@@ -47,7 +47,7 @@ def improve_along_kinks(task: Task, runs: Runs) -> Runs:
         place = untried[crossing].to(torch.int8).argmax(1)
         untried[crossing, place] = False
         put(runs.point, crossing, across_wall(task.oracle, take(runs.point, crossing), place))
-        moving, before = torch.cat([raised, crossing]), runs.u1 + 4 * gain_slack(runs.u1, runs.stakes)
+        moving, before = torch.cat([raised, crossing]), runs.u1 + 4 * gain_slack(runs.u1, runs.u1_scale)
         put(runs, moving, improve(task, take(runs, moving)))
         untried[raised] = True
         untried |= (before < runs.u1)[:, None]
@@ -78,7 +78,7 @@ def _raise_walls(task: Task, runs: Runs, stalled: Tensor) -> Tensor:
     fitness, place = torch.where(overlap > SAME_KINK, 2.0, overlap.isnan().to(overlap)).max(1)
     point.walls[index, place] = torch.cat([weights, -(weights * point.z).sum(1, keepdim=True) - WALL_GAP], 1)
     point.z.copy_(bounds.clamp(point.z + WALL_GAP * normal * at.size))
-    found = (strength > LEAST_JUMP) & (fitness > 0)
+    found = (strength > LEAST_KINK) & (fitness > 0)
     put(runs.point, stalled[found], take(point, found))
     return stalled[found]
 
@@ -92,7 +92,7 @@ def _jump_ahead(task: Task, at: Expansion, bounds: Bounds, multipliers: Tensor) 
     for sign in (1, -1):
         side = expand(task.oracle, point._replace(z=bounds.clamp(point.z + sign * WALL_GAP * ahead * at.size)))
         slopes.append(torch.cat([side.u1.gradient[:, None], side.rows.gradient], 1) * at.size[:, None])
-    jumps = finite((slopes[0] - slopes[1]) / torch.cat([step.worth[:, None], step.row_scale], 1)[..., None])
+    jumps = finite((slopes[0] - slopes[1]) / torch.cat([step.lagrangian_scale[:, None], step.row_scale], 1)[..., None])
     jumps[:, 1 + task.oracle.batch.n] = 0  # the curvature row's gradient is a finite difference
     strength, row = largest(jumps).max(1)
     normal = jumps[torch.arange(len(row), device=row.device), row]

@@ -1,4 +1,4 @@
-"""Sequential quadratic programming from many starts at once: plan a step, stop or try it, and look for rivals."""
+"""Sequential quadratic programming from many starts at once: plan a step, stop or try it, and look for new peaks."""
 
 from __future__ import annotations
 
@@ -11,25 +11,25 @@ from torch import Tensor
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
 from contract_lab.forms.dense.agent import ascend, find_peaks
-from contract_lab.forms.dense.expansion import NEAR_RIVAL, Expansion, Point, expand, is_finite, joint_bounds
+from contract_lab.forms.dense.expansion import NEAR_DEVIATION, Expansion, Point, expand, is_finite, joint_bounds
 from contract_lab.forms.dense.sides import at_a_kink, off_the_crest
 from contract_lab.numerics.batched import choose, gain_slack, largest, put, take, where_true
 from contract_lab.numerics.boxes import Bounds, bound_side, distance
-from contract_lab.numerics.peak_scan import SAME_PEAK
+from contract_lab.numerics.peak_scan import TWIN_PEAKS
 from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
-from contract_lab.solvers.dense.runs import FEASIBLE, TRAIL, Runs, highest_in_lane
+from contract_lab.solvers.dense.runs import COMPETING_VIOLATION, TRAIL, Runs, highest_in_lane
 from contract_lab.solvers.dense.step import PRESSING, Step, plan_step, violation
 from contract_lab.solvers.dense.task import Task
 from contract_lab.solvers.dense.trust_region import LAST_RADIUS, Region, decide
 
 STEPS_PER_LOOK = 5  # between scans for peaks that have appeared since
-RADIUS_WITH_NEW_RIVAL = (0.05, 0.25)  # room to meet its row, but not so much as to jump past it
+RADIUS_WITH_NEW_DEVIATION = (0.05, 0.25)  # room to meet its row, but not so much as to jump past it
 SNAP = 1e-14  # relative distance from a bound that only a step's rounding leaves
 REAL_STEP = 1e-6  # a run that has moved this far is at a new kink, whose two sides are untried
 IDLE_STEPS = 40  # without a move; more than the radius needs to shrink to nothing
 LAP = 10  # steps over which a run's pace is measured
 LAPS_TO_CATCH_UP = 3  # at that pace; Newton's method is far quicker once it is near any optimum
-LOST_AFTER, LOST = 40, 1e-2  # steps, and the violation at which a run is then no nearer to a rival answer
+LOST_AFTER, LOST = 40, 1e-2  # steps, and the violation at which a run is then no nearer to an answer
 RIDGE_STEPS = 6  # a run that only passes over a ridge is off it sooner
 LEAST_RELIEF = 1e-9  # share of the violation that a blocked step must remove for the run to go on
 
@@ -49,7 +49,7 @@ class _Climb(NamedTuple):
 
 
 def improve(task: Task, runs: Runs) -> Runs:
-    """Take every run to a stationary point of the principal's problem under its known rivals. Updates in place."""
+    """Take every run to a stationary point of the principal's problem under its known deviations. Updates in place."""
     at = expand(task.oracle, runs.point)
     index = torch.arange(len(runs.steps), device=runs.steps.device)
     history = 0 * index, 0 * index, at.on_crest.clone(), 0 * index, at.u1.value - torch.inf
@@ -76,8 +76,8 @@ def improve(task: Task, runs: Runs) -> Runs:
         climb = _advance(task, climb, step, bounds, flip)
         runs.steps[climb.run] += 1
         runs.trail[climb.run, runs.steps[climb.run].clamp_max(TRAIL - 1)] = climb.at.point.z
-        if taken % STEPS_PER_LOOK == 0 and climb.at.point.rivals.shape[1]:
-            _look_for_rivals(task, climb)
+        if taken % STEPS_PER_LOOK == 0 and climb.at.point.deviations.shape[1]:
+            _look_for_deviations(task, climb)
     return runs
 
 
@@ -96,10 +96,10 @@ def _terminate(task: Task, climb: _Climb, step: Step, bounds: Bounds) -> Tensor:
 
 def _overtaken(runs: Runs, climb: _Climb, step: Step, taken: int) -> Tensor:
     """[runs] those that crawl behind a finished run of their lane, whose u1 is noted. They hold up the batch."""
-    finished = ((runs.end == End.STATIONARY) & (runs.violation <= FEASIBLE)).index_fill(0, climb.run, False)
+    finished = ((runs.end == End.STATIONARY) & (runs.violation <= COMPETING_VIOLATION)).index_fill(0, climb.run, False)
     runs.passed_by[climb.run] = leader = highest_in_lane(runs, finished)[climb.run]
     u1 = climb.at.u1.value
-    slow = u1 + LAPS_TO_CATCH_UP * (u1 - climb.lap_u1).abs() < leader + gain_slack(u1, step.stakes)
+    slow = u1 + LAPS_TO_CATCH_UP * (u1 - climb.lap_u1).abs() < leader + gain_slack(u1, step.u1_scale)
     lost = (violation(climb.at, step.row_scale).amax(1) > LOST) | step.blocked
     return leader.isfinite() & (slow | (lost & (taken >= LOST_AFTER)))
 
@@ -120,7 +120,7 @@ def _leave_crests(task: Task, climb: _Climb, step: Step, bounds: Bounds, end: Te
 def _record(runs: Runs, climb: _Climb, step: Step, end: Tensor) -> None:
     run = climb.run
     put(runs.point, run, climb.at.point)
-    runs.multipliers[run], runs.end[run], runs.stakes[run] = step.multipliers, end, step.stakes
+    runs.multipliers[run], runs.end[run], runs.u1_scale[run] = step.multipliers, end, step.u1_scale
     runs.u1[run], runs.violation[run] = climb.at.u1.value, violation(climb.at, step.row_scale).amax(1)
 
 
@@ -149,14 +149,14 @@ def _advance(task: Task, climb: _Climb, step: Step, bounds: Bounds, flip: Tensor
 
 
 def _trial_point(task: Task, at: Expansion, move: Tensor, bounds: Bounds, flip: Tensor) -> Point:
-    """The step, after which the agent and every rival climb back to their peaks."""
+    """The step, after which the agent and every deviation climb back to their peaks."""
     point, batch = at.point, task.oracle.batch
     least, here, most = map(at.chart.coordinates, (bounds.lower, point.z, bounds.upper))
     y = here + move * at.size
     z = torch.where(y - least < SNAP * at.size, bounds.lower, at.chart.point(y))
     z = torch.where(most - y < SNAP * at.size, bounds.upper, z)
     action, t = batch.action[point.lanes], z[:, batch.n :]
-    actions = torch.cat([z[:, None, : batch.n], point.rivals], 1)
+    actions = torch.cat([z[:, None, : batch.n], point.deviations], 1)
     responds = at.concave & ~flip.any(1) & (task.agent_responds and task.agent_climbs)
     climbing = torch.cat([responds[:, None], point.tracked], 1)
     run, place = climbing.nonzero().unbind(1)
@@ -164,29 +164,30 @@ def _trial_point(task: Task, at: Expansion, move: Tensor, bounds: Bounds, flip: 
         steps = task.settings.inner_steps
         actions[run, place] = ascend(task.oracle, point.lanes[run], actions[run, place], t[run], steps)[0]
     a = actions[:, 0]
-    # A rival whose peak has gone stays behind as a fixed deviation, which is still a valid constraint.
-    tracked = point.tracked & (distance(action, a, actions[:, 1:]) > 10 * SAME_PEAK)
+    # A deviation whose peak has gone stays behind as a fixed action, which is still a valid constraint.
+    tracked = point.tracked & (distance(action, a, actions[:, 1:]) > 10 * TWIN_PEAKS)
     tracked &= largest(actions[:, 1:] / action.scale[:, None]) < FAR
-    rivals = torch.where(tracked[..., None], actions[:, 1:], point.rivals)
+    deviations = torch.where(tracked[..., None], actions[:, 1:], point.deviations)
     piece = torch.where(flip, bound_side(action, a) - point.piece, point.piece)
-    return Point(point.lanes, torch.cat([a, t], 1), piece, rivals, tracked, point.walls)
+    return Point(point.lanes, torch.cat([a, t], 1), piece, deviations, tracked, point.walls)
 
 
-def _look_for_rivals(task: Task, climb: _Climb) -> None:
+def _look_for_deviations(task: Task, climb: _Climb) -> None:
     """Take on the best peak that is not yet tracked, so that no run crawls on to where its own peak vanishes."""
     point, n = climb.at.point, task.oracle.batch.n
-    action, places, steps = task.oracle.batch.action[point.lanes], point.rivals.shape[1], task.settings.inner_steps
+    action, places, steps = task.oracle.batch.action[point.lanes], point.deviations.shape[1], task.settings.inner_steps
     peaks = find_peaks(task.oracle, point.lanes, point.z[:, n:], task.scan_points(False), places, steps)
-    known = torch.cat([point.z[:, None, :n], point.rivals.masked_fill(~point.tracked[..., None], torch.nan)], 1)
+    known = torch.cat([point.z[:, None, :n], point.deviations.masked_fill(~point.tracked[..., None], torch.nan)], 1)
     new = peaks.value.isfinite() & ~peaks.runaway[:, None]
     for other in known.unbind(1):
-        new &= ~(distance(action, other, peaks.a) <= NEAR_RIVAL)
+        new &= ~(distance(action, other, peaks.a) <= NEAR_DEVIATION)
     run = where_true(new.any(1) & ~point.tracked.all(1))
     if not len(run):
         return
     point, row = take(point, run), torch.arange(len(run), device=run.device)
-    place = (2 * point.tracked + point.rivals[..., 0].isfinite()).argmin(1)
-    point.rivals[row, place], point.tracked[row, place] = peaks.a[run, new[run].to(torch.int8).argmax(1)], True
+    place = (2 * point.tracked + point.deviations[..., 0].isfinite()).argmin(1)
+    point.deviations[row, place], point.tracked[row, place] = peaks.a[run, new[run].to(torch.int8).argmax(1)], True
     at = expand(task.oracle, point)
     put(climb.at, run, at)
-    put(climb.region, run, Region.around(at)._replace(radius=climb.region.radius[run].clamp(*RADIUS_WITH_NEW_RIVAL)))
+    radius = climb.region.radius[run].clamp(*RADIUS_WITH_NEW_DEVIATION)
+    put(climb.region, run, Region.around(at)._replace(radius=radius))

@@ -25,7 +25,7 @@ def hops(task: Task, standing: Standing) -> Iterator[Starts]:
     lanes, z = _moved(task, take(standing.best.runs.point, is_valid(standing.best)))
     if len(z):
         trials = take(try_contracts(task, lanes, z[:, None, n:], z[:, None, :n]), (slice(None), 0))
-        yield Starts(start_runs(task, lanes, trials.z, trials.rivals))
+        yield Starts(start_runs(task, lanes, trials.z, trials.deviations))
 
 
 def _moved(task: Task, point: Point) -> tuple[Tensor, Tensor]:

@@ -10,25 +10,25 @@ from torch import Tensor
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
 from contract_lab.forms.dense.agent import deviation_slack
-from contract_lab.forms.dense.expansion import NEAR_RIVAL
+from contract_lab.forms.dense.expansion import NEAR_DEVIATION
 from contract_lab.numerics.batched import gain_slack, join, largest, put, take, where_true
 from contract_lab.numerics.boxes import distance
-from contract_lab.numerics.peak_scan import SAME_PEAK
+from contract_lab.numerics.peak_scan import TWIN_PEAKS
 from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.dense.kinks import improve_along_kinks
 from contract_lab.solvers.dense.local import improve
-from contract_lab.solvers.dense.runs import FEASIBLE, Runs, by_lane, highest_in_lane, start_runs
+from contract_lab.solvers.dense.runs import COMPETING_VIOLATION, Runs, by_lane, highest_in_lane, start_runs
 from contract_lab.solvers.dense.task import Task
 from contract_lab.solvers.dense.trials import (
+    deviations_among,
     fine_peaks,
-    rivals_among,
 )
 
 OBEDIENCE_ROUNDS = 8  # of adding the peaks that tempt the agent
 SAME_END = 1e-6  # relative distance within which two runs have met
-ROUGH_END, ROUGH_STEPS = 1e-2, 25  # about what the scans' rule resolves, and steps that most runs need to get there
+ROUGH_END, ROUGHING_STEPS = 1e-2, 25  # about what the scans' rule resolves, and steps that most runs need to get there
 RELAXED_STEPS = 20  # enough to show that a relaxed run passes the best, if it will
-_FINAL = (End.NON_FINITE, End.OVERTAKEN, End.ON_RIDGE)  # ends that another rival would not change
+_FINAL = (End.NON_FINITE, End.OVERTAKEN, End.ON_RIDGE)  # ends that another deviation would not change
 
 
 class Pool(NamedTuple):
@@ -45,7 +45,7 @@ def solve_runs(task: Task, runs: Runs) -> Pool:
     if not overtaken.any():
         return pool
     resumed = overtaken & (
-        highest_in_lane(runs, is_valid(pool)) < runs.passed_by - gain_slack(runs.passed_by, runs.stakes)
+        highest_in_lane(runs, is_valid(pool)) < runs.passed_by - gain_slack(runs.passed_by, runs.u1_scale)
     )
     kept = take(pool, ~overtaken)
     return join(kept, solve_runs(task, take(runs, resumed))) if resumed.any() else kept
@@ -55,17 +55,17 @@ def roughed_out(task: Task, runs: Runs) -> Runs:
     """Where the rule is large, the scans' own takes the starts most of the way, and those that meet go on as one."""
     if (rough := task.roughly()) is task:
         return runs
-    z, rivals = runs.point.z.clone(), runs.point.rivals.clone()
-    ends = improve(rough.with_settings(tolerance=ROUGH_END, outer_steps=ROUGH_STEPS), runs)
+    z, deviations = runs.point.z.clone(), runs.point.deviations.clone()
+    ends = improve(rough.with_settings(tolerance=ROUGH_END, outer_steps=ROUGHING_STEPS), runs)
     lost = (ends.end == End.NON_FINITE) | (ends.end == End.RUNAWAY)
-    ends.point.z[lost], ends.point.rivals[lost] = z[lost], rivals[lost]
+    ends.point.z[lost], ends.point.deviations[lost] = z[lost], deviations[lost]
     ends.end[~lost] = End.STATIONARY
     point = take(ends.point, _distinct(task, ends, ROUGH_END))
-    return start_runs(task, point.lanes, point.z, point.rivals)
+    return start_runs(task, point.lanes, point.z, point.deviations)
 
 
 def _solve_obeyed(task: Task, runs: Runs) -> Pool:
-    """Improve the runs; wherever the agent would then deviate, add its peaks as rivals and go on."""
+    """Improve the runs; wherever the agent would then deviate, add his peaks as deviations and go on."""
     runs = improve_along_kinks(task, runs)
     obeyed = torch.ones_like(runs.end, dtype=torch.bool)
     if not task.settings.global_search:
@@ -75,21 +75,22 @@ def _solve_obeyed(task: Task, runs: Runs) -> Pool:
     open_runs, n = where_true(runs.end != End.OVERTAKEN), task.oracle.batch.n
     for attempt in range(OBEDIENCE_ROUNDS):
         point = take(runs.point, open_runs)
-        peaks = fine_peaks(task, point.lanes, point.z, point.rivals)
+        peaks = fine_peaks(task, point.lanes, point.z, point.deviations)
         here = task.oracle.agent_values(point.lanes, point.z[:, None, :n], point.z[:, n:])[:, 0]
         tempted = ~(peaks.value[:, 0] - here <= deviation_slack(task.oracle, point.lanes, point.z, peaks.a[:, 0]))
         obeyed[open_runs] = ~tempted
         action = task.oracle.batch.action[point.lanes]
-        distant = distance(action, point.z[:, :n], peaks.a[:, :1])[:, 0] > NEAR_RIVAL
-        known = ((distance(action, peaks.a[:, 0], point.rivals) < SAME_PEAK) & point.tracked).any(1)
+        distant = distance(action, point.z[:, :n], peaks.a[:, :1])[:, 0] > NEAR_DEVIATION
+        known = ((distance(action, peaks.a[:, 0], point.deviations) < TWIN_PEAKS) & point.tracked).any(1)
         again = where_true(tempted & distant & ~known & ~torch.isin(runs.end[open_runs], runs.end.new_tensor(_FINAL)))
         if not len(again) or attempt == OBEDIENCE_ROUNDS - 1 or out_of_time():
             break
         point, peaks, open_runs = take(point, again), take(peaks, again), open_runs[again]
-        # Keep the rivals of old, after the peaks that tempt now, so that two peaks cannot take turns.
-        tempting = peaks.a.masked_fill(~(peaks.value >= here[again, None])[..., None], torch.nan)[:, : task.rivals - 2]
-        rivals = rivals_among(task, point.lanes, point.z[:, :n], torch.cat([tempting, point.rivals], 1))
-        put(runs.point, open_runs, point._replace(rivals=rivals, tracked=rivals.isfinite().all(2)))
+        # Keep the old deviations, after the peaks that tempt now, so that two peaks cannot take turns.
+        tempts = peaks.value >= here[again, None]
+        tempting = peaks.a.masked_fill(~tempts[..., None], torch.nan)[:, : task.deviation_places - 2]
+        deviations = deviations_among(task, point.lanes, point.z[:, :n], torch.cat([tempting, point.deviations], 1))
+        put(runs.point, open_runs, point._replace(deviations=deviations, tracked=deviations.isfinite().all(2)))
         put(runs, open_runs, improve_along_kinks(task, take(runs, open_runs)))
     return Pool(runs, obeyed)
 
@@ -108,7 +109,12 @@ def _distinct(task: Task, runs: Runs, within: float = SAME_END) -> Tensor:
 
 def is_valid(pool: Pool) -> Tensor:
     runs = pool.runs
-    return pool.obeyed & (runs.violation <= FEASIBLE) & (runs.end != End.NON_FINITE) & (runs.end != End.OVERTAKEN)
+    return (
+        pool.obeyed
+        & (runs.violation <= COMPETING_VIOLATION)
+        & (runs.end != End.NON_FINITE)
+        & (runs.end != End.OVERTAKEN)
+    )
 
 
 def best_runs(pool: Pool) -> Tensor:
@@ -116,9 +122,9 @@ def best_runs(pool: Pool) -> Tensor:
     runs = pool.runs
     table = by_lane(runs.point.lanes)
     valid = is_valid(pool)[table] & (table >= 0)
-    u1 = (runs.u1 - 100 * runs.violation * runs.stakes)[table].masked_fill(~valid, -torch.inf)
+    u1 = (runs.u1 - 100 * runs.violation * runs.u1_scale)[table].masked_fill(~valid, -torch.inf)
     top, first = u1.max(1, keepdim=True)
-    equal = valid & (u1 >= top - gain_slack(top, runs.stakes[table.gather(1, first)]) / 2)
+    equal = valid & (u1 >= top - gain_slack(top, runs.u1_scale[table.gather(1, first)]) / 2)
     doubt = 1e3 * (runs.end != End.STATIONARY) + torch.log1p(largest(runs.point.z)).mul(4).round()
     # With no valid run, show the one nearest to feasibility.
     miss = torch.log(runs.violation + TINY).nan_to_num(1e3) + 1e4 * (runs.end == End.NON_FINITE)
@@ -134,15 +140,15 @@ def relaxation_gains(task: Task, pool: Pool, best: Runs) -> Tensor:
     runs, n = pool.runs, task.oracle.batch.n
     first = runs.point.z.shape[1] + n + 1
     row = torch.searchsorted(best.point.lanes, runs.point.lanes)
-    binds = (runs.multipliers[:, first : first + runs.point.rivals.shape[1]] != 0).any(1)
-    trailing = where_true(binds & (runs.u1 + gain_slack(runs.u1, runs.stakes) < best.u1[row]))
+    binds = (runs.multipliers[:, first : first + runs.point.deviations.shape[1]] != 0).any(1)
+    trailing = where_true(binds & (runs.u1 + gain_slack(runs.u1, runs.u1_scale) < best.u1[row]))
     gains = torch.zeros_like(best.u1, dtype=torch.bool)
     if len(trailing):
         brief = task.with_settings(outer_steps=RELAXED_STEPS)
         point = take(runs.point, trailing)
-        relaxed = improve(brief, start_runs(brief, point.lanes, point.z, point.rivals[:, :0]))
-        higher = relaxed.u1 > (best.u1 + gain_slack(best.u1, best.stakes))[row[trailing]]
-        gains[row[trailing][higher & (relaxed.violation <= FEASIBLE)]] = True
+        relaxed = improve(brief, start_runs(brief, point.lanes, point.z, point.deviations[:, :0]))
+        higher = relaxed.u1 > (best.u1 + gain_slack(best.u1, best.u1_scale))[row[trailing]]
+        gains[row[trailing][higher & (relaxed.violation <= COMPETING_VIOLATION)]] = True
     return gains
 
 
@@ -150,5 +156,5 @@ def count_optima(pool: Pool) -> Tensor:
     """[lanes] distinct values of u1 among the valid runs."""
     table = by_lane(pool.runs.point.lanes)
     u1, order = pool.runs.u1[table].masked_fill(~is_valid(pool)[table] | (table < 0), torch.nan).sort(1)
-    slack = 100 * gain_slack(u1, pool.runs.stakes[table].gather(1, order))
+    slack = 100 * gain_slack(u1, pool.runs.u1_scale[table].gather(1, order))
     return 1 + (u1.diff(dim=1) > slack[:, 1:]).sum(1)

@@ -19,7 +19,11 @@ from contract_lab.solvers.dense.runs import by_lane, start_runs
 from contract_lab.solvers.dense.starts import Standing, Starts
 from contract_lab.solvers.dense.task import Task
 
-RELEASES = (1e-4, 0.03, 0.4)  # sizes by which an action is drawn in; a gain that the shortest misses is below 1e-8
+RELEASE_DEPTHS = (
+    1e-4,
+    0.03,
+    0.4,
+)  # sizes that an action is drawn in; a gain that the shortest misses is below 1e-8
 BINDS = 1e-6  # and within which the answer is taken to rest on it
 
 
@@ -39,7 +43,7 @@ def releases(task: Task, standing: Standing) -> Iterator[Starts]:
         order = where_true(u1 > -torch.inf)
         order = order[u1[order].argsort(descending=True, stable=True)]
         best = order[by_lane(row[order])[:, 0]]
-        yield Starts(start_runs(task, point.lanes[row[best]], z[best], point.rivals[row[best]]), u1[best])
+        yield Starts(start_runs(task, point.lanes[row[best]], z[best], point.deviations[row[best]]), u1[best])
 
 
 def _released(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor) -> _Released:
@@ -50,16 +54,16 @@ def _released(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor) -> _Release
     if not len(row):
         return _Released(row, z[row])
     alone = torch.eye(n).to(z)[held] * inward[row]
-    moves = torch.cat([share * alone for share in RELEASES])
-    singly = _draw_in(task, lanes, z, row.repeat(len(RELEASES)), moves)
+    moves = torch.cat([share * alone for share in RELEASE_DEPTHS])
+    singly = _draw_in(task, lanes, z, row.repeat(len(RELEASE_DEPTHS)), moves)
     several = where_true(inward.abs().sum(1) > 1)
     if not len(several):
         return singly
     gained = take(singly, feasible_u1(task, lanes[singly.row], singly.z) > to_beat[singly.row])
     left_bound = bound_side(action[gained.row], gained.z[:, :n]) == 0
     gainful = torch.zeros_like(inward).index_add(0, gained.row, left_bound.to(z)).sign() * inward
-    moves = torch.cat([share * sides[several] for sides in (inward, gainful) for share in RELEASES])
-    return join(singly, _draw_in(task, lanes, z, several.repeat(2 * len(RELEASES)), moves))
+    moves = torch.cat([share * sides[several] for sides in (inward, gainful) for share in RELEASE_DEPTHS])
+    return join(singly, _draw_in(task, lanes, z, several.repeat(2 * len(RELEASE_DEPTHS)), moves))
 
 
 def _draw_in(task: Task, lanes: Tensor, z: Tensor, row: Tensor, moves: Tensor) -> _Released:

@@ -29,8 +29,8 @@ from contract_lab.solvers.dense.trials import fine_peaks
 
 MAX_VARIABLES = 72  # of the action and the contract together; beyond this no Hessian is formed
 MAX_ACTION, MAX_BOUNDED_ACTION = 8, 32  # bounds make kinks, which only this route can follow
-SAME_ACTION = 1e-4  # relative distance within which two optima of equal worth are one
-WORKING_ENTRIES = 2**23  # Hessian and trail entries in memory at once
+SAME_ACTION = 1e-4  # relative distance within which two optima of equal u1 are one
+HESSIAN_ENTRIES = 2**23  # Hessian and trail entries in memory at once
 _RIDGE_ADVICE = (
     "The agent's best action lies on a kink in its utility, which can be followed only for a single action. Smooth the "
     "kink with softplus or logsumexp, or write |a| as the sum of two actions that are at least 0."
@@ -81,14 +81,14 @@ def adopt(assignment: Assignment, a: Tensor, t: Tensor, candidates: list[Candida
     task = make_task(assignment)
     exact = task.with_settings(tolerance=Newton().tolerance)
     for lanes in _chunks(task):
-        z, rivals = torch.cat([a[lanes], t[lanes]], 1), a.new_zeros(len(lanes), 0, a.shape[1])
-        unknown = a.new_full((len(lanes), task.rivals, a.shape[1]), torch.nan)
+        z, deviations = torch.cat([a[lanes], t[lanes]], 1), a.new_zeros(len(lanes), 0, a.shape[1])
+        unknown = a.new_full((len(lanes), task.deviation_places, a.shape[1]), torch.nan)
         pool, tried, _ = search(exact, lanes, start_runs(exact, lanes, z.clone(), unknown))
         best = take(pool, best_runs(pool))
         # Compare peaks with peaks: the point's own distance from its peak is judged by its stationarity.
-        own = improve(exact, start_runs(exact, lanes, z.clone(), rivals)).u1
+        own = improve(exact, start_runs(exact, lanes, z.clone(), deviations)).u1
         lead = torch.maximum(best.runs.u1.masked_fill(~is_valid(best), -torch.inf), tried) - own
-        runs, own_candidates = start_runs(task, lanes, z, rivals), [candidates[lane] for lane in lanes.tolist()]
+        runs, own_candidates = start_runs(task, lanes, z, deviations), [candidates[lane] for lane in lanes.tolist()]
         yield _proposal(assignment, task, runs, own_candidates, lead, torch.zeros_like(best.obeyed))
 
 
@@ -102,9 +102,9 @@ def _proposal(
     """`lead` [rows] is how much more u1 some other contract gave."""
     leads = lead.nan_to_num(-torch.inf, torch.inf, -torch.inf).tolist()
     candidates = [dataclasses.replace(x, best_other=x.u1 + more) for x, more in zip(candidates, leads, strict=True)]
-    oracle, point, peaks = task.oracle, runs.point, runs.point.rivals
+    oracle, point, peaks = task.oracle, runs.point, runs.point.deviations
     if task.settings.global_search:
-        found = fine_peaks(task, point.lanes, point.z, point.rivals)
+        found = fine_peaks(task, point.lanes, point.z, point.deviations)
         peaks = found.a.masked_fill((found.value == -torch.inf)[..., None], torch.nan)
 
     return DenseProposal(
@@ -141,7 +141,7 @@ def _chunks(task: Task) -> Iterator[Tensor]:
         entries = (
             entries * settings.starts + 64 * settings.contract_scan * batch.n + min(settings.contract_scan, 1024) ** 2
         )
-    yield from batch.lanes.split(max(1, WORKING_ENTRIES // entries))
+    yield from batch.lanes.split(max(1, HESSIAN_ENTRIES // entries))
 
 
 def _candidates(oracle: Oracle, runs: Runs, optima: list[tuple[LocalOptimum, ...]]) -> list[Candidate]:
@@ -179,10 +179,10 @@ def _local_optima(oracle: Oracle, pool: Pool) -> list[tuple[LocalOptimum, ...]]:
     t = oracle.model.settle(runs.point.lanes, a, runs.point.z[:, n:].clone())
     a = a.reshape(-1, *oracle.model.problem.action_box.shape)
     t = t.reshape(-1, *oracle.model.problem.contract_box.shape)
-    u1, slack, z = runs.u1.tolist(), gain_slack(runs.u1, runs.stakes).tolist(), runs.point.z.tolist()
+    u1, slack, z = runs.u1.tolist(), gain_slack(runs.u1, runs.u1_scale).tolist(), runs.point.z.tolist()
 
     def same(one: int, other: int) -> bool:
-        """Equal worth and the same action make one optimum, however many contracts reach it."""
+        """Equal u1 and the same action make one optimum, however many contracts reach it."""
         close = all(abs(x - y) <= SAME_ACTION * (1 + abs(x)) for x, y in zip(z[one][:n], z[other][:n], strict=True))
         return close and abs(u1[one] - u1[other]) <= 10 * slack[one]
 

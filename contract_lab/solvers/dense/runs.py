@@ -12,7 +12,7 @@ from contract_lab.forms.dense.sides import WALLS
 from contract_lab.solvers.dense.task import Task
 
 TRAIL = 64  # iterates kept for each run; a longer run keeps its first ones and its last
-FEASIBLE = 1e-7  # relative distance from feasibility within which a run competes
+COMPETING_VIOLATION = 1e-7  # relative distance from feasibility within which a run competes
 
 
 class Runs(NamedTuple):
@@ -23,15 +23,15 @@ class Runs(NamedTuple):
     end: Tensor  # [runs] an `End`
     u1: Tensor  # [runs]
     violation: Tensor  # [runs] relative distance from feasibility
-    stakes: Tensor  # [runs] how much u1 changes over a step of one size
+    u1_scale: Tensor  # [runs] how much u1 changes over a step of one size
     passed_by: Tensor  # [runs] u1 of the run for whose sake an overtaken one was set aside
 
 
-def start_runs(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Runs:
+def start_runs(task: Task, lanes: Tensor, z: Tensor, deviations: Tensor) -> Runs:
     n = task.oracle.batch.n
-    walls = z.new_full((len(z), WALLS if rivals.shape[1] else 0, z.shape[1] + 1), torch.nan)
-    point = Point(lanes, z, torch.zeros_like(z[:, :n]), rivals, rivals.isfinite().all(2), walls)
-    limits = z.shape[1] + n + 1 + rivals.shape[1] + len(task.oracle.model.equalities) + walls.shape[1]
+    walls = z.new_full((len(z), WALLS if deviations.shape[1] else 0, z.shape[1] + 1), torch.nan)
+    point = Point(lanes, z, torch.zeros_like(z[:, :n]), deviations, deviations.isfinite().all(2), walls)
+    limits = z.shape[1] + n + 1 + deviations.shape[1] + len(task.oracle.model.equalities) + walls.shape[1]
     counts = [torch.zeros_like(lanes) for _ in range(2)]
     numbers = [torch.zeros_like(z[:, 0]) for _ in range(4)]
     return Runs(point, z.new_zeros(len(z), limits), counts[0], z[:, None].repeat(1, TRAIL, 1), counts[1], *numbers)

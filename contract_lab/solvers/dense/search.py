@@ -76,7 +76,7 @@ def _take_turns(task: Task, lanes: Tensor, ways: Sequence[Way], pool: Pool, scan
 def _to_beat(leaders: Pool) -> Tensor:
     """[lanes] the u1 that a contract must pass to count as better. Nothing beats a run whose u1 has no limit."""
     runs = leaders.runs
-    to_beat = (runs.u1 + gain_slack(runs.u1, runs.stakes)).masked_fill(~is_valid(leaders), -torch.inf)
+    to_beat = (runs.u1 + gain_slack(runs.u1, runs.u1_scale)).masked_fill(~is_valid(leaders), -torch.inf)
     return to_beat.masked_fill(runs.end == End.RUNAWAY, torch.inf)
 
 

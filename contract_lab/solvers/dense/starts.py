@@ -18,7 +18,7 @@ from contract_lab.solvers.dense.trials import Trials, choose_starts, scan_contra
 
 RUGGED = 3  # distinct local optima that make a lane worth a wider search
 WIDE_LANES = 8  # searched more widely at once, which bounds the memory
-PROBE_LENGTHS = (1e-3, 1e-2, 0.05, 0.15, 0.4, 1.0, 2.5, 8.0, 100.0)  # in sizes
+PROBE_DISTANCES = (1e-3, 1e-2, 0.05, 0.15, 0.4, 1.0, 2.5, 8.0, 100.0)  # in sizes
 
 
 class Standing(NamedTuple):
@@ -65,10 +65,10 @@ def probes(task: Task, standing: Standing) -> Iterator[Starts]:
     t, bounds = point.z[:, batch.n :], batch.contract[point.lanes]
     slanted = 2 * sobol_points(min(2 * batch.m - 2, 6), batch.m, 0) - 1 if batch.m > 1 else torch.zeros(0, 1)
     directions = torch.cat([torch.eye(batch.m).to(t), slanted.to(t)])
-    lengths = t.new_tensor(PROBE_LENGTHS)
+    lengths = t.new_tensor(PROBE_DISTANCES)
     moves = (torch.cat([lengths, -lengths])[:, None, None] * directions).flatten(0, 1)
     contracts = t[:, None] + torch.cat([moves[:1] * 0, moves]) * bounds.size_at(t)[:, None]
-    seeds = torch.cat([point.z[:, None, : batch.n], point.rivals], 1)
+    seeds = torch.cat([point.z[:, None, : batch.n], point.deviations], 1)
     near = try_contracts(task, point.lanes, contracts.clamp(bounds.lower[:, None], bounds.upper[:, None]), seeds)
     trials = Trials(*(torch.cat(pair, 1) for pair in zip(near, standing.scanned, strict=True)))
     # The two that look best under a coarse scan of the actions get a fine one.
@@ -78,4 +78,4 @@ def probes(task: Task, standing: Standing) -> Iterator[Starts]:
     u1, place = checked.u1.masked_fill(checked.shortfall > 0, -torch.inf).max(1)
     if (better := u1 > standing.to_beat).any():
         found = take(checked, (row[better], place[better]))
-        yield Starts(start_runs(task, point.lanes[better], found.z, found.rivals), found.u1)
+        yield Starts(start_runs(task, point.lanes[better], found.z, found.deviations), found.u1)

@@ -26,10 +26,10 @@ class Step(NamedTuple):
     move: Tensor  # [runs, D] in units of the expansion's size
     multipliers: Tensor  # [runs, D + p] of the bounds, then the rows; positive at a lower limit
     blocked: Tensor  # [runs] the linearised rows cannot all be met, so the step only seeks feasibility
-    gain: Tensor  # [runs] predicted rise of u1, in units of `worth`
+    gain: Tensor  # [runs] predicted rise of u1, in units of `lagrangian_scale`
     leftover: Tensor  # [runs] predicted violation after the step
-    stakes: Tensor  # [runs] how much u1 changes over a step of one size
-    worth: Tensor  # [runs] the same for the Lagrangian
+    u1_scale: Tensor  # [runs] how much u1 changes over a step of one size
+    lagrangian_scale: Tensor  # [runs] the same for the Lagrangian
     row_scale: Tensor  # [runs, p] the same for each row, so that a violation reads as a distance
     tangent: Tensor  # [runs, D, D] projector onto the directions that keep the binding limits
     hessian: Tensor  # [runs, D, D] of the Lagrangian
@@ -74,15 +74,17 @@ def plan_step(
     face = _last_face(at, bounds, rows, gradient, guess)
     hessian, terms = _lagrangian_hessian(at, face.weights / rows.scale, scale)
     own_curvature = largest(largest(at.u1.hessian * outer(scale * face.free)))
-    stakes = torch.maximum(largest(at.u1.gradient * at.size), own_curvature) + TINY
-    worth = torch.maximum(largest(gradient), largest(largest(terms * outer(face.free)))) + TINY
-    gradient = finite(gradient / worth[:, None])
-    hessian = finite(hessian / worth[:, None, None]).clamp(-MOST_CURVATURE, MOST_CURVATURE)
+    u1_scale = torch.maximum(largest(at.u1.gradient * at.size), own_curvature) + TINY
+    lagrangian_scale = torch.maximum(largest(gradient), largest(largest(terms * outer(face.free)))) + TINY
+    gradient = finite(gradient / lagrangian_scale[:, None])
+    hessian = finite(hessian / lagrangian_scale[:, None, None]).clamp(-MOST_CURVATURE, MOST_CURVATURE)
     program = Program(
         gradient, _made_concave(hessian, face.tangent, floor), rows.gradient, *_limits(at, bounds, rows, radius)
     )
     solved = _solved(program, guess)
-    return Step(*solved, stakes, worth, rows.scale, face.tangent, hessian, terms / worth[:, None, None])
+    return Step(
+        *solved, u1_scale, lagrangian_scale, rows.scale, face.tangent, hessian, terms / lagrangian_scale[:, None, None]
+    )
 
 
 def _scaled_rows(at: Expansion, scale: Tensor, shift: Tensor | float) -> _Rows:
@@ -136,5 +138,5 @@ def _solved(program: Program, guess: Tensor) -> tuple[Tensor, Tensor, Tensor, Te
     reached = times(program.rows, move)
     leftover = torch.maximum(lower[:, count:] - reached, reached - upper[:, count:]).clamp_min(0).sum(1)
     gain = ((program.gradient - times(program.curvature, move) / 2) * move).sum(1)
-    gain = gain - SOFTNESS * of_rows.square().sum(1)  # what the rows' give is worth is no gain
+    gain = gain - SOFTNESS * of_rows.square().sum(1)  # what comes of the rows' softness is no gain
     return move, multipliers, largest(of_rows) > BLOCKED, gain, leftover

@@ -10,7 +10,7 @@ from contract_lab.core.settings import Newton
 from contract_lab.forms.dense.agent import affordable_scan
 from contract_lab.kernels.oracle import Oracle
 
-RIVALS = 4
+DEVIATION_PLACES = 4
 LARGE_RULE, LEAST_SAVING = 1000, 4  # nodes at which they cost more than a step's own work, and times a scan's nodes
 COARSE_SHARE = 32  # a coarse scan has this many times fewer points than a fine one, and never fewer than this
 
@@ -27,9 +27,9 @@ class Task:
         return self.oracle.batch.target is None
 
     @property
-    def rivals(self) -> int:
+    def deviation_places(self) -> int:
         """Carried by each run: a few, and in a game one for each agent besides."""
-        return RIVALS + self.oracle.model.players - 1
+        return DEVIATION_PLACES + self.oracle.model.players - 1
 
     def with_settings(self, **changes: Any) -> Task:
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from contract_lab.core.clock import in_time
 from contract_lab.forms.dense.agent import Peaks, ascend_past_corners, deviation_slack, find_peaks, respond
-from contract_lab.forms.dense.expansion import NEAR_RIVAL
+from contract_lab.forms.dense.expansion import NEAR_DEVIATION
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics import clouds
@@ -34,7 +34,7 @@ class Trials(NamedTuple):
     """Contracts scored under the agent's global response, [lanes, points, ...]."""
 
     z: Tensor
-    rivals: Tensor
+    deviations: Tensor
     u1: Tensor  # -inf where it is undefined
     shortfall: Tensor  # 0 where every constraint holds
     runaway: Tensor  # the agent's utility is unbounded
@@ -47,9 +47,9 @@ class Trials(NamedTuple):
         return cls(z, z[..., None, : batch.n], z[..., 0], z[..., 0], z[..., 0].bool())
 
 
-def fine_peaks(task: Task, lanes: Tensor, z: Tensor, rivals: Tensor) -> Peaks:
+def fine_peaks(task: Task, lanes: Tensor, z: Tensor, deviations: Tensor) -> Peaks:
     n = task.oracle.batch.n
-    seeds = torch.cat([z[:, None, :n], rivals], 1)
+    seeds = torch.cat([z[:, None, :n], deviations], 1)
     return find_peaks(task.oracle, lanes, z[:, n:], task.scan_points(True), PLACES, task.settings.inner_steps, seeds)
 
 
@@ -61,18 +61,18 @@ def try_contracts(
     shape = contracts.shape[:2]
     rows, t = lanes.repeat_interleave(shape[1]), contracts.flatten(0, 1)
     seeds = None if seeds is None else seeds.repeat_interleave(shape[1], 0)
-    places = max(PLACES, task.rivals) if fine else task.rivals * min(batch.n, 2)
+    places = max(PLACES, task.deviation_places) if fine else task.deviation_places * min(batch.n, 2)
     t, settled = settle_beliefs(oracle, rows, t) if oracle.model.players > 1 else (t, None)
     peaks = find_peaks(oracle, rows, t, task.scan_points(fine), places, task.settings.inner_steps, seeds)
     a, outputs, slack = _played(task, rows, t, peaks, settled)
     lost = saturated(oracle, rows, torch.cat([a, t], 1), outputs[:, AGENT], peaks.value[:, 1])
     usable = outputs.isfinite().all(1) & ~lost & peaks.value[:, 0].isfinite() & ~peaks.runaway
     u1 = outputs[:, PRINCIPAL].masked_fill(~usable, -torch.inf).view(shape)
-    rivals = rivals_among(task, rows, a, peaks.a.masked_fill(~peaks.value.isfinite()[..., None], torch.nan))
+    deviations = deviations_among(task, rows, a, peaks.a.masked_fill(~peaks.value.isfinite()[..., None], torch.nan))
     if not task.agent_responds:  # a target starts from the relaxed problem, in which the agent's peak comes to it
-        rivals = torch.full_like(rivals, torch.nan)
+        deviations = torch.full_like(deviations, torch.nan)
     z, shortfall = torch.cat([a, t], 1).unflatten(0, shape), shortfalls(task, slack.unflatten(0, shape))
-    return Trials(z, rivals.unflatten(0, shape), u1, shortfall, peaks.runaway.view(shape))
+    return Trials(z, deviations.unflatten(0, shape), u1, shortfall, peaks.runaway.view(shape))
 
 
 def shortfalls(task: Task, slack: Tensor) -> Tensor:
@@ -116,10 +116,10 @@ def _played(task: Task, lanes: Tensor, t: Tensor, peaks: Peaks, settled: Tensor 
     return a, outputs, torch.cat([outputs[:, FIRST_CONSTRAINT:], lead[:, None]], 1)
 
 
-def rivals_among(task: Task, lanes: Tensor, a: Tensor, candidates: Tensor) -> Tensor:
-    """[rows, rivals, n] the first candidates that are distant from `a`."""
-    distant = distance(task.oracle.batch.action[lanes], a, candidates) > NEAR_RIVAL
-    order = (~distant).to(torch.int8).argsort(dim=1, stable=True)[:, : task.rivals, None]
+def deviations_among(task: Task, lanes: Tensor, a: Tensor, candidates: Tensor) -> Tensor:
+    """[rows, deviations, n] the first candidates that are distant from `a`."""
+    distant = distance(task.oracle.batch.action[lanes], a, candidates) > NEAR_DEVIATION
+    order = (~distant).to(torch.int8).argsort(dim=1, stable=True)[:, : task.deviation_places, None]
     return candidates.masked_fill(~distant[..., None], torch.nan).take_along_dim(order, 1)
 
 
@@ -156,8 +156,8 @@ def choose_starts(task: Task, lanes: Tensor, trials: Trials) -> Runs:
     hopeless = shortfall[row, order] > (shortfall[row, order[:, :1]] + 1) * HOPELESS
     place = isolation.masked_fill(hopeless, -1.0).argsort(dim=1, descending=True, stable=True)[:, :starts]
     chosen = order.gather(1, place * ~hopeless.gather(1, place))  # too few: the best is repeated
-    z, rivals = trials.z[row, chosen].flatten(0, 1), trials.rivals[row, chosen].flatten(0, 1)
-    return start_runs(task, lanes.repeat_interleave(starts), z, rivals)
+    z, deviations = trials.z[row, chosen].flatten(0, 1), trials.deviations[row, chosen].flatten(0, 1)
+    return start_runs(task, lanes.repeat_interleave(starts), z, deviations)
 
 
 def single_start(task: Task, lanes: Tensor) -> Runs:

@@ -14,7 +14,7 @@ from contract_lab.solvers.dense.step import Step, violation
 FIRST_RADIUS, LONGEST_RADIUS = 0.5, 8.0  # in sizes
 LAST_RADIUS = 1e-11  # below every tolerance, and above the rounding of a step
 # Shares of the predicted gain: enough to take a step, to keep the radius, and to grow it.
-ACCEPTABLE, FAIR, GOOD = 0.05, 0.2, 0.6
+TAKE_ABOVE, KEEP_ABOVE, GROW_ABOVE = 0.05, 0.2, 0.6
 LEAST_PENALTY = 1e-3  # so that a row with no multiplier yet still counts
 ROW_NOISE = 2e-12  # violation that the program's softness and the agent's last step leave behind
 STRAY_SHARE = 0.3  # of a step's length, or of its gain, that leaving the rows may cost
@@ -40,7 +40,7 @@ class Region(NamedTuple):
 
 
 class Merit(NamedTuple):
-    """A step under the exact penalty u1 - penalty * violation, in units of the step's worth. Each field is [runs]."""
+    """A step under the exact penalty u1 - penalty * violation, in the Lagrangian's scale. Each field is [runs]."""
 
     before: Tensor  # the violation
     after: Tensor
@@ -62,7 +62,7 @@ def decide(at: Expansion, trial: Expansion, step: Step, region: Region, score: b
     """Take the step, try it again bent along the rows, or shrink the region."""
     merit, length = _merit(at, trial, step, region, score), largest(step.move)
     near_feasible = merit.after <= torch.maximum(merit.before, STRAY_SHARE * length) + 50 * ROW_NOISE
-    accept = (merit.ratio > ACCEPTABLE) & near_feasible & ~(region.retrying & step.blocked) & is_finite(trial)
+    accept = (merit.ratio > TAKE_ABOVE) & near_feasible & ~(region.retrying & step.blocked) & is_finite(trial)
     retry, strayed = _worth_correcting(trial, step, region, merit, accept)
     accept &= ~retry
     bend = trial.rows.value - at.rows.value - times(at.rows.gradient, _moved(at, trial))
@@ -82,12 +82,12 @@ def _merit(at: Expansion, trial: Expansion, step: Step, region: Region, score: b
     before, after = (violation(x, step.row_scale).sum(1) for x in (at, trial))
     rounding = u1_rounding(at)
     by_gradients = ((at.u1.gradient + trial.u1.gradient) * _moved(at, trial)).sum(1) / 2
-    gain = measured_gain(score, trial.u1.value - at.u1.value, by_gradients, rounding) / step.worth
+    gain = measured_gain(score, trial.u1.value - at.u1.value, by_gradients, rounding) / step.lagrangian_scale
     penalty = torch.where(step.blocked, 1.0, 2 * largest(step.of_rows) + LEAST_PENALTY)
     promised = torch.where(region.retrying, region.promised, step.gain)
     expected = promised * ~step.blocked + penalty * (before - step.leftover)
     actual = gain * ~step.blocked + penalty * (before - after)
-    in_u1, in_rows = 4 * rounding / step.worth, (at.rounding / step.row_scale * (step.of_rows != 0)).sum(1)
+    in_u1, in_rows = 4 * rounding / step.lagrangian_scale, (at.rounding / step.row_scale * (step.of_rows != 0)).sum(1)
     unseen = in_u1 + penalty * (ROW_NOISE + 2 * in_rows)
     faint = expected <= unseen
     ratio = torch.where(faint, (actual >= -unseen).to(actual), actual / expected)
@@ -101,14 +101,14 @@ def _worth_correcting(
     inside = ((trial.rows.value.abs() - trial.rounding).clamp_min(0) / step.row_scale * (step.of_rows != 0)).sum(1)
     strayed = torch.maximum(merit.after, inside)
     costly = merit.penalty * (strayed - step.leftover) > STRAY_SHARE * merit.expected
-    spoilt = ~accept | ((merit.ratio < GOOD) & costly)
+    spoilt = ~accept | ((merit.ratio < GROW_ABOVE) & costly)
     helps = (strayed < region.strayed / CORRECTION_RATE) & (strayed > step.leftover + ROW_NOISE / 2)
     return spoilt & helps & ~step.blocked & is_finite(trial), strayed
 
 
 def _resized(radius: Tensor, length: Tensor, merit: Merit) -> Tensor:
     """The radius after an accepted step."""
-    fitted = torch.where(merit.ratio > GOOD, (3 * length).clamp_max(LONGEST_RADIUS), length / 2)
-    resized = torch.where(merit.ratio > FAIR, torch.maximum(radius, fitted), fitted)
+    fitted = torch.where(merit.ratio > GROW_ABOVE, (3 * length).clamp_max(LONGEST_RADIUS), length / 2)
+    resized = torch.where(merit.ratio > KEEP_ABOVE, torch.maximum(radius, fitted), fitted)
     # Below what float64 can show, only a Newton step that keeps shrinking is progress.
     return torch.where(merit.below_rounding, length * torch.where(length >= 0.99 * radius, 0.1, 0.75), resized)

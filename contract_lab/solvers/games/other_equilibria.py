@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.forms.dense.agent import ACTION_REACH
-from contract_lab.forms.dense.expansion import NEAR_RIVAL
+from contract_lab.forms.dense.expansion import NEAR_DEVIATION
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.numerics import clouds
 from contract_lab.numerics.boxes import Bounds, distance
@@ -41,6 +41,6 @@ def _settled(oracle: Oracle, lane: Tensor, t: Tensor) -> Tensor:
 def _distinct(action: Bounds, contracts: Tensor) -> Tensor:
     n, kept = action.lower.shape[1], contracts[:0]
     for contract in contracts[:, None]:
-        if not (distance(action, contract[:, -n:], kept[None, :, -n:]) <= NEAR_RIVAL).any():
+        if not (distance(action, contract[:, -n:], kept[None, :, -n:]) <= NEAR_DEVIATION).any():
             kept = torch.cat([kept, contract])
     return kept

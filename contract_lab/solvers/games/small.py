@@ -11,7 +11,7 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.forms.claims import Assignment, Candidate
 from contract_lab.forms.dense.claim import DenseProposal, SmallGameProposal
-from contract_lab.forms.dense.expansion import NEAR_RIVAL
+from contract_lab.forms.dense.expansion import NEAR_DEVIATION
 from contract_lab.model.expectations import Model
 from contract_lab.model.games import BeliefModel, GameModel
 from contract_lab.numerics.boxes import distance
@@ -20,14 +20,14 @@ from contract_lab.solvers.dense.challengers import feasible_u1
 from contract_lab.solvers.dense.task import Task
 from contract_lab.solvers.games.other_equilibria import find_equilibria
 
-MAX_ACTIONS, MAX_VARIABLES = 16, 72  # of all the agents together; and with the beliefs and the contract
+MAX_JOINT_ACTIONS = 16  # of all the agents together
 
 
 def fits(model: Model) -> bool:
     batch = model.batch
-    return (
-        batch.n <= MAX_ACTIONS and 2 * batch.n + batch.m <= MAX_VARIABLES and not model.problem.contract_box.projection
-    )
+    variables = 2 * batch.n + batch.m  # the actions, the beliefs and the contract
+    small = batch.n <= MAX_JOINT_ACTIONS and variables <= dense.MAX_VARIABLES
+    return small and not model.problem.contract_box.projection
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[SmallGameProposal]:
@@ -56,7 +56,7 @@ def _with_other_equilibria(task: Task, inner: DenseProposal) -> tuple[DensePropo
     batch, candidates, equilibria = task.oracle.batch, [], []
     for lane, a, t, candidate in zip(inner.lanes[:, None], inner.a, inner.t, inner.candidates, strict=True):
         z = find_equilibria(task, lane, t[None])
-        others = z[distance(batch.action[lane], a[None], z[None, :, : batch.n])[0] > NEAR_RIVAL]
+        others = z[distance(batch.action[lane], a[None], z[None, :, : batch.n])[0] > NEAR_DEVIATION]
         u1 = feasible_u1(task, lane.expand(len(others)), others).tolist()
         candidates.append(dataclasses.replace(candidate, best_other=max([candidate.best_other, *u1])))
         equilibria.append(z[:, : batch.n])

@@ -38,7 +38,7 @@ class Measures(NamedTuple):
     point: Point
     outputs: Tensor  # at the contract as it is reported
     finite: Tensor
-    stakes: Tensor
+    u1_scale: Tensor
     gain_slack: Tensor
     relaxation_gains: Tensor
     optimality: Optimality
@@ -61,7 +61,7 @@ def examine_small(proposal: DenseProposal, look: Look) -> list[Findings]:
         point=at.point,
         outputs=_reported_outputs(oracle, at),
         finite=at.u1.value.isfinite() & at.u2.value.isfinite() & found.step.lagrangian_scale.isfinite(),
-        stakes=found.step.objective_scale,
+        u1_scale=found.step.objective_scale,
         gain_slack=gain_slack(at.u1.value, found.step.objective_scale),
         relaxation_gains=proposal.relaxation_gains[look.rows],
         optimality=measure_optimality(oracle, at, program, found, settings.tolerance),
@@ -102,7 +102,7 @@ def _findings(
         certificate=certificate,
         allowed=row.optimality.allowed,
         move=row.optimality.move,
-        stakes=row.stakes,
+        stakes=row.u1_scale,
         deviation_slack=row.deviations.slack,
         gain_slack=row.gain_slack,
         finite=row.finite,
@@ -121,7 +121,7 @@ def _certificate(oracle: Oracle, row: Any, proposal: DenseProposal, claim: Candi
     deviations, limits = row.deviations, row.multipliers
     others = [(gain, a) for gain, a in zip(deviations.gains, deviations.actions, strict=True) if gain > -math.inf]
     gain, action = others[0] if others else (0.0 if search else math.nan, None)
-    tie_binds = any(limits.tight[place] and limits.presses[place] for place in range(len(row.point.rivals)))
+    tie_binds = any(limits.tight[place] and limits.presses[place] for place in range(len(row.point.deviations)))
     holds = not (tie_binds or gain > deviations.slack or row.relaxation_gains)
     flat = [direction for direction, is_flat in zip(row.shape.directions, row.shape.flat, strict=True) if is_flat]
     active, edges = _active(oracle, row)
@@ -153,7 +153,7 @@ def _active(oracle: Oracle, row: Any) -> tuple[dict[str, float], list[str]]:
     if problem.target_action is None:
         action_active, action_edges = active_bounds(problem.action_box, "a", z[:n], limits.of_bounds[:n])
         active, edges = active | action_active, edges + action_edges
-    names = [f"no deviation to a = {', '.join(f'{x:.6g}' for x in rival)}" for rival in row.point.rivals]
+    names = [f"no deviation to a = {', '.join(f'{x:.6g}' for x in deviation)}" for deviation in row.point.deviations]
     names += [*model.constraint_names, *["a kink in the utilities"] * WALLS]
     for name, tight, value in zip(names, limits.tight, limits.of_rows, strict=False):
         if tight:

@@ -12,7 +12,7 @@ from torch import Tensor
 from contract_lab.core.certificate import Certificate
 from contract_lab.core.solution import Statics
 from contract_lab.forms.dense.claim import SmallGameProposal
-from contract_lab.forms.dense.expansion import NEAR_RIVAL
+from contract_lab.forms.dense.expansion import NEAR_DEVIATION
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.games import BELIEF, WEIGHTS, BeliefModel
@@ -68,7 +68,7 @@ def _game_statics(model: BeliefModel, statics: Callable[[str], Statics], name: s
 def _with_other_equilibria(model: BeliefModel, proposal: SmallGameProposal, row: int, found: Findings) -> Findings:
     """List those of the solver's other equilibria from which the judge's own search finds no deviation."""
     lane, claimed = proposal.lanes[row, None], proposal.equilibria[row]
-    others = claimed[distance(model.batch.action[lane], proposal.a[row, None], claimed[None])[0] > NEAR_RIVAL]
+    others = claimed[distance(model.batch.action[lane], proposal.a[row, None], claimed[None])[0] > NEAR_DEVIATION]
     listed = []
     if len(others):
         oracle, lanes = Oracle(model), lane.expand(len(others))

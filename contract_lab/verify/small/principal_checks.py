@@ -48,7 +48,7 @@ class Multipliers(NamedTuple):
     """In the problem's own units: what u1 gains for each unit by which a limit is relaxed."""
 
     of_bounds: Tensor  # [rows, D]
-    of_rows: Tensor  # [rows, limits] the rivals', the constraints' and the walls'
+    of_rows: Tensor  # [rows, limits] the deviations', the constraints' and the walls'
     tight: Tensor  # [rows, limits]
     presses: Tensor  # [rows, limits]
 

@@ -36,18 +36,18 @@ class Sensitivity:
         problem = batch.problems[lane]
         nodes = oracle.nodes[batch.seed_index[lane] if len(oracle.nodes) > 1 else 0]
         binding = (at.lower == at.upper) | found.active[count:]
-        own = slice(n + 1 + len(point.rivals), len(binding) - len(point.walls))
+        own = slice(n + 1 + len(point.deviations), len(binding) - len(point.walls))
         if binding[own.stop :].any() or at.on_crest:
             cure = "the optimum sits on a kink in the utilities, whose own move is unknown; re-solve at nearby values."
             raise InputError("statics", name, cure)
-        rivals = point.rivals[binding[n + 1 : n + 1 + len(point.rivals)]]
+        deviations = point.deviations[binding[n + 1 : n + 1 + len(point.deviations)]]
         shape = batch.params[name][lane].shape
         theta = batch.params[name][lane].flatten().clone().requires_grad_()
         params = {key: value[lane] for key, value in batch.params.items()} | {name: theta.reshape(shape)}
 
-        # The unknowns: z, the binding rivals' actions, and the binding rows' multipliers.
-        unknowns = torch.cat([point.z, rivals.flatten(), found.of_rows[binding]]).requires_grad_()
-        a, t, others, multipliers = unknowns.split([n, batch.m, rivals.numel(), int(binding.sum())])
+        # The unknowns: z, the binding deviations' actions, and the binding rows' multipliers.
+        unknowns = torch.cat([point.z, deviations.flatten(), found.of_rows[binding]]).requires_grad_()
+        a, t, others, multipliers = unknowns.split([n, batch.m, deviations.numel(), int(binding.sum())])
         outputs = model.expectations(a, t, params, nodes)
         incentive = slope(outputs[AGENT], a, create_graph=True)
         rows = [incentive[binding[:n]]]
@@ -64,7 +64,7 @@ class Sensitivity:
         if batch.target is not None:
             held_a, moves_a = torch.ones_like(held_a), target_slopes(problem, name).to(moves_a)
         parts = [(held_a, moves_a), bound_slopes(problem, "contract", name, point.z[n:], presses[n:])]
-        parts += [bound_slopes(problem, "action", name, x, torch.ones_like(held_a)) for x in rivals]
+        parts += [bound_slopes(problem, "action", name, x, torch.ones_like(held_a)) for x in deviations]
         parts.append((torch.zeros_like(multipliers).bool(), theta.new_zeros(len(multipliers), len(theta))))
         held, moves = (torch.cat(column) for column in zip(*parts, strict=True))
         moves = solve_conditions(slope(lagrangian, unknowns, create_graph=True), unknowns, theta, held, moves)

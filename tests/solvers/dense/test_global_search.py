@@ -75,7 +75,9 @@ def test_an_overtaken_run_goes_on_if_the_agent_does_not_obey_its_leader(monkeypa
 
     def starts():
         z = torch.tensor([[low, 1.0], [high, 1.1]], dtype=torch.float64)
-        return start_runs(task, torch.zeros(2, dtype=torch.long), z, z.new_full((2, task.rivals, 1), torch.nan))
+        return start_runs(
+            task, torch.zeros(2, dtype=torch.long), z, z.new_full((2, task.deviation_places, 1), torch.nan)
+        )
 
     assert local.improve(task, starts()).end.tolist() == [End.STATIONARY, End.OVERTAKEN]
     found = pool.solve_runs(task, starts())
