@@ -61,7 +61,7 @@ class Box:
     search_upper: np.ndarray
     names: tuple[str, ...] | None
     rounded: bool  # whether its limits were given with fewer digits than float64
-    starts_at_centre: ClassVar[bool] = False  # whether the centre is a considered first guess
+    holds_weights: ClassVar[bool] = False  # Whether the entries are a module's weights, whose values are the centre.
 
     def __init__(
         self,

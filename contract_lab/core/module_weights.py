@@ -29,7 +29,7 @@ class ModuleWeights(Box):
     """The open box of a module's weights, centred on their present values."""
 
     module: Module  # a float64 copy in evaluation mode
-    starts_at_centre: ClassVar[bool] = True
+    holds_weights: ClassVar[bool] = True
 
     def __init__(self, module: Module) -> None:
         with torch.inference_mode(False):  # autograd cannot use a copy that is made in that mode

@@ -49,7 +49,7 @@ class _OfJoint(WholeModelFunction):
 class _AroundWeights(Box):
     """A joint box whose first entries are a network's weights."""
 
-    starts_at_centre = True
+    holds_weights = True
 
 
 def dictated(problem: Problem) -> Problem:
@@ -116,12 +116,12 @@ def _joint_box(problem: Problem, joint: _Joint) -> Box:
         action = Box(target, target, scale=action.scale, names=action.names)
     keys = ("lower", "upper", "scale", "centre", "search_lower", "search_upper")
     parts: dict[str, Any] = {key: np.append(getattr(contract, key), getattr(action, key)) for key in keys}
-    if contract.starts_at_centre:  # The action's centre is then a start too, so it must lie inside its bounds.
+    if contract.holds_weights:  # The action's centre is then a start too, so it must lie inside its bounds.
         margin = np.minimum(action.scale, action.upper - action.lower) / 3
         parts["centre"] = np.append(contract.centre, action.centre.clip(action.lower + margin, action.upper - margin))
     names = [box.label(entry, symbol) for box, symbol in ((contract, "t"), (action, "a")) for entry in range(box.size)]
     if contract.projection is None and action.projection is None:
-        return (_AroundWeights if contract.starts_at_centre else Box)(**parts, names=names)
+        return (_AroundWeights if contract.holds_weights else Box)(**parts, names=names)
 
     def project(z: Tensor) -> Tensor:
         pairs = zip((action, contract), joint.split(z), strict=True)

@@ -69,6 +69,10 @@ class Space:
     def movable(self) -> Tensor:
         return self.bounds.lower < self.bounds.upper
 
+    @functools.cached_property
+    def is_point(self) -> bool:
+        return not self.movable.any()
+
     def is_far(self, x: Tensor) -> bool:
         return peak(x / self.bounds.scale) >= FAR
 

@@ -158,7 +158,7 @@ def _out_of_time(solution: Solution, limit: float) -> Solution:
 
 def _resolving_a_network(model: Model) -> Model:
     """A network learns the errors of a small rule, and more nodes cost it less than solving again."""
-    while model.problem.contract_box.starts_at_centre and model.rule.kind == "quadrature":
+    while model.problem.contract_box.holds_weights and model.rule.kind == "quadrature":
         if model.nodes().shape[1] >= NETWORK_NODES or (finer := model.rule.refined()) is None:
             break
         model = model.with_rule(finer)

@@ -13,13 +13,13 @@ from contract_lab.core.status import Status
 from contract_lab.forms.claims import Candidate, End, Proposal
 from contract_lab.forms.dense.claim import DenseProposal, SmallGameProposal
 from contract_lab.forms.finite.claim import ChoicesProposal
+from contract_lab.forms.large.claim import LargeProposal
 from contract_lab.forms.repeated.claim import RepeatedProposal
 from contract_lab.forms.schedule import ScheduleProposal
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.games import EACH_AGENT, GameModel
 from contract_lab.numerics.tolerances import NEGLIGIBLE
-from contract_lab.solvers.matrix_free.route import LargeProposal
 from contract_lab.verify.causes import find_cause
 from contract_lab.verify.finite.examiner import examine_choices
 from contract_lab.verify.kernel_check import kernel_disagrees

@@ -9,14 +9,13 @@ from scipy import integrate, optimize, stats
 import contract_lab as cl
 from contract_lab import environments
 from contract_lab.environments import outputs, wages
+from contract_lab.forms.large.curvature import Curvature
+from contract_lab.forms.large.lane import Lane, Programs
+from contract_lab.forms.large.program import PrincipalAt, Stage
 from contract_lab.kernels.oracle import CompiledOracle, Oracle, make_oracle
 from contract_lab.numerics.cg import Operator, conjugate_gradient
 from contract_lab.numerics.krylov import Krylov
 from contract_lab.numerics.qp import Program, solve_program
-from contract_lab.solvers.matrix_free.curvature import Curvature
-from contract_lab.solvers.matrix_free.lane import Lane, Programs
-from contract_lab.solvers.matrix_free.principal import PrincipalAt
-from contract_lab.solvers.matrix_free.route import stage_of
 from contract_lab.solvers.paper.eager import EagerLoop
 
 COUPLING = torch.tensor([[2.0, 0.9, 0.3], [0.9, 1.0, 0.5], [0.3, 0.5, 3.0]], dtype=torch.float64)
@@ -55,7 +54,7 @@ def test_hypergradients_and_their_slopes_match_finite_differences(upper):
     assert (a[0, 1] == upper) == (upper < inf)
     boxes = cl.Box([-inf] * 3, [inf, upper, inf]), cl.Box(-inf, inf, shape=(3,))
     model = model_of(cl.Problem(coupled_principal, coupled_agent, *boxes))
-    stage = stage_of(Lane(model, cl.Newton(), 0, Programs(compile=False)))
+    stage = Stage.of(Lane(model, cl.Newton(), 0, Programs(compile=False)))
     at = PrincipalAt(stage, stage.start(t, a[0]), 1e-12)
     paper = EagerLoop(model, cl.Paper(damping=0.0)).hypergradient(a, t[None], lambda call: model.nodes())
     assert at.gradient.tolist() == pytest.approx(expected, abs=2e-5)

@@ -10,22 +10,28 @@ from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
+from contract_lab.forms.large.curvature import COARSE, Curvature, newton_point
+from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
+from contract_lab.forms.large.scales import Metric, measure, shortfall
 from contract_lab.numerics.lbfgs import FEWEST_PAIRS, INEXACT, Memory, quasi_newton_climb
 from contract_lab.numerics.line_search import Climb, Stop
 from contract_lab.numerics.newton_cg import newton_climb
-from contract_lab.solvers.matrix_free.curvature import COARSE, Curvature, Metric, measure, newton_point, shortfall
 from contract_lab.solvers.matrix_free.pins import Pinning
-from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.runs import MARGIN, MET, NEWTON_COST, ROUGH, ROW_MARGIN, Run, finished, trail_room
 
 STALE = 0.3  # in sizes: after such a move the scales are measured again
 FIRST_AIM = 1e-2  # in sizes: how near to its peak the first climb under unknown multipliers goes
-STIFFNESS, STIFFEST = 100.0, 1e8  # curvature of a penalty, relative to u1's own
+FIRST_STIFFNESS, STIFFEST = 100.0, 1e8  # curvature of a penalty, relative to u1's own
 GENTLE = 0.1  # share by which the first penalty may change a multiplier that is already known
 SLOW = 0.25  # a round that leaves this share of the shortfall stiffens the penalties
 QUASI_STEPS, NEWTON_STEPS = 25, 8  # in one round
 PATIENCE = 3  # rounds in which L-BFGS may fail to arrive before Newton's method takes over
 WELL_CONDITIONED = 100.0  # spread of curvatures below which L-BFGS's last step can be trusted
+
+
+def solve_by_response(stage: Stage, start: Iterate, tolerance: float, known: Run | None = None) -> Run:
+    """Move the contract, and let the agent respond to each step."""
+    return LocalSolve(stage, start, tolerance, known).run()
 
 
 class LocalSolve:
@@ -38,7 +44,7 @@ class LocalSolve:
         self.budget, self.steps, self.met = NEWTON_COST * stage.lane.settings.outer_steps, 0, False
         self.trail: list[tuple[Tensor, Tensor]] = []
         self.pinning = Pinning()
-        self.stiffness, self.missed, self.failures = STIFFNESS, math.inf, 0
+        self.stiffness, self.missed, self.failures = FIRST_STIFFNESS, math.inf, 0
         self.last_missed, self.scaled_at = math.inf, start.x  # at the last new multipliers, and the last metric
         self.newton = newton or stage.choice.projection is not None
         self.metric: Metric | None = None
@@ -59,9 +65,10 @@ class LocalSolve:
     def is_rough(self) -> bool:
         return self.tolerance >= ROUGH
 
-    def run(self, rounds: int | None = None) -> Run:
+    def run(self, rounds: int | None = None, uneven: bool = False) -> Run:
+        """Entries of `uneven` weight are scaled from the start, as they are wherever there are rows."""
         end = self._failure()
-        if end is None and (len(self.at.rows) or self.stage.lane.is_wide):
+        if end is None and (len(self.at.rows) or uneven):
             self._rescale(self.at.iterate, gently=True)
         while end is None:
             end = self._round()
@@ -161,7 +168,7 @@ class LocalSolve:
             steps = min(QUASI_STEPS, self.budget)
             return quasi_newton_climb(space, self.at, self.memory, steps, self.aim, self._note_step)
         self.metric = self.metric or measure(Curvature(self.at, COARSE))
-        point = newton_point(self.at.moved(self.at.x, INEXACT * self.aim), self.metric)
+        point = newton_point(self.at.moved(self.at.x, INEXACT * self.aim), self.metric.root)
         steps = min(NEWTON_STEPS, math.ceil(self.budget / NEWTON_COST))
         point, stop, steps = newton_climb(space, point, steps, self.aim, lambda point: self._note_step(point.at))
         return Climb(point.at, stop, steps)

@@ -7,7 +7,7 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt
+from contract_lab.forms.large.program import Iterate, PrincipalAt
 
 RECENT = 6  # evaluations over which an action that comes and goes from its bound marks a kink
 REJECTED = 2  # of those, that the line search must have turned down

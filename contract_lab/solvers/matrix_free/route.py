@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -12,45 +11,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from contract_lab.core.clock import out_of_time
 from contract_lab.core.monitor import Monitor
-from contract_lab.core.resources import one_thread
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
-from contract_lab.forms.claims import Assignment, Candidate, Kernel, Proposal
+from contract_lab.forms.claims import Assignment, Candidate, End, Kernel
+from contract_lab.forms.large.agent import Agent
+from contract_lab.forms.large.claim import LargeProposal
+from contract_lab.forms.large.lane import FEW_ACTIONS, MANY_ENTRIES, Lane, Programs, threads_for
+from contract_lab.forms.large.players import has_players
+from contract_lab.forms.large.program import Iterate, Stage
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
-from contract_lab.model.games import GameModel
 from contract_lab.noise.quadrature import Quadrature
-from contract_lab.solvers.matrix_free.agent import Agent
-from contract_lab.solvers.matrix_free.lane import FEW_ACTIONS, MANY_ENTRIES, Lane, Programs, Roots
-from contract_lab.solvers.matrix_free.local import LocalSolve
-from contract_lab.solvers.matrix_free.players import Players
-from contract_lab.solvers.matrix_free.principal import Iterate, Stage
+from contract_lab.solvers.matrix_free.hunts import value_after_release, value_at_indifference
+from contract_lab.solvers.matrix_free.methods import method_for
+from contract_lab.solvers.matrix_free.roots import find_roots
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
-from contract_lab.solvers.matrix_free.search import Search, start_count
+from contract_lab.solvers.matrix_free.search import Search
 
-DENSE_ENTRIES = 12  # of a wide contract, up to which the dense route's scan is worth its cost
-THREADED_SIZE, THREADED_ENTRIES = 2**17, 2**21  # variables, or variables times nodes, from which threads pay
+DENSE_ENTRIES = 12  # of a rich contract, up to which the dense route's scan is worth its cost
 DENSE_CORNERS = 3  # bounded actions, up to which that scan meets each of their 2^n plateaus
+_INDIFFERENT = (
+    "With no pay the agent does not care about some actions, and the principal does better if it then sets them as "
+    "asked. Give every action a cost."
+)
 _DEVIATIONS_BIND = (
     "A better contract may lie where distant deviations bind that a problem this large cannot follow. "
     "Make the agent's utility concave, or solve separate tasks as a sweep of small problems."
 )
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class LargeProposal(Proposal):
-    """One lane's candidate."""
-
-    iterate: Iterate  # with its multipliers, pins and rivals
-    roots: Roots  # in which `iterate` is held
-    lead: float  # how much more u1 another local solve reached; NaN if none was tried
-    searched: str
-
-
 def is_better(model: Model) -> bool:
     """Whether this route should go first on a model that the dense one could also take."""
     batch = model.batch
-    if model.problem.contract_box.starts_at_centre:
+    if model.problem.contract_box.holds_weights:
         return True
     if model.rule.score:  # the values then guide no line search
         return False
@@ -76,21 +70,6 @@ def _has_corners(model: Model) -> bool:
     return bool(np.isfinite(box.lower).any() or np.isfinite(box.upper).any())
 
 
-def threads_for(model: Model) -> contextlib.AbstractContextManager[None]:
-    """On short vectors threads only wait for each other, and on a busy machine that takes ten times as long."""
-    size = model.batch.n + model.batch.m
-    is_long = size >= THREADED_SIZE or size * model.nodes().shape[1] >= THREADED_ENTRIES
-    return contextlib.nullcontext() if is_long else one_thread()
-
-
-def has_players(model: Model) -> bool:
-    return isinstance(model, GameModel) and model.problem.players > 1
-
-
-def stage_of(lane: Lane, incentives: bool = True) -> Stage:
-    return Stage(lane, Players(lane) if has_players(lane.model) else Agent(lane), incentives, joint=not incentives)
-
-
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[LargeProposal]:
     model, programs = assignment.model, _programs(assignment)
     model.announce(monitor)
@@ -106,12 +85,13 @@ def adopt(assignment: Assignment, a: Tensor, t: Tensor, candidates: list[Candida
     programs = _programs(assignment)
     exact = dataclasses.replace(assignment.settings, tolerance=Newton().tolerance)
     for index, candidate in enumerate(candidates):
-        stage = stage_of(Lane(assignment.model, exact, index, programs))
-        start = stage.start(t[index], a[index])
+        stage = Stage.of(Lane(assignment.model, exact, index, programs))
+        start, search = stage.start(t[index], a[index]), Search(stage, method_for(stage))
         # Compare peaks with peaks: the point's own distance from its peak is judged by its stationarity.
-        own = LocalSolve(stage, start, exact.tolerance).run()
-        lead = Search(stage).best().value - own.value if own.value > -math.inf else math.nan
-        yield _proposal(assignment, stage, start, candidate, lead)
+        own = search.method.solve(stage, start, exact.tolerance, None)
+        if own.value > -math.inf:
+            candidate = dataclasses.replace(candidate, best_other=candidate.u1 + (search.best().value - own.value))
+        yield _proposal(assignment, search, start, candidate)
 
 
 def responses(model: Model, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
@@ -128,51 +108,70 @@ def _programs(assignment: Assignment) -> Programs:
 
 
 def _solve_lane(assignment: Assignment, stated: Lane) -> LargeProposal:
-    stage = stage_of(stated.with_roots(stated.find_roots()), assignment.incentives)
-    search = Search(stage)
+    stage = Stage.of(stated.with_roots(find_roots(stated)))
+    search = Search(stage, method_for(stage))
     best = search.best()
+    gain, advice = _gain_elsewhere(search, best, stated)
     found = _optimum(stage, best)
-    u2 = float(stated.outputs(found.a.flatten(), found.t.flatten()).values[AGENT])
     candidate = Candidate(
         t=found.t,
         a=found.a,
         u1=found.u1,
-        u2=u2,
+        u2=float(stated.outputs(found.a.flatten(), found.t.flatten()).values[AGENT]),
         end=best.end,
         history=_history(stage, best),
         steps=best.steps,
         local_optima=(found, *(_optimum(stage, run) for run in _other_optima(best, search.runs))),
-    )
-    lead = max(search.promise - best.value, 0.0) if best.value > -math.inf else 0.0
-    candidate = dataclasses.replace(candidate, advice=_DEVIATIONS_BIND if lead else None)
-    proposal = _proposal(
-        assignment, stage, best.iterate, candidate, lead if stated.settings.global_search else math.nan
+        advice=advice,
+        best_other=found.u1 + gain,
     )
     kernel = Kernel(stated.model, functools.partial(_first_order, stated)) if stated.programs.generated else None
-    return dataclasses.replace(proposal, kernel=kernel)
+    return dataclasses.replace(_proposal(assignment, search, best.iterate, candidate), kernel=kernel)
 
 
-def _proposal(assignment: Assignment, stage: Stage, iterate: Iterate, claim: Candidate, lead: float) -> LargeProposal:
-    lane = stage.lane
+def _gain_elsewhere(search: Search, best: Run, stated: Lane) -> tuple[float, str | None]:
+    """The most that another contract may add to u1, or -inf if none was tried, and the remedy for that."""
+    stage, lane = search.stage, search.stage.lane
+    if search.promise > best.value > -math.inf:
+        return search.promise - best.value, _DEVIATIONS_BIND
+    if best.value == -math.inf or best.end == End.RUNAWAY or out_of_time():
+        return -math.inf, None
+    gain = value_after_release(search, best) - best.value
+    if not lane.settings.global_search:
+        return gain, None
+    if stage.agent_chooses and lane.target is None:
+        # Zero pay lies beyond a root's floor, and is too special a point to compile anything for.
+        unrooted = Stage.of(stated.eager().with_roots(lane.roots._replace(contract=None)))
+        at_zero = value_at_indifference(unrooted, best.iterate.a, lane.stated(best.iterate.x)) - best.value
+        if at_zero > max(gain, best.slack):
+            return at_zero, _INDIFFERENT
+    return max(gain, 0.0), None
+
+
+def _proposal(assignment: Assignment, search: Search, iterate: Iterate, claim: Candidate) -> LargeProposal:
+    lane = search.stage.lane
     return LargeProposal(
         assignment=assignment,
         lanes=lane.model.batch.lanes[lane.index, None],
         a=lane.stated_action(iterate.a)[None],
         t=lane.stated(iterate.x[-lane.m :])[None],
         candidates=[claim],
-        iterate=iterate,
         roots=lane.roots,
-        lead=lead,
-        searched=_searched(stage),
+        multipliers=iterate.multipliers,
+        rivals=iterate.rivals,
+        pins=iterate.pins,
+        adjoint=iterate.adjoint,
+        searched=_searched(search),
     )
 
 
-def _searched(stage: Stage) -> str:
+def _searched(search: Search) -> str:
+    stage = search.stage
     release = "; actions on a bound were offered the contract that releases them" if stage.has_corners else ""
     if not stage.lane.settings.global_search:
         return f"one start only: distant actions and contracts were not looked at{release}"
     agents = "a scan of each agent's" if has_players(stage.lane.model) else "climbs of the agent from across its"
-    return f"{start_count(stage)} local solve(s), and {agents} domain{release}"
+    return f"{search.starts} local solve(s), and {agents} domain{release}"
 
 
 def _optimum(stage: Stage, run: Run) -> LocalOptimum:

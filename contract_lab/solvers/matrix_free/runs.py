@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from contract_lab.forms.claims import End
+from contract_lab.forms.large.program import Iterate, PrincipalAt
+from contract_lab.forms.large.scales import action_stakes, gain_from_move
 from contract_lab.numerics.tolerances import SLACK, TINY
 from contract_lab.numerics.vectors import dot
-from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt
 
 MARGIN = 30.0  # a climb stops this far inside the tolerance, since its last step only estimates the distance
 ROW_MARGIN = 1e3  # and the rows this far, since their error is of first order in u1
 ROUGH = 1e-3  # tolerance of a run that may yet be beaten
 NEWTON_COST = 10  # quasi-Newton steps that count as one of `outer_steps`
 MET = 3e-2  # in sizes: a run this near to a known optimum is dropped
-CREEP = 100.0  # in tolerances: the gain in u1, over many steps, at which a contract that is not unique is done
 HISTORY_ENTRIES, HISTORY_POINTS = 2**21, 200
 
 
@@ -36,6 +36,9 @@ class Run:
     other_peaks: bool = False  # the agent was seen to have some
     promise: float = -math.inf  # u1 where it was given up, because the agent's deviations could not be made rows
 
+    def beats(self, other: Run) -> bool:
+        return self.value > other.value + other.slack
+
     def after(self, earlier: Run) -> Run:
         """This run as the sequel of another."""
         whole = len(earlier.trail) == earlier.steps
@@ -47,20 +50,14 @@ def trail_room(iterate: Iterate) -> int:
     return min(HISTORY_POINTS, HISTORY_ENTRIES // (len(iterate.a) + len(iterate.x)))
 
 
-def gain_slack(at: PrincipalAt, distance: float = 0.0) -> float:
-    """A gain too small to count, at this `distance` from the peak."""
-    stakes = dot(at.gross_slopes(), at.x.abs()) + dot(at.in_a.abs(), at.stage.lane.action.size_at(at.a))
-    rounding = at.rounding()
-    return (SLACK + 10 * distance**2) * stakes + (4 * rounding if rounding < math.inf else 0.0)
-
-
 def finished(
     at: PrincipalAt, missed: float, tolerance: float, end: End, steps: int, trail: Sequence[tuple[Tensor, Tensor]]
 ) -> Run:
     iterate = dataclasses.replace(at.iterate, multipliers=at.multipliers, penalties=0 * at.multipliers)
     if not (math.isfinite(at.value) and missed <= tolerance and _is_credible(at, tolerance)):
         return Run(iterate, -math.inf, 0.0, missed, end, steps, tuple(trail))
-    return Run(iterate, at.value, gain_slack(at, tolerance / MARGIN), missed, end, steps, tuple(trail))
+    slack = gain_from_move(at, SLACK + 10 * (tolerance / MARGIN) ** 2)
+    return Run(iterate, at.value, slack, missed, end, steps, tuple(trail))
 
 
 def _is_credible(at: PrincipalAt, tolerance: float) -> bool:
@@ -70,9 +67,3 @@ def _is_credible(at: PrincipalAt, tolerance: float) -> bool:
     lane = at.stage.lane
     in_contract = dot(at.outputs.in_contract(lane.weights(1.0)).abs(), lane.contract.size_at(at.contract))
     return abs(at.value - at.u1) <= tolerance**0.5 * (abs(at.u1) + action_stakes(at) + in_contract) + TINY
-
-
-def action_stakes(at: PrincipalAt) -> float:
-    """What the action is worth to the principal: a scale for u1 that does not grow with the number of weights."""
-    lane = at.stage.lane
-    return dot(at.outputs.in_action(lane.weights(1.0)).abs(), lane.action.size_at(at.a))

@@ -11,32 +11,23 @@ from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
+from contract_lab.forms.large.curvature import COARSE, FINE, Curvature
+from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
+from contract_lab.forms.large.scales import action_stakes, measure, shortfall
 from contract_lab.numerics.few_rows import complementary
 from contract_lab.numerics.lbfgs import Memory
 from contract_lab.numerics.line_search import SUFFICIENT, Trial, backtrack
 from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.numerics.vectors import dot, peak
-from contract_lab.solvers.matrix_free.curvature import COARSE, FINE, Curvature, measure, shortfall
-from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
-from contract_lab.solvers.matrix_free.runs import (
-    CREEP,
-    MARGIN,
-    MET,
-    NEWTON_COST,
-    ROUGH,
-    ROW_MARGIN,
-    Run,
-    action_stakes,
-    finished,
-    trail_room,
-)
+from contract_lab.solvers.matrix_free.runs import MARGIN, MET, NEWTON_COST, ROUGH, ROW_MARGIN, Run, finished, trail_room
 
 LONGEST_SQP_STEP = 1.0  # in sizes, for any one entry
 MERIT_TRIES, BOUND_PASSES, CORRECTIONS = 8, 4, 6
 ROUND = 20  # steps between looks at the scales
 RESCALED = 0.05  # in sizes: a move of the action that shifts the mass between entries enough to measure it again
 CATCH_UP = 20.0  # half rounds in which a run must be able to reach the best one
+CREEP = 100.0  # in tolerances: the gain in u1, over many steps, at which a contract that is not unique is done
 CREEP_STEPS = 60  # over which u1 and the action must stand still; half as many in a rough run
 CREEP_TOLERANCE = 1e-6  # the loosest that this is judged by, since u1 may rest on a plateau before it rises again
 

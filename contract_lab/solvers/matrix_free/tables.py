@@ -14,15 +14,15 @@ from torch import Tensor
 
 from contract_lab.core.clock import in_time
 from contract_lab.forms.claims import End
+from contract_lab.forms.large.curvature import FINE, Curvature
+from contract_lab.forms.large.lane import Lane
+from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
 from contract_lab.numerics.batched import finite
 from contract_lab.numerics.few_rows import DiagonalProgram
 from contract_lab.numerics.lbfgs import Memory, quasi_newton_climb
 from contract_lab.numerics.line_search import line_search
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.numerics.vectors import peak, probe
-from contract_lab.solvers.matrix_free.curvature import FINE, Curvature
-from contract_lab.solvers.matrix_free.lane import Lane
-from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.runs import MARGIN, MET, ROUGH, ROW_MARGIN, Run, finished
 
 BAND = 4  # entries this far apart must not interact

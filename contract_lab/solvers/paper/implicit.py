@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.domains import Box
+from contract_lab.forms.large.lane import flat_projection
 from contract_lab.model.expectations import AGENT, Model
 from contract_lab.numerics.autograd import pull_back, slope
 from contract_lab.numerics.boxes import Bounds
-from contract_lab.solvers.matrix_free.lane import flat_projection
 
 
 class AgentAt:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from contract_lab.core.clock import in_time
+from contract_lab.forms.large.deviations import find_deviation
+from contract_lab.forms.large.program import SAME_PEAK, PrincipalAt
 from contract_lab.numerics.line_search import Stop
 from contract_lab.numerics.points import mixed_seed
 from contract_lab.numerics.spaces import SPREADS
-from contract_lab.solvers.matrix_free.deviations import find_deviation
-from contract_lab.solvers.matrix_free.principal import SAME_PEAK, PrincipalAt
+from contract_lab.verify.large.measures import AFRESH
 
 
 class Equilibrium(NamedTuple):
@@ -29,7 +30,7 @@ def other_equilibria(at: PrincipalAt) -> list[Equilibrium]:
         if end != Stop.STATIONARY or min(space.distance(a, profile.x) for a in seen) <= SAME_PEAK:
             continue
         seen.append(profile.x)
-        deviation = find_deviation(stage, profile.x, at.contract, (), 0, 2)
+        deviation = find_deviation(stage, profile.x, at.contract, (), AFRESH)
         if deviation.gain <= deviation.slack:
             found.append(Equilibrium(profile.x, float(lane.outputs(profile.x, at.contract).values[0])))
     return sorted(found, key=lambda equilibrium: -equilibrium.u1)

@@ -11,20 +11,22 @@ from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
 from contract_lab.core.errors import InputError
+from contract_lab.forms.large.claim import LargeProposal
+from contract_lab.forms.large.lane import threads_for
+from contract_lab.forms.large.players import has_players
+from contract_lab.forms.large.program import PrincipalAt
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.numerics.boxes import remoteness
 from contract_lab.numerics.line_search import Stop
 from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import FAR, NO_RELIEF, REMOTE, TINY, sum_rounding
 from contract_lab.numerics.vectors import dot, peak
-from contract_lab.solvers.matrix_free.principal import PrincipalAt
-from contract_lab.solvers.matrix_free.route import LargeProposal, has_players, threads_for
-from contract_lab.solvers.matrix_free.statics import Sensitivity
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import TIE, Findings, Look
-from contract_lab.verify.large.challenges import value_if_allowed
 from contract_lab.verify.large.equilibria import other_equilibria
 from contract_lab.verify.large.measures import Measures, take_measures
+from contract_lab.verify.large.statics import Sensitivity
+from contract_lab.verify.large.ties import value_if_allowed
 
 LISTED = 1000  # entries of the longest vector that a certificate holds
 SOLVED = 1e-7  # residual of the adjoint's system above which the hypergradient is not trusted
@@ -35,10 +37,6 @@ NOT_UNIQUE = (
 _DEVIATION_BINDS = (
     "An agent gains by a distant action, and a game this large is solved under its first-order conditions alone. "
     "Rule that action out with a constraint, such as participation for one who would quit, or use fewer agents."
-)
-_INDIFFERENT = (
-    "With no pay the agent does not care about some actions, and the principal does better if it then sets them as "
-    "asked. Give every action a cost."
 )
 
 
@@ -58,7 +56,7 @@ def _findings(proposal: LargeProposal, look: Look) -> Findings:
         u2=float(values[AGENT]),
         certificate=_certificate(found, proposal.searched, settings.global_search),
         allowed=settings.tolerance,
-        move=stationarity.distance + found.missed + (found.peak.distance if at.stage.incentives else 0.0),
+        move=stationarity.distance + found.missed + found.peak.distance,
         stakes=found.metric.stakes,
         deviation_slack=found.deviation.slack,
         gain_slack=found.gain_slack,
@@ -70,11 +68,10 @@ def _findings(proposal: LargeProposal, look: Look) -> Findings:
         cg_failed=unsolved and not shape.definite and shape.curvature < 0 and settings.cg_steps < 4 * len(at.a),
         unsettled=unsolved or stationarity.saddle,
         none_feasible=found.missed > settings.tolerance and _is_least_infeasible(at),
-        cause=_INDIFFERENT if found.indifference_wins else None,
-        notes=(NOT_UNIQUE,) if at.stage.lane.is_wide and stationarity.flat is not None else (),
-        sensitivity=None if not at.stage.incentives else _refuse_statics if stationarity.in_value_only else sensitivity,
+        notes=(NOT_UNIQUE,) if at.stage.lane.has_rich_contract and stationarity.flat is not None else (),
+        sensitivity=_refuse_statics if stationarity.in_value_only else sensitivity,
     )
-    is_game = look.search and at.stage.incentives and has_players(look.model)
+    is_game = look.search and has_players(look.model)
     return _with_other_equilibria(findings, found) if is_game else findings
 
 
@@ -126,7 +123,7 @@ def _escapes(found: Measures) -> tuple[bool, bool]:
     out = peak(at.x / space.bounds.scale)
     if out >= FAR**0.5:  # the response to so large a contract proves nothing about the agent
         return False, out >= FAR or found.stationarity.distance > 0.1 or _is_saturated(found)
-    return at.stage.incentives and (found.deviation.runaway or at.agent_stop == Stop.RUNAWAY), _is_saturated(found)
+    return found.deviation.runaway or at.agent_stop == Stop.RUNAWAY, _is_saturated(found)
 
 
 def _is_saturated(found: Measures) -> bool:

@@ -1,8 +1,7 @@
-"""Measure a large problem's candidate in plain torch. The solver's multipliers, pins and rivals are only hints."""
+"""Measure a large problem's candidate in plain torch, under the judge's own tolerances."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -10,26 +9,26 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
-from contract_lab.forms.claims import End
-from contract_lab.numerics.faces import Shape
+from contract_lab.forms.large.agent import Deviation, Thoroughness
+from contract_lab.forms.large.claim import LargeProposal
+from contract_lab.forms.large.curvature import COARSE, Curvature
+from contract_lab.forms.large.deviations import find_deviation
+from contract_lab.forms.large.lane import Lane, Programs
+from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
+from contract_lab.forms.large.scales import PROBES, Metric, gain_from_move, measure, shortfall
+from contract_lab.numerics.faces import Face, Shape
 from contract_lab.numerics.line_search import Stop
 from contract_lab.numerics.spaces import SPREADS
-from contract_lab.numerics.tolerances import TINY
+from contract_lab.numerics.tolerances import SLACK, TINY
 from contract_lab.numerics.vectors import peak
-from contract_lab.solvers.matrix_free.agent import Deviation
-from contract_lab.solvers.matrix_free.curvature import COARSE, PROBES, Curvature, Metric, measure, shortfall
-from contract_lab.solvers.matrix_free.deviations import find_deviation
-from contract_lab.solvers.matrix_free.lane import Lane, Programs
-from contract_lab.solvers.matrix_free.local import STIFFNESS
-from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
-from contract_lab.solvers.matrix_free.route import LargeProposal, stage_of
-from contract_lab.solvers.matrix_free.runs import gain_slack
 from contract_lab.verify.findings import Look
-from contract_lab.verify.large.challenges import gain_from_release, value_at_indifference, value_at_tie
-from contract_lab.verify.large.stationarity import Stationarity, measure_stationarity
+from contract_lab.verify.large.stationarity import SURE, Stationarity, measure_stationarity
+from contract_lab.verify.large.ties import value_at_tie
 
 ACCURACY = 3e-10  # of the response and the adjoint at the default tolerance, which they must not blur
-SLACKS = 10.0  # of the solver's, so that a gain which it rightly ignored does not condemn it
+SLACKS = 10.0  # Shared slacks that a gain must pass, so that one which a solver rightly ignored does not condemn it.
+HOLDING_STIFFNESS = 100.0  # The curvature of a penalty relative to u1's own, at which a binding row stays binding.
+AFRESH = Thoroughness(climbs=len(SPREADS), stream=2, negligible=1e-8)  # No solver uses this stream.
 
 
 class Peak(NamedTuple):
@@ -49,66 +48,66 @@ class Measures(NamedTuple):
     deviation: Deviation
     gain_slack: float
     contract_gain: float
-    indifference_wins: bool
 
 
 def take_measures(proposal: LargeProposal, look: Look) -> Measures:
-    settings, a, t = proposal.assignment.settings, proposal.a[0], proposal.t[0]
-    stated = Lane(look.model, settings, int(proposal.lanes), Programs(compile=False)).by_density()
-    stage = stage_of(stated.with_roots(proposal.roots), proposal.assignment.incentives)
-    a = stage.lane.action_from_stated(a)
-    at, metric = _evaluated(stage, _hinted(stage, a, t, proposal.iterate))
-    slack, missed, own = SLACKS * gain_slack(at), shortfall(at, metric), proposal.protocol is None
+    stated = Lane(look.model, proposal.assignment.settings, int(proposal.lanes), Programs(compile=False)).by_density()
+    stage = Stage.of(stated.with_roots(proposal.roots))
+    a = stage.lane.action_from_stated(proposal.a[0])
+    at, metric = _evaluated(stage, _hinted(stage, a, proposal))
+    slack, missed = SLACKS * gain_from_move(at, SLACK), shortfall(at, metric)
     stationarity = Stationarity(math.nan, False, None)
     if math.isfinite(at.value) and not out_of_time():
-        stationarity = measure_stationarity(at, metric, slack, own and proposal.candidates[0].end == End.STATIONARY)
-    deviation = _deviation(at, a) if look.search and stage.incentives else Deviation(a, math.nan, 0.0)
-    gain, at_zero = proposal.lead, -math.inf  # the solver's own word counts, since it can only condemn
-    if own and max(stationarity.distance, missed) <= settings.tolerance:
-        if look.search and stage.incentives and stated.target is None:
-            at_zero = (
-                value_at_indifference(stage_of(stated.with_roots(proposal.roots._replace(contract=None))), a, t)
-                - at.value
-            )
-        gains = gain, gain_from_release(at, slack), at_zero, value_at_tie(at, deviation) - at.value
-        gain = max((max(x, 0.0) for x in gains if math.isfinite(x)), default=math.nan)
-    return Measures(at, metric, _peak(at, a), stationarity, missed, deviation, slack, gain, at_zero > slack)
+        stationarity = measure_stationarity(at, metric, slack)
+    deviation = _deviation(at, a) if look.search else Deviation(a, math.nan, 0.0)
+    # The solver's word counts, since it can only condemn. Both its numbers come from one rule, whose error cancels.
+    gains = [proposal.candidates[0].best_other - proposal.candidates[0].u1]
+    if max(stationarity.distance, missed) <= stated.settings.tolerance and proposal.protocol is None:
+        gains.append(value_at_tie(at, deviation) - at.value)
+    gain = max((max(x, 0.0) for x in gains if x > -math.inf), default=math.nan)
+    return Measures(at, metric, _peak(at, a), stationarity, missed, deviation, slack, gain)
 
 
 def _deviation(at: PrincipalAt, claimed: Tensor) -> Deviation:
     """A pinned action is climbed from too, since the agent may rather leave its bound."""
     known = at.iterate.rivals if at.iterate.pins is None else (claimed, *at.iterate.rivals)
-    return find_deviation(at.stage, claimed, at.contract, known, len(SPREADS), 2)
+    return find_deviation(at.stage, claimed, at.contract, known, AFRESH)
 
 
-def _hinted(stage: Stage, a: Tensor, t: Tensor, hints: Iterate) -> Iterate:
+def _hinted(stage: Stage, a: Tensor, claim: LargeProposal) -> Iterate:
     """The candidate with the solver's hints, of which a pin holds only where the action really is on that bound."""
-    start = stage.start(stage.lane.from_stated(t), a)
-    iterate = dataclasses.replace(hints, x=start.x, a=a, penalties=0 * hints.multipliers)
+    start, multipliers = stage.start(stage.lane.from_stated(claim.t[0]), a), claim.multipliers
+    iterate = Iterate(start.x, a, multipliers, 0 * multipliers, claim.rivals, claim.pins, adjoint=claim.adjoint)
     if start.pins is not None:
         return iterate.with_pins(start.pins, start.a, start.aimed)
-    return (
-        iterate if hints.pins is None else iterate.with_pins(hints.pins * (stage.lane.action.sides(a) == hints.pins), a)
-    )
+    if claim.pins is None:
+        return iterate
+    return iterate.with_pins(claim.pins * (stage.lane.action.sides(a) == claim.pins), a)
 
 
 def _evaluated(stage: Stage, iterate: Iterate) -> tuple[PrincipalAt, Metric]:
     """Under penalties of the judge's own, so that a Newton step keeps the binding rows binding."""
     accuracy = min(ACCURACY, stage.lane.settings.tolerance / 100)
     at = PrincipalAt(stage, iterate, accuracy)
-    metric = measure(Curvature(at, COARSE), PROBES if len(at.rows) or stage.lane.is_wide else 1)
+    metric = measure(Curvature(at, COARSE), PROBES if len(at.rows) or stage.lane.has_rich_contract else 1)
     if len(at.rows):
-        at = at.reweighed(at.iterate.multipliers, STIFFNESS / metric.softness)
+        at = at.reweighed(at.iterate.multipliers, HOLDING_STIFFNESS / metric.softness)
     return at, metric
 
 
 def _peak(at: PrincipalAt, claimed: Tensor) -> Peak:
     response, adjoint, space = at.response, at.iterate.adjoint, at.stage.lane.action
     if response is None or adjoint is None:
-        return Peak(math.nan, Shape(True, False, math.nan, claimed), 0.0)
-    face, pull = response.face, at.pull()
-    distance = space.distance(claimed, at.a)
-    if at.agent_stop != Stop.STATIONARY:
-        distance += peak(face.newton_step(COARSE).x / space.size_at(at.a))
+        return Peak(0.0, Shape(True, False, math.nan, claimed), 0.0)
+    face, pull, size = response.face, at.pull(), space.size_at(at.a)
+    shape, distance = face.shape(), space.distance(claimed, at.a)
+    # The climb to the peak is believed only where the slope that it left is too small to hide a step.
+    if at.agent_stop != Stop.STATIONARY or (shape.definite and _may_hide_a_step(at, face, shape)):
+        distance += peak(face.newton_step(COARSE).x / size)
     terms = torch.maximum(at.in_a.norm(), (pull - at.in_a).norm())
-    return Peak(distance, face.shape(), float(face.unbalanced(adjoint, pull).norm() / (terms + TINY)))
+    return Peak(distance, shape, float(face.unbalanced(adjoint, pull).norm() / (terms + TINY)))
+
+
+def _may_hide_a_step(at: PrincipalAt, face: Face, shape: Shape) -> bool:
+    lane = at.stage.lane
+    return peak(face.uphill / lane.action.size_at(at.a)) > -shape.curvature * lane.settings.tolerance / SURE

@@ -9,11 +9,10 @@ from scipy.sparse.linalg import spsolve
 from benchmarks.harness import Bench, Result, Row, beside, timed
 from contract_lab.core.settings import Integration, Newton
 from contract_lab.environments import CoupledTasks
+from contract_lab.forms.large.lane import Lane, Programs
+from contract_lab.forms.large.program import PrincipalAt, Stage
 from contract_lab.model.batch import Batch
 from contract_lab.model.preflight import build_model
-from contract_lab.solvers.matrix_free.lane import Lane, Programs
-from contract_lab.solvers.matrix_free.principal import PrincipalAt
-from contract_lab.solvers.matrix_free.route import stage_of
 
 TASKS = 10_000
 RESIDUAL = 1e-11
@@ -41,6 +40,6 @@ def measured(in_jaxopt: bool) -> Result:
 
 def _own_hypergradient(environment: CoupledTasks, a: np.ndarray, b: np.ndarray) -> Callable[[], np.ndarray]:
     model = build_model(Batch([environment.problem()], [0]), Integration())
-    stage = stage_of(Lane(model, Newton(), 0, Programs(compile=True)))
+    stage = Stage.of(Lane(model, Newton(), 0, Programs(compile=True)))
     start = stage.start(torch.from_numpy(np.append(0.0, b)), torch.from_numpy(a))
     return torch.no_grad()(lambda: PrincipalAt(stage, start, RESIDUAL).gradient[1:].numpy())

@@ -14,6 +14,7 @@ import contract_lab as cl
 from contract_lab.core.monitor import Monitor
 from contract_lab.forms.claims import Assignment
 from contract_lab.solvers.matrix_free import route
+from contract_lab.solvers.matrix_free.search import Search
 from contract_lab.verify.judge import Retry, judge
 
 LOCAL, TWO_STARTS = cl.Newton(global_search=False), cl.Newton(starts=2)
@@ -116,15 +117,27 @@ def test_the_judge_catches_planted_faults():
     proposal = proposed(piece_rates(2 * value, threshold))
     busiest = torch.arange(30) == proposal.a[0].argmax()
     assert judged(proposal).solution.status == "converged"
-    shut = judged(proposal, a=proposal.a * ~busiest, t=proposal.t * ~busiest).solution
-    assert shut.status == "local_optimum"
-    assert shut.certificate.contract_gain == pytest.approx(float(proposal.a.max()) ** 2)
     assert judged(proposal, a=proposal.a + 1e-5 * busiest, t=proposal.t + 1e-5 * busiest).solution.status == "stalled"
     assert judged(proposal, a=proposal.a + 1e-5 * busiest).solution.status == "stalled"
     if proposal.kernel is not None:
         right = proposal.kernel.first_order
         wrong = proposal.kernel._replace(first_order=lambda *point: (None, 1.001 * right(*point)[1]))
         assert judged(proposal, kernel=wrong).retry == Retry.EAGERLY
+
+
+def test_a_search_that_ends_with_a_good_task_shut_is_condemned(monkeypatch):
+    value, threshold, _ = uniforms(30)
+    effort = (value - threshold / 2).clamp_min(0)
+    kept = torch.arange(30) != effort.argmax()
+
+    def stuck(search):
+        start = search.stage.start((effort + threshold) * kept * (effort > 0), effort * kept)
+        return search.solve_exactly(start)
+
+    monkeypatch.setattr(Search, "best", stuck)
+    solution = judged(proposed(piece_rates(2 * value, threshold))).solution
+    assert solution.status == "local_optimum"
+    assert solution.certificate.contract_gain == pytest.approx(float(effort.max()) ** 2)
 
 
 def test_the_judge_finds_one_tempting_task_among_many():

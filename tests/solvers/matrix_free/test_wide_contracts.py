@@ -6,11 +6,17 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
+from helpers import model_of
 from scipy import optimize, stats
 from torch import distributions as D
 from torch import nn
 
 import contract_lab as cl
+from contract_lab.core.monitor import Monitor
+from contract_lab.forms.claims import Assignment, End
+from contract_lab.solvers.matrix_free import by_action, route, sqp
+from contract_lab.verify.judge import judge
+from contract_lab.verify.large import drift
 
 
 def table_of_wages(size, outside, **more):
@@ -101,6 +107,21 @@ def test_a_module_is_trained_to_the_free_optimum_and_left_untouched():
     assert all(
         torch.equal(value, before[name]) and value.dtype == torch.float32 for name, value in module.state_dict().items()
     )
+
+
+@pytest.mark.parametrize("climbs", [True, False], ids=["a sound climb", "a broken climb"])
+def test_a_network_that_is_only_said_to_have_settled_is_caught(monkeypatch, climbs):
+    monkeypatch.setattr(sqp.Sqp, "_creep", lambda self: End.STATIONARY if len(self.trail) > 3 else None)
+    monkeypatch.setattr(by_action, "_solved", lambda *args: by_action._choosing_the_action(*args)[0])
+    if not climbs:
+        monkeypatch.setattr(drift, "FURTHER_STEPS", 0)
+    assignment = Assignment(model_of(holmstroms_example(network())), cl.Newton(global_search=False), cl.Integration())
+    with torch.no_grad():
+        (proposal,) = route.propose(assignment, Monitor())
+        ((solution, _),) = judge(proposal)
+    assert proposal.candidates[0].end == End.STATIONARY
+    assert solution.u1 < 3 / 16 * (1 - 1e-4)
+    assert solution.certificate.principal_stationarity > 10 * cl.Newton().tolerance
 
 
 def test_frozen_and_shared_weights_and_a_modules_own_methods():

@@ -12,13 +12,13 @@ from torch import Tensor
 from contract_lab.core.errors import InputError
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import Statics
+from contract_lab.forms.large.agent import FINEST_RESPONSE
+from contract_lab.forms.large.curvature import COARSE, Curvature, newton_point
+from contract_lab.forms.large.lane import Lane, Programs, Roots
+from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
+from contract_lab.forms.large.scales import measure
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
-from contract_lab.solvers.matrix_free.agent import FINEST_RESPONSE
-from contract_lab.solvers.matrix_free.curvature import COARSE, Curvature, measure, newton_point
-from contract_lab.solvers.matrix_free.lane import Lane, Programs, Roots
-from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
-from contract_lab.solvers.matrix_free.route import stage_of
 
 MAX_STATICS_ENTRIES = 10**7
 NUDGE = 1e-5  # relative; balances the differences' own error against rounding
@@ -58,7 +58,7 @@ class Sensitivity:
         batch, problem = self.model.batch, self.model.batch.problems[self.index]
         problem = dataclasses.replace(problem, params={**problem.params, name: value})
         model = self.model.for_batch(Batch([problem], [batch.seeds[self.index]], batch.device))
-        return stage_of(Lane(model, self.settings, 0, Programs(compile=False)).with_roots(self.roots))
+        return Stage.of(Lane(model, self.settings, 0, Programs(compile=False)).with_roots(self.roots))
 
     def _start(self, stage: Stage) -> Iterate:
         """The solution, with the pinned actions where their bounds or their target now are."""
@@ -75,7 +75,7 @@ class Sensitivity:
         iterate = dataclasses.replace(at.iterate, penalties=STATICS_STIFFNESS / metric.softness)
         at = PrincipalAt(stage, iterate, FINEST_RESPONSE)
         for _ in range(STATICS_ROUNDS):
-            x = lane.contract.project(at.x + newton_point(at, metric).face.newton_step(SOLVE_ACCURACY).x)
+            x = lane.contract.project(at.x + newton_point(at, metric.root).face.newton_step(SOLVE_ACCURACY).x)
             moved, at = lane.contract.distance(at.x, x), at.moved(x, FINEST_RESPONSE)
             if moved <= UNSEEN_MOVE or not len(at.rows):
                 break

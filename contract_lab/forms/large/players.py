@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from contract_lab.forms.large.agent import FINEST_RESPONSE, Agent, Response
+from contract_lab.model.expectations import Model
 from contract_lab.model.games import GameModel
 from contract_lab.model.precision import model_context
 from contract_lab.numerics.autograd import pull_back, slope
@@ -17,7 +19,6 @@ from contract_lab.numerics.line_search import LONGEST_STEP, UNSEEN_STEP, Climb, 
 from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import TINY
 from contract_lab.numerics.vectors import Map, peak
-from contract_lab.solvers.matrix_free.agent import FINEST_RESPONSE, Agent, Response
 
 SAFETY = 0.1  # of a residual against the accuracy asked for, as an aggregate makes one direction stiff
 STEP_ACCURACY = 1e-4
@@ -145,3 +146,7 @@ class Profile(Response):
             return Trial((there, left), missed <= TRUSTED * share or (length < UNSEEN_STEP and math.isfinite(missed)))
 
         return backtrack(attempt, min(1.0, LONGEST_STEP / length))
+
+
+def has_players(model: Model) -> bool:
+    return isinstance(model, GameModel) and model.problem.players > 1

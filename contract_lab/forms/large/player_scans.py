@@ -9,23 +9,27 @@ import torch
 from torch import Tensor
 
 from contract_lab.forms.dense.agent import ACTION_REACH
+from contract_lab.forms.large.agent import Deviation, Thoroughness
+from contract_lab.forms.large.players import Players
+from contract_lab.forms.large.program import SAME_PEAK
 from contract_lab.numerics import clouds
 from contract_lab.numerics.points import mixed_seed
 from contract_lab.numerics.spaces import SPREADS
 from contract_lab.numerics.tolerances import ROUNDING, TINY
-from contract_lab.solvers.matrix_free.agent import NO_TEMPTATION, Deviation
-from contract_lab.solvers.matrix_free.players import Players
-from contract_lab.solvers.matrix_free.principal import SAME_PEAK
 
-SCAN_SHARE, SCAN_ENTRIES, FEWEST_POINTS = 32, 2**22, 16  # each cover has `action_scan` / SCAN_SHARE points, if they fit
+COVER_SHARE, COVER_ENTRIES, FEWEST_POINTS = (
+    32,
+    2**22,
+    16,
+)  # each cover has `action_scan` / COVER_SHARE points, if they fit
 NEARBY = (1e-6, 1e-3, 3e-2)  # in sizes, on both sides of the action: a payoff may jump there, as a contest's does at 0
 ZOOMS = 24  # halvings of the bracket around a peak
 JOINT_POINTS = 48  # random ones, where an agent has several actions
 Utilities = Callable[[Tensor], Tensor]  # own [agents, actions of each] -> [agents]
 
 
-def best_deviation(players: Players, a: Tensor, x: Tensor, stream: int) -> Deviation:
-    """The deviation that gains most, against its own agent's slack. Each stream has its own grid."""
+def best_deviation(players: Players, a: Tensor, x: Tensor, how: Thoroughness) -> Deviation:
+    """The deviation that gains most, against its own agent's slack."""
     lane, count = players.lane, len(players.each(a, a, x, players.lane.given))
 
     def utilities(own: Tensor) -> Tensor:
@@ -33,14 +37,14 @@ def best_deviation(players: Players, a: Tensor, x: Tensor, stream: int) -> Devia
 
     mine, size, at = a.view(count, -1), lane.action.size_at(a).view(count, -1), players.at(a, x)
     tried = [
-        _other_peaks(utilities, mine, _grid(players, a, k, mine.shape[1], stream), k) for k in range(mine.shape[1])
+        _other_peaks(utilities, mine, _grid(players, a, k, mine.shape[1], how.stream), k) for k in range(mine.shape[1])
     ]
     for index in range(JOINT_POINTS if mine.shape[1] > 1 else 0):
-        own = lane.action.random(mixed_seed(lane.seed, 1000 * stream + index), SPREADS[index % len(SPREADS)])
+        own = lane.action.random(mixed_seed(lane.seed, 1000 * how.stream + index), SPREADS[index % len(SPREADS)])
         tried.append((own.view_as(mine), utilities(own)))
     owns, values = (torch.stack(column) for column in zip(*tried, strict=True))
     here, stakes = utilities(mine), ((at.gradient.abs().view_as(size) + size / at.scaling.view_as(size)) * size).sum(1)
-    slack = NO_TEMPTATION * stakes + 16 * ROUNDING * (here.abs() + here.abs().mean()) + TINY
+    slack = how.negligible * stakes + 16 * ROUNDING * (here.abs() + here.abs().mean()) + TINY
     apart = ((owns - mine) / size).abs().amax(2) > SAME_PEAK
     gains, place = torch.where(apart | (values - here > slack), values - here, -math.inf).max(0)
     agent = int((gains / slack).argmax())
@@ -54,7 +58,7 @@ def best_deviation(players: Players, a: Tensor, x: Tensor, stream: int) -> Devia
 def _grid(players: Players, a: Tensor, column: int, columns: int, stream: int) -> Tensor:
     """[points, agents] ascending values of one of each agent's actions, with the present one among them."""
     lane, bounds = players.lane, players.lane.action.bounds[column::columns]
-    points = max(FEWEST_POINTS, min(lane.settings.action_scan // SCAN_SHARE, SCAN_ENTRIES // len(a))) + stream
+    points = max(FEWEST_POINTS, min(lane.settings.action_scan // COVER_SHARE, COVER_ENTRIES // len(a))) + stream
     unit, own = torch.linspace(0, 1, points).to(a)[:, None].expand(-1, len(bounds.lower)), a[column::columns]
     steps = a.new_tensor([0.0, *NEARBY, *(-step for step in NEARBY)])[:, None]
     covers = clouds.evenly(bounds[None], unit)[0], clouds.by_magnitude(bounds[None], unit, ACTION_REACH)[0]

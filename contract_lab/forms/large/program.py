@@ -18,14 +18,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.forms.large.agent import Agent, Response
+from contract_lab.forms.large.lane import Lane
+from contract_lab.forms.large.players import Players, has_players
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.batched import finite
 from contract_lab.numerics.line_search import Stop
 from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.tolerances import sum_rounding
 from contract_lab.numerics.vectors import dot
-from contract_lab.solvers.matrix_free.agent import Agent, Response
-from contract_lab.solvers.matrix_free.lane import Lane
 
 SAME_PEAK = 1e-4  # in sizes
 BLUR = 30.0  # two climbs to one peak may end this many times their accuracy apart
@@ -35,31 +36,36 @@ BLUR = 30.0  # two climbs to one peak may end this many times their accuracy apa
 class Stage:
     """One lane's problem.
 
-    In a `joint` stage the principal chooses the action, followed by the contract. With `incentives` the agent's
-    conditions are then rows; without them it is the first best.
+    In a `joint` stage the principal chooses the action, followed by the contract. The agent's conditions then count
+    only as the rows of pinned actions.
     """
 
     lane: Lane
     agent: Agent
-    incentives: bool
-    joint: bool
+    joint: bool = False
+
+    @classmethod
+    def of(cls, lane: Lane, joint: bool = False) -> Stage:
+        return cls(lane, Players(lane) if has_players(lane.model) else Agent(lane), joint)
 
     @functools.cached_property
     def choice(self) -> Space:
         return self.lane.action.joined(self.lane.contract) if self.joint else self.lane.contract
 
     @property
+    def agent_chooses(self) -> bool:
+        return not (self.joint or self.lane.action.is_point)
+
+    @property
     def has_corners(self) -> bool:
         """Whether the agent's response can rest on a bound."""
-        return not self.joint and self.lane.target is None and self.lane.action.has_bounds
+        return self.agent_chooses and self.lane.target is None and self.lane.action.has_bounds
 
     def start(self, x: Tensor, a: Tensor) -> Iterate:
         """From the contract `x`, with `a` as the guess of the action."""
-        none, movable = x.new_zeros(len(self.lane.model.equalities)), self.lane.action.movable
+        none = x.new_zeros(len(self.lane.model.equalities))
         start = Iterate(torch.cat([a, x]) if self.joint else x, a, none, none)
-        if self.joint:
-            return start.with_pins(movable.to(a), a, movable) if self.incentives else start
-        return start if self.lane.target is None else start.aiming_at(self.lane.target, self)
+        return start if self.joint or self.lane.target is None else start.aiming_at(self.lane.target, self)
 
 
 @dataclass(frozen=True)
@@ -153,9 +159,9 @@ class PrincipalAt:
         self.iterate = dataclasses.replace(self.iterate, pins=self.iterate.pins + sides)
 
     def _respond(self, start: Iterate) -> tuple[Tensor, Response | None, Stop]:
-        if self.stage.joint:
-            a = start.x[: self.stage.lane.n]
-            return a, self.stage.agent.at(a, self.contract) if self.stage.incentives else None, Stop.STATIONARY
+        if not self.stage.agent_chooses:
+            a = start.x[: self.stage.lane.n] if self.stage.joint else start.a
+            return a, None if start.pins is None else self.stage.agent.at(a, self.contract), Stop.STATIONARY
         pinned = None if start.pins is None else start.pins != 0
         climb = self.stage.agent.respond(start.a, start.x, self.accuracy, pinned)
         return climb.at.x, climb.at, climb.stop
@@ -212,7 +218,7 @@ class PrincipalAt:
         """The total derivative, in_contract + K' (-J')^-1 in_a, and the adjoint: the weights on all conditions."""
         response = self.response
         if response is None or (self.stage.joint and pinned is None):
-            return torch.cat([in_a, in_contract]), None
+            return torch.cat([in_a, in_contract]) if self.stage.joint else in_contract, None
         rhs = in_a if pinned is None else in_a + response.to_action(pinned)
         if self.stage.joint and pinned is not None:
             return torch.cat([rhs, in_contract + response.to_contract(pinned)]), pinned

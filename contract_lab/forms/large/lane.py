@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.domains import Box
+from contract_lab.core.resources import one_thread
 from contract_lab.core.settings import Newton
 from contract_lab.kernels.fused.functions import Linearisation, Linearising
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model
@@ -23,14 +24,12 @@ from contract_lab.numerics.cg import Operator
 from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.vectors import Map, peak
 
-FEW_ACTIONS, MANY_ENTRIES = 8, 4  # a wide problem has at most this many actions, and more entries than this for each
-NEAR_BOUND = (1e-8, 1e-14)  # in scales: a slope that triples from the first to the second is taken to be infinite
-APART = 3  # entries this far apart are put on their bounds together, as neighbours may share a root
+FEW_ACTIONS, MANY_ENTRIES = 8, 4  # of a rich contract: at most this many actions, and more entries than this for each
 SAME_FORM = 1e-4  # two forms of a derivative that agree to this differ by quadrature alone, and not by a moving support
 ROOT_FLOOR = 1e-10  # least root, in scales: second derivatives cancel to rounding / floor, so 0 will not do
+LEAST_SHARE = 1e-14  # of a bound that is not 0: any nearer, and the distance from it is lost in rounding
 LEAST_DISTANCE = 1e-100  # in scales, from the bound: any nearer, and a high root's curvature overflows
-ACTION_GAPS = (1e-24, 1e-36)  # in scales: so near 0 that a root's slope drowns every other term
-ROOT_POWERS = (0.05, 0.95)  # outside these a function of the action is a log, or smooth
+THREADED_SIZE, THREADED_ENTRIES = 2**17, 2**21  # variables, or variables times nodes, from which threads pay
 
 
 class Roots(NamedTuple):
@@ -76,8 +75,10 @@ class Lane:
         self.given: tuple[Tensor, ...] = (own_nodes, *(value[index] for value in batch.params.values()))
 
     @property
-    def is_wide(self) -> bool:
-        """A few actions and many contract entries, such as a table of wages or a network."""
+    def has_rich_contract(self) -> bool:
+        """Whether far more entries shape the pay than the agent has actions, as in a table of wages or a network."""
+        if self.action.is_point:  # There is no action to count them against.
+            return self.model.problem.contract_box.holds_weights
         return self.n <= FEW_ACTIONS and self.m > MANY_ENTRIES * self.n
 
     def evaluate(self, a: Tensor, x: Tensor, given: Sequence[Tensor], only: int | None = None) -> Tensor:
@@ -147,7 +148,7 @@ class Lane:
 
     def by_density(self) -> Lane:
         """The same lane under `ByDensity`, if the contract is free enough to need it and both forms agree."""
-        if not (self.is_wide and ByDensity.suits(self.model.rule)):
+        if not (self.has_rich_contract and ByDensity.suits(self.model.rule)):
             return self
         other = copy.copy(self)
         other.model = self.model.with_rule(ByDensity(self.model.rule))
@@ -165,49 +166,13 @@ class Lane:
         return first.detach(), slope(first[: self.n], z)
 
     def usual_contract(self) -> Tensor:
-        return (
-            self.contract.bounds.centre if self.model.problem.contract_box.starts_at_centre else self.contract.typical()
-        )
+        return self.contract.bounds.centre if self.model.problem.contract_box.holds_weights else self.contract.typical()
 
-    def find_roots(self) -> Roots:
-        if self.programs.compile:  # built here, as a point on the bounds is too special to check generated code at
-            self.outputs(self.action.typical(), self.contract.typical())
-        return Roots(self._steep_entries(), self._action_powers())
-
-    def _action_powers(self) -> Tensor | None:
-        """1 / p for each action that enters the agent's utility as a^p near 0, where Newton's method would stick."""
-        bounds, a, t = self.action.bounds, self.action.typical(), self.contract.typical()
-        at_zero, weights = (bounds.lower == 0) & self.action.movable, self.weights(0.0, 1.0)
-        if not at_zero.any() or self.action.projection is not None:
-            return None
-        powers, odd = torch.ones_like(a), torch.arange(self.n, device=a.device) % 2 == 1
-        for tried in (at_zero & odd, at_zero & ~odd):  # apart, or a homogeneous function would hide its roots
-            points = (torch.where(tried, gap * bounds.scale, a) for gap in ACTION_GAPS)
-            near, nearer = (self.outputs(point, t).in_action(weights) for point in points)
-            power = (1 + (nearer / near).log() / math.log(ACTION_GAPS[1] / ACTION_GAPS[0])).round(decimals=6)
-            powers = torch.where(
-                tried & (near > 0) & (power > ROOT_POWERS[0]) & (power < ROOT_POWERS[1]), 1 / power, powers
-            )
-        return powers if (powers != 1).any() else None
-
-    def _steep_entries(self) -> Tensor | None:
-        """Entries of t in which a utility has an infinite slope at the lower bound, as a root of a zero wage has."""
-        bounds = self.contract.bounds
-        if not (bounds.lower.max() > -torch.inf):
-            return None
-        a, t = self.action.typical(), self.contract.typical()
-        weights, unit = self.weights(1.0, 0.5), torch.maximum(bounds.scale, bounds.lower.abs())
-
-        def steep_among(tried: Tensor) -> Tensor:
-            points = (torch.where(tried, torch.add(bounds.lower, unit, alpha=gap), t) for gap in NEAR_BOUND)
-            near, nearer = (self.outputs(a, point).in_contract(weights).abs_() for point in points)
-            return tried & (nearer > 3 * near) & (near > 0)
-
-        steep = steep_among(bounds.lower.isfinite() & (bounds.lower < bounds.upper))
-        if steep.any():
-            place = torch.arange(self.m, device=t.device) % APART
-            steep = torch.stack([steep_among(steep & (place == k)) for k in range(APART)]).any(0)
-        return steep if steep.any() else None
+    def eager(self) -> Lane:
+        """The same lane in plain torch."""
+        other = copy.copy(self)
+        other.programs = Programs(compile=False)
+        return other
 
     def with_roots(self, roots: Roots) -> Lane:
         """The same lane with these variables replaced by roots of their distance from the lower bound."""
@@ -247,7 +212,7 @@ class Lane:
 
 
 def _rooted(old: Bounds, rooted: Tensor, base: Tensor, power: Tensor | float) -> Space:
-    nearest = torch.maximum(NEAR_BOUND[1] * base.abs(), LEAST_DISTANCE * old.scale)
+    nearest = torch.maximum(LEAST_SHARE * base.abs(), LEAST_DISTANCE * old.scale)
     floor = torch.maximum(ROOT_FLOOR * old.scale ** (1 / power), nearest ** (1 / power))
     new = floor, *(x ** (1 / power) for x in (old.upper - base, old.scale, (old.centre - base).clamp_min(0)))
     pairs = zip(new, (old.lower, old.upper, old.scale, old.centre), strict=True)
@@ -269,3 +234,10 @@ def flat_projection(box: Box) -> Map | None:
             return project(x.reshape(box.shape)).flatten()
 
     return flat
+
+
+def threads_for(model: Model) -> contextlib.AbstractContextManager[None]:
+    """On short vectors threads only wait for each other, and on a busy machine that takes ten times as long."""
+    size = model.batch.n + model.batch.m
+    is_long = size >= THREADED_SIZE or size * model.nodes().shape[1] >= THREADED_ENTRIES
+    return contextlib.nullcontext() if is_long else one_thread()

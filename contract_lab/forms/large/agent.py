@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from contract_lab.forms.large.lane import Lane
 from contract_lab.model.expectations import AGENT
 from contract_lab.numerics.autograd import pull_back, slope
 from contract_lab.numerics.cg import Operator
@@ -24,11 +25,17 @@ from contract_lab.numerics.newton_cg import newton_climb
 from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import sum_rounding
 from contract_lab.numerics.vectors import dot
-from contract_lab.solvers.matrix_free.lane import Lane
 
 AGENT_RESIDUAL = 1e-10  # to which an ill-conditioned system of the agent's is solved
 FINEST_RESPONSE = 1e-13  # in sizes; below this a Newton step is rounding
-NO_TEMPTATION = 1e-8  # share of an agent's stakes in one action that is no gain
+
+
+class Thoroughness(NamedTuple):
+    """How a search for deviations is to look, and what it is to count. The solver and the judge each have their own."""
+
+    climbs: int  # From random actions, where there are too many actions for a scan.
+    stream: int  # Each has its own grid and its own random actions.
+    negligible: float  # The share of the scale of an agent's utility in one action that is no gain.
 
 
 class Deviation(NamedTuple):

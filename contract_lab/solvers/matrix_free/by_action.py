@@ -1,4 +1,4 @@
-"""Choose the local solve. A few actions with many contract entries have their own.
+"""The local solve for a few actions under a rich contract.
 
 Under a rough table or an untrained network the agent's response jumps about. So these methods choose the action
 themselves, and make the agent's conditions rows, which are few enough for each to have its own gradient.
@@ -12,8 +12,8 @@ import math
 import torch
 
 from contract_lab.forms.claims import End
+from contract_lab.forms.large.program import Iterate, Stage
 from contract_lab.solvers.matrix_free.local import LocalSolve
-from contract_lab.solvers.matrix_free.principal import Iterate, PrincipalAt, Stage
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.sqp import Sqp
 from contract_lab.solvers.matrix_free.tables import is_banded, solve_table
@@ -22,38 +22,36 @@ MOST_ROWS = 256  # more are left to the method of multipliers, which needs no gr
 NEWTON_ROUNDS = 3  # of that method, to finish with the agent's own response
 
 
-def local_solve(stage: Stage, start: Iterate, tolerance: float, known: Run | None = None) -> Run:
+def solve_by_action(stage: Stage, start: Iterate, tolerance: float, known: Run | None = None) -> Run:
+    """A run that ends below the `known` one is dropped: a scan of the agent's domain would be dear, and in vain."""
+    run = _solved(stage, start, tolerance, known)
+    return dataclasses.replace(run, met=True) if known is not None and -math.inf < run.value < known.value else run
+
+
+def _solved(stage: Stage, start: Iterate, tolerance: float, known: Run | None) -> Run:
     lane = stage.lane
-    if not lane.is_wide or len(start.multipliers) > MOST_ROWS or lane.action.projection or lane.contract.projection:
-        return LocalSolve(stage, start, tolerance, known).run()
-    run, crept = _solve_wide(stage, start, tolerance, known)
+    if len(start.multipliers) > MOST_ROWS or lane.action.projection or lane.contract.projection:
+        return LocalSolve(stage, start, tolerance, known).run(uneven=True)
+    run, crept = _choosing_the_action(stage, start, tolerance, known)
     if run.met or (tolerance >= ROUGH and run.value > -math.inf):
         return run
     if run.value == -math.inf:
-        return run if tolerance >= ROUGH else LocalSolve(stage, start, tolerance, known).run()
+        return run if tolerance >= ROUGH else LocalSolve(stage, start, tolerance, known).run(uneven=True)
     if crept and not lane.action.sides(run.iterate.a).any():
         return run
     exact = LocalSolve(stage, run.iterate, tolerance, newton=True).run(NEWTON_ROUNDS)
     return exact.after(run) if exact.end == End.STATIONARY and exact.value >= run.value - run.slack else run
 
 
-def _solve_wide(stage: Stage, start: Iterate, tolerance: float, known: Run | None) -> tuple[Run, bool]:
+def _choosing_the_action(stage: Stage, start: Iterate, tolerance: float, known: Run | None) -> tuple[Run, bool]:
     """The run, and whether it ended with weights that were still creeping."""
-    held = start.pins is not None and bool(start.pins.all())
-    if not stage.joint and is_banded(stage, start.a, start.x):
+    held = not stage.agent_chooses or (start.pins is not None and bool(start.pins.all()))
+    if stage.agent_chooses and is_banded(stage, start.a, start.x):
         run, crept = solve_table(stage, start, tolerance, known), False
     else:
-        sqp = Sqp(stage, start, tolerance) if held or stage.joint else Sqp(*_joined(stage, start), tolerance)
+        sqp = Sqp(stage, start, tolerance) if held else Sqp(*_joined(stage, start), tolerance)
         run, crept = sqp.run(known), sqp.crept
-    return run if held or stage.joint else dataclasses.replace(run, iterate=_responding(stage, run.iterate)), crept
-
-
-def continued(stage: Stage, start: Iterate, steps: int) -> PrincipalAt:
-    """The point that a few more steps of SQP reach."""
-    held = stage.joint or (start.pins is not None and bool(start.pins.all()))
-    sqp = Sqp(*((stage, start) if held else _joined(stage, start)), stage.lane.settings.tolerance)
-    sqp.run(steps=steps)
-    return sqp.at
+    return run if held else dataclasses.replace(run, iterate=_responding(stage, run.iterate)), crept
 
 
 def _joined(stage: Stage, start: Iterate) -> tuple[Stage, Iterate]:

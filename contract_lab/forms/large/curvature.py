@@ -1,28 +1,20 @@
-"""The principal's objective to second order: Hessian products, and the scales that a few of them reveal."""
+"""The principal's objective to second order: products with its Hessian, and Newton's system."""
 
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from contract_lab.forms.large.program import PrincipalAt, Rival
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
-from contract_lab.numerics.batched import finite
 from contract_lab.numerics.cg import Operator
 from contract_lab.numerics.faces import Face, face_of
-from contract_lab.numerics.krylov import NIL, Krylov
-from contract_lab.numerics.tolerances import ROUNDING, TINY
-from contract_lab.numerics.vectors import peak, probe
-from contract_lab.solvers.matrix_free.principal import PrincipalAt, Rival
+from contract_lab.numerics.krylov import Krylov
 
 PRINCIPAL_RESIDUAL = 1e-5  # to which an ill-conditioned Newton system of the principal's is solved
 FINE, COARSE = 1e-7, 1e-2  # accuracy of the solves inside a product: below that residual, or for a rough estimate
-PROBES = 3
-PROBE_NOISE = 3.0  # factor by which so few probes may misjudge a row's norm
-INSENSITIVE = 1e-3  # a row that the contract cannot move now is taken to move by this share of its reach
-PIN_SOFTNESS = 0.1  # pins are many, and each stiff one would slow the climb
 
 
 class Curvature:
@@ -50,8 +42,10 @@ class Curvature:
     def move(self, direction: Tensor) -> Tensor:
         """How the action and the contract change together."""
         response = self.at.response
-        if response is None or self.at.stage.joint:
+        if self.at.stage.joint:
             return direction
+        if response is None:
+            return torch.cat([torch.zeros_like(self.at.a), direction])
         return torch.cat([response.solve(response.from_contract(direction), self.accuracy), direction])
 
     def row_changes(self, move: Tensor, if_pinned: bool = False) -> Tensor:
@@ -77,57 +71,6 @@ class Curvature:
             shift = rival.response.solve(rival.response.from_contract(direction) * rival.tracked, self.accuracy)
             in_contract = in_contract - weight * of_slopes(torch.cat([shift, direction]))[self.n :]
         return at.through_response(in_a, in_contract, pinned, self.accuracy)[0]
-
-
-class Metric(NamedTuple):
-    """Scales that make the problem's units irrelevant."""
-
-    root: Tensor  # [m] a move of one entry by this much changes u1 by about 1: the root of the inverse diagonal
-    matters: Tensor  # [m] entries that u1 feels at all
-    stakes: float  # how much u1 changes over a step of one size
-    reach: Tensor  # [rows] the same for each row
-    softness: Tensor  # [rows] a penalty of 1 / softness curves the objective about as much as u1 does
-
-
-def measure(curvature: Curvature, probes: int = PROBES) -> Metric:
-    at = curvature.at
-    size = at.stage.choice.size_at(at.x)
-    moves = [curvature.move(size * probe(size, index).sign()) for index in range(probes)]
-    bend = sum(curvature.along(move, False).square() for move in moves) / probes
-    weights = finite((bend**0.5 + at.gross_slopes()) * size)
-    matters, stakes = weights > NIL * peak(weights), float(weights.sum())
-    typical = float(weights[matters].mean()) if matters.any() else 1.0
-    weights = torch.where(matters, weights, typical)
-    if not at.stage.lane.is_wide:  # whose Hessian is nearly diagonal, so that its probes have little noise
-        weights = weights.log().mean().exp().clamp(weights / PROBE_NOISE, weights * PROBE_NOISE)
-    root = size * weights.rsqrt()
-    reach, softness = _row_scales(curvature, size, root, typical) if len(at.rows) else (at.rows, at.rows)
-    return Metric(root, matters, stakes + TINY, reach, softness)
-
-
-def _row_scales(curvature: Curvature, size: Tensor, root: Tensor, typical: float) -> tuple[Tensor, Tensor]:
-    at = curvature.at
-
-    def mean_square(lengths: Tensor) -> Tensor:
-        moves = [curvature.move(lengths * probe(size, index)) for index in range(PROBES)]
-        return finite(torch.stack([curvature.row_changes(move, True) for move in moves])).square().mean(0)
-
-    action_alone = torch.cat([at.stage.lane.action.size_at(at.a) * probe(at.a, PROBES), 0 * at.contract])
-    reach = (mean_square(size) + finite(curvature.row_changes(action_alone)).square()).sqrt()
-    reach = reach + INSENSITIVE * at.rows.abs() + TINY**0.25
-    softness = mean_square(root) + (INSENSITIVE * reach) ** 2 / typical
-    if not at.stage.lane.is_wide:
-        softness[at.iterate.first_pin :] /= PIN_SOFTNESS
-    return reach, softness
-
-
-def shortfall(at: PrincipalAt, metric: Metric | None) -> float:
-    """The distance from feasibility and from complementary slackness, beyond rounding."""
-    if metric is None or not len(at.rows):
-        return 0.0
-    missed = torch.where(at.equal | (at.multipliers > 0), at.rows.abs(), -at.rows)
-    missed[: at.iterate.first_pin] -= 4 * ROUNDING * at.outputs.values[AGENT].abs()
-    return peak((missed / metric.reach).clamp_min(0))
 
 
 class NewtonPoint:
@@ -161,6 +104,7 @@ class NewtonPoint:
         return face_of(space, self.x, self.gradient, damped, self.krylov, self.moving)
 
 
-def newton_point(at: PrincipalAt, metric: Metric) -> NewtonPoint:
-    scaling = metric.root**2 if at.stage.choice.projection is None else None
+def newton_point(at: PrincipalAt, root: Tensor) -> NewtonPoint:
+    """`root` is near the root of the inverse diagonal of the Hessian."""
+    scaling = root**2 if at.stage.choice.projection is None else None
     return NewtonPoint(at, Krylov(at.stage.lane.settings.cg_steps, PRINCIPAL_RESIDUAL, scaling))

@@ -1,0 +1,1 @@
+"""A problem too large for a Hessian, known by its values, its gradients and products with its second derivatives."""
