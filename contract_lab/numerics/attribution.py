@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-PANELS = (1, 4, 16, 64)  # tried in turn; a fixed cost smoothed by a steep sigmoid needs many
+PATH_PANELS = (1, 4, 16, 64)  # tried in turn; a fixed cost smoothed by a steep sigmoid needs many
 MISSED = 1e-5  # share of the parts' sizes by which their sum may miss the whole
 MOVED_IN_TURN = 2**14  # most entries that each get an evaluation of their own
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -19,7 +19,7 @@ def attributed(
 ) -> Tensor:
     """The rule is refined until the parts sum to the whole. Across a jump none will, and entries are moved in turn."""
     move, change = end - start, value_at(end) - value_at(start)
-    for panels in PANELS:
+    for panels in PATH_PANELS:
         shares = ((np.arange(panels)[:, None] + (_NODES + 1) / 2) / panels).ravel().tolist()
         rule = zip(shares, np.tile(_WEIGHTS / (2 * panels), panels).tolist(), strict=True)
         parts = move * sum(weight * slopes_at(start.lerp(end, share)) for share, weight in rule)

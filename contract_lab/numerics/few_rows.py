@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-RIDGE = 1e-12  # on the rows' Gram matrix, which rows that repeat each other make singular
+ROW_RIDGE = 1e-12  # on the rows' Gram matrix, which rows that repeat each other make singular
 DUAL_STEPS, HALVINGS = 30, 60
 SWEEPS = 20  # each leaves about two thirds of the error of a wage interpolated between knots
 SWEPT = 1e-3  # change in the step, relative to itself, that ends them
@@ -20,7 +20,7 @@ DUAL_SETTLED = 1e-13  # relative change in the multipliers
 def complementary(gram: np.ndarray, rows: np.ndarray, equal: np.ndarray) -> np.ndarray:
     """y with rows + gram y = 0 where a row is an equality or y > 0, and at least 0 elsewhere: Murty's pivoting."""
     unit = np.sqrt(np.abs(gram.diagonal())) + 1e-100
-    matrix = np.nan_to_num(gram / np.outer(unit, unit)) + RIDGE * np.eye(len(unit))
+    matrix = np.nan_to_num(gram / np.outer(unit, unit)) + ROW_RIDGE * np.eye(len(unit))
     values = np.nan_to_num(rows / unit)
     active, y = equal | (values < 0), np.zeros_like(values)
     for _ in range(4 * len(y) + 1):

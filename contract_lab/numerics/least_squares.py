@@ -17,8 +17,8 @@ from contract_lab.numerics.vectors import Map, dot
 FITTING_STEPS, NORMAL_STEPS = 8, 200  # of Gauss-Newton, and of CG on its normal equations
 NORMAL_RESIDUAL = 1e-5  # to which those are solved
 FITTING_TRIES = 3  # shares of one step
-FITTED = 1e-9  # share of the first residual that counts as none
-STUCK = 0.98  # a step that leaves this share of the residual ends the search
+NO_RESIDUAL = 1e-9  # share of the first residual that counts as none
+NO_PROGRESS = 0.98  # a step that leaves this share of the residual ends the search
 
 
 class Equations(NamedTuple):
@@ -45,13 +45,13 @@ def gauss_newton(space: Space, x: Tensor, root: Tensor, equations: Callable[[Ten
         return Trial(there, there.squares < here.squares)
 
     here, krylov = fit(x), Krylov(NORMAL_STEPS, NORMAL_RESIDUAL)
-    enough = FITTED**2 * here.squares
+    enough = NO_RESIDUAL**2 * here.squares
     for _ in range(FITTING_STEPS):
         if not here.squares > enough:
             break
         step, before = _step(space, here.x, root, here.equations, krylov), here.squares
         here = backtrack(functools.partial(attempt, here, step), tries=FITTING_TRIES) or here
-        if here.squares > STUCK**2 * before:
+        if here.squares > NO_PROGRESS**2 * before:
             break
     return here.x
 

@@ -13,7 +13,7 @@ from contract_lab.core.progress import tick
 from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.vectors import dot, peak
 
-LONGEST_STEP = 4.0  # in sizes, for any one entry
+STEP_CAP = 4.0  # in sizes, for any one entry
 BACKTRACKS = 12
 BACKTRACK_SHARE = 0.3  # of a step that fails, where nothing suggests a better one
 SUFFICIENT = 1e-4  # share of the gain promised by the slope that a step must deliver
@@ -102,7 +102,7 @@ def _gain(here: Point, there: Point, by_gradients: float) -> float:
 def capped(direction: Tensor, size: Tensor, gradient: Tensor) -> tuple[Tensor, float]:
     """The direction within the longest step, and its full length. One wild entry must not hold back the rest."""
     length = peak(direction / size)
-    if not length > LONGEST_STEP:
+    if not length > STEP_CAP:
         return direction, length
-    clipped = direction.clamp(-LONGEST_STEP * size, LONGEST_STEP * size)
-    return clipped if dot(clipped, gradient) > 0 else direction * (LONGEST_STEP / length), length
+    clipped = direction.clamp(-STEP_CAP * size, STEP_CAP * size)
+    return clipped if dot(clipped, gradient) > 0 else direction * (STEP_CAP / length), length

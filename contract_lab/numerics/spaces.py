@@ -13,7 +13,7 @@ from contract_lab.numerics.boxes import Bounds, typical_point
 from contract_lab.numerics.tolerances import FAR
 from contract_lab.numerics.vectors import peak
 
-SPREADS = (1.0, 4.0, 0.25)  # in scales: random points on an open side take these in turn
+RANDOM_SPREADS = (1.0, 4.0, 0.25)  # in scales: random points on an open side take these in turn
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,13 @@ class Space:
     def corner(self, side: int) -> Tensor:
         """Every entry on its upper (1) or lower (-1) bound, or some scales that way if it has none."""
         bounds = self.bounds
-        edge, beyond = bounds.upper if side > 0 else bounds.lower, side * max(SPREADS) * bounds.scale
+        edge, beyond = bounds.upper if side > 0 else bounds.lower, side * max(RANDOM_SPREADS) * bounds.scale
         return self.project(torch.where(edge.isfinite(), edge, bounds.clamp(bounds.centre) + beyond))
 
-    def random(self, seed: int, spread: float) -> Tensor:
-        """Uniform between two bounds, and otherwise within `spread` scales of the centre, reflected at a bound."""
+    def random(self, seed: int, turn: int) -> Tensor:
+        """Uniform between two bounds, and otherwise within this turn's spread of the centre, reflected at a bound."""
         bounds, generator = self.bounds, torch.Generator().manual_seed(seed)
-        lower, upper = bounds.lower, bounds.upper
+        lower, upper, spread = bounds.lower, bounds.upper, RANDOM_SPREADS[turn % len(RANDOM_SPREADS)]
         unit = torch.rand(len(lower), generator=generator, dtype=torch.float64, device="cpu").to(lower)
         wide = bounds.clamp(bounds.centre) + bounds.scale * spread * (4 * unit - 2)
         wide = torch.where(wide < lower, 2 * lower - wide, torch.where(wide > upper, 2 * upper - wide, wide))

@@ -16,7 +16,7 @@ class LargeProposal(Proposal):
 
     roots: Roots  # The coordinates in which the fields below are given.
     multipliers: Tensor  # [rows] Of the constraints, then the deviations, then the pins.
-    rivals: tuple[Tensor, ...]  # Each is [n]: another peak of the agent's utility, which it must not prefer.
+    deviations: tuple[Tensor, ...]  # Each is [n]: another peak of the agent's utility, which it must not prefer.
     pins: Tensor | None  # [n] 1 for an action held on its upper bound, -1 on its lower, and 0 for a free one.
     adjoint: Tensor | None  # [n] The multipliers of the agent's conditions.
     searched: str  # What was looked at, for the certificate.

@@ -7,7 +7,7 @@ import functools
 import torch
 from torch import Tensor
 
-from contract_lab.forms.large.program import PrincipalAt, Rival
+from contract_lab.forms.large.program import PrincipalAt, TrackedDeviation
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
 from contract_lab.numerics.cg import Operator
 from contract_lab.numerics.faces import Face, face_of
@@ -31,11 +31,11 @@ class Curvature:
         self.of_slopes, self.of_outputs = maps
         self.stiffness = at.iterate.penalties * (at.equal | (at.multipliers > 0))
         self.binds = bool(self.stiffness.any())
-        pairs = zip(at.rivals, at.rival_weights(at.multipliers), strict=True)
-        self.rivals = [(rival, weight, self._rival_map(rival)) for rival, weight in pairs if weight]
+        pairs = zip(at.deviations, at.deviation_weights(at.multipliers), strict=True)
+        self.deviations = [(deviation, weight, self._deviation_map(deviation)) for deviation, weight in pairs if weight]
 
-    def _rival_map(self, rival: Rival) -> Operator:
-        stage, a = self.at.stage, rival.response.x
+    def _deviation_map(self, deviation: TrackedDeviation) -> Operator:
+        stage, a = self.at.stage, deviation.response.x
         term, extras = stage.agent.weighted_conditions, (torch.zeros_like(a), a.new_ones(1))
         return stage.lane.second_order(a, self.at.contract, stage.lane.weights(0.0, 1.0), term, extras)[0]
 
@@ -51,7 +51,10 @@ class Curvature:
     def row_changes(self, move: Tensor, if_pinned: bool = False) -> Tensor:
         """`if_pinned` gives a free action's row the push that it would feel if it were pinned."""
         at, (in_a, in_contract), outputs = self.at, move.tensor_split([self.n]), self.of_outputs(move)
-        changes = [outputs[FIRST_CONSTRAINT:], *(outputs[AGENT, None] - r.in_contract @ in_contract for r in at.rivals)]
+        changes = [
+            outputs[FIRST_CONSTRAINT:],
+            *(outputs[AGENT, None] - r.in_contract @ in_contract for r in at.deviations),
+        ]
         if at.iterate.pins is not None and at.response is not None:
             pins, push = at.iterate.pins, at.response.from_contract(in_contract)
             change = pins * (at.response.along(in_a) + push)
@@ -67,8 +70,10 @@ class Curvature:
         if with_penalties:
             more_a, more_contract, pinned = at.pull_back(0.0, -self.stiffness * self.row_changes(move))
             in_a, in_contract = in_a + more_a, in_contract + more_contract
-        for rival, weight, of_slopes in self.rivals:
-            shift = rival.response.solve(rival.response.from_contract(direction) * rival.tracked, self.accuracy)
+        for deviation, weight, of_slopes in self.deviations:
+            shift = deviation.response.solve(
+                deviation.response.from_contract(direction) * deviation.tracked, self.accuracy
+            )
             in_contract = in_contract - weight * of_slopes(torch.cat([shift, direction]))[self.n :]
         return at.through_response(in_a, in_contract, pinned, self.accuracy)[0]
 

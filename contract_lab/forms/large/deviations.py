@@ -14,12 +14,11 @@ from contract_lab.forms.dense.agent import find_peaks
 from contract_lab.forms.large.agent import Deviation, Response, Thoroughness
 from contract_lab.forms.large.player_scans import best_deviation
 from contract_lab.forms.large.players import Players
-from contract_lab.forms.large.program import SAME_PEAK, Stage
+from contract_lab.forms.large.program import PEAKS_APART, Stage
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.numerics.attribution import attributed
 from contract_lab.numerics.line_search import Stop
 from contract_lab.numerics.points import mixed_seed
-from contract_lab.numerics.spaces import SPREADS
 from contract_lab.numerics.tolerances import sum_rounding
 from contract_lab.numerics.vectors import probe
 
@@ -27,7 +26,7 @@ SCANNED_ACTIONS = 3  # up to this many, a grid covers the domain
 SCAN_SHARE = 8  # `action_scan` is divided by this,
 SCAN_ENTRIES = 256  # and by up to 4 more for each so many entries
 SCAN_PLACES = 3
-SIGHTED = SAME_PEAK / 10  # accuracy of a climb that only has to tell one peak from another
+SIGHTED = PEAKS_APART / 10  # accuracy of a climb that only has to tell one peak from another
 
 
 def find_deviation(stage: Stage, a: Tensor, x: Tensor, known: Sequence[Tensor], how: Thoroughness) -> Deviation:
@@ -41,7 +40,7 @@ def find_deviation(stage: Stage, a: Tensor, x: Tensor, known: Sequence[Tensor], 
     for start in in_time(itertools.chain(known, _starts(stage, x, how))):
         for found, end in _peaks_from(stage, here, start):
             gain = found.value - here.value
-            if gain > best.gain and lane.action.distance(a, found.x) > max(SAME_PEAK, 10 * lane.settings.tolerance):
+            if gain > best.gain and lane.action.distance(a, found.x) > max(PEAKS_APART, 10 * lane.settings.tolerance):
                 best = Deviation(found.x, gain, best.slack, gain > 0 and (end == Stop.RUNAWAY or gain == math.inf))
     return best
 
@@ -50,10 +49,10 @@ def _slack(stage: Stage, here: Response, negligible: float) -> float:
     size, lengths = stage.lane.action.size_at(here.x), stage.lane.contract.size_at(here.contract)
     inside = stage.lane.contract.sides(here.contract) == 0  # on its bound an entry's slope may be infinite
     pushes = here.gradient, here.along(size * probe(size, 0)), here.from_contract(lengths * probe(lengths, 0) * inside)
-    stakes = float((sum(push.abs() for push in pushes) * size).mean())
+    scale = float((sum(push.abs() for push in pushes) * size).mean())
     # A pin that misses by a hair tempts a linear agent all the way across. The rows' own tolerance answers for that.
     unpressed = float(((-stage.lane.action.sides(here.x) * here.gradient).clamp_min(0) * size).sum())
-    return negligible * stakes + 2 * unpressed + 4 * sum_rounding(len(size)) * abs(here.value)
+    return negligible * scale + 2 * unpressed + 4 * sum_rounding(len(size)) * abs(here.value)
 
 
 def _starts(stage: Stage, x: Tensor, how: Thoroughness) -> Iterator[Tensor]:
@@ -68,14 +67,14 @@ def _starts(stage: Stage, x: Tensor, how: Thoroughness) -> Iterator[Tensor]:
     if space.has_bounds:
         yield from (space.corner(side) for side in (-1, 1))
     for index in range(how.climbs):
-        yield space.random(mixed_seed(lane.seed, 1000 * how.stream + index), SPREADS[index % len(SPREADS)])
+        yield space.random(mixed_seed(lane.seed, 1000 * how.stream + index), index)
 
 
 def _peaks_from(stage: Stage, here: Response, start: Tensor) -> Iterator[tuple[Response, Stop]]:
     """The peak uphill of `start`, and that of its best mixture with the present action."""
     agent, x = stage.agent, here.contract
     found, end, _ = agent.respond(start, x, SIGHTED)
-    if end == Stop.RUNAWAY or not stage.lane.action.distance(here.x, found.x) > SAME_PEAK:
+    if end == Stop.RUNAWAY or not stage.lane.action.distance(here.x, found.x) > PEAKS_APART:
         yield found, end
         return
     found, end, _ = agent.respond(found.x, x, stage.lane.settings.tolerance / 100)

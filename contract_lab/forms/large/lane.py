@@ -27,7 +27,7 @@ from contract_lab.numerics.vectors import Map, peak
 FEW_ACTIONS, MANY_ENTRIES = 8, 4  # of a rich contract: at most this many actions, and more entries than this for each
 SAME_FORM = 1e-4  # two forms of a derivative that agree to this differ by quadrature alone, and not by a moving support
 ROOT_FLOOR = 1e-10  # least root, in scales: second derivatives cancel to rounding / floor, so 0 will not do
-LEAST_SHARE = 1e-14  # of a bound that is not 0: any nearer, and the distance from it is lost in rounding
+BOUND_ROUNDING = 1e-14  # of a bound that is not 0: any nearer, and the distance from it is lost in rounding
 LEAST_DISTANCE = 1e-100  # in scales, from the bound: any nearer, and a high root's curvature overflows
 THREADED_SIZE, THREADED_ENTRIES = 2**17, 2**21  # variables, or variables times nodes, from which threads pay
 
@@ -212,7 +212,7 @@ class Lane:
 
 
 def _rooted(old: Bounds, rooted: Tensor, base: Tensor, power: Tensor | float) -> Space:
-    nearest = torch.maximum(LEAST_SHARE * base.abs(), LEAST_DISTANCE * old.scale)
+    nearest = torch.maximum(BOUND_ROUNDING * base.abs(), LEAST_DISTANCE * old.scale)
     floor = torch.maximum(ROOT_FLOOR * old.scale ** (1 / power), nearest ** (1 / power))
     new = floor, *(x ** (1 / power) for x in (old.upper - base, old.scale, (old.centre - base).clamp_min(0)))
     pairs = zip(new, (old.lower, old.upper, old.scale, old.centre), strict=True)

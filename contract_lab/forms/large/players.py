@@ -15,7 +15,7 @@ from contract_lab.model.games import GameModel
 from contract_lab.model.precision import model_context
 from contract_lab.numerics.autograd import pull_back, slope
 from contract_lab.numerics.krylov import NIL, gmres
-from contract_lab.numerics.line_search import LONGEST_STEP, UNSEEN_STEP, Climb, Stop, Trial, backtrack
+from contract_lab.numerics.line_search import STEP_CAP, UNSEEN_STEP, Climb, Stop, Trial, backtrack
 from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import TINY
 from contract_lab.numerics.vectors import Map, peak
@@ -145,7 +145,7 @@ class Profile(Response):
             left = length * min(1.0, 1 - share + 10 * missed + STEP_ACCURACY)
             return Trial((there, left), missed <= TRUSTED * share or (length < UNSEEN_STEP and math.isfinite(missed)))
 
-        return backtrack(attempt, min(1.0, LONGEST_STEP / length))
+        return backtrack(attempt, min(1.0, STEP_CAP / length))
 
 
 def has_players(model: Model) -> bool:

@@ -1,6 +1,6 @@
 """The principal's objective with the agent's response substituted in, and its rows as an augmented Lagrangian.
 
-The rows are the model's constraints, one for each rival peak of the agent, and one for each pinned action. Where an
+The rows are the model's constraints, one for each other peak of the agent, and one for each pinned action. Where an
 action just meets its bound the objective has a kink. Pinning holds the action there and makes the agent's pressure on
 the bound a row, which is smooth. A target action is pinned throughout.
 """
@@ -28,7 +28,7 @@ from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.tolerances import sum_rounding
 from contract_lab.numerics.vectors import dot
 
-SAME_PEAK = 1e-4  # in sizes
+PEAKS_APART = 1e-4  # in sizes
 BLUR = 30.0  # two climbs to one peak may end this many times their accuracy apart
 
 
@@ -76,7 +76,7 @@ class Iterate:
     a: Tensor
     multipliers: Tensor  # [rows]
     penalties: Tensor  # [rows]; with none the objective is the plain Lagrangian
-    rivals: tuple[Tensor, ...] = ()
+    deviations: tuple[Tensor, ...] = ()
     pins: Tensor | None = None  # [n] 1 on the upper bound, -1 on the lower and 0 if free; None has no rows for them
     aimed: Tensor | None = None  # [n] actions pinned between their bounds, whose rows are equalities
     adjoint: Tensor | None = None  # [n]
@@ -104,13 +104,17 @@ class Iterate:
         inside = (sides == 0) & stage.lane.action.movable
         return self.with_pins(sides + inside, a, inside)
 
-    def with_rival(self, rival: Tensor) -> Iterate:
+    def with_deviation(self, deviation: Tensor) -> Iterate:
         first, old = self.first_pin, (self.multipliers, self.penalties)
         multipliers, penalties = (torch.cat([x[:first], x.new_zeros(1), x[first:]]) for x in old)
-        return dataclasses.replace(self, rivals=(*self.rivals, rival), multipliers=multipliers, penalties=penalties)
+        return dataclasses.replace(
+            self, deviations=(*self.deviations, deviation), multipliers=multipliers, penalties=penalties
+        )
 
 
-class Rival(NamedTuple):
+class TrackedDeviation(NamedTuple):
+    """Another action, which the agent must not prefer."""
+
     response: Response
     tracked: bool  # it still is a peak of its own; otherwise it stays behind as a fixed deviation
     in_contract: Tensor  # the gradient of u2 there
@@ -125,8 +129,10 @@ class PrincipalAt:
         self.contract = start.x[stage.lane.n :] if stage.joint else start.x
         self.a, self.response, self.agent_stop = self._respond(start)
         self.outputs = stage.lane.outputs(self.a, self.contract)
-        self.rivals = [self._track(rival) for rival in start.rivals]
-        self.iterate = dataclasses.replace(start, a=self.a, rivals=tuple(rival.response.x for rival in self.rivals))
+        self.deviations = [self._track(deviation) for deviation in start.deviations]
+        self.iterate = dataclasses.replace(
+            start, a=self.a, deviations=tuple(other.response.x for other in self.deviations)
+        )
         self.rows, self.equal = self._rows()
         self._weigh()
         if visited is not None and stage.has_corners:
@@ -166,18 +172,18 @@ class PrincipalAt:
         climb = self.stage.agent.respond(start.a, start.x, self.accuracy, pinned)
         return climb.at.x, climb.at, climb.stop
 
-    def _track(self, rival: Tensor) -> Rival:
+    def _track(self, deviation: Tensor) -> TrackedDeviation:
         lane, agent = self.stage.lane, self.stage.agent
-        peak = agent.respond(rival, self.contract, self.accuracy).at
-        tracked = lane.action.distance(self.a, peak.x) > max(SAME_PEAK, BLUR * self.accuracy)
-        kept = peak if tracked else agent.at(rival, self.contract)
-        return Rival(kept, tracked, lane.outputs(kept.x, self.contract).in_contract(lane.weights(0.0, 1.0)))
+        peak = agent.respond(deviation, self.contract, self.accuracy).at
+        tracked = lane.action.distance(self.a, peak.x) > max(PEAKS_APART, BLUR * self.accuracy)
+        kept = peak if tracked else agent.at(deviation, self.contract)
+        return TrackedDeviation(kept, tracked, lane.outputs(kept.x, self.contract).in_contract(lane.weights(0.0, 1.0)))
 
     def _rows(self) -> tuple[Tensor, Tensor]:
         """Each must be at least 0, or 0 where it is marked equal."""
         values, pins, aimed = self.outputs.values, self.iterate.pins, self.iterate.aimed
-        rows = [values[FIRST_CONSTRAINT:], *(values[AGENT, None] - rival.response.value for rival in self.rivals)]
-        equal = values.new_tensor(self.stage.lane.model.equalities + [False] * len(self.rivals), dtype=torch.bool)
+        rows = [values[FIRST_CONSTRAINT:], *(values[AGENT, None] - other.response.value for other in self.deviations)]
+        equal = values.new_tensor(self.stage.lane.model.equalities + [False] * len(self.deviations), dtype=torch.bool)
         if pins is not None and self.response is not None:
             rows.append(torch.where(pins != 0, pins * self.response.gradient, 0.0))
             equal = torch.cat([equal, self.stage.agent.nothing_pinned if aimed is None else aimed])
@@ -201,15 +207,15 @@ class PrincipalAt:
         count = len(self.stage.lane.model.equalities)
         return self.stage.lane.weights(of_u1, of_rows[count : self.iterate.first_pin].sum(), of_rows[:count])
 
-    def rival_weights(self, of_rows: Tensor) -> list[float]:
+    def deviation_weights(self, of_rows: Tensor) -> list[float]:
         return of_rows[len(self.stage.lane.model.equalities) : self.iterate.first_pin].tolist()
 
     def pull_back(self, of_u1: float, of_rows: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """A weighted sum of u1 and the rows: its slopes in a and in the contract, and its weights on conditions."""
         weights, pins = self.output_weights(of_u1, of_rows), self.iterate.pins
         in_a, in_contract = self.outputs.in_action(weights), self.outputs.in_contract(weights)
-        for rival, weight in zip(self.rivals, self.rival_weights(of_rows), strict=True):
-            in_contract = in_contract - weight * rival.in_contract
+        for deviation, weight in zip(self.deviations, self.deviation_weights(of_rows), strict=True):
+            in_contract = in_contract - weight * deviation.in_contract
         return in_a, in_contract, None if pins is None else pins * of_rows[self.iterate.first_pin :]
 
     def through_response(

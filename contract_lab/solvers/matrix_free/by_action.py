@@ -19,7 +19,7 @@ from contract_lab.solvers.matrix_free.sqp import Sqp
 from contract_lab.solvers.matrix_free.tables import is_banded, solve_table
 
 MOST_ROWS = 256  # more are left to the method of multipliers, which needs no gradient of each
-NEWTON_ROUNDS = 3  # of that method, to finish with the agent's own response
+FINISHING_ROUNDS = 3  # of that method, to finish with the agent's own response
 
 
 def solve_by_action(stage: Stage, start: Iterate, tolerance: float, known: Run | None = None) -> Run:
@@ -39,7 +39,7 @@ def _solved(stage: Stage, start: Iterate, tolerance: float, known: Run | None) -
         return run if tolerance >= ROUGH else LocalSolve(stage, start, tolerance, known).run(uneven=True)
     if crept and not lane.action.sides(run.iterate.a).any():
         return run
-    exact = LocalSolve(stage, run.iterate, tolerance, newton=True).run(NEWTON_ROUNDS)
+    exact = LocalSolve(stage, run.iterate, tolerance, newton=True).run(FINISHING_ROUNDS)
     return exact.after(run) if exact.end == End.STATIONARY and exact.value >= run.value - run.slack else run
 
 

@@ -17,15 +17,24 @@ from contract_lab.numerics.lbfgs import FEWEST_PAIRS, INEXACT, Memory, quasi_new
 from contract_lab.numerics.line_search import Climb, Stop
 from contract_lab.numerics.newton_cg import newton_climb
 from contract_lab.solvers.matrix_free.pins import Pinning
-from contract_lab.solvers.matrix_free.runs import MARGIN, MET, NEWTON_COST, ROUGH, ROW_MARGIN, Run, finished, trail_room
+from contract_lab.solvers.matrix_free.runs import (
+    MET,
+    NEWTON_COST,
+    ROUGH,
+    ROW_MARGIN,
+    STEP_MARGIN,
+    Run,
+    finished,
+    trail_room,
+)
 
 STALE = 0.3  # in sizes: after such a move the scales are measured again
 FIRST_AIM = 1e-2  # in sizes: how near to its peak the first climb under unknown multipliers goes
 FIRST_STIFFNESS, STIFFEST = 100.0, 1e8  # curvature of a penalty, relative to u1's own
 GENTLE = 0.1  # share by which the first penalty may change a multiplier that is already known
 SLOW = 0.25  # a round that leaves this share of the shortfall stiffens the penalties
-QUASI_STEPS, NEWTON_STEPS = 25, 8  # in one round
-PATIENCE = 3  # rounds in which L-BFGS may fail to arrive before Newton's method takes over
+QUASI_STEPS, NEWTON_CG_STEPS = 25, 8  # in one round
+QUASI_ROUNDS = 3  # rounds in which L-BFGS may fail to arrive before Newton's method takes over
 WELL_CONDITIONED = 100.0  # spread of curvatures below which L-BFGS's last step can be trusted
 
 
@@ -55,7 +64,7 @@ class LocalSolve:
 
     @property
     def goal(self) -> float:
-        return self.tolerance / MARGIN
+        return self.tolerance / STEP_MARGIN
 
     @property
     def row_goal(self) -> float:
@@ -139,7 +148,7 @@ class LocalSolve:
         if slow and self.stiffness >= STIFFEST:
             return End.STALLED
         self.failures += not arrived
-        switches = not self.newton and (done or self.failures >= PATIENCE)
+        switches = not self.newton and (done or self.failures >= QUASI_ROUNDS)
         self.newton |= switches
         self.stiffness *= 10 if slow else 1
         self.last_missed = self.missed if learns else self.last_missed
@@ -169,7 +178,7 @@ class LocalSolve:
             return quasi_newton_climb(space, self.at, self.memory, steps, self.aim, self._note_step)
         self.metric = self.metric or measure(Curvature(self.at, COARSE))
         point = newton_point(self.at.moved(self.at.x, INEXACT * self.aim), self.metric.root)
-        steps = min(NEWTON_STEPS, math.ceil(self.budget / NEWTON_COST))
+        steps = min(NEWTON_CG_STEPS, math.ceil(self.budget / NEWTON_COST))
         point, stop, steps = newton_climb(space, point, steps, self.aim, lambda point: self._note_step(point.at))
         return Climb(point.at, stop, steps)
 

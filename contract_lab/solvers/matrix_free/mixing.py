@@ -15,7 +15,7 @@ from contract_lab.numerics.batched import finite
 from contract_lab.numerics.vectors import dot, probe
 from contract_lab.solvers.matrix_free.runs import Run
 
-SHARES = (1.0, 0.25, 0.0)  # of the entries that promise a gain, tried in turn; 0 is the best one alone
+MIXED_SHARES = (1.0, 0.25, 0.0)  # of the entries that promise a gain, tried in turn; 0 is the best one alone
 
 
 def mixtures(stage: Stage, best: Run, second: Run, tolerance: float, related: bool) -> Iterator[Iterate]:
@@ -35,7 +35,9 @@ def mixtures(stage: Stage, best: Run, second: Run, tolerance: float, related: bo
     if related:
         promising &= middle.to_contract(probe(push, 0) * (space.sides(one.a) != space.sides(other.a))) != 0
     order = gains.masked_fill(~promising, -math.inf).argsort(descending=True)
-    for count in dict.fromkeys(max(1, int(share * promising.sum())) for share in SHARES) if promising.any() else ():
+    for count in (
+        dict.fromkeys(max(1, int(share * promising.sum())) for share in MIXED_SHARES) if promising.any() else ()
+    ):
         taken = torch.zeros_like(promising).index_fill_(0, order[:count], True)
         moved = middle.from_contract(move * taken).abs() > push.abs() / 2
         theirs, ours = (0 * push if run.pins is None else run.pins for run in (other, one))

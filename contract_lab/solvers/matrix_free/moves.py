@@ -26,9 +26,11 @@ PROBE_LENGTHS = tuple(2.0**-power for power in range(13))  # in sizes
 def across_ties(search: Search, best: Run) -> Run:
     """Where the agent is just kept from another peak, the principal may prefer that peak, kept from this one."""
     stage, at = search.stage, best.iterate
-    for place, rival in enumerate(at.rivals if stage.lane.target is None else (), len(stage.lane.model.equalities)):
+    for place, deviation in enumerate(
+        at.deviations if stage.lane.target is None else (), len(stage.lane.model.equalities)
+    ):
         if at.multipliers[place] > 0:
-            best = search.better(best, search.solve_roughly(stage.start(at.x, rival).with_rival(at.a)))
+            best = search.better(best, search.solve_roughly(stage.start(at.x, deviation).with_deviation(at.a)))
     return best
 
 
@@ -86,7 +88,7 @@ def _flips(stage: Stage, start: Iterate, index: int) -> Iterator[Iterate]:
     idle, own = stage.lane.action.sides(start.a) < 0, torch.arange(len(start.a), device=start.a.device) == index
     if idle[index] and _has_increasing_returns(stage, start, index):  # it is done in full or not at all
         a = torch.where(own, stage.lane.action.corner(1), start.a)
-        opened = stage.start(implementing(stage, start.x, start.a, own), a)  # the old rivals are far from this action
+        opened = stage.start(implementing(stage, start.x, start.a, own), a)  # The old deviations are far from here.
         yield opened.with_pins(stage.lane.action.sides(a) * (own | ~idle), a)
         return
     crowding = -stage.agent.at(start.a, start.x).along(own.to(start.a)) * (idle != idle[index])

@@ -12,7 +12,7 @@ from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
 from contract_lab.forms.large.agent import Deviation, Thoroughness
 from contract_lab.forms.large.deviations import find_deviation
-from contract_lab.forms.large.program import SAME_PEAK, Iterate, Stage
+from contract_lab.forms.large.program import PEAKS_APART, Iterate, Stage
 from contract_lab.solvers.matrix_free.runs import Run
 
 NO_TEMPTATION = 1e-8  # The share of the scale of an agent's utility in one action that is no gain.
@@ -33,15 +33,17 @@ def solve_obeyed(
         return run
     while run.value > -math.inf and not run.met and run.end != End.RUNAWAY:
         at = run.iterate
-        found = best_other_action(stage, at.a, at.x, at.rivals, climbs)
+        found = best_other_action(stage, at.a, at.x, at.deviations, climbs)
         run = dataclasses.replace(run, other_peaks=found.gain > -math.inf)
         # A peak that is already a row, or within the tolerance, gains only by what the rows still miss.
-        apart = min(stage.lane.action.distance(found.a, other) for other in (at.a, *at.rivals))
-        if not found.gain > found.slack or (apart <= max(SAME_PEAK, tolerance) and found.agent is None):
+        apart = min(stage.lane.action.distance(found.a, other) for other in (at.a, *at.deviations))
+        if not found.gain > found.slack or (apart <= max(PEAKS_APART, tolerance) and found.agent is None):
             break
-        if found.runaway or len(at.rivals) == MOST_DEVIATIONS or found.agent is not None:  # A game has no such rows.
+        if (
+            found.runaway or len(at.deviations) == MOST_DEVIATIONS or found.agent is not None
+        ):  # A game has no such rows.
             return dataclasses.replace(run, value=-math.inf, promise=-math.inf if found.runaway else run.value)
         if out_of_time():
             return dataclasses.replace(run, value=-math.inf)
-        run = solve(stage, at.with_rival(found.a), tolerance, known).after(run)
+        run = solve(stage, at.with_deviation(found.a), tolerance, known).after(run)
     return run

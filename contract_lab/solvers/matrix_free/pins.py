@@ -11,7 +11,7 @@ from contract_lab.forms.large.program import Iterate, PrincipalAt
 
 RECENT = 6  # evaluations over which an action that comes and goes from its bound marks a kink
 REJECTED = 2  # of those, that the line search must have turned down
-RELEASES = 4  # of one pin, so that rows which share a multiplier cannot take turns for ever
+PIN_RELEASES = 4  # of one pin, so that rows which share a multiplier cannot take turns for ever
 
 
 class Pinning:
@@ -42,7 +42,7 @@ class Pinning:
             touched = self._touched(at)
             new = torch.where((old == 0) & (touched * _wish(at) > 0), touched, old)
         if iterate.pins is not None:
-            freed = _both_want_out(at, old, distance) & (self.releases < RELEASES)
+            freed = _both_want_out(at, old, distance) & (self.releases < PIN_RELEASES)
             new, self.releases = new.masked_fill(freed, 0.0), self.releases + freed.long()
         if torch.equal(new, old):
             return None

@@ -158,7 +158,7 @@ def _proposal(assignment: Assignment, search: Search, iterate: Iterate, claim: C
         candidates=[claim],
         roots=lane.roots,
         multipliers=iterate.multipliers,
-        rivals=iterate.rivals,
+        deviations=iterate.deviations,
         pins=iterate.pins,
         adjoint=iterate.adjoint,
         searched=_searched(search),

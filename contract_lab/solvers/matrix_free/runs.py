@@ -11,11 +11,11 @@ from torch import Tensor
 
 from contract_lab.forms.claims import End
 from contract_lab.forms.large.program import Iterate, PrincipalAt
-from contract_lab.forms.large.scales import action_stakes, gain_from_move
+from contract_lab.forms.large.scales import action_scale, gain_from_move
 from contract_lab.numerics.tolerances import SLACK, TINY
 from contract_lab.numerics.vectors import dot
 
-MARGIN = 30.0  # a climb stops this far inside the tolerance, since its last step only estimates the distance
+STEP_MARGIN = 30.0  # a climb stops this far inside the tolerance, since its last step only estimates the distance
 ROW_MARGIN = 1e3  # and the rows this far, since their error is of first order in u1
 ROUGH = 1e-3  # tolerance of a run that may yet be beaten
 NEWTON_COST = 10  # quasi-Newton steps that count as one of `outer_steps`
@@ -56,7 +56,7 @@ def finished(
     iterate = dataclasses.replace(at.iterate, multipliers=at.multipliers, penalties=0 * at.multipliers)
     if not (math.isfinite(at.value) and missed <= tolerance and _is_credible(at, tolerance)):
         return Run(iterate, -math.inf, 0.0, missed, end, steps, tuple(trail))
-    slack = gain_from_move(at, SLACK + 10 * (tolerance / MARGIN) ** 2)
+    slack = gain_from_move(at, SLACK + 10 * (tolerance / STEP_MARGIN) ** 2)
     return Run(iterate, at.value, slack, missed, end, steps, tuple(trail))
 
 
@@ -66,4 +66,4 @@ def _is_credible(at: PrincipalAt, tolerance: float) -> bool:
         return True
     lane = at.stage.lane
     in_contract = dot(at.outputs.in_contract(lane.weights(1.0)).abs(), lane.contract.size_at(at.contract))
-    return abs(at.value - at.u1) <= tolerance**0.5 * (abs(at.u1) + action_stakes(at) + in_contract) + TINY
+    return abs(at.value - at.u1) <= tolerance**0.5 * (abs(at.u1) + action_scale(at) + in_contract) + TINY

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from contract_lab.core.clock import in_time, out_of_time
 from contract_lab.forms.claims import End
 from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
-from contract_lab.numerics.spaces import SPREADS
+from contract_lab.numerics.spaces import RANDOM_SPREADS
 from contract_lab.solvers.matrix_free.corners import released
 from contract_lab.solvers.matrix_free.local import LocalSolve
 from contract_lab.solvers.matrix_free.obedience import LocalSolver, best_other_action, solve_obeyed
@@ -69,7 +69,7 @@ class Search:
         return self._solve(start, self.rough, 1, known)
 
     def solve_exactly(self, start: Iterate) -> Run:
-        return self._solve(start, self.exact, len(SPREADS) * min(start_count(self.stage), 2), None)
+        return self._solve(start, self.exact, len(RANDOM_SPREADS) * min(start_count(self.stage), 2), None)
 
     def _solve(self, start: Iterate, tolerance: float, climbs: int, known: Run | None) -> Run:
         stage, method = self.stage, self.method
@@ -126,7 +126,7 @@ class Search:
         at = PrincipalAt(self.stage, self.stage.start(start.x, start.a), self.exact / 100)
         if not (math.isfinite(at.value) and (at.rows >= 0).all() and not at.equal.any()):
             return -math.inf
-        other = best_other_action(self.stage, at.a, at.contract, start.rivals)
+        other = best_other_action(self.stage, at.a, at.contract, start.deviations)
         return at.u1 if other.gain <= other.slack else -math.inf
 
     def _frees_at_no_loss(self, best: Run, run: Run) -> bool:

@@ -13,14 +13,23 @@ from contract_lab.core.clock import out_of_time
 from contract_lab.forms.claims import End
 from contract_lab.forms.large.curvature import COARSE, FINE, Curvature
 from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
-from contract_lab.forms.large.scales import action_stakes, measure, shortfall
+from contract_lab.forms.large.scales import action_scale, measure, shortfall
 from contract_lab.numerics.few_rows import complementary
 from contract_lab.numerics.lbfgs import Memory
 from contract_lab.numerics.line_search import SUFFICIENT, Trial, backtrack
 from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.numerics.vectors import dot, peak
-from contract_lab.solvers.matrix_free.runs import MARGIN, MET, NEWTON_COST, ROUGH, ROW_MARGIN, Run, finished, trail_room
+from contract_lab.solvers.matrix_free.runs import (
+    MET,
+    NEWTON_COST,
+    ROUGH,
+    ROW_MARGIN,
+    STEP_MARGIN,
+    Run,
+    finished,
+    trail_room,
+)
 
 LONGEST_SQP_STEP = 1.0  # in sizes, for any one entry
 MERIT_TRIES, BOUND_PASSES, CORRECTIONS = 8, 4, 6
@@ -79,7 +88,7 @@ class Sqp:
             return End.STALLED
         start = dataclasses.replace(at.iterate, multipliers=multipliers)
         self.prices = torch.maximum(2 * multipliers.abs(), (self.prices + 2 * multipliers.abs()) / 2)
-        if length <= self.tolerance / MARGIN:
+        if length <= self.tolerance / STEP_MARGIN:
             self.at = PrincipalAt(self.stage, start, self.accuracy)
             return End.STATIONARY
         there = self._line_search(start, direction, free, min(1.0, LONGEST_SQP_STEP / length))
@@ -111,7 +120,7 @@ class Sqp:
         """Whether a step is too long in entries that matter, so that it should be shortened as a whole."""
         room = torch.minimum(self.at.x - self.space.bounds.lower, self.space.bounds.upper - self.at.x)
         far = room > LONGEST_SQP_STEP * self.space.size_at(self.at.x)
-        return float((excess * far / self.metric.root).square().sum()) > COARSE * self.metric.stakes / len(excess)
+        return float((excess * far / self.metric.root).square().sum()) > COARSE * self.metric.scale / len(excess)
 
     def _merit(self, at: PrincipalAt) -> float:
         return at.u1 - dot(self.prices, torch.where(at.equal, at.rows.abs(), (-at.rows).clamp_min(0)))
@@ -157,7 +166,7 @@ class Sqp:
         value, a = self.recent[0]
         if len(self.recent) != self.recent.maxlen or self.stage.lane.action.distance(at.a, a) ** 2 > tolerance:
             return None
-        self.crept = abs(at.value - value) <= tolerance * action_stakes(at)
+        self.crept = abs(at.value - value) <= tolerance * action_scale(at)
         return End.STATIONARY if self.crept else None
 
 

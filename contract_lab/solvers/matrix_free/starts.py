@@ -17,7 +17,6 @@ from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
 from contract_lab.numerics.batched import finite
 from contract_lab.numerics.points import mixed_seed
-from contract_lab.numerics.spaces import SPREADS
 from contract_lab.solvers.dense.trials import HOPELESS
 from contract_lab.solvers.matrix_free.corners import implementing
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
@@ -110,8 +109,8 @@ def at_random(stage: Stage, first: Run) -> Iterator[Iterate]:
     """The action is random too, unless the agent has shown one peak only, to which any guess leads."""
     lane = stage.lane
     for index in range(1, start_count(stage)):
-        seeds, spread = (mixed_seed(lane.seed, 10_000 * k + index) for k in (1, 2)), SPREADS[index % len(SPREADS)]
-        x, a = (space.random(seed, spread) for space, seed in zip((lane.contract, lane.action), seeds, strict=True))
+        seeds = (mixed_seed(lane.seed, 10_000 * k + index) for k in (1, 2))
+        x, a = (space.random(seed, index) for space, seed in zip((lane.contract, lane.action), seeds, strict=True))
         a = a if first.other_peaks else lane.action.typical()
         yield stage.start(_within_reach(lane, a, x), a)
 

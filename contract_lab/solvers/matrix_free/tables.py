@@ -23,12 +23,12 @@ from contract_lab.numerics.lbfgs import Memory, quasi_newton_climb
 from contract_lab.numerics.line_search import line_search
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.numerics.vectors import peak, probe
-from contract_lab.solvers.matrix_free.runs import MARGIN, MET, ROUGH, ROW_MARGIN, Run, finished
+from contract_lab.solvers.matrix_free.runs import MET, ROUGH, ROW_MARGIN, STEP_MARGIN, Run, finished
 
 BAND = 4  # entries this far apart must not interact
 TABLE_STEPS, ACTION_STEPS = 40, 40
 TABLE_STIFFNESS = 1e3  # of the penalties: each step gains three digits in the rows
-FAINT = 1e-10  # share of the heaviest entry's weight below which an entry's step does not hold up the end
+FAINT_WEIGHT = 1e-10  # share of the heaviest entry's weight below which an entry's step does not hold up the end
 CHEAP = 1e-6  # and the least share that counts in a penalty, or a row on unlikely outcomes would take ages to bind
 ROOT_FALL = 0.25  # a root falls at most to this share of itself, or to its square: a logarithm punishes overshooting
 DEAR = 1e8  # rows that weigh this much more than u1 itself cannot be met: their multipliers are running away
@@ -73,12 +73,12 @@ def solve_table(stage: Stage, start: Iterate, tolerance: float, known: Run | Non
         trail.append((point.x, point.at.x))
         return known is not None and space.distance(known.iterate.a, point.x) <= MET
 
-    accuracy = tolerance / (MARGIN if held else 1) if tolerance >= ROUGH else tolerance / ROW_MARGIN
+    accuracy = tolerance / (STEP_MARGIN if held else 1) if tolerance >= ROUGH else tolerance / ROW_MARGIN
     point = Cheapest(stage, start if held else start.aiming_at(start.a, stage), accuracy)
     end, steps = point.end, point.steps
     if not held and math.isfinite(point.value):
         memory, most = Memory(space.size_at(start.a), start.stride), min(ACTION_STEPS, stage.lane.settings.outer_steps)
-        point, stop, steps = quasi_newton_climb(space, point, memory, most, tolerance / MARGIN, note_step)
+        point, stop, steps = quasi_newton_climb(space, point, memory, most, tolerance / STEP_MARGIN, note_step)
         end = End[stop.name]
         point.at.iterate = dataclasses.replace(point.at.iterate, stride=memory.stride)
     run = finished(point.at, point.missed, tolerance, end, steps, trail)
@@ -98,7 +98,7 @@ def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalA
         coupled = bool(links.any()) or not at.multipliers.any()
         program, weights, missed = _program(at, bend, caution)
         direction, multipliers = map(at.x.new_tensor, program.solve_coupled(links.cpu().numpy()))
-        length = peak(direction / stage.choice.size_at(at.x) * (weights > FAINT * peak(weights)))
+        length = peak(direction / stage.choice.size_at(at.x) * (weights > FAINT_WEIGHT * peak(weights)))
         if max(length, missed) <= max(accuracy, 100 * ROUNDING):
             return at.reweighed(multipliers, at.iterate.penalties), missed, End.STATIONARY, step
         penalised = at.reweighed(at.multipliers, at.x.new_tensor(program.penalties))
@@ -108,7 +108,7 @@ def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalA
         if there is None or dear or missed > max(history[-1 - SLOW_STEPS] / 2, MET):
             return at, math.inf if dear else missed, End.STALLED, step
         share = min(1.0, peak(there.x - at.x) / (peak(direction) + TINY))
-        caution = max(caution / 10, FAINT) if share > 0.99 else min(10 * caution, 1.0)
+        caution = max(caution / 10, FAINT_WEIGHT) if share > 0.99 else min(10 * caution, 1.0)
         at = there.reweighed(at.multipliers.lerp(multipliers, share), at.iterate.penalties)
     return at, history[-1], End.BUDGET, TABLE_STEPS
 

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from contract_lab.core.clock import in_time
 from contract_lab.forms.large.deviations import find_deviation
-from contract_lab.forms.large.program import SAME_PEAK, PrincipalAt
+from contract_lab.forms.large.program import PEAKS_APART, PrincipalAt
 from contract_lab.numerics.line_search import Stop
 from contract_lab.numerics.points import mixed_seed
-from contract_lab.numerics.spaces import SPREADS
 from contract_lab.verify.large.measures import AFRESH
 
 
@@ -23,11 +22,11 @@ class Equilibrium(NamedTuple):
 def other_equilibria(at: PrincipalAt) -> list[Equilibrium]:
     """From the corners and a few random profiles; best first. In each, no agent's scan finds a gain."""
     stage, lane, space = at.stage, at.stage.lane, at.stage.lane.action
-    randoms = [space.random(mixed_seed(lane.seed, 5000 + index), spread) for index, spread in enumerate(SPREADS)]
+    randoms = [space.random(mixed_seed(lane.seed, 5000 + index), index) for index in range(AFRESH.climbs)]
     seen, found = [at.a], []
     for start in in_time((space.corner(-1), space.corner(1), *randoms)):
         profile, end, _ = stage.agent.respond(start, at.contract, lane.settings.tolerance / 100)
-        if end != Stop.STATIONARY or min(space.distance(a, profile.x) for a in seen) <= SAME_PEAK:
+        if end != Stop.STATIONARY or min(space.distance(a, profile.x) for a in seen) <= PEAKS_APART:
             continue
         seen.append(profile.x)
         deviation = find_deviation(stage, profile.x, at.contract, (), AFRESH)

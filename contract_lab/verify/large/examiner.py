@@ -57,7 +57,7 @@ def _findings(proposal: LargeProposal, look: Look) -> Findings:
         certificate=_certificate(found, proposal.searched, settings.global_search),
         allowed=settings.tolerance,
         move=stationarity.distance + found.missed + found.peak.distance,
-        stakes=found.metric.stakes,
+        stakes=found.metric.scale,
         deviation_slack=found.deviation.slack,
         gain_slack=found.gain_slack,
         finite=math.isfinite(at.merit + float(values[AGENT]) + peak(at.gradient)),
@@ -129,14 +129,14 @@ def _escapes(found: Measures) -> tuple[bool, bool]:
 def _is_saturated(found: Measures) -> bool:
     """Far out on an open side, with no slope or curvature left, u1 has only rounded to its supremum."""
     at, space = found.at, found.at.stage.choice
-    flat = found.metric.stakes <= sum_rounding(len(at.x)) * abs(at.merit) + 1e-140
+    flat = found.metric.scale <= sum_rounding(len(at.x)) * abs(at.merit) + 1e-140
     return flat and space.projection is None and float(remoteness(space.bounds, at.x)) > REMOTE
 
 
 def _certificate(found: Measures, searched: str, search: bool) -> Certificate:
     at, deviation, flat = found.at, found.deviation, found.stationarity.flat
     action = at.stage.lane.stated_action(deviation.a)[:LISTED].tolist() if deviation.gain > -math.inf else None
-    holds = not (deviation.gain > deviation.slack or any(at.rival_weights(at.multipliers)))
+    holds = not (deviation.gain > deviation.slack or any(at.deviation_weights(at.multipliers)))
     active, edges = _active(at)
     return Certificate(
         principal_stationarity=found.stationarity.distance,
@@ -169,6 +169,6 @@ def _active(at: PrincipalAt) -> tuple[dict[str, float], list[str]]:
         pull = at.pull().abs() if power is None else at.pull().abs() / (power * at.a ** (power - 1))
         action_active, action_edges = active_bounds(problem.action_box, "a", a.cpu(), pull.cpu())
         active, edges = active | action_active, edges + action_edges
-    names = [*lane.model.constraint_names, *(f"no deviation to rival peak {k + 1}" for k in range(len(at.rivals)))]
+    names = [*lane.model.constraint_names, *(f"no deviation to rival peak {k + 1}" for k in range(len(at.deviations)))]
     named = zip(names, at.multipliers[: len(names)].tolist(), strict=True)
     return active | {name: value for name, value in named if value != 0}, edges

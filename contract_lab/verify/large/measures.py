@@ -15,10 +15,10 @@ from contract_lab.forms.large.curvature import COARSE, Curvature
 from contract_lab.forms.large.deviations import find_deviation
 from contract_lab.forms.large.lane import Lane, Programs
 from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
-from contract_lab.forms.large.scales import PROBES, Metric, gain_from_move, measure, shortfall
+from contract_lab.forms.large.scales import HESSIAN_PROBES, Metric, gain_from_move, measure, shortfall
 from contract_lab.numerics.faces import Face, Shape
 from contract_lab.numerics.line_search import Stop
-from contract_lab.numerics.spaces import SPREADS
+from contract_lab.numerics.spaces import RANDOM_SPREADS
 from contract_lab.numerics.tolerances import SLACK, TINY
 from contract_lab.numerics.vectors import peak
 from contract_lab.verify.findings import Look
@@ -28,7 +28,7 @@ from contract_lab.verify.large.ties import value_at_tie
 ACCURACY = 3e-10  # of the response and the adjoint at the default tolerance, which they must not blur
 SLACKS = 10.0  # Shared slacks that a gain must pass, so that one which a solver rightly ignored does not condemn it.
 HOLDING_STIFFNESS = 100.0  # The curvature of a penalty relative to u1's own, at which a binding row stays binding.
-AFRESH = Thoroughness(climbs=len(SPREADS), stream=2, negligible=1e-8)  # No solver uses this stream.
+AFRESH = Thoroughness(climbs=len(RANDOM_SPREADS), stream=2, negligible=1e-8)  # No solver uses this stream.
 
 
 class Peak(NamedTuple):
@@ -70,14 +70,14 @@ def take_measures(proposal: LargeProposal, look: Look) -> Measures:
 
 def _deviation(at: PrincipalAt, claimed: Tensor) -> Deviation:
     """A pinned action is climbed from too, since the agent may rather leave its bound."""
-    known = at.iterate.rivals if at.iterate.pins is None else (claimed, *at.iterate.rivals)
+    known = at.iterate.deviations if at.iterate.pins is None else (claimed, *at.iterate.deviations)
     return find_deviation(at.stage, claimed, at.contract, known, AFRESH)
 
 
 def _hinted(stage: Stage, a: Tensor, claim: LargeProposal) -> Iterate:
     """The candidate with the solver's hints, of which a pin holds only where the action really is on that bound."""
     start, multipliers = stage.start(stage.lane.from_stated(claim.t[0]), a), claim.multipliers
-    iterate = Iterate(start.x, a, multipliers, 0 * multipliers, claim.rivals, claim.pins, adjoint=claim.adjoint)
+    iterate = Iterate(start.x, a, multipliers, 0 * multipliers, claim.deviations, claim.pins, adjoint=claim.adjoint)
     if start.pins is not None:
         return iterate.with_pins(start.pins, start.a, start.aimed)
     if claim.pins is None:
@@ -89,7 +89,7 @@ def _evaluated(stage: Stage, iterate: Iterate) -> tuple[PrincipalAt, Metric]:
     """Under penalties of the judge's own, so that a Newton step keeps the binding rows binding."""
     accuracy = min(ACCURACY, stage.lane.settings.tolerance / 100)
     at = PrincipalAt(stage, iterate, accuracy)
-    metric = measure(Curvature(at, COARSE), PROBES if len(at.rows) or stage.lane.has_rich_contract else 1)
+    metric = measure(Curvature(at, COARSE), HESSIAN_PROBES if len(at.rows) or stage.lane.has_rich_contract else 1)
     if len(at.rows):
         at = at.reweighed(at.iterate.multipliers, HOLDING_STIFFNESS / metric.softness)
     return at, metric

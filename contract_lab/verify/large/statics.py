@@ -21,7 +21,7 @@ from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
 
 MAX_STATICS_ENTRIES = 10**7
-NUDGE = 1e-5  # relative; balances the differences' own error against rounding
+PARAMETER_NUDGE = 1e-5  # relative; balances the differences' own error against rounding
 STATICS_STIFFNESS = 1e3  # of the penalties: a round gains three digits, and Newton's system stays well conditioned
 STATICS_ROUNDS = 12
 SOLVE_ACCURACY = 1e-7  # of a Newton step, which is about as long as the nudge
@@ -47,7 +47,7 @@ class Sensitivity:
         columns = []
         for index in np.ndindex(value.shape):
             nudge = np.zeros_like(value)
-            nudge[index] = NUDGE * (abs(value[index]) or 1.0)
+            nudge[index] = PARAMETER_NUDGE * (abs(value[index]) or 1.0)
             ahead, behind = (self._optimum(self._stage(name, value + sign * nudge)) for sign in (1, -1))
             columns.append((ahead - behind) / (2 * nudge[index]))
         t, a, u1 = torch.stack(columns, 1).split([batch.m, batch.n, 1])

@@ -21,8 +21,8 @@ QUICK_STEPS = 16  # CG that solves a random system in these has met no curvature
 QUICK_ACCURACY, CAREFUL_ACCURACY = 0.1, 1e-4  # of the Newton step, whose length is all that is wanted
 SURE = 10.0  # after a quick solve the curvatures differ by less, so a slope this far inside needs no Newton step
 RICH_STEPS = 40  # of CG under a rich contract: a table needs far fewer, and a network's system has no solution
-FLAT = 1e-8  # share of the typical curvature below which a direction is flat
-FLAT_DAMPING = 1e-2  # the share lent to every direction, so that a step along a flat one measures its slope
+FLAT_CURVATURE = 1e-8  # share of the typical curvature below which a direction is flat
+LENT_CURVATURE = 1e-2  # the share lent to every direction, so that a step along a flat one measures its slope
 
 
 class Stationarity(NamedTuple):
@@ -38,7 +38,7 @@ def measure_stationarity(at: PrincipalAt, metric: Metric, slack: float) -> Stati
     A rich contract whose curvature is found to single out no peak has no such step, and is tested by its value.
     """
     lane, size = at.stage.lane, at.stage.choice.size_at(at.x)
-    typical = metric.stakes / len(size)
+    typical = metric.scale / len(size)
     idle = _idle_entries(at, metric, typical)
     face, shape, accuracy = _examined_face(at, metric, idle)
     if lane.has_rich_contract and shape.indefinite:  # there is no Newton step to measure
@@ -49,7 +49,9 @@ def measure_stationarity(at: PrincipalAt, metric: Metric, slack: float) -> Stati
         return Stationarity(at_most, False, None if idle is None else idle.to(size))
     step = face.newton_step(accuracy)
     distance = peak(step.x / size)
-    curved = shape.definite and not -shape.curvature <= FLAT * typical * float((shape.weakest / size).square().sum())
+    curved = shape.definite and not -shape.curvature <= FLAT_CURVATURE * typical * float(
+        (shape.weakest / size).square().sum()
+    )
     if curved or (shape.definite and math.isnan(shape.curvature)):
         # What CG left over may lie along the flattest direction, where it hides the longest step.
         if slope and at.stage.choice.projection is None:
@@ -57,7 +59,7 @@ def measure_stationarity(at: PrincipalAt, metric: Metric, slack: float) -> Stati
             distance += left_over * slope / -shape.curvature
         return Stationarity(distance, False, None if idle is None else idle.to(size))
     if abs(dot(face.uphill, step.x)) * min(1.0, 1 / (distance + TINY)) <= slack:
-        damping = FLAT_DAMPING * typical
+        damping = LENT_CURVATURE * typical
         damped = NewtonPoint(at, _krylov(at, metric, lane.settings.cg_steps, damping), FINE, damping)
         distance = peak(damped.face.newton_step(CAREFUL_ACCURACY).x / size)
     else:
@@ -71,13 +73,13 @@ def _idle_entries(at: PrincipalAt, metric: Metric, typical: float) -> Tensor | N
     """Free entries with neither slope nor curvature, such as the pay for a task not done or an outcome never seen."""
     space = at.stage.choice
     size, lower, upper = space.size_at(at.x), space.bounds.lower, space.bounds.upper
-    faint = ~metric.matters | ((size / metric.root).square() <= FLAT * typical)
+    faint = ~metric.matters | ((size / metric.root).square() <= FLAT_CURVATURE * typical)
     if space.projection is not None or not faint.any():
         return None
     free = unblocked(at.x, at.gradient, lower, upper)
     felt = Curvature(at, COARSE).times(size * probe(size, 5) * free).abs() * size
-    level = (at.gradient * size).abs() <= at.stage.lane.settings.tolerance * FLAT_DAMPING * typical
-    idle = faint & level & (felt <= UNEVEN * FLAT * typical) & (free | (at.gradient == 0)) & (lower < upper)
+    level = (at.gradient * size).abs() <= at.stage.lane.settings.tolerance * LENT_CURVATURE * typical
+    idle = faint & level & (felt <= UNEVEN * FLAT_CURVATURE * typical) & (free | (at.gradient == 0)) & (lower < upper)
     return idle if idle.any() else None
 
 

@@ -16,7 +16,6 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.forms.claims import Assignment, End
 from contract_lab.solvers.matrix_free import by_action, route, sqp
 from contract_lab.verify.judge import judge
-from contract_lab.verify.large import drift
 
 
 def table_of_wages(size, outside, **more):
@@ -113,11 +112,11 @@ def test_a_module_is_trained_to_the_free_optimum_and_left_untouched():
 def test_a_network_that_is_only_said_to_have_settled_is_caught(monkeypatch, climbs):
     monkeypatch.setattr(sqp.Sqp, "_creep", lambda self: End.STATIONARY if len(self.trail) > 3 else None)
     monkeypatch.setattr(by_action, "_solved", lambda *args: by_action._choosing_the_action(*args)[0])
-    if not climbs:
-        monkeypatch.setattr(drift, "FURTHER_STEPS", 0)
     assignment = Assignment(model_of(holmstroms_example(network())), cl.Newton(global_search=False), cl.Integration())
     with torch.no_grad():
         (proposal,) = route.propose(assignment, Monitor())
+        if not climbs:
+            monkeypatch.setattr("contract_lab.numerics.lbfgs.line_search", lambda *args: None)
         ((solution, _),) = judge(proposal)
     assert proposal.candidates[0].end == End.STATIONARY
     assert solution.u1 < 3 / 16 * (1 - 1e-4)
