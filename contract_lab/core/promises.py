@@ -23,6 +23,7 @@ class Stage(NamedTuple):
     utility: Utility
     floor: float
     cap: float
+    effort: float  # the scale of the costs, against which a miss of a promise or an incentive is measured
 
     @property
     def mean_revenue(self) -> np.ndarray:
@@ -71,8 +72,7 @@ def no_plans(outcomes: int) -> Plans:
 
 def widened(stage: Stage, low: float, high: float) -> tuple[float, float]:
     """A range of promises, with room for rounding."""
-    effort = float(np.ptp(stage.mean_cost))
-    return low - ON_THE_END * (abs(low) + effort), high + ON_THE_END * (abs(high) + effort)
+    return low - ON_THE_END * (abs(low) + stage.effort), high + ON_THE_END * (abs(high) + stage.effort)
 
 
 def between(grid: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

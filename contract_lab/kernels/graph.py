@@ -31,7 +31,8 @@ class Graph:
     `times`, for which zero times infinity is zero.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, expands_powers: bool = True) -> None:
+        self.expands_powers = expands_powers  # into products, which are quicker to run and harder to enclose
         self.nodes: list[tuple[str, tuple[int, ...]]] = []
         self.per_sample: list[bool] = []  # whether the node is inside the sum over the noise
         self.steep: list[bool] = []
@@ -94,7 +95,7 @@ class Graph:
                 return ZERO
             case "detach" | "steep" if x in self.constants:
                 return x
-            case "pow" if y in self.constants:
+            case "pow" if y in self.constants and self.expands_powers:
                 return self._expanded_power(x, y)
         return None
 

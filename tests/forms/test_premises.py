@@ -174,9 +174,10 @@ def test_a_remote_cap(cap):
 def test_an_action_that_is_priced_out(utility, huge):
     chances, cost = torch.cat([TWO_CHANCES, tensor([[0.1, 0.9]])]), tensor([0, 1, huge])
     problem = free_wage(action=cl.Choices(3), noise=lambda a, t: D.Categorical(chances[a]))
-    solution = cl.solve(dataclasses.replace(problem, agent=lambda a, t, x: utility(t[0]) - cost[a]))
-    assert solution.u1 == pytest.approx(28.8 if utility is torch.sqrt else 30.4)
-    assert solution.certificate.evidence == "proof"
+    problem = dataclasses.replace(problem, agent=lambda a, t, x: utility(t[0]) - cost[a])
+    for solution in map(cl.solve, (problem, cl.Repeated(problem, discount=0.9, periods=1))):
+        assert solution.u1 == pytest.approx(28.8 if utility is torch.sqrt else 30.4, rel=1e-5)
+        assert solution.certificate.evidence == "proof"
 
 
 def test_repeated_equalities_are_met_and_contradictory_ones_are_infeasible():
@@ -197,3 +198,10 @@ def test_infeasibility_is_the_only_failure_with_a_proof():
     assert "no contract meets the constraints" in str(impossible.certificate)
     short = cl.solve(cl.Repeated(free_wage(), discount=0.9), cl.Newton(outer_steps=1), raise_on_failure=False)
     assert (short.status, short.certificate.evidence) == ("budget_spent", "search")
+
+
+def test_a_ruinous_action_does_not_widen_a_repeated_contracts_gap():
+    chances, reward = tensor([[0.7, 0.3, 0], [0.2, 0.8, 0], [0, 0, 1]]), tensor([0, 40, -1e9])
+    noise, principal = lambda a, t: D.Categorical(chances[a]), lambda w, x: reward[x] - w
+    solution = cl.solve(cl.Repeated(free_wage(principal=principal, action=cl.Choices(3), noise=noise), discount=0.9))
+    assert [solution.u1, solution.certificate.upper_bound] == pytest.approx([303.4545] * 2, rel=1e-5)

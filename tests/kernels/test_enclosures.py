@@ -53,6 +53,7 @@ def test_every_point_of_a_cell_lies_in_its_enclosure(function):
         lambda w: 1 - torch.exp(-w),
         lambda w: (w**0.3 - 1) / 0.3,
         lambda w: -1 / (1 + w) ** 2,
+        lambda w: -(w**-4),
         lambda w: torch.minimum(1.001 * w, w + 3),
         lambda w: torch.exp(0.4 * torch.log(w + 1)),
         lambda w: -torch.exp(-(w**0.7)),

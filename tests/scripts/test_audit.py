@@ -1,8 +1,10 @@
 """A slice of scripts/audit.py."""
 
+import sys
+
 import numpy as np
 import pytest
-from helpers import slow
+from helpers import ROOT, run, slow
 
 from audit import check_game, check_model, check_tails
 from audits.findings import WRONG
@@ -46,3 +48,9 @@ def test_no_bound_lies_below_the_witness_of_a_planted_model(draw):
 def test_the_witness_sees_a_planted_band():
     model = draw_planted(np.random.default_rng([0, 2]))
     assert witness(model) > 2 * witness(model._replace(plant=model.plant._replace(shape="none")))
+
+
+def test_no_slip_in_a_solver_ends_wrong_yet_converged(tmp_path):
+    done = run([sys.executable, ROOT / "scripts/audit.py", "--kind", "slips", "--draws", "16", "--jobs", "1"], tmp_path)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "| caught |" in done.stdout  # so the slips do reach the solvers

@@ -56,11 +56,14 @@ def first_promise(menu: ScheduleMenu, stage: Stage, terms: Terms, incentives: bo
 
 def gap_scale(stage: Stage, terms: Terms, u1: float, pay: float) -> float:
     """What a gap is relative to: u1, unless revenue and `pay`, a period's wage bill, nearly cancel in it."""
-    return max(abs(u1), LEAST_SIZE * terms.annuity() * max(np.ptp(stage.mean_revenue), abs(pay)), 1e-300)
+    # What effort adds to revenue, and not the whole range, which one ruinous action would blow up.
+    behind = stage.mean_revenue.max() - stage.mean_revenue
+    stakes = behind[stage.mean_cost.argmin()] or min(behind[behind > 0], default=0.0)
+    return max(abs(u1), LEAST_SIZE * terms.annuity() * max(stakes, abs(pay)), 1e-300)
 
 
 def imitates(stage: Stage, action: int, mix: np.ndarray) -> bool:
     """Whether a mix of actions has this one's chances, to rounding, and costs less. No contract then implements it."""
     chances, cost = stage.chances, stage.mean_cost
     alike = (mix >= 0).all() and (np.abs(mix @ chances - chances[action]) <= 1e-13 * chances[action]).all()
-    return bool(alike and mix @ (cost - cost[action]) < -CHEAPER * np.ptp(cost))
+    return bool(alike and mix @ (cost - cost[action]) < -CHEAPER * stage.effort)

@@ -20,6 +20,7 @@ from contract_lab.numerics.autograd import slope
 
 NEAREST, FARTHEST = 1e-100, 1e14  # scales from the floor between which wages are scanned
 SCAN_STEP = 0.25  # in the log of that distance
+AFFORDABLE = 10.0  # times the revenue at stake, and the utility that it buys, beyond which a cost is no guide to scale
 PROBED_ENTRIES = 2**21  # wages times actions times outcomes at which the form is tested
 AGREEMENT = 1e-11  # relative to its terms, of a value with that form
 
@@ -82,14 +83,21 @@ def read_stage(menu: ScheduleMenu, premise: Premise) -> Stage:
     cheap, neutral = wages[np.abs(wages).argmin()], np.abs(utilities).argmin()
     u1, u2 = both_utilities(menu, np.outer([cheap, wages[neutral]], np.ones(chances.shape[1])))
     price = _price(menu)
-    stage = Stage(
-        chances, u1[:, 0] + price * cheap, utilities[neutral] - u2[:, 1], price, utility, wage.floor, wage.cap
-    )
+    revenue, cost = u1[:, 0] + price * cheap, utilities[neutral] - u2[:, 1]
+    stage = Stage(chances, revenue, cost, price, utility, wage.floor, wage.cap, effort=math.nan)
     _check_form(menu, stage, wages)
     if premise.irregular:
         cure = f"a repeated problem needs concave utilities, and {premise.missing}; change it, or bound the wage there."
         raise InputError("stage", menu.problem.agent, cure)
-    return stage
+    return stage._replace(effort=_effort(stage, wage.some_wage, wage.scale))
+
+
+def _effort(stage: Stage, typical: float, scale: float) -> float:
+    """The range of the costs, leaving out an action that a huge one prices out, which would blunt every tolerance."""
+    money = AFFORDABLE * max(np.ptp(stage.revenue) / stage.price, scale)
+    bought = np.ptp(stage.utility(np.array([typical, min(typical + money, stage.cap)])))
+    extra = stage.mean_cost - stage.mean_cost.min()
+    return float(np.minimum(extra, AFFORDABLE * bought).max())
 
 
 @torch.no_grad()
@@ -148,5 +156,7 @@ def _check_form(menu: ScheduleMenu, stage: Stage, wages: np.ndarray) -> None:
 
 def _is_sum(found: np.ndarray, table: np.ndarray, of_wage: np.ndarray) -> bool:
     """Whether found [actions, wages, outcomes] is table [actions, outcomes] + of_wage [wages, outcomes]."""
-    terms = np.abs(table).max() + np.abs(of_wage) + np.abs(of_wage).mean(1).min()
+    terms = (
+        np.abs(table).max(1)[:, None, None] + np.median(np.abs(table)) + np.abs(of_wage) + np.abs(of_wage).mean(1).min()
+    )
     return bool((np.abs(found - table[:, None] - of_wage) <= AGREEMENT * terms).all())

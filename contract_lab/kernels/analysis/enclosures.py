@@ -42,7 +42,7 @@ def enclose(graph: Graph, output: int, variable: int, cells: Interval, fixed: Ma
         op, args = graph.nodes[node]
         if op == "constant":
             known[node] = _constant(graph.constants[node])
-        elif op in ("pow", "as_power") and args[-1] in graph.constants:
+        elif op == "pow" and args[-1] in graph.constants:
             known[node] = _power(known[args[0]], graph.constants[args[-1]])
         elif op in COMPARISONS:
             x, y = (known[arg] for arg in args)
@@ -114,6 +114,9 @@ def _composed(x: Enclosure, function: Callable[[Interval], Derivatives], least: 
 
 
 def _power(x: Enclosure, exponent: float) -> Enclosure:
+    if exponent in (0, 1):
+        return x if exponent else _constant(1.0)
+
     def raised(base: Interval, power: float) -> Interval:
         if power < 0:
             return raised(base, -power).reciprocal()

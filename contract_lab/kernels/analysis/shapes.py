@@ -55,7 +55,8 @@ class _Cells(NamedTuple):
 
     @property
     def signed(self) -> np.ndarray:
-        return self.smooth & ~np.isnan(self.slope + self.curvature)
+        """Where the function is level its derivatives may have underflowed, so their signs do not count."""
+        return self.smooth & ~self.level & ~np.isnan(self.slope + self.curvature)
 
     @property
     def divisible(self) -> np.ndarray:

@@ -38,7 +38,7 @@ class Curves:
     """Functions of one variable, as nodes of one graph. Equal formulas are the same node."""
 
     def __init__(self) -> None:
-        self.graph = Graph()
+        self.graph = Graph(expands_powers=False)
         self.identity = self.graph.input("t", 0)
         self._ranges: dict[int, Enclosure] = {}
 

@@ -44,7 +44,7 @@ class Economy:
         inner = np.flatnonzero(np.isfinite(utilities + dearness) & (dearness > 0) & (wages > stage.floor))
         wanted = self.ask.promise / self.terms.annuity() + self.cost.min()
         typical = inner[min(np.searchsorted(utilities[inner], wanted), len(inner) - 1)]
-        stakes, effort = np.ptp(self.revenue), np.ptp(self.cost)
+        stakes, effort = np.ptp(self.revenue), stage.effort
         money = max(abs(wages[typical]), stakes / stage.price or self.menu.wage.scale)
         # What utility costs over a rise of that size. Effort may say more, but actions can cost all but the same.
         higher = min(wages[typical] + money, stage.cap)
@@ -95,7 +95,7 @@ class Economy:
         above = np.searchsorted(self.utilities, utilities).clip(1, len(self.wages) - 1)
         wages = wages_for(self.stage.utility, utilities, self.wages[above - 1], self.wages[above])
         for end in (0, -1):  # a wage that is on a bound but for rounding is put there
-            near = np.abs(utilities - self.utilities[end]) <= 1e-14 * (abs(self.utilities[end]) + np.ptp(self.cost))
+            near = np.abs(utilities - self.utilities[end]) <= 1e-14 * (abs(self.utilities[end]) + self.stage.effort)
             wages[near] = self.wages[end]
         return wages
 
@@ -114,7 +114,7 @@ class Economy:
         found: dict[int, np.ndarray] = {}
         if np.linalg.matrix_rank(self.chances) == len(self.chances):
             return found
-        effort = (self.cost - self.cost.min()) / (np.ptp(self.cost) or 1.0)
+        effort = (self.cost - self.cost.min()) / (self.stage.effort or 1.0)
         for action, chances in enumerate(self.chances):
             mix = scipy.optimize.linprog(effort, A_eq=self.chances.T, b_eq=chances).x
             if mix is not None and imitates(self.stage, action, mix.clip(0)):

@@ -108,7 +108,7 @@ class Period:
         piece = worth.piece(own)
         rewards = worth.reward(own, piece)
         slack = self._slacks(action, rewards)
-        zero = FEASIBLE * ((weights * np.abs(rewards)).sum(1, keepdims=True) + self.cost.max())
+        zero = FEASIBLE * ((weights * np.abs(rewards)).sum(1, keepdims=True) + self.economy.stage.effort)
         least = FLATNESS * economy.utility_scale / (economy.multiplier_scale + np.abs(multiplier[:, None]))
         curvature = np.maximum(worth.bend[piece] / weights, least)
         step = self._direction(action, mu, np.where((mu > 0) | (slack < -zero), slack, 0.0), curvature)

@@ -46,7 +46,7 @@ def _pool(economy: Economy, date: int, layer: Layer) -> tuple[Plans, np.ndarray]
     ends, extremes = np.array(economy.promises(date)), [economy.poorest, economy.idlest]
     promise = np.append(layer.promise, ends).clip(*ends)
     for end in ends:
-        promise[np.abs(promise - end) <= SAME_PROMISE * (abs(end) + np.ptp(economy.cost))] = end
+        promise[np.abs(promise - end) <= SAME_PROMISE * (abs(end) + economy.stage.effort)] = end
     flat = economy.terms.annuity(date) * (economy.revenue[extremes] - economy.stage.price * economy.wages[[0, -1]])
     value = np.append(layer.height - layer.grid.multiplier * layer.promise, flat)
     rewards = np.vstack([layer.rewards, np.outer(economy.rewards(date), np.ones(economy.chances.shape[1]))])
@@ -73,7 +73,7 @@ def _hull(economy: Economy, plans: Plans) -> np.ndarray:
     """The plans that no lottery between two others beats, by rising promise."""
     order = np.argsort(plans.promise)
     promise = plans.promise[order]
-    apart = np.diff(promise) > SAME_PROMISE * (np.abs(promise[1:]) + np.ptp(economy.cost))
+    apart = np.diff(promise) > SAME_PROMISE * (np.abs(promise[1:]) + economy.stage.effort)
     group = np.append(0, apart.cumsum())
     order = order[np.lexsort((-plans.value[order], group))][np.append(True, apart)]  # the best of each group
     width = np.diff(plans.promise[order])

@@ -36,8 +36,8 @@ from contract_lab.verify.grid_checks import allowed_on, mass_lost
 STRETCH = 0.01  # share of itself by which each entry is moved, to see how much of a value the contract accounts for
 
 _NO_METHOD = (
-    "This answer comes from a search, and has no proof: the utility of the wage is concave, but the convex method also "
-    "needs it smooth and strictly concave, and the same bounds on every wage."
+    "This answer comes from a search, and has no proof: the model is concave, but a linear or convex program also "
+    "needs finite values, a linear or a smooth and strictly concave utility, and the same bounds on every wage."
 )
 
 

@@ -54,7 +54,7 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     first, promise = plans[0], ask.promise if ask.exactly else claim.u2
     lower, upper = float(first.value_at(promise)), float(ceilings[0].lines_from(*ask).min())
     outside = max(first.promise[0] - promise, promise - first.promise[-1], ask.promise - promise, 0.0)
-    broken = np.max([outside / (abs(promise) + np.ptp(stage.mean_cost) + 1e-300), *(x.broken for x in checks)])
+    broken = np.max([outside / (abs(promise) + stage.effort + 1e-300), *(x.broken for x in checks)])
     worst = max(checks, key=lambda x: x.temptation / x.terms)
     tempted = incentives and worst.temptation > KEPT * worst.terms
     feasible = broken <= KEPT and not tempted
@@ -115,7 +115,7 @@ def _check(menu: ScheduleMenu, stage: Stage, discount: float, plans: Plans, afte
     pieces = np.array_split(rows, 1 + len(rows) * stage.chances.size // WORKING_ENTRIES)
     sums = [_expectations(menu, stage.chances, discount, plans.only(piece)) for piece in pieces]
     profit, utility, sizes = (np.concatenate(x, 1) for x in zip(*sums, strict=True))  # [actions, plans]
-    kept, sizes = utility[plans.action, rows], sizes + sizes[plans.action, rows] + np.ptp(stage.mean_cost) + 1e-300
+    kept, sizes = utility[plans.action, rows], sizes + sizes[plans.action, rows] + stage.effort + 1e-300
     size = sizes[plans.action, rows]
     beyond = np.abs(plans.next_promises - plans.next_promises.clip(after.promise[0], after.promise[-1])).max(1)
     broken = np.max(np.maximum(np.abs(kept - plans.promise), beyond) / size)

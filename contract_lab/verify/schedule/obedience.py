@@ -67,7 +67,7 @@ class _Gain:
     """What an action gives the agent beyond `enough`, with each outcome's term as one node of a graph."""
 
     def __init__(self, grid: Grid, enough: float) -> None:
-        wage, outcomes, self.graph = grid.wage, grid.outcomes, Graph()
+        wage, outcomes, self.graph = grid.wage, grid.outcomes, Graph(expands_powers=False)
         recorder, self.outcomes = Recorder(copies_detached=False), len(grid.wages)
         examples = {"a": wage.some_action, "t": grid.wages[:1], "x": outcomes.x[:1]}
         a, w, x = inputs = [recorder.input(name, example) for name, example in examples.items()]

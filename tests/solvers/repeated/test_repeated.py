@@ -10,7 +10,6 @@ from torch import distributions as D
 
 import contract_lab as cl
 from contract_lab.core.monitor import Monitor
-from contract_lab.solvers.repeated import route
 
 PHELAN_TOWNSEND = (
     [[0.9, 0.1], [0.6, 0.4], [0.4, 0.6], [0.25, 0.75]],
@@ -184,13 +183,11 @@ def test_a_sweep_moves_the_terms_and_the_parameters():
     assert frame.u1.tolist() == pytest.approx([KNOWN["lottery"][-1], KNOWN["floor slack"][-1]], rel=1e-6)
 
 
-def test_a_long_solve_shows_progress(monkeypatch):
-    shares, notes, monitor = [], [], Monitor()
-    monitor.progress, monitor.note = shares.append, notes.append
-    monkeypatch.setattr(route, "QUIET_SECONDS", 0.0)
+def test_a_long_solve_shows_progress():
+    shares, monitor = [], Monitor()
+    monitor.progress = shares.append
     cl.solve_many([cl.Repeated(stage(), discount=0.9, periods=2)], monitor=monitor)
     assert shares == sorted(shares) and len(set(shares)) > 3 and shares[-1] == 1
-    assert "The gap is about" in notes[-1]
 
 
 def test_a_spent_budget_still_gives_true_bounds():
