@@ -205,3 +205,9 @@ def test_a_ruinous_action_does_not_widen_a_repeated_contracts_gap():
     noise, principal = lambda a, t: D.Categorical(chances[a]), lambda w, x: reward[x] - w
     solution = cl.solve(cl.Repeated(free_wage(principal=principal, action=cl.Choices(3), noise=noise), discount=0.9))
     assert [solution.u1, solution.certificate.upper_bound] == pytest.approx([303.4545] * 2, rel=1e-5)
+
+
+def test_a_band_that_pays_only_with_another_wage_changed_is_not_missed():
+    """A subsidy of 9 on a failure wage near 1 is worth having, though the bonus must then rise from 2 to 3."""
+    problem = two_wages(lambda a, t: TWO_CHANCES[a] @ (TWO_REWARDS - t) + 9.0 * ((t[0] - 1).abs() < 1e-3))
+    assert solved(problem).u1 == pytest.approx(32 - 0.2 - 0.8 * 3 + 9, abs=2e-3)

@@ -31,6 +31,7 @@ UNDEFINED = -1e30  # stands for a value that is not a number
 POLISH_STEPS, SPARE_TRIALS = 12, 24
 DEPENDENT = 1e-10  # share of its length that is left of an equality's normal when others repeat it
 FEASIBILITY_STEPS = 60
+LINE_ROUNDS = 3  # each can move one more entry into a band
 LINE_POINTS = 256  # on the line along one entry
 LINE_VALUES = {True: 2**17, False: 2**11}  # actions times points on all such lines, by whether vmap can run the model
 PROBE_SEED = 2**61  # far from any seed that a run is given
@@ -142,9 +143,15 @@ class Searches(Programs):
             best = self._better(best, rows, t, units)
         if best.outcome == Outcome.INFEASIBLE:
             best = self._from_least_violation(best, rows, starts[0], units)
-        if self.settings.global_search and best.outcome != Outcome.UNBOUNDED:
-            for t in in_time(self._starts_on_lines(rows, best, units)):
+        for _ in range(LINE_ROUNDS if self.settings.global_search and best.outcome != Outcome.UNBOUNDED else 0):
+            before = best
+            for entry, t in in_time(self._starts_on_lines(rows, before, units)):
+                # The entry is held at first, since the steps would leave a narrow band before the rows are met.
+                if (held := self._descend(rows, t, units.cpu().numpy(), entry)) is not None:
+                    t, best = t.new_tensor(held.t), held if held.bound > best.bound else best
                 best = self._better(best, rows, t, units)
+            if not best.bound > before.bound + ASTRAY * float(units[0]):
+                break
         return self._polish(rows, best) if best.outcome == Outcome.SOLVED else best
 
     def best_probe(self, found: np.ndarray) -> float:
@@ -174,8 +181,8 @@ class Searches(Programs):
         best = best._replace(outcome=Outcome.INFEASIBLE if infeasible else Outcome.FAILED, t=t)
         return best if infeasible else self._better(best, rows, start.new_tensor(t), units)
 
-    def _starts_on_lines(self, rows: Requirements, best: Attempt, units: Tensor) -> Tensor:
-        """The highest other peaks of the Lagrangian along each entry, where a band of wages or a bump would show."""
+    def _starts_on_lines(self, rows: Requirements, best: Attempt, units: Tensor) -> list[tuple[int, Tensor]]:
+        """The entries along which the Lagrangian has a higher peak, as a band of wages makes, each with that peak."""
         t = units.new_tensor(best.t)
         lines = lines_through(self.menu, t, self.landmarks)  # [m, points, m]
         table = self.menu.table(lines.flatten(0, 1))
@@ -184,11 +191,10 @@ class Searches(Programs):
             merit = table[:, rows.action, PRINCIPAL] + spare @ t.new_tensor(best.y) - best.bound
         else:
             merit = -_broken(rows, spare / units[1:])
-        merit = merit.nan_to_num(-math.inf).view(lines.shape[:2])
-        around = torch.nn.functional.pad(merit, (1, 1), value=-math.inf)
-        peak = (merit > around[:, :-2]) & (merit >= around[:, 2:])
-        peak &= merit >= 0 if best.outcome != Outcome.SOLVED else merit > NEARLY * units[0]
-        return lines[peak][merit[peak].argsort(descending=True)[:SURE_STARTS]]
+        highest, place = merit.nan_to_num(-math.inf).view(lines.shape[:2]).max(1)
+        gains = highest > NEARLY * units[0] if best.outcome == Outcome.SOLVED else highest >= 0
+        entries = [entry for entry in highest.argsort(descending=True).tolist() if gains[entry]]
+        return [(entry, lines[entry, place[entry]]) for entry in entries[:SURE_STARTS]]
 
     def _inner_bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those that the steps keep to, and how far inside the contract's own they lie."""
@@ -206,11 +212,13 @@ class Searches(Programs):
         count = self.settings.starts if self.settings.global_search else 1
         return torch.tensor(order[: count - count // 4] + order[len(order) // 8 :: 7][: count // 4])
 
-    def _descend(self, rows: Requirements, start: Tensor, units: np.ndarray) -> Attempt | None:
-        """None if it finds no contract that meets the rows."""
+    def _descend(self, rows: Requirements, start: Tensor, units: np.ndarray, held: int | None = None) -> Attempt | None:
+        """None if it finds no contract that meets the rows. The entry `held` stays where it starts."""
         bounds, scaled = self.menu.bounds, _Scaled(self.menu, rows, start, units)
         lower, upper, scale = (x.cpu().numpy() for x in (bounds.lower, bounds.upper, bounds.scale))
         lowest, highest, inset = self._inner_bounds()
+        if held is not None:
+            lowest[held] = highest[held] = float(start[held])
         x = scaled.maximise(lowest, highest, self.settings.outer_steps // 2 + 1)
         last = scaled.values(x.tobytes())
         if not scaled.meets_rows(last) or last[0] < scaled.best[0] - ASTRAY:  # as beside a kink or a jump
