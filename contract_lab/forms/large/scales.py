@@ -76,6 +76,8 @@ def shortfall(at: PrincipalAt, metric: Metric | None) -> float:
 def action_scale(at: PrincipalAt) -> float:
     """How much u1 changes over one size of the action. Unlike `Metric.scale`, it does not grow with the weights."""
     lane = at.stage.lane
+    if lane.action.is_point:  # What the principal dictates is then in the contract, whose weightiest entry stands in.
+        return peak(at.outputs.in_contract(lane.weights(1.0)) * lane.contract.size_at(at.contract))
     return dot(at.outputs.in_action(lane.weights(1.0)).abs(), lane.action.size_at(at.a))
 
 

@@ -73,8 +73,8 @@ class Sqp:
     def _cannot_beat(self, known: Run) -> bool:
         """Whether the run is bound for the same action, or too far behind to catch up at its present pace."""
         pace = abs(self.at.value - self.recent[-min(len(self.recent), ROUND // 2)][0])
-        behind = known.value - self.at.value
-        return behind > CATCH_UP * pace or self.stage.lane.action.distance(known.iterate.a, self.at.a) <= MET
+        space, behind = self.stage.lane.action, known.value - self.at.value
+        return behind > CATCH_UP * pace or (not space.is_point and space.distance(known.iterate.a, self.at.a) <= MET)
 
     def _rescale(self) -> None:
         self.metric, self.scaled_at = measure(Curvature(self.at, COARSE)), self.at.a

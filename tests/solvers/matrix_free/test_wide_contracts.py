@@ -123,6 +123,13 @@ def test_a_network_that_is_only_said_to_have_settled_is_caught(monkeypatch, clim
     assert solution.certificate.principal_stationarity > 10 * cl.Newton().tolerance
 
 
+def test_the_first_best_of_a_network_is_a_flat_wage_and_is_soon_found():
+    best = optimize.minimize_scalar(lambda a: ((0.75 + a * a) / 2) ** 2 - a, bounds=(0.05, 2))
+    solution = cl.first_best(holmstroms_example(network()))
+    assert solution.u1 == pytest.approx(-best.fun, rel=1e-6)
+    assert solution.steps < 300
+
+
 def test_frozen_and_shared_weights_and_a_modules_own_methods():
     class Rates(nn.Module):
         def __init__(self):
