@@ -19,12 +19,8 @@ from contract_lab.solvers.dense.runs import by_lane, start_runs
 from contract_lab.solvers.dense.starts import Standing, Starts
 from contract_lab.solvers.dense.task import Task
 
-RELEASE_DEPTHS = (
-    1e-4,
-    0.03,
-    0.4,
-)  # sizes that an action is drawn in; a gain that the shortest misses is below 1e-8
-BINDS = 1e-6  # and within which the answer is taken to rest on it
+RELEASE_DEPTHS = (1e-4, 0.03, 0.4)  # in sizes; a gain that the shortest misses is below 1e-8
+BINDS = 1e-6  # distance from a constraint within which the best run is taken to rest on it
 
 
 class _Released(NamedTuple):
@@ -34,15 +30,14 @@ class _Released(NamedTuple):
 
 def releases(task: Task, standing: Standing) -> Iterator[Starts]:
     """In each lane, the best contract that draws some of the best run's actions off their bounds, if it is better."""
-    point, to_beat = standing.best.runs.point, clear_lead(task, standing)
     if not task.agent_responds:
         return
+    point, to_beat = standing.best.runs.point, clear_lead(task, standing)
     row, z = _released(task, point.lanes, point.z, to_beat)
     u1 = winning_u1(task, point.lanes[row], z, to_beat[row])
-    if (u1 > -torch.inf).any():
-        order = where_true(u1 > -torch.inf)
-        order = order[u1[order].argsort(descending=True, stable=True)]
-        best = order[by_lane(row[order])[:, 0]]
+    if len(winners := where_true(u1 > -torch.inf)):
+        ranked = winners[u1[winners].argsort(descending=True, stable=True)]
+        best = ranked[by_lane(row[ranked])[:, 0]]
         yield Starts(start_runs(task, point.lanes[row[best]], z[best], point.deviations[row[best]]), u1[best])
 
 

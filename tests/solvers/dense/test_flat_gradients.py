@@ -104,7 +104,8 @@ def test_a_nan_in_the_branch_that_where_drops():
     assert (solution.u1, solution.notes) == (pytest.approx(-best.fun, abs=1e-9), ())
 
 
-def test_a_quota_on_a_count_under_participation():
+@pytest.mark.parametrize(("starts", "seed"), [(8, 0), (2, 2)], ids=["usual", "only a hop finds it"])
+def test_a_quota_on_a_count_under_participation(starts, seed):
     problem = cl.Problem(
         lambda a, t, x: x - t[0] - t[1] * (x >= t[2]),
         lambda a, t, x: torch.log(t[0] + t[1] * (x >= t[2])) - 2 * a[0] ** 2,
@@ -122,4 +123,5 @@ def test_a_quota_on_a_count_under_participation():
         obeyed = (low + spread * stats.binom.sf(quota - 1, 20, grid) - 2 * grid**2).max() < 0.5 + 1e-9
         return np.exp(low) * (1 - chance + chance * np.exp(spread)) if obeyed and low > np.log(0.05) else inf
 
-    assert cl.solve(problem).u1 == pytest.approx(12 - min(map(cost, range(8, 17))), abs=1e-7)
+    solution = cl.solve(problem, cl.Newton(starts=starts), seed=seed)
+    assert solution.u1 == pytest.approx(12 - min(map(cost, range(8, 17))), abs=1e-7)
