@@ -1,4 +1,5 @@
 import ast
+import collections
 import graphlib
 
 import pytest
@@ -71,3 +72,22 @@ def test_scipys_parts_load_on_first_use():
     for module, path in MODULES.items():
         at_the_top = [node.module for node in ast.parse(path.read_text()).body if isinstance(node, ast.ImportFrom)]
         assert not [name for name in at_the_top if name.startswith("scipy")], module
+
+
+def test_a_named_number_has_one_value_in_the_whole_package():
+    values = collections.defaultdict(set)
+    for path in MODULES.values():
+        for name, value in constants(ast.parse(path.read_text())):
+            if any(isinstance(node, ast.Constant) and type(node.value) in (int, float) for node in ast.walk(value)):
+                values[name].add(ast.unparse(value))
+    assert "ROUNDING" in values
+    assert not {name: found for name, found in values.items() if len(found) > 1}
+
+
+def constants(module):
+    for node in module.body:
+        if isinstance(node, ast.Assign):
+            target, unpacks = node.targets[0], isinstance(node.value, ast.Tuple)
+            several = unpacks and isinstance(target, ast.Tuple)
+            pairs = zip(target.elts, node.value.elts, strict=True) if several else [(target, node.value)]
+            yield from ((name.id, value) for name, value in pairs if isinstance(name, ast.Name) and name.id.isupper())

@@ -9,7 +9,7 @@ import numpy as np
 
 Utility = Callable[[np.ndarray], np.ndarray]  # of wages, entry by entry
 ROOT_STEPS = 200  # a narrow bracket takes about five
-ROUNDING = 4e-16
+PROMISE_ROUNDING = 4e-16
 ON_THE_END = 1e-11  # relative; a promise this near to an end of its range differs from it by rounding
 
 
@@ -101,6 +101,6 @@ def wages_for(utility: Utility, wanted: np.ndarray, low: np.ndarray, high: np.nd
         old[rows] = np.where(crossed, new[rows], old[rows])
         old_miss[rows] = np.where(crossed, miss[rows], old_miss[rows] / 2)
         new[rows], miss[rows] = trial, found
-        apart = np.abs(trial - old[rows]) > ROUNDING * np.abs(trial)
-        rows = rows[apart & (np.abs(found) > ROUNDING * np.abs(wanted[rows]))]
+        apart = np.abs(trial - old[rows]) > PROMISE_ROUNDING * np.abs(trial)
+        rows = rows[apart & (np.abs(found) > PROMISE_ROUNDING * np.abs(wanted[rows]))]
     return new.reshape(shape)

@@ -15,7 +15,7 @@ from contract_lab.evaluation.brute_force import can_search, paper_grid, refined_
 from contract_lab.evaluation.reference_choice import Reference
 from contract_lab.kernels.oracle import Oracle
 
-FINEST_LEVEL = 5
+REFERENCE_LEVEL = 5
 
 
 class Optimum(NamedTuple):
@@ -50,7 +50,7 @@ def searched_optima(oracle: Oracle, lanes: Tensor) -> dict[int, Optimum]:
     while len(lanes):
         a, t = refined_search(oracle, lanes)
         found |= {lane: Optimum("search", a[row], t[row]) for row, lane in enumerate(lanes.tolist())}
-        if oracle.model.rule.kind != "quadrature" or oracle.level == FINEST_LEVEL:
+        if oracle.model.rule.kind != "quadrature" or oracle.level == REFERENCE_LEVEL:
             break
         # A tie sits where two peaks are level, so the rule must be right at the shirking action too.
         box = oracle.batch.action[lanes]

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable, Container, Iterable
 
 ZERO, ONE = 0, 1  # the first two nodes of every graph
-MAX_NODES = 250_000  # past this, building the graph takes longer than eager evaluation would
+MAX_GRAPH_NODES = 250_000  # past this, building the graph takes longer than eager evaluation would
 MAX_EXPANDED_POWER = 16  # whole and half powers up to this become products, which are far quicker than pow()
 COMPARISONS = {"lt", "le", "eq", "beats"}  # 0 or 1. x beats y if it is larger or NaN, as in torch's maximum
 _FOLDED: dict[str, Callable[..., float]] = {
@@ -46,7 +46,7 @@ class Graph:
         node = self._known.get(key)
         if node is None:
             node = self._known[key] = len(self.nodes)
-            if node >= MAX_NODES:
+            if node >= MAX_GRAPH_NODES:
                 raise UntraceableError("it is too large")
             self.nodes.append((op, args))
             self.per_sample.append(per_sample)

@@ -19,7 +19,7 @@ from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.boxes import typical_point
 from contract_lab.numerics.jets import Jet
 
-CHUNK = 2**18  # integrand evaluations held in memory at once, which keeps eager temporaries in cache
+EVALUATIONS_AT_ONCE = 2**18  # integrand evaluations held in memory at once, which keeps eager temporaries in cache
 DISPATCH_BOUND = 2**15  # evaluations up to which an operation costs little more than calling it
 GRADIENT_AGREEMENT = 1e-6  # of compiled and eager, relative: a wrong rule misses by far more, and rounding by less
 VALUE_AGREEMENT = 1e-9  # the same for values, which do not cancel as gradients do
@@ -128,7 +128,7 @@ class Oracle:
         return Jet(*self._chunked(row_by_row, lanes, z))
 
     def _chunked(self, function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> list[Tensor]:
-        size = max(1, CHUNK // (self.nodes[0].numel() + self.batch.n + self.batch.m))
+        size = max(1, EVALUATIONS_AT_ONCE // (self.nodes[0].numel() + self.batch.n + self.batch.m))
         pieces = [function(*piece) for piece in zip(*(x.split(size) for x in tensors), strict=True)]
         return [torch.cat(column) for column in zip(*pieces, strict=True)]
 

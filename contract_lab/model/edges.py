@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from contract_lab.noise.switches import unwatched
 
-HAIR = 2.0**-200  # slopes are taken here in place of 0; the square of a second derivative there is still finite
+OFF_ZERO = 2.0**-200  # slopes are taken here in place of 0; the square of a second derivative there is still finite
 _POWERS = {"pow", "__pow__"}
 
 
@@ -63,7 +63,7 @@ class EdgeGuard(TorchFunctionMode):
 @unwatched()
 def _sqrt(x: Tensor) -> Tensor:
     negative = x < 0
-    return torch.where(negative, math.nan, (torch.where(negative, 1.0, x) + HAIR).sqrt() - HAIR**0.5)
+    return torch.where(negative, math.nan, (torch.where(negative, 1.0, x) + OFF_ZERO).sqrt() - OFF_ZERO**0.5)
 
 
 @unwatched()
@@ -76,7 +76,7 @@ def _log(x: Tensor) -> Tensor:
 def _power(x: Tensor, exponent: Tensor | float) -> Tensor:
     given = torch.as_tensor(exponent)
     undefined, edge = (x < 0) & (given.floor() != given), (x == 0) & (given > 0)
-    power = torch.where(undefined, 1.0, torch.where(edge, x + HAIR, x)) ** exponent
+    power = torch.where(undefined, 1.0, torch.where(edge, x + OFF_ZERO, x)) ** exponent
     return torch.where(undefined, math.nan, torch.where(edge, power - power.detach(), power))
 
 

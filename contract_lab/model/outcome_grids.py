@@ -19,11 +19,11 @@ from contract_lab.noise.laws import moments_of, support_of
 
 FIRST_ACTIONS, MAX_ACTIONS = 33, 4096
 OVERLAP = 0.3  # of a panel: the most that any quantile moves between neighbouring actions
-MAX_ENTRIES = 2**26  # actions times outcomes
+MAX_GRID_ENTRIES = 2**26  # actions times outcomes
 PANELS = 14  # across a normal law, which makes each about a standard deviation wide in the middle
 GAUSS_NODES = {1: 8, 2: 5, 3: 4}  # in a panel, by the number of signals
 GRADING = {1: 5, 2: 1, 3: 0}  # panels on each side of a kink, each a quarter of the last: a root is singular there
-HAIR = {False: 1e-10, True: 1e-5}  # of the range of actions, by whether there are several signals
+OFF_THE_END = {False: 1e-10, True: 1e-5}  # of the range of actions, by whether there are several signals
 REMOTE_LOG_MASS = -36.0  # a panel of several signals that no action gives more mass is left out
 _TOO_FINE = "the noise is too small beside the range of actions for a free schedule; narrow the action's bounds."
 
@@ -101,7 +101,7 @@ def action_range(wage: FreeWage) -> tuple[float, float]:
         spreads = describe_laws(wage, ends, lambda law: moments_of(law)[1].amin(), "spread").tolist()
     except NotImplementedError:
         return lowest, highest
-    hair = HAIR[(law.batch_shape + law.event_shape).numel() > 1] * (highest - lowest) * (spreads[2] > 0)
+    hair = OFF_THE_END[(law.batch_shape + law.event_shape).numel() > 1] * (highest - lowest) * (spreads[2] > 0)
     return lowest + hair * (not spreads[0] > 0), highest - hair * (not spreads[1] > 0)
 
 
@@ -135,7 +135,7 @@ def cover(wage: FreeWage, actions: Tensor, fineness: Fineness) -> Outcomes:
     breaks = corners(wage, actions)
     edges = [_finest_edges(quantiles[..., i], breaks[..., i]) for i in range(like.numel())]
     nodes = GAUSS_NODES[like.numel()] + fineness.independent
-    if math.prod(len(e) * nodes for e in edges) * (len(actions) if len(edges) == 1 else 16) > MAX_ENTRIES:
+    if math.prod(len(e) * nodes for e in edges) * (len(actions) if len(edges) == 1 else 16) > MAX_GRID_ENTRIES:
         raise refusal(_TOO_FINE)
     outcomes = _on_panels(_lines(edges, _most_telling(quantiles), nodes), like)
     return outcomes if like.numel() == 1 else _without_remote_panels(wage, actions, outcomes)
@@ -174,7 +174,7 @@ def _counts(wage: FreeWage, actions: Tensor, quantiles: np.ndarray, like: Tensor
 
     ceiling = wage.of_laws(most, actions).amax(0).cpu().numpy()
     first, last = quantiles.min((0, 1)).clip(0).astype(int), np.minimum(quantiles.max((0, 1)), ceiling).astype(int)
-    if math.prod((last - first + 1).tolist()) * len(actions) > MAX_ENTRIES:
+    if math.prod((last - first + 1).tolist()) * len(actions) > MAX_GRID_ENTRIES:
         raise refusal(_TOO_FINE)
     x = _product([np.arange(low, high + 1) for low, high in zip(first, last, strict=True)])
     complete = not first.any() and bool((last == ceiling).all())
@@ -271,7 +271,7 @@ def _without_remote_panels(wage: FreeWage, actions: Tensor, outcomes: Outcomes) 
     middle = slice(panels.nodes // 2, None, panels.nodes)
     densest = torch.stack([wage.log_density(some, outcomes.x[middle]).amax(0) for some in actions.split(8)]).amax(0)
     kept = densest.cpu().numpy() + outcomes.log_weight[middle] > REMOTE_LOG_MASS
-    if kept.sum() * panels.nodes * len(actions) > MAX_ENTRIES:
+    if kept.sum() * panels.nodes * len(actions) > MAX_GRID_ENTRIES:
         raise refusal(_TOO_FINE)
     kept_panels = panels._replace(left=panels.left[kept], right=panels.right[kept], line=panels.line[kept])
     return _on_panels(kept_panels, outcomes.x[0])

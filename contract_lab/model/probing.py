@@ -24,7 +24,7 @@ from contract_lab.numerics.boxes import Bounds, typical_point
 
 SHARES = ((0.97, 0.93), (0.06, 0.11), (0.61, 0.29))  # of the way across the action's box and the contract's
 OPEN_SIDE = 3.0  # scales from the centre at which an open side is taken to end
-NUDGE = 1e-6  # too small to change a parameter that is read as a whole number
+PROBE_NUDGE = 1e-6  # too small to change a parameter that is read as a whole number
 MAX_LANES = 6  # that are probed besides the first
 VISITED_CHOICES, VISITED_NODES = 64, 16  # at most, in a look for branches
 _FAILURES = (RuntimeError, ValueError, IndexError, ArithmeticError)  # of a user's function where it has no meaning
@@ -76,7 +76,7 @@ def _points(batch: Batch) -> Iterator[tuple[Tensor, Tensor, Params]]:
     # A parameter that is 0, or equal to another, may hide a switch that its derivative needs.
     yield (
         *across[2],
-        {key: torch.where(x == 0, 0.37, x * (1 + NUDGE * i)) for i, (key, x) in enumerate(params.items(), 1)},
+        {key: torch.where(x == 0, 0.37, x * (1 + PROBE_NUDGE * i)) for i, (key, x) in enumerate(params.items(), 1)},
     )
     for lane in _extreme_lanes(batch):
         yield _across(batch.action[lane], SHARES[0][0]), _across(batch.contract[lane], 0.5), _lane_params(batch, lane)

@@ -22,7 +22,7 @@ Place = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (row, z of the brea
 # By the number of continuous axes: nodes on each, as a share of `crn.nodes`, and their growth from level to level.
 SMOOTH_SHARE = {1: 0.5, 2: 0.375, 3: 0.22, 4: 0.16}
 PANEL_SHARE = {1: 1.0, 2: 0.48, 3: 0.33, 4: 0.3}
-GROWTH = {1: 2.0, 2: 1.5, 3: 1.3, 4: 1.25}
+PANEL_GROWTH = {1: 2.0, 2: 1.5, 3: 1.3, 4: 1.25}
 ROUGH_NODES = {1: 12, 2: 8, 3: 6, 4: 4}  # on a smooth axis in a scan
 LONG_LIST = 64  # rows: as many as a continuous axis has nodes
 MAX_HERMITE = 160  # past this its weights underflow
@@ -44,7 +44,7 @@ class Fineness:
 
     @property
     def growth(self) -> float:
-        return GROWTH[self.axes] ** self.depth
+        return PANEL_GROWTH[self.axes] ** self.depth
 
     @property
     def widening(self) -> float:

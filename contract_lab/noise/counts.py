@@ -10,8 +10,8 @@ from torch import distributions as D
 
 from contract_lab.noise.laws import ends_of, states, support_of
 
-TINY = 1e-100  # keeps a logarithm finite, and its second derivative too
-NEGLIGIBLE = -200.0  # the log of a mass
+LEAST_LOGGED = 1e-100  # keeps a logarithm finite, and its second derivative too
+LEAST_LOG_MASS = -200.0  # the log of a mass
 Powers = list[tuple[Tensor, Tensor]]  # (base, whole exponent)
 
 
@@ -34,7 +34,7 @@ def log_density(law: Any, x: Tensor) -> Tensor:
     factored = _factored(law, x)
     if factored is None:
         return law.log_prob(x)
-    return sum((exponent * torch.log(base + TINY) for base, exponent in factored[0]), factored[1])
+    return sum((exponent * torch.log(base + LEAST_LOGGED) for base, exponent in factored[0]), factored[1])
 
 
 def mass(law: Any, x: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ def mass(law: Any, x: Tensor) -> Tensor:
 
 def quick_exp(x: Tensor) -> Tensor:
     """0 for a mass too small to matter, whose products would be subnormal numbers and so slow."""
-    return torch.where(x < NEGLIGIBLE, 0.0, torch.exp(x.clamp_min(NEGLIGIBLE)))
+    return torch.where(x < LEAST_LOG_MASS, 0.0, torch.exp(x.clamp_min(LEAST_LOG_MASS)))
 
 
 def split_powers(powers: Powers) -> tuple[Any, Any]:
@@ -56,7 +56,7 @@ def split_powers(powers: Powers) -> tuple[Any, Any]:
     logarithm: Any = 0.0
     for base, exponent in powers:
         leading = leading * torch.where(exponent >= 2, base * base, torch.where(exponent >= 1, base, 1.0))
-        logarithm = logarithm + (exponent - 2).clamp_min(0) * torch.log(base + TINY)
+        logarithm = logarithm + (exponent - 2).clamp_min(0) * torch.log(base + LEAST_LOGGED)
     return leading, logarithm
 
 
@@ -70,7 +70,7 @@ def window(law: Any, reach: Tensor | float, unknown: Tensor | float) -> tuple[Te
         mean, variance = law.mean.detach(), law.variance.detach().clamp_min(0)
         body = reach * (8 * variance.sqrt() + 10)
         # Variance beyond a Poisson's comes with a geometric tail, whose scale is about variance / mean.
-        tail = reach * 28 * (variance / (mean.abs() + TINY) - 1).clamp_min(0) if least is not None else 0.0
+        tail = reach * 28 * (variance / (mean.abs() + LEAST_LOGGED) - 1).clamp_min(0) if least is not None else 0.0
         first, last = (mean - body).floor(), (mean + body + tail).ceil()
     else:
         first = torch.zeros(law.batch_shape) + (-(unknown // 2) if least is None else least)

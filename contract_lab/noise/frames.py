@@ -13,7 +13,7 @@ from contract_lab.noise.coordinates import Continuous, Coordinates, Factor, Rema
 from contract_lab.noise.families import NORMAL, Family, family_of
 from contract_lab.noise.switches import Payoffs
 
-STEP = 1e-4  # of the central differences that give a direction; its error enters an expectation squared
+DIRECTION_STEP = 1e-4  # of the central differences that give a direction; its error enters an expectation squared
 PARALLEL = 1e-12  # squared sine of the angle below which a direction adds nothing to the earlier ones
 UNIT_NORMAL = Continuous(Family(NORMAL, lambda z: z, lambda x: x))
 
@@ -55,7 +55,7 @@ class NormalSpace:
     def gradients(self, function: Callable[[Tensor], Tensor], offset: float = 0.3) -> Tensor:
         """[results, size] of a function of the outcome, up to a factor. Off the centre, where many are flat."""
         discrete = [factor.typical(offset) for factor in self.discrete]
-        base, steps = offset * torch.cos(1 + 2.4 * torch.arange(self.size)), STEP * torch.eye(self.size)
+        base, steps = offset * torch.cos(1 + 2.4 * torch.arange(self.size)), DIRECTION_STEP * torch.eye(self.size)
         heights = self.payoffs.map_rows(
             lambda z: function(self.outcome(discrete, z)), base + torch.cat([steps, -steps])
         )

@@ -25,8 +25,8 @@ from contract_lab.noise.switches import Payoffs
 from contract_lab.numerics.points import mixed_seed, sobol_points
 
 HELD_OUT_SEED = 2**63  # far from any seed that a run is given
-GROWTH = 4  # of the sample, from one rule to the next
-MAX_ENTRIES = 2**25  # of a table, past which a sample grows no more
+SAMPLE_GROWTH = 4  # of the sample, from one rule to the next
+MAX_SAMPLE_ENTRIES = 2**25  # of a table, past which a sample grows no more
 # The chance of the furthest tail that is drawn, in the solver's sample and in the held-out one, which goes as far as
 # float64 does. A tail so heavy that what lies beyond matters then shows as a difference between them.
 REACH = (1e-12, 1e-15)
@@ -167,8 +167,8 @@ class Sampling(Rule):
 
     def refined(self) -> Rule | None:
         width = max(LEAST_WIDTH, self.dimension) * (INNER_COST if self.plans[0].inner else 1)
-        most = min(MAX_SAMPLES, MAX_ENTRIES // width)
-        samples, held_out = GROWTH * self.crn.samples, GROWTH * self.crn.held_out
+        most = min(MAX_SAMPLES, MAX_SAMPLE_ENTRIES // width)
+        samples, held_out = SAMPLE_GROWTH * self.crn.samples, SAMPLE_GROWTH * self.crn.held_out
         held_out = held_out if held_out <= most else held_out // 2  # the last step may be a half one
         if self.crn.method != "auto" or max(samples, held_out) > most:
             return None

@@ -19,8 +19,8 @@ from contract_lab.noise.switches import Payoffs
 SPREADS = (0.7, 1.0, 1.5, 2.0, 4.0)  # of the normal scores of the states at which a model is tried
 FAR_STEPS = (-1100.0, -5.1, 7.3, 900.0)  # in typical sizes: a switch that is straight this far out is affine
 FELT = 1e-6  # share of a switch's or a utility's variation below which a factor, or a bend, does not count
-ROUNDING = 1e-12
-SETTLED = 1e-2  # a switch that changes by less than this share over a tail's last stretch has reached a limit
+SWITCH_ROUNDING = 1e-12
+SETTLED_TAIL = 1e-2  # a switch that changes by less than this share over a tail's last stretch has reached a limit
 MAX_AFFINE, MAX_CURVED = 96, 8  # roots on one axis; a model with more is left to refinement
 MAX_MEETINGS = 3  # pairs of roots whose crossing is followed
 MAX_TURNED = 4  # axes of a frame
@@ -150,7 +150,9 @@ def _influence(view: View, count: int) -> Tensor:
     blocks = range(-1, len(base))  # the base states, then those with one factor changed
     states = [torch.cat([other[i] if i == block else base[i] for block in blocks]) for i in range(len(base))]
     heights = view.at(lambda x: view.payoffs.switches(x, range(count)), states).unflatten(0, (len(blocks), -1))
-    change = ((heights[1:] - heights[0]).abs() - ROUNDING * heights[0].abs()).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
+    change = (
+        ((heights[1:] - heights[0]).abs() - SWITCH_ROUNDING * heights[0].abs()).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
+    )
     return (change / change.amax(0)).nan_to_num(0.0).mean(1)
 
 
@@ -164,7 +166,7 @@ def _settled(lines: list[Line], pins: Pins, switches: list[int]) -> list[int]:
     for line in lines:
         values = torch.stack([line.factor.typical(score) for score in (-1.0, 1.0)])
         at_end, short = (_heights(line.pinned(pins, share), values, switches) for share in (1.0, 0.8))
-        settled &= (at_end - short).abs().amax(0) <= SETTLED * (at_end[1] - at_end[0]).abs()
+        settled &= (at_end - short).abs().amax(0) <= SETTLED_TAIL * (at_end[1] - at_end[0]).abs()
     return [switch for switch, kept in zip(switches, settled.tolist(), strict=True) if kept]
 
 
@@ -175,7 +177,7 @@ def _classified(lines: list[Line], switches: list[int]) -> Breaks:
     slope = (heights[:, 1] - heights[:, 0]) / (values[:, 1] - values[:, 0])[:, None]
     rise = slope[:, None] * (values - values[:, :1])[..., None]
     size = heights[:, :1].abs() + rise.abs() + (slope * values[:, :1]).abs()[:, None]
-    straight = ((heights - heights[:, :1] - rise).abs() <= 1e3 * ROUNDING * size).flatten(0, 1).all(0)
+    straight = ((heights - heights[:, :1] - rise).abs() <= 1e3 * SWITCH_ROUNDING * size).flatten(0, 1).all(0)
     straight &= lines[0].factor.family.invertible
     roots = (values[:, :1] - heights[:, 0] / slope).nan_to_num(0.0, 0.0, 0.0)
     affine = _distinct(roots, (straight & (slope != 0).any(0)).nonzero()[:, 0].tolist())
@@ -208,7 +210,9 @@ def _distinct(columns: Tensor, among: list[int]) -> list[int]:
     """The first of each set of columns that agree."""
     kept: list[int] = []
     for i in among:
-        same = (columns[:, kept] - columns[:, i, None]).abs() <= 1e3 * ROUNDING * (columns[:, i, None].abs() + 1e-3)
+        same = (columns[:, kept] - columns[:, i, None]).abs() <= 1e3 * SWITCH_ROUNDING * (
+            columns[:, i, None].abs() + 1e-3
+        )
         if not same.all(0).any():
             kept.append(i)
     return kept
@@ -272,5 +276,5 @@ def _bends(view: View, remainder: int) -> Tensor:
     values = view.at(view.payoffs.outputs, states)
     here, ahead, behind = values.unflatten(0, (3, -1))
     finite = values.nan_to_num(0.0, 0.0, 0.0)
-    allowed = FELT / 10 * (finite.amax(0) - finite.amin(0)) + ROUNDING / 10 * finite.abs().amax(0)
+    allowed = FELT / 10 * (finite.amax(0) - finite.amin(0)) + SWITCH_ROUNDING / 10 * finite.abs().amax(0)
     return ((behind - here - lengths[2] * (ahead - here)).nan_to_num(0.0, 0.0, 0.0).abs() > allowed).any(0)

@@ -18,10 +18,10 @@ _BETWEEN_TWO = {"maximum", "minimum", "max", "min", "fmax", "fmin", "gt", "ge", 
 _BETWEEN_TWO |= {"greater", "greater_equal", "less", "less_equal"}
 _CLAMPS = {"clamp", "clip", "clamp_min", "clamp_max", "hardtanh"}
 _RANKINGS = {"max", "min", "amax", "amin", "argmax", "argmin", "sort", "argsort", "median", "topk", "kthvalue"}
-_ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5}  # and how far past a whole number each jumps
+_JUMP_OFFSETS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5}  # and how far past a whole number each jumps
 _CONTINUOUS = {"relu", "abs", "absolute", "leaky_relu", "maximum", "minimum", "max", "min", "amax", "amin", *_CLAMPS}
 STEPS = (-8, 32)  # whole numbers between which a rounded quantity's jumps are followed
-MAX_ENTRIES = 256  # of one call's switches; a larger call is about the action or the contract, or is a network's layer
+MAX_SWITCHES = 256  # of one call's switches; a larger call is about the action or the contract, or is a network's layer
 MAX_RANKED = 6  # entries whose every pair is a switch
 _WATCHED = contextvars.ContextVar("watched", default=True)
 
@@ -90,7 +90,7 @@ class _Enough(BaseException):
 
 class _Recorder(TorchFunctionMode):
     def __init__(
-        self, found: list[Tensor], enough: int | None, largest: float = MAX_ENTRIES, ignored: Collection[str] = ()
+        self, found: list[Tensor], enough: int | None, largest: float = MAX_SWITCHES, ignored: Collection[str] = ()
     ) -> None:
         super().__init__()
         self.found, self.enough, self.count = found, enough, sum(map(len, found))
@@ -118,8 +118,8 @@ def _switches_of(name: str, args: Any, kwargs: Any) -> list[Tensor]:
         return [x + 0]  # a copy, since the call may write into x
     if name in _CLAMPS:
         return [x - limit for limit in others if limit is not None and not isinstance(limit, bool)]
-    if name in _ROUNDINGS and not others and x.numel() == 1:
-        return [x.reshape(1) - (torch.arange(*STEPS) + _ROUNDINGS[name])]
+    if name in _JUMP_OFFSETS and not others and x.numel() == 1:
+        return [x.reshape(1) - (torch.arange(*STEPS) + _JUMP_OFFSETS[name])]
     if name == "relu6":
         return [x + 0, x - 6]
     if name == "bucketize":

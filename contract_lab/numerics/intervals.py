@@ -24,14 +24,14 @@ class Interval:
         return self.low is self.high
 
     def __neg__(self) -> Interval:
-        if self is ZERO:
-            return ZERO
+        if self is EXACT_ZERO:
+            return EXACT_ZERO
         return Interval(-self.low) if self.is_point else Interval(-self.high, -self.low)
 
     def __add__(self, other: Interval | float) -> Interval:
         other = _as_interval(other)
-        if self is ZERO or other is ZERO:
-            return other if self is ZERO else self
+        if self is EXACT_ZERO or other is EXACT_ZERO:
+            return other if self is EXACT_ZERO else self
         if self.is_point and other.is_point and not np.isnan(total := self.low + other.low).any():
             return Interval(total)
         # Infinities of both signs leave NaN, which fmax and fmin turn into an open end.
@@ -45,8 +45,8 @@ class Interval:
 
     def __mul__(self, other: Interval | float) -> Interval:
         other = _as_interval(other)
-        if self is ZERO or other is ZERO:
-            return ZERO
+        if self is EXACT_ZERO or other is EXACT_ZERO:
+            return EXACT_ZERO
         low, *others = (x * y for x in self._ends for y in other._ends)
         high = low
         for product in others:
@@ -59,7 +59,7 @@ class Interval:
 
     def square(self) -> Interval:
         """Tighter than a product, which would let the two factors differ in sign."""
-        return ZERO if self is ZERO else self.magnitude().rising(np.square)
+        return EXACT_ZERO if self is EXACT_ZERO else self.magnitude().rising(np.square)
 
     def magnitude(self) -> Interval:
         if self.is_point:
@@ -89,7 +89,7 @@ class Interval:
         return (self.low,) if self.is_point else (self.low, self.high)
 
 
-ZERO = Interval(np.float64(0.0))  # Sums and products with this very object are skipped.
+EXACT_ZERO = Interval(np.float64(0.0))  # Sums and products with this very object are skipped.
 
 
 def either(first: Interval, may_be_first: Any, second: Interval, may_be_second: Any) -> Interval:

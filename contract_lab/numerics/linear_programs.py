@@ -14,7 +14,7 @@ from contract_lab.numerics.tolerances import EPS, TINY
 
 FEASIBILITY = 1e-10  # the tightest that HiGHS takes, on rows and columns scaled to 1
 BROKEN = 1e-12  # relative miss at which a row that was left out is taken in
-EXACT = 2e-13  # relative miss of a row or a reduced cost beyond which a vertex is refined
+EXACT_VERTEX = 2e-13  # relative miss of a row or a reduced cost beyond which a vertex is refined
 REFINEMENTS = 4  # each gains about ten digits
 LARGEST = 1e12  # of a cost in a correction, which then only has to keep its variable where it is
 NEW_ROWS = 24  # taken in at once; a call costs as much as this many rows do
@@ -150,9 +150,9 @@ def _refined(program: LinearProgram, vertex: Vertex) -> Vertex | None:
     """
     (gain, weights, needed, equal, lower, upper), (_, z, y) = program, vertex
     slack = weights @ z - needed
-    slack[np.abs(slack) <= EXACT * (np.abs(weights) @ np.abs(z) + np.abs(needed))] = 0.0
+    slack[np.abs(slack) <= EXACT_VERTEX * (np.abs(weights) @ np.abs(z) + np.abs(needed))] = 0.0
     reduced = gain + y @ weights
-    reduced[np.abs(reduced) <= EXACT * (np.abs(gain) + np.abs(y) @ np.abs(weights))] = 0.0
+    reduced[np.abs(reduced) <= EXACT_VERTEX * (np.abs(gain) + np.abs(y) @ np.abs(weights))] = 0.0
     missed = np.abs(slack[equal | (slack < 0) | (y != 0)]).max(initial=0.0)
     forgone = np.abs(reduced[np.where(reduced > 0, z < upper, z > lower)]).max(initial=0.0)
     if not (missed or forgone):

@@ -12,6 +12,7 @@ FAR = 1e12  # scales from the centre at which a variable counts as having run aw
 REMOTE = 3.0  # scales along an open side beyond which a perfectly flat utility counts as saturated
 NEGLIGIBLE = 1e-3  # share of a tolerance or a slack that cannot change a verdict
 SLACK = 1e-9  # a gain counts if it is more than a relative move of this length would bring
+PARAMETER_NUDGE = 1e-5  # step of a central difference in a parameter; it balances truncation against rounding
 
 
 def sum_rounding(terms: int) -> float:

@@ -24,7 +24,7 @@ from contract_lab.reporting.tables import (
 )
 
 MAX_ROWS = 300  # of each sweep; summary.csv has them all
-ROUNDING = 1e-14  # relative to u1; a utility this small is shown as 0
+SHOWN_AS_ZERO = 1e-14  # relative to u1; a utility this small is shown as 0
 
 
 def cells(texts: Sequence[str], tag: str = "td") -> str:
@@ -86,7 +86,7 @@ def _gap(record: Record) -> str:
 def _value_of(key: str) -> Callable[[Record], str]:
     def cell(record: Record) -> str:
         value = record.get(key)
-        if isinstance(value, float) and abs(value) < ROUNDING * abs(record["u1"] or 0):
+        if isinstance(value, float) and abs(value) < SHOWN_AS_ZERO * abs(record["u1"] or 0):
             return "0"
         return vector(value) if isinstance(value, list) else vector([value])[1:-1]
 

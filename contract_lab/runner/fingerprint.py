@@ -19,19 +19,19 @@ import yaml
 from contract_lab.runner.schema import JobConfig, instantiate, locate
 
 Identity = tuple[str | None, str, dict[str, Any], int]  # of a run: its sweep, environment, config node and seed
-_SECTIONS = ("solver", "crn", "reference")
+_FINGERPRINTED = ("solver", "crn", "reference")
 
 
 def method_of(config: JobConfig) -> dict[str, Any]:
     """The settings that, with the runs, decide the numbers."""
-    parts = {key: dataclasses.asdict(getattr(config, key)) for key in _SECTIONS}
+    parts = {key: dataclasses.asdict(getattr(config, key)) for key in _FINGERPRINTED}
     parts["solver"] = {"name": type(config.solver).__name__.lower(), **parts["solver"]}
     return parts | {"first_best": config.first_best, "statics": list(config.statics), "device": config.device}
 
 
 def fingerprint(config: JobConfig, runs: Iterable[Identity]) -> str:
     method = method_of(config)
-    method |= {key: _telling_keys(type(getattr(config, key)), method[key]) for key in _SECTIONS}
+    method |= {key: _telling_keys(type(getattr(config, key)), method[key]) for key in _FINGERPRINTED}
     listed = [(sweep, environment, _telling_node(node), seed) for sweep, environment, node, seed in runs]
     return hashlib.sha256(json.dumps([method, listed], sort_keys=True, default=str).encode()).hexdigest()
 

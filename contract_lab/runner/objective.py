@@ -10,9 +10,9 @@ from typing import Any
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.stored_format import METRICS
 
-_UTILITIES = ("u1", "u2")
+_UTILITY_KEYS = ("u1", "u2")
 _ERRORS = (*METRICS, *(f"abs_{name}" for name in METRICS))
-_COLUMNS = (*_UTILITIES, "agency_cost", "deviation_gain", "principal_stationarity", *_ERRORS)
+_COLUMNS = (*_UTILITY_KEYS, "agency_cost", "deviation_gain", "principal_stationarity", *_ERRORS)
 
 
 def names_in(objective: str | Sequence[str]) -> list[str]:
@@ -28,7 +28,9 @@ def check_objective(objective: str | Sequence[str]) -> None:
 
 def direction_for(objective: Any) -> str | list[str]:
     """Costs and errors are to be made small, and anything else large."""
-    directions = ["minimize" if name in set(_COLUMNS) - set(_UTILITIES) else "maximize" for name in names_in(objective)]
+    directions = [
+        "minimize" if name in set(_COLUMNS) - set(_UTILITY_KEYS) else "maximize" for name in names_in(objective)
+    ]
     return directions[0] if len(directions) == 1 else directions
 
 

@@ -25,7 +25,7 @@ from contract_lab.reporting.tables import describe, flat_row
 from contract_lab.runner.destination import Destination, find_destination
 from contract_lab.runner.tracking import LEDGER, Order
 
-STEP = "outer_step"
+STEP_KEY = "outer_step"
 MAX_TABLE_ROWS = 200_000
 MAX_NAME = 128  # W&B's limit on a name and a group
 _QUIET: dict[str, Any] = {
@@ -127,14 +127,14 @@ class Logger:
         }
         name, group = self._name(describe(record), self.is_one_run), record["sweep"] or record["environment"]
         run = self._open(key, name, group, "run", config | self.manifest["method"])
-        run.define_metric(STEP)
+        run.define_metric(STEP_KEY)
         for metric in METRICS:
-            run.define_metric(metric, step_metric=STEP)
-            run.define_metric(f"abs_{metric}", step_metric=STEP)
+            run.define_metric(metric, step_metric=STEP_KEY)
+            run.define_metric(f"abs_{metric}", step_metric=STEP_KEY)
         history = stored.history.get("metrics", {})
         for row in list(zip(*history.values(), strict=True))[run.starting_step :]:  # the server may have some already
             run.log(
-                {STEP if name == "step" else name: x for name, x in zip(history, row, strict=True) if x is not None}
+                {STEP_KEY if name == "step" else name: x for name, x in zip(history, row, strict=True) if x is not None}
             )
         run.summary.update({name: record[name] for name in ("status", "u1", "u2", "error") if name in record})
         return run

@@ -15,7 +15,7 @@ from contract_lab.numerics.batched import finite
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 
 MOST_VARIABLES = 64  # along each of which a jump is looked for
-SAMPLES, ZOOMS = 33, 6  # each zoom narrows the steepest interval 32-fold, which shrinks any smooth change with it
+SAMPLES, JUMP_ZOOMS = 33, 6  # each zoom narrows the steepest interval 32-fold, which shrinks any smooth change with it
 LEAST_JUMP = 0.05  # share of the first interval's change that must be left after the last zoom
 _AFTER_A_JUMP = (
     Status.STALLED,
@@ -61,7 +61,7 @@ def _jump(model: Model, lane: int, z: Tensor) -> str | None:
     box = batch.action[[lane]].beside(batch.contract[[lane]])[0]
     ends = torch.stack([box.clamp(z - box.size_at(z)), box.clamp(z + box.size_at(z))], 1)  # [D, 2]
     variable = torch.arange(len(z), device=z.device)
-    for zoom in range(ZOOMS):
+    for zoom in range(JUMP_ZOOMS):
         line = torch.lerp(ends[:, :1], ends[:, 1:], torch.linspace(0, 1, SAMPLES).to(z))
         points = torch.where(torch.eye(len(z)).to(z).bool()[:, None], line[..., None], z).flatten(0, 1)
         lanes = batch.lanes[[lane]].expand(len(points))

@@ -19,13 +19,13 @@ from torch import Tensor
 from contract_lab.forms.premises import Premise
 from contract_lab.numerics.boxes import Bounds
 
-FARTHEST = 1e12  # sizes from the claimed best wage out to which an open side is scanned
+FARTHEST_TRIAL = 1e12  # sizes from the claimed best wage out to which an open side is scanned
 ENDLESS = 1e100  # sizes; one more trial there shows a utility that never stops rising, as a log does
-NEAREST = 1e-7  # sizes; nearer than this a smooth term can gain only rounding
+NEAREST_TRIAL = 1e-7  # sizes; nearer than this a smooth term can gain only rounding
 CANCELLED = 1e-12  # share of the terms of a sum that may be left of them by rounding
 DIFFERENCED = 1e-9  # the same for a multiplier that is worked out from differences
-WORKING_ENTRIES = 2**16  # trial wages evaluated at once
-NUDGE = 1e-5  # sizes; differences over it give slopes to about its square
+WAGES_AT_ONCE = 2**16  # trial wages evaluated at once
+WAGE_NUDGE = 1e-5  # sizes; differences over it give slopes to about its square
 
 # wages [trials, lagrangians, m] -> each entry's term of each Lagrangian, the sum of its parts' sizes, and the agent's
 # utility of that wage, each of the same shape. A term may leave out what does not change with its wage.
@@ -53,13 +53,15 @@ def separable_gain(
     Each trial lies `ratio` times as far from t as the last, so a term with one peak, concave up to it, gains at most
     `ratio` times what the best trial does. `order` [m] weighs the entries of a contract that must rise.
     """
-    size = torch.where(t == 0, bounds.scale, torch.maximum(t.abs(), bounds.scale * NUDGE))
-    distances = np.append(NEAREST * ratio ** np.arange(math.ceil(math.log(FARTHEST / NEAREST, ratio)) + 1), ENDLESS)
+    size = torch.where(t == 0, bounds.scale, torch.maximum(t.abs(), bounds.scale * WAGE_NUDGE))
+    distances = np.append(
+        NEAREST_TRIAL * ratio ** np.arange(math.ceil(math.log(FARTHEST_TRIAL / NEAREST_TRIAL, ratio)) + 1), ENDLESS
+    )
     steps, landmarks = t.new_tensor(distances), t.new_tensor(premise.landmarks)
-    beside = torch.stack([t, bounds.clamp(t + NUDGE * size), bounds.clamp(t - NUDGE * size)])
+    beside = torch.stack([t, bounds.clamp(t + WAGE_NUDGE * size), bounds.clamp(t - WAGE_NUDGE * size)])
     sides = [_distinct(bounds.clamp(t + sign * steps[:, None, None] * size)) for sign in (1, -1)]
     trials = torch.cat([beside, *sides, bounds.clamp(landmarks[:, None, None].expand(-1, *t.shape))])
-    pieces = map(terms, trials.split(max(len(beside), WORKING_ENTRIES // t.numel())))
+    pieces = map(terms, trials.split(max(len(beside), WAGES_AT_ONCE // t.numel())))
     value, parts, utility = first = next(pieces)
     push = None if order is None else _order_multipliers((value[1] - value[2]) / (utility[1] - utility[2]), order)
     best = torch.zeros_like(t)

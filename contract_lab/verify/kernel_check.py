@@ -9,7 +9,8 @@ from contract_lab.kernels.oracle import Oracle
 from contract_lab.numerics.boxes import typical_point
 from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
 
-AGREEMENT = 1e-9  # of a value or slope, relative to the sizes of both: far above rounding, far below any tolerance
+# Relative to the sizes of a value and its slope, this is far above rounding and far below any tolerance.
+KERNEL_AGREEMENT = 1e-9
 OFF_KINK = 1e-9  # share of the way to a distant point; exactly on a kink, either side's slope is right
 
 
@@ -31,7 +32,7 @@ def kernel_disagrees(proposal: Proposal) -> list[bool]:
     # Participation is u2 less a constant, so it carries u2's rounding.
     terms = true.abs().nan_to_num(0.0, 0.0, 0.0).amax(2, keepdim=True)
     terms = torch.cat([terms[:, :2], torch.maximum(terms[:, 2:], terms[:, 1:2])], 1)
-    agree = (found == true) | ((found - true).abs() <= AGREEMENT * terms)
+    agree = (found == true) | ((found - true).abs() <= KERNEL_AGREEMENT * terms)
     # A model may be undefined where the search did not end. A NaN at the answer is never an agreement.
     agree[len(proposal.lanes) :] |= ~true[len(proposal.lanes) :].isfinite()
     if proposal.protocol is not None:  # its own steps can overflow, which leaves no answer to compare at

@@ -24,7 +24,7 @@ EDGE_SLACK = 1e-9  # a parameter this near its limit counts as on it, where the 
 REMOTE_MASS = 1e-12  # nodes lighter than this stand for the tail beyond the rule's reach
 LEVEL_TAIL = 0.997  # a tail whose next stretch adds this share of what the last one did is not dying out
 MOST_DRAWS = 2**15  # past which one replicate of a sample shows as well as all whether it follows the law
-CHUNK = 2**19  # entries of outcomes held in memory at once
+CHECKED_AT_ONCE = 2**19  # entries of outcomes held in memory at once
 
 
 class NoiseFindings(NamedTuple):
@@ -52,7 +52,7 @@ def check_noise(model: Model, lanes: Tensor, a: Tensor, t: Tensor) -> NoiseFindi
             error = torch.maximum(error, (weights.sum() - 1).abs().nan_to_num(0.0))
         return valid.all(), error, _diverges(model, law, a, t, params)
 
-    size = max(1, CHUNK // nodes.numel())
+    size = max(1, CHECKED_AT_ONCE // nodes.numel())
     with model_context(model.batch.device):
         pieces = [
             model.over_lanes(examine, *x) for x in zip(lanes.split(size), a.split(size), t.split(size), strict=True)

@@ -16,10 +16,9 @@ from contract_lab.forms.claims import Proposal
 from contract_lab.model.expectations import Model
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.boxes import typical_point
-from contract_lab.numerics.tolerances import ROUNDING
+from contract_lab.numerics.tolerances import PARAMETER_NUDGE, ROUNDING
 
-NUDGE = 1e-5  # relative; balances the differences' own error against rounding
-AGREEMENT = 1e-5  # of autograd with the differences, relative: statics are promised to about this
+STATICS_AGREEMENT = 1e-5  # of autograd with the differences, relative: statics are promised to about this
 _CURE = (
     "the model uses it through math, NumPy, float(), .item(), .detach() or torch.tensor(...), which lose its "
     "derivative; use torch operations, and torch.stack to build a vector."
@@ -67,7 +66,11 @@ def _loses_derivative(model: Model, lane: int, name: str, a: Tensor, t: Tensor) 
         return True
     weights = torch.zeros_like(here, requires_grad=True)  # forward mode by two reverse passes
     found = slope(slope(weights * here, step, create_graph=True), weights)
-    here, nudge = here.detach(), value.new_tensor(NUDGE)
-    right, left = (outputs(nudge) - here) / NUDGE, (here - outputs(-nudge)) / NUDGE
-    allowed = AGREEMENT * found.abs() + 10 * (right - left).abs() + 100 * ROUNDING * here.abs().max() / NUDGE
+    here, nudge = here.detach(), value.new_tensor(PARAMETER_NUDGE)
+    right, left = (outputs(nudge) - here) / PARAMETER_NUDGE, (here - outputs(-nudge)) / PARAMETER_NUDGE
+    allowed = (
+        STATICS_AGREEMENT * found.abs()
+        + 10 * (right - left).abs()
+        + 100 * ROUNDING * here.abs().max() / PARAMETER_NUDGE
+    )
     return bool((((right + left) / 2 - found).abs() > allowed).any())

@@ -15,7 +15,7 @@ _NOT_WESTERN = re.compile(
     | [\xc2\xc3][\x80-\xbf]  # a piece of UTF-8""",
     re.IGNORECASE | re.VERBOSE,
 )
-_WORDS = {
+_COMMON_WORDS = {
     "cp1251": "[А-ЯЁЄІЇҐ]?[а-яёєіїґ]+|[А-ЯЁЄІЇҐ]+",
     "gbk": "[a-zA-Z\u4e00-\u9fff]+",
     "cp932": "[a-zA-Z\u3005\u3041-\u30ff\u4e00-\u9fff]+",
@@ -32,7 +32,7 @@ def likeliest_pages(data: bytes) -> list[str]:
     if not _NOT_WESTERN.search(data.replace(b"\xa0", b" ")):
         return ["cp1252"]
     words = b" ".join([word for word in re.split(rb'[\s,;"]', data) if not word.isascii()][:_EVIDENCE])
-    scores = {page: score for page in _WORDS if _is_spelt_in(page, words) and (score := _score(page, words))}
+    scores = {page: score for page in _COMMON_WORDS if _is_spelt_in(page, words) and (score := _score(page, words))}
     best = [page for page, score in scores.items() if score == min(scores.values())]
     if "cp949" in best and "gbk" in scores:  # the same bytes spell all Korean syllables and half of everyday Chinese
         needed = _KOREAN_LEAD * len(best)  # twice as much where the library sees no difference
@@ -54,7 +54,7 @@ def _is_spelt_in(page: str, data: bytes) -> bool:
         "".join(words).encode(_EVERYDAY_LETTERS.get(page, page))
     except UnicodeError:
         return False
-    return bool(words) and all(re.fullmatch(_WORDS[page], word) for word in words)
+    return bool(words) and all(re.fullmatch(_COMMON_WORDS[page], word) for word in words)
 
 
 def _lead_of_plain_syllables(text: str) -> int:

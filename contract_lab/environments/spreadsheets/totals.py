@@ -13,15 +13,15 @@ import numpy as np
 from contract_lab.environments.spreadsheets.cells import plain_name
 from contract_lab.environments.spreadsheets.sheet import Sheet
 
-_WORDS = (
+_WORDS_FOR_TOTAL = (
     r"(grand |sub ?)?totals?|sum|overall|mean|average|avg|median|count|std|st ?dev"
     r"|totale|totaal|suma|soma|somme|(gesamt|zwischen)?summe|(ins)?gesamt|mittelwert|moyenne|итого|всего"
     r"|[合总總小][计計]|平均|합계|총계|소계|평균"
 )
-_IS_SUMMARY = re.compile(_WORDS)
-_HAS_SUMMARY = re.compile(rf"\b({_WORDS}|all|(min|max)(imum)?)\b")
+_IS_SUMMARY = re.compile(_WORDS_FOR_TOTAL)
+_HAS_SUMMARY = re.compile(rf"\b({_WORDS_FOR_TOTAL}|all|(min|max)(imum)?)\b")
 SHOWN_ROUNDING = 5e-3  # relative; a labelled total may be rounded to three digits
-EXACT = 1e-9  # relative; a row with no such label counts as a total only if it is the sum to rounding error
+EXACT_SUM = 1e-9  # relative; a row with no such label counts as a total only if it is the sum to rounding error
 TELLING_DIGITS = 3  # a sum with fewer significant digits than this is often met by chance
 
 
@@ -58,14 +58,14 @@ def _sums_up_others(values: np.ndarray, i: int) -> bool:
     above, below = values[:i][::-1].cumsum(0), values[i + 1 :].cumsum(0)
     whole = np.array([statistic(values[:i], 0) for statistic in (np.sum, np.mean, np.min, np.max)]) if i > 1 else above
     near = np.isclose(whole, values[i], rtol=SHOWN_ROUNDING, atol=0)
-    exact = np.isclose(np.concatenate([above[1:], below[1:]]), values[i], rtol=EXACT, atol=0)
+    exact = np.isclose(np.concatenate([above[1:], below[1:]]), values[i], rtol=EXACT_SUM, atol=0)
     return bool(values[i].any() and (near.all(1).any() or exact.all(1).any()))
 
 
 def _closes_with_bare_total(sheet: Sheet, values: np.ndarray) -> bool:
     """Whether the last row is the exact sum of the rest, and either stands apart or is too long a number for chance."""
     last, terms = sheet.rows[-1], int(values[:-1].any(1).sum())
-    if terms < 2 or not np.allclose(values[:-1].sum(0), values[-1], rtol=EXACT, atol=0):
+    if terms < 2 or not np.allclose(values[:-1].sum(0), values[-1], rtol=EXACT_SUM, atol=0):
         return False
     stands_apart = last.after_gap or all(len(last.filled) < len(row.filled) for row in sheet.rows[:-1])
     digits = len(f"{np.abs(values[-1]).max():e}".partition("e")[0].replace(".", "").rstrip("0"))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.kernels.oracle import Jet
-from contract_lab.model.edges import HAIR
+from contract_lab.model.edges import OFF_ZERO
 from contract_lab.numerics.batched import largest, outer, take, where_true
 from contract_lab.numerics.boxes import Bounds
 
@@ -22,7 +22,7 @@ NEAR_EDGE = 1e-2  # sizes from a bound within which a root makes the quadratic m
 POWERS = (0.02, 0.95)  # outside these the function is no root: it is smooth, or a log
 OFF_EDGE = 1e-20  # sizes inside a bound at which the derivatives stand for their limits
 OFF_NUMBER = 1e-12  # the same relative to a bound that is not 0, which leaves the distance four digits
-ROOT_RATIO = 1e5 * HAIR  # of slope to curvature, which for a root is about the distance at which they were taken
+ROOT_RATIO = 1e5 * OFF_ZERO  # of slope to curvature, which for a root is about the distance at which they were taken
 BLOWN_UP, CUT_TO = 1e4, 1e2  # times the function's other terms
 
 

@@ -24,7 +24,7 @@ from contract_lab.numerics.boxes import Bounds
 
 NOBODY = -1  # in place of another action, in a row that is no deviation
 OFF_THE_BOUND = 1e-30  # scales inside a bound at which slopes are taken, since a root has none on it
-WORKING_ENTRIES = 2**22  # contracts times outcomes in memory at once
+PAYMENTS_AT_ONCE = 2**22  # contracts times outcomes in memory at once
 
 
 class Requirements(NamedTuple):
@@ -121,7 +121,7 @@ class Menu:
 
     def values(self, actions: Tensor, t: Tensor) -> Tensor:
         """[points, columns] of actions [points], by position, under contracts t [points, m]."""
-        size = max(1, WORKING_ENTRIES // self._entries)
+        size = max(1, PAYMENTS_AT_ONCE // self._entries)
         return torch.cat([torch.cat(self.blocks(*x), 1) for x in zip(actions.split(size), t.split(size), strict=True)])
 
     def table(self, t: Tensor) -> Tensor:

@@ -18,11 +18,11 @@ from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.outcome_grids import Fineness, cover
 from contract_lab.numerics.autograd import slope
 
-NEAREST, FARTHEST = 1e-100, 1e14  # scales from the floor between which wages are scanned
+NEAREST_WAGE, FARTHEST_WAGE = 1e-100, 1e14  # scales from the floor between which wages are scanned
 SCAN_STEP = 0.25  # in the log of that distance
 AFFORDABLE = 10.0  # times the revenue at stake, and the utility that it buys, beyond which a cost is no guide to scale
 PROBED_ENTRIES = 2**21  # wages times actions times outcomes at which the form is tested
-AGREEMENT = 1e-11  # relative to its terms, of a value with that form
+STAGE_AGREEMENT = 1e-11  # relative to its terms, of a value with that form
 
 
 def stage_menu(model: Model, lane: int) -> ScheduleMenu:
@@ -40,7 +40,9 @@ def stage_menu(model: Model, lane: int) -> ScheduleMenu:
 def scanned_wages(menu: ScheduleMenu) -> np.ndarray:
     """Geometric steps away from the floor, and both ways from a typical wage, with the bounds that are finite."""
     wage = menu.wage
-    steps = min(wage.scale, wage.cap - wage.floor) * np.exp(np.arange(math.log(NEAREST), math.log(FARTHEST), SCAN_STEP))
+    steps = min(wage.scale, wage.cap - wage.floor) * np.exp(
+        np.arange(math.log(NEAREST_WAGE), math.log(FARTHEST_WAGE), SCAN_STEP)
+    )
     wide = steps[steps > wage.scale * SCAN_STEP]
     near_floor = (wage.floor + steps)[steps > 1e-12 * abs(wage.floor)]  # nearer ones are the floor, to rounding
     around = np.concatenate([[wage.floor, wage.some_wage, wage.cap], wage.some_wage - wide, wage.some_wage + wide])
@@ -127,7 +129,7 @@ def _check_concave(wages: np.ndarray, utility: np.ndarray, marginal: np.ndarray,
     # Near 0, a utility such as log(1 + c) carries the rounding of terms that are as large as at a typical wage.
     terms = np.abs(utility) + np.abs(marginal * wages)
     terms += np.interp(typical, wages, terms)
-    blur = AGREEMENT * (terms[1:] + terms[:-1])
+    blur = STAGE_AGREEMENT * (terms[1:] + terms[:-1])
     bent = (rise > marginal[:-1] * width + blur) | (rise < marginal[1:] * width - blur)
     for broken, fault in ((rise < -blur, "falls as the wage rises"), (bent, "is not concave in the wage")):
         if broken.any():
@@ -138,7 +140,7 @@ def _check_concave(wages: np.ndarray, utility: np.ndarray, marginal: np.ndarray,
 
 
 def _check_form(menu: ScheduleMenu, stage: Stage, wages: np.ndarray) -> None:
-    wages = wages[(wages == stage.floor) | (wages - stage.floor > menu.wage.scale / FARTHEST)]
+    wages = wages[(wages == stage.floor) | (wages - stage.floor > menu.wage.scale / FARTHEST_WAGE)]
     count = min(len(wages), max(16, PROBED_ENTRIES // stage.chances.size))
     wages = wages[np.linspace(0, len(wages) - 1, count).astype(int)]
     wages = wages[np.isfinite(stage.utility(wages)), None].repeat(stage.chances.shape[1], 1)
@@ -159,4 +161,4 @@ def _is_sum(found: np.ndarray, table: np.ndarray, of_wage: np.ndarray) -> bool:
     terms = (
         np.abs(table).max(1)[:, None, None] + np.median(np.abs(table)) + np.abs(of_wage) + np.abs(of_wage).mean(1).min()
     )
-    return bool((np.abs(found - table[:, None] - of_wage) <= AGREEMENT * terms).all())
+    return bool((np.abs(found - table[:, None] - of_wage) <= STAGE_AGREEMENT * terms).all())

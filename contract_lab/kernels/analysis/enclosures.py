@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from contract_lab.kernels.graph import COMPARISONS, Graph, UntraceableError
-from contract_lab.numerics.intervals import ZERO, Interval, either, narrowed
+from contract_lab.numerics.intervals import EXACT_ZERO, Interval, either, narrowed
 
 Derivatives = tuple[Interval, Interval, Interval]  # A function's value, slope and curvature.
 _ERF_SLOPE = 2 / math.sqrt(math.pi)  # at 0
@@ -22,14 +22,14 @@ class Enclosure(NamedTuple):
     """What a function can be on each cell, wherever it is a number. The derivatives mean nothing unless `smooth`."""
 
     value: Interval
-    slope: Interval = ZERO
-    curvature: Interval = ZERO
+    slope: Interval = EXACT_ZERO
+    curvature: Interval = EXACT_ZERO
     smooth: Any = np.True_  # No comparison or rounding changes sides within the cell.
     defined: Any = np.True_  # It is NaN nowhere in the cell.
 
     @property
     def is_constant(self) -> Any:
-        return (self.slope is ZERO) & self.smooth
+        return (self.slope is EXACT_ZERO) & self.smooth
 
 
 @np.errstate(all="ignore")
@@ -47,12 +47,12 @@ def enclose(graph: Graph, output: int, variable: int, cells: Interval, fixed: Ma
         elif op in COMPARISONS:
             x, y = (known[arg] for arg in args)
             excess = x.value - y.value
-            if x is not y and x.slope is not ZERO and y.slope is not ZERO and not cells.is_point:
+            if x is not y and x.slope is not EXACT_ZERO and y.slope is not EXACT_ZERO and not cells.is_point:
                 # Two sides that move together overlap even where they never meet, which the mean value theorem sees.
                 first, second = (enclose(graph, arg, variable, anchor, fixed).value for arg in args)
                 by_slopes = first - second + (x.slope - y.slope) * (cells - anchor)
                 excess = narrowed(excess, by_slopes, x.smooth & y.smooth & x.defined & y.defined)
-            known[node] = _compared(op, x, y, ZERO if x is y else excess)
+            known[node] = _compared(op, x, y, EXACT_ZERO if x is y else excess)
         else:
             known[node] = _apply(op, *(known[arg] for arg in args))
     return known[output]
@@ -61,7 +61,7 @@ def enclose(graph: Graph, output: int, variable: int, cells: Interval, fixed: Ma
 def _constant(value: float) -> Enclosure:
     if math.isnan(value):
         return Enclosure(Interval(-np.inf, np.inf), defined=np.False_)
-    return Enclosure(Interval(np.float64(value)) if value else ZERO)
+    return Enclosure(Interval(np.float64(value)) if value else EXACT_ZERO)
 
 
 def _apply(op: str, x: Enclosure, *others: Enclosure) -> Enclosure:

@@ -14,7 +14,7 @@ import numpy as np
 from contract_lab.kernels.analysis.enclosures import Enclosure
 from contract_lab.numerics.intervals import Interval, subdivided
 
-PARTS = 16  # A cell is cut into this many, so that sixteen rounds reach neighbouring floats.
+CELL_PARTS = 16  # A cell is cut into this many, so that sixteen rounds reach neighbouring floats.
 MAX_CELLS = 2**14  # Past this many, the enclosures are too loose to settle anything.
 LEVEL = 1e-13  # Of the function's size: a change that rounding could account for.
 SAME_SLOPE = 1e-9  # Relative: a smooth join of two formulas is written with rounded constants.
@@ -92,11 +92,11 @@ def _settled_cells(function: Function, whole: Interval, size: float) -> _Cells:
     done, cells = list[_Cells](), _measured(function, whole, size)
     while True:
         unsettled = ~cells.signed & ~cells.level & cells.divisible
-        if not 0 < PARTS * unsettled.sum() <= MAX_CELLS - sum(len(some.low) for some in done):
+        if not 0 < CELL_PARTS * unsettled.sum() <= MAX_CELLS - sum(len(some.low) for some in done):
             joined = _Cells(*map(np.concatenate, zip(*done, cells, strict=True)))
             return joined.only(joined.low.argsort())
         done.append(cells.only(~unsettled))
-        cells = _measured(function, subdivided(Interval(cells.low[unsettled], cells.high[unsettled]), PARTS), size)
+        cells = _measured(function, subdivided(Interval(cells.low[unsettled], cells.high[unsettled]), CELL_PARTS), size)
 
 
 def _measured(function: Function, cells: Interval, size: float) -> _Cells:

@@ -18,7 +18,7 @@ from contract_lab.numerics.cg import Operator
 
 Linearising = Callable[..., tuple[Sequence[Tensor], Sequence[Callable[[Tensor], Tensor]]]]
 
-AGREEMENT = 1e-8  # of fused and eager, relative to an output's norm; a wrong rule misses by far more
+FUSED_AGREEMENT = 1e-8  # of fused and eager, relative to an output's norm; a wrong rule misses by far more
 CANCELLATION = 1e-11  # the rounding of an output that cancels to nothing, relative to the largest of all outputs
 MAX_COMPARED = 1e150  # the square of more overflows
 
@@ -92,7 +92,9 @@ def _probe(like: Tensor) -> Tensor:
 
 def _check(found: list[Tensor], expected: list[Tensor]) -> None:
     sizes, gaps = zip(*map(_size_and_gap, found, expected), strict=True) if found else ((), ())
-    if not all(gap <= AGREEMENT * size + CANCELLATION * max(sizes) for size, gap in zip(sizes, gaps, strict=True)):
+    if not all(
+        gap <= FUSED_AGREEMENT * size + CANCELLATION * max(sizes) for size, gap in zip(sizes, gaps, strict=True)
+    ):
         raise UntraceableError("its compiled values differ from torch's")
 
 

@@ -14,7 +14,7 @@ from contract_lab.kernels.fused.planner import Outline, Planner
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.tape import Window
 
-MAX_STEPS = 5000  # more mean that Python loops over the entries
+MAX_TAPE_STEPS = 5000  # more mean that Python loops over the entries
 MAX_UNFUSED = 0.3  # the share of steps left to torch at which a network's products were no quicker than eager
 Phases = tuple[tuple[Window, ...], ...]
 
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def lay_out(outline: Outline, inputs: Phases, outputs: Phases) -> Layout:
-    if len(outline.steps) > MAX_STEPS:
+    if len(outline.steps) > MAX_TAPE_STEPS:
         raise UntraceableError("it is too large")
     planner = Planner(outline)
     entrances = [[Port(planner.add_input(x, i), x.shape, x.dtype) for x in phase] for i, phase in enumerate(inputs)]

@@ -14,7 +14,7 @@ from contract_lab.kernels.fused.plan import Plan, Sweep, TorchCall
 from contract_lab.kernels.fused.vectors import length_of
 from contract_lab.kernels.graph import ONE, ZERO, UntraceableError
 
-MAX_LINES = 12_000  # each takes the compiler most of a millisecond
+MAX_SOURCE_LINES = 12_000  # each takes the compiler most of a millisecond
 MAX_SWEEPS = 64  # in one loop, as MAX_RESULTS in loops.h
 
 Stage = str | TorchCall  # the name of a C function, or a step for torch
@@ -32,7 +32,7 @@ class Code:
 def write_code(plan: Plan, wanted: Iterable[int], with_cg: bool) -> Code:
     writer = _Writer(plan, _needed(plan, wanted))
     stages = {phase: writer.stages(phase) for phase in sorted({plan.all[buffer].phase for buffer in writer.slots})}
-    if len(writer.lines) > MAX_LINES:
+    if len(writer.lines) > MAX_SOURCE_LINES:
         raise UntraceableError("it is too large")
     headers = ["special.h", "fused/loops.h", *["fused/cg.h"] * with_cg]
     text = "\n".join([*map(header, headers), *writer.lines])

@@ -17,7 +17,7 @@ from contract_lab.kernels.lowering.reductions import REDUCTIONS
 from contract_lab.kernels.scalars import Scalar, node_of
 from contract_lab.kernels.tape import Number, Step, Tape, Window, substituted
 
-MAX_ENTRIES = 16_384  # of one tensor; a larger one is quicker in torch's own loops
+MAX_TENSOR_ENTRIES = 16_384  # of one tensor; a larger one is quicker in torch's own loops
 _ON_ARRAYS = REDUCTIONS | INDEXING | ALGEBRA | LOSSES
 
 
@@ -85,7 +85,7 @@ def has_rule(step: Step) -> bool:
 
 
 def _positions(window: Window) -> list[int]:
-    if window.size > MAX_ENTRIES:
+    if window.size > MAX_TENSOR_ENTRIES:
         raise UntraceableError("it is too large")
     positions = [window.offset]
     for length, stride in zip(window.shape, window.strides, strict=True):

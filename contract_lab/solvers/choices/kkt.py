@@ -11,7 +11,7 @@ from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 
-FLAT = 1e-9  # curvature, relative to the slopes, below which the value counts as flat along a direction
+FLAT_VALUE = 1e-9  # curvature, relative to the slopes, below which the value counts as flat along a direction
 
 
 class Step(NamedTuple):
@@ -60,11 +60,11 @@ def _stationary_point(
     hessian: np.ndarray, gradient: np.ndarray, normals: np.ndarray, spare: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """By the null-space method: the step, the multipliers' change, and the slope left along flat directions."""
-    inverse = np.linalg.pinv(normals, rcond=FLAT)
+    inverse = np.linalg.pinv(normals, rcond=FLAT_VALUE)
     _, sizes, basis = np.linalg.svd(normals)
-    along = basis[np.count_nonzero(sizes > FLAT * sizes.max(initial=0.0)) :]
+    along = basis[np.count_nonzero(sizes > FLAT_VALUE * sizes.max(initial=0.0)) :]
     curvatures, turned = np.linalg.eigh(along @ hessian @ along.T)
-    along, onto_rows, flat = turned.T @ along, -inverse @ spare, np.abs(curvatures) <= FLAT
+    along, onto_rows, flat = turned.T @ along, -inverse @ spare, np.abs(curvatures) <= FLAT_VALUE
     slopes = along @ (gradient + hessian @ onto_rows)
     step = onto_rows + (slopes[~flat] / np.abs(curvatures[~flat])) @ along[~flat]
     change = -inverse.T @ (gradient + hessian @ step)

@@ -29,7 +29,7 @@ STEADY = 1e-11  # change of u1, in its spread, at which Newton's method takes ov
 ASTRAY = 1e-3  # the same, by which the last step may trail the best, which could gain by nearly meeting a row
 UNDEFINED = -1e30  # stands for a value that is not a number
 POLISH_STEPS, SPARE_TRIALS = 12, 24
-DEPENDENT = 1e-10  # share of its length that is left of an equality's normal when others repeat it
+REPEATED_NORMAL = 1e-10  # share of its length that is left of an equality's normal when others repeat it
 FEASIBILITY_STEPS = 60
 LINE_ROUNDS = 3  # each can move one more entry into a band
 LINE_POINTS = 256  # on the line along one entry
@@ -283,7 +283,7 @@ def _independent(normals: np.ndarray) -> np.ndarray:
     """[rows] marks as many as span them all."""
     lengths = np.linalg.norm(normals, axis=1, keepdims=True) + TINY
     triangle, order = scipy.linalg.qr((normals / lengths).T, mode="r", pivoting=True)
-    return np.isin(np.arange(len(normals)), order[: np.count_nonzero(np.abs(triangle.diagonal()) > DEPENDENT)])
+    return np.isin(np.arange(len(normals)), order[: np.count_nonzero(np.abs(triangle.diagonal()) > REPEATED_NORMAL)])
 
 
 def _spread(values: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from contract_lab.solvers.convex.pay import Payer, Principal, RiskNeutral, Worth
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
 
 PROBES = 8  # uneven contracts at which the form is tested
-AGREEMENT = 1e-10  # relative to its terms, of a value with that form
+SUM_AGREEMENT = 1e-10  # relative to its terms, of a value with that form
 LEAST_SHARE = 1e-130  # stands for an outcome's chance of 0, so that its index is finite
 
 
@@ -112,7 +112,7 @@ class ConvexPrograms(Programs):
         values = menu.values(menu.everyone[[action]], menu.actions.new_tensor(attempt.t)[None])[0].cpu().numpy()
         for column in self.form.budgets:
             weight = self.weights[action, PRINCIPAL].sum() / self.weights[action, column].sum()
-            if weight * values[column] < -AGREEMENT * (self.prices[action] @ np.abs(attempt.t)):
+            if weight * values[column] < -SUM_AGREEMENT * (self.prices[action] @ np.abs(attempt.t)):
                 y = np.where(required.column == column, weight, attempt.y)
                 return Attempt(Outcome.INFEASIBLE, attempt.t, y, -math.inf)
         return attempt
@@ -160,7 +160,7 @@ def _is_budget(menu: Menu, found: np.ndarray, column: int) -> bool:
     own = (rows.column == column) & (rows.other == NOBODY) & ~rows.equal
     changes = (found - found[0])[1:, :, [PRINCIPAL, column]]
     ratio = np.abs(changes[..., 1]).sum(0) / np.abs(changes[..., 0]).sum(0)
-    in_step = np.abs(changes[..., 1] - ratio * changes[..., 0]) <= AGREEMENT * (
+    in_step = np.abs(changes[..., 1] - ratio * changes[..., 0]) <= SUM_AGREEMENT * (
         ratio * np.abs(found[1:, :, PRINCIPAL]) + np.abs(found[1:, :, column])
     )
     return bool(
@@ -190,7 +190,7 @@ def _agrees(found: np.ndarray, constants: np.ndarray, weights: np.ndarray, z: np
     """[columns] whether found [probes, actions, columns] is constants + weights @ z."""
     expected = constants + np.moveaxis(weights @ z.T, 2, 0)
     terms = np.abs(constants) + np.moveaxis(np.abs(weights) @ np.abs(z.T), 2, 0)
-    return (np.abs(found - expected) <= AGREEMENT * terms).all((0, 1))
+    return (np.abs(found - expected) <= SUM_AGREEMENT * terms).all((0, 1))
 
 
 @torch.enable_grad()

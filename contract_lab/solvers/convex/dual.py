@@ -16,13 +16,14 @@ from contract_lab.core.clock import in_time
 from contract_lab.numerics.tolerances import EPS, TINY
 from contract_lab.solvers.convex.pay import Pay, Payer
 
-EXACT = 1e-13  # relative error of the rows at which an answer is final
+EXACT_ROWS = 1e-13  # relative error of the rows at which an answer is final
 ACCEPTABLE = 1e-9  # the same, where rounding stops the steps short of that
-MAX_STEPS, LINE_STEPS = 200, 24
-PATIENCE = 10  # Newton steps, after which every other one is followed by a search along one multiplier
-NEW_ROWS = 3  # broken rows taken into one step; neighbouring deviations are nearly the same row
-RIDGE = 1e-7  # with every wage on its floor the dual is linear; this gives a long step for the search to cut back
-DEPENDENT = 1e-13  # added to the unit diagonal, so that rows which repeat each other can be factored
+MAX_DUAL_STEPS, LINE_STEPS = 200, 24
+PLAIN_NEWTON_STEPS = 10  # Newton steps, after which every other one is followed by a search along one multiplier
+NEW_DEVIATIONS = 3  # broken rows taken into one step; neighbouring deviations are nearly the same row
+# With every wage on its floor the dual is linear; this gives a long step for the search to cut back.
+LINEAR_DUAL_RIDGE = 1e-7
+DIAGONAL_SHIFT = 1e-13  # added to the unit diagonal, so that rows which repeat each other can be factored
 LONGEST_STEP = 10.0  # times the mean index
 
 
@@ -69,7 +70,12 @@ def flat_start(rows: Rows, payer: Payer, participation: int | None) -> np.ndarra
 
 
 def solve_dual(
-    rows: Rows, payer: Payer, y: np.ndarray, rival: float = -math.inf, goal: float = EXACT, steps: int = MAX_STEPS
+    rows: Rows,
+    payer: Payer,
+    y: np.ndarray,
+    rival: float = -math.inf,
+    goal: float = EXACT_ROWS,
+    steps: int = MAX_DUAL_STEPS,
 ) -> Dual:
     """The dual's minimum. It stops early once the bound is below `rival`, or shows that no schedule meets the rows."""
     sizes, dual = np.abs(rows.weights), evaluate(rows, payer, y)
@@ -81,7 +87,7 @@ def solve_dual(
         if not dual.error > goal or (step % 8 == 7 and dual.bound < payer.least_value):
             break
         moved = _line_search(rows, payer, dual, _newton_move(rows, sizes, payer, dual, misses, stakes))
-        if dual.error > ACCEPTABLE and (moved is None or (step > PATIENCE and step % 2)):
+        if dual.error > ACCEPTABLE and (moved is None or (step > PLAIN_NEWTON_STEPS and step % 2)):
             moved = _meet_one_row(rows, payer, moved or dual, int(misses.argmax())) or moved
         if moved is None:
             break
@@ -107,16 +113,16 @@ def _newton_move(
     """Towards the minimum of the dual's quadratic model, over the rows that bind and the few most broken."""
     tight, pay = rows.equal | (dual.y != 0), dual.pay
     taken = tight | (misses > 0)
-    if len(taken) > NEW_ROWS and np.count_nonzero(taken & ~tight) > NEW_ROWS:
+    if len(taken) > NEW_DEVIATIONS and np.count_nonzero(taken & ~tight) > NEW_DEVIATIONS:
         taken = tight.copy()
-        taken[np.argpartition(np.where(tight, 0.0, -misses), NEW_ROWS)[:NEW_ROWS]] = True
+        taken[np.argpartition(np.where(tight, 0.0, -misses), NEW_DEVIATIONS)[:NEW_DEVIATIONS]] = True
     ratios = rows.ratios[taken]
     hessian = payer.curvature(pay, rows.weights[taken], ratios)
     typical = max(float(payer.mass @ np.abs(dual.indices)), payer.least_index(pay))
-    diagonal = np.maximum(hessian.diagonal(), RIDGE / typical * stakes[taken] * sizes[taken].sum(1)) + TINY
+    diagonal = np.maximum(hessian.diagonal(), LINEAR_DUAL_RIDGE / typical * stakes[taken] * sizes[taken].sum(1)) + TINY
     scale = diagonal**-0.5
     hessian = hessian * scale * scale[:, None]
-    hessian.flat[:: len(scale) + 1] = 1 + DEPENDENT
+    hessian.flat[:: len(scale) + 1] = 1 + DIAGONAL_SHIFT
     step = scale * _bounded_step(
         hessian, -(dual.spare * (misses > 0))[taken] * scale, dual.y[taken] / scale, rows.equal[taken]
     )
@@ -131,7 +137,7 @@ def _bounded_step(hessian: np.ndarray, push: np.ndarray, y: np.ndarray, equal: n
     if not failed and ((y + step >= 0) | equal).all():
         return step
     if failed:
-        hessian = hessian + DEPENDENT**0.5 * np.eye(len(y))
+        hessian = hessian + DIAGONAL_SHIFT**0.5 * np.eye(len(y))
     factor, failed = scipy.linalg.lapack.dpotrf(hessian)
     if failed or not np.isfinite(push + y).all():
         return np.zeros_like(y)

@@ -7,8 +7,8 @@ import numpy as np
 from contract_lab.model.outcome_grids import NO_KINKS, Kinks, Outcomes
 from contract_lab.solvers.convex.pay import Pay
 
-FAINT = 1e-9  # relative change of the index between two outcomes below which a flat stretch is only rounding
-SETTLED = 1e-5  # of a panel's width; an integral's error is about the square of it
+FAINT_STRETCH = 1e-9  # relative change of the index between two outcomes below which a flat stretch is only rounding
+SETTLED_KINK = 1e-5  # of a panel's width; an integral's error is about the square of it
 
 
 def kinks_of(outcomes: Outcomes, index: np.ndarray, pay: Pay) -> Kinks:
@@ -26,7 +26,7 @@ def kinks_of(outcomes: Outcomes, index: np.ndarray, pay: Pay) -> Kinks:
     before, after = ((index[at] / pay.worth.price[at] - level).clip(-1e100, 1e100) for at in (left, left + 1))
     x = outcomes.x.cpu().numpy().reshape(len(line), -1)[:, panels.axis]
     place = x[left] + (x[left + 1] - x[left]) * np.nan_to_num(before / (before - after)).clip(0, 1)
-    real = np.abs(before - after) > FAINT * level
+    real = np.abs(before - after) > FAINT_STRETCH * level
     return Kinks(line[left][real], place[real])
 
 
@@ -34,4 +34,4 @@ def kinks_settled(base: Outcomes, old: Kinks, new: Kinks) -> bool:
     """Whether a grid split at `old` serves for `new`."""
     if base.panels is None or len(old.place) != len(new.place):
         return base.panels is None
-    return bool((np.abs(new.place - old.place) <= SETTLED * base.width_at(new)).all())
+    return bool((np.abs(new.place - old.place) <= SETTLED_KINK * base.width_at(new)).all())

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from contract_lab.numerics.autograd import slope
 
-FARTHEST = 1e12  # scales from a typical wage at which its range ends, if no bound comes first
-NEAREST = 1e-120  # scales from the floor at which the first knot lies, so that even a tenth root has reached its end
+LAST_KNOT = 1e12  # scales from a typical wage at which its range ends, if no bound comes first
+FIRST_KNOT = 1e-120  # scales from the floor at which the first knot lies, so that even a tenth root has reached its end
 NEAR = 1e-24  # scales from the floor within which a wage is on it for the principal, and knots may be far apart
 KNOT_STEP = 0.015  # in the logs of what is interpolated; a cubic's relative error is its fourth power over 384: 1e-10
 WIDEST_LEVEL = 200.0  # logs of marginal utility, either side of a typical wage's, whose squares float64 still holds
 SATED = 20.0  # logs of marginal utility below a typical wage's, where a slope such as 1 - tanh^2 is mostly rounding
-FINEST_LEVEL = 1e-9  # knots whose marginal utilities are closer than this differ by little more than rounding
+SAME_MARGINAL = 1e-9  # knots whose marginal utilities are closer than this differ by little more than rounding
 
 
 class NotConcaveError(ValueError):
@@ -90,7 +90,7 @@ def _without_jumps(knots: _Knots, typical: float) -> _Knots:
     width, faults = np.diff(knots.wage), np.zeros(len(knots.wage), bool)
     for values, slopes in ((knots.utility, np.exp(-knots.level)), (knots.level, 1 / knots.tolerance)):
         expected = width * (slopes[1:] + slopes[:-1]) / 2
-        blur = FINEST_LEVEL * (np.abs(values[1:]) + np.abs(slopes[1:] * knots.wage[1:]))
+        blur = SAME_MARGINAL * (np.abs(values[1:]) + np.abs(slopes[1:] * knots.wage[1:]))
         faults[1:] |= np.abs(np.diff(values) - expected) > 0.5 * expected + blur
     return _before(faults, knots, typical)
 
@@ -110,12 +110,12 @@ def _is_finite_at(utility: Callable[[Tensor], Tensor], floor: float, knots: _Kno
 def _coarse_wages(floor: float, cap: float, typical: float, scale: float) -> np.ndarray:
     """Geometric steps away from the floor, and both ways from a typical wage in case the floor is remote."""
     scale = min(scale, cap - floor)
-    steps = scale * np.exp(np.arange(math.log(NEAREST), math.log(FARTHEST), 0.5))
+    steps = scale * np.exp(np.arange(math.log(FIRST_KNOT), math.log(LAST_KNOT), 0.5))
     wide = steps[steps > scale / 4]
     wages = np.concatenate([[floor, typical, cap], floor + steps, typical - wide, typical + wide])
     return np.unique(
         wages[
-            np.isfinite(wages) & (floor <= wages) & (wages <= cap) & (np.abs(wages - typical) <= 2 * FARTHEST * scale)
+            np.isfinite(wages) & (floor <= wages) & (wages <= cap) & (np.abs(wages - typical) <= 2 * LAST_KNOT * scale)
         ]
     )
 
@@ -141,10 +141,10 @@ def _measure(utility: Callable[[Tensor], Tensor], wages: np.ndarray, typical: fl
     knots = _Knots(wages[usable], values[usable], tolerance[usable], level[usable])
     if usable.sum() < 2 or (marginal[wages <= typical] < 0).any():
         raise NotConcaveError
-    knots = _before(np.append(False, np.diff(knots.level) < -FINEST_LEVEL), knots, typical)
-    steps = np.round((np.maximum.accumulate(knots.level) - knots.level[0]) / FINEST_LEVEL)
+    knots = _before(np.append(False, np.diff(knots.level) < -SAME_MARGINAL), knots, typical)
+    steps = np.round((np.maximum.accumulate(knots.level) - knots.level[0]) / SAME_MARGINAL)
     kept = np.flatnonzero(np.append(True, np.diff(steps) > 0))
-    kept = kept[np.append(True, np.diff(knots.level[kept]) > FINEST_LEVEL / 4)]
+    kept = kept[np.append(True, np.diff(knots.level[kept]) > SAME_MARGINAL / 4)]
     knots = _Knots(*(x[kept] for x in knots))
     return _before(~(np.isfinite(knots.tolerance) & (knots.tolerance > 0)), knots, typical)
 

@@ -24,7 +24,8 @@ from contract_lab.solvers.dense.task import Task
 
 PLACES = 16  # peaks kept from a fine scan
 ON_FACE = 0.15  # share of the scanned contracts that lie on each finite bound
-HOPELESS = 1e4  # shortfall from which no run starts: on an exponential constraint a step gains only a factor of e
+# No run starts from a larger shortfall, since on an exponential constraint a step gains only a factor of e.
+HOPELESS_SHORTFALL = 1e4
 FEW_DIGITS = 1e3 * ROUNDING  # share of u2 below which its changes cannot guide a run
 CONTRACT_REACH = 1e4  # scales that the scan of an open side takes in
 SCAN_PIECE = 4096  # contracts times actions scored between two looks at the clock; each piece spans the whole cover
@@ -153,7 +154,7 @@ def choose_starts(task: Task, lanes: Tensor, trials: Trials) -> Runs:
     apart = torch.cdist(place, place, p=1.0)
     isolation = apart.masked_fill(torch.ones_like(apart[0], dtype=torch.bool).triu(), torch.inf).amin(2)
     isolation[:, : (starts + 3) // 4] = torch.inf
-    hopeless = shortfall[row, order] > (shortfall[row, order[:, :1]] + 1) * HOPELESS
+    hopeless = shortfall[row, order] > (shortfall[row, order[:, :1]] + 1) * HOPELESS_SHORTFALL
     place = isolation.masked_fill(hopeless, -1.0).argsort(dim=1, descending=True, stable=True)[:, :starts]
     chosen = order.gather(1, place * ~hopeless.gather(1, place))  # too few: the best is repeated
     z, deviations = trials.z[row, chosen].flatten(0, 1), trials.deviations[row, chosen].flatten(0, 1)

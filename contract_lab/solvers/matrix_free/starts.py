@@ -17,7 +17,7 @@ from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
 from contract_lab.numerics.batched import finite
 from contract_lab.numerics.points import mixed_seed
-from contract_lab.solvers.dense.trials import HOPELESS
+from contract_lab.solvers.dense.trials import HOPELESS_SHORTFALL
 from contract_lab.solvers.matrix_free.corners import implementing
 from contract_lab.solvers.matrix_free.runs import ROUGH, Run
 from contract_lab.solvers.matrix_free.sqp import Sqp
@@ -123,7 +123,7 @@ def _within_reach(lane: Lane, a: Tensor, x: Tensor) -> Tensor:
     ordinary = lane.outputs(a, usual).values.abs()
     for _ in range(RETREATS):
         rows = lane.outputs(a, x).values[FIRST_CONSTRAINT:]
-        if (-rows <= HOPELESS * (ordinary[FIRST_CONSTRAINT:] + ordinary[AGENT])).all():
+        if (-rows <= HOPELESS_SHORTFALL * (ordinary[FIRST_CONSTRAINT:] + ordinary[AGENT])).all():
             break
         x = x.lerp(usual, 0.5)
     return x

@@ -13,7 +13,7 @@ from contract_lab.solvers.repeated.economy import Economy
 from contract_lab.solvers.repeated.incentives import Period, tilts, within_grid
 from contract_lab.solvers.repeated.worth import Worth
 
-POLICY_STEPS = 50  # each changes the best action at fewer points; about four are needed
+CEILING_STEPS = 50  # each changes the best action at fewer points; about four are needed
 
 
 class Grid(NamedTuple):
@@ -84,7 +84,7 @@ def improve(economy: Economy, date: int, layer: Layer, after: Layer, margin: flo
     own, flow = _one_period(economy, layer, worth.ends, rewards)
     flow += (chances * np.interp(own, grid.multiplier, surplus)).sum(2)
     points, heights = np.arange(len(multiplier)), after.height
-    for _ in range(POLICY_STEPS):
+    for _ in range(CEILING_STEPS):
         bounds = flow + economy.discount * (chances * np.interp(own, grid.multiplier, heights)).sum(2)
         best = bounds.argmax(1)
         layer.height, layer.following, layer.chances = bounds[points, best], own[points, best], chances[best]

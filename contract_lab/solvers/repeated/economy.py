@@ -15,8 +15,8 @@ from contract_lab.forms.premises import stage_premise
 from contract_lab.forms.repeated.promises import first_promise, imitates
 from contract_lab.forms.repeated.stage import marginal_utility, read_stage, scanned_wages
 
-FAR = 1e5  # natural sizes at which an open side ends: rounding out there stays far below any gap
-BISECTIONS = 36  # narrow a step of the scan to 1e-11 of the wage, which a kink needs
+FARTHEST_UTILITY = 1e5  # natural sizes at which an open side ends: rounding out there stays far below any gap
+WAGE_BISECTIONS = 36  # narrow a step of the scan to 1e-11 of the wage, which a kink needs
 SHORT_OF_THE_END = 1e-9  # keeps the last multiplier below a linear utility's, beyond which pay would have no limit
 
 
@@ -52,13 +52,13 @@ class Economy:
         secant = stage.price * np.ptp(span) / np.ptp(stage.utility(span))
         self.multiplier_scale = max(dearness[typical], min(10 * secant, stakes / effort if stakes else secant))
         self.utility_scale = max(effort, stage.price * money / self.multiplier_scale)
-        near = (np.abs(wages - wages[typical]) <= FAR * money) & np.isfinite(utilities)
-        near &= utilities >= utilities[typical] - FAR * self.utility_scale
+        near = (np.abs(wages - wages[typical]) <= FARTHEST_UTILITY * money) & np.isfinite(utilities)
+        near &= utilities >= utilities[typical] - FARTHEST_UTILITY * self.utility_scale
         self.open_below = not (near[0] and wages[0] == stage.floor)
         self.open_above = not (near[-1] and wages[-1] == stage.cap)
         kept = near & np.isin(np.arange(len(wages)), inner) if self.open_above else near & ~np.isnan(dearness)
         if self.open_above:
-            kept &= dearness <= FAR * self.multiplier_scale
+            kept &= dearness <= FARTHEST_UTILITY * self.multiplier_scale
         else:
             dearness[-1], kept[-1] = np.inf, True
         if not self.open_below:
@@ -76,7 +76,9 @@ class Economy:
             [-sizes, [0.0], sizes, np.geomspace(1e-8, 1e-3, 6)[: 6 * self.open_below]]
         )
         if not self.open_above:  # on the cap for good, and then on the cheapest action
-            grid = np.append(grid, self.dearness[np.isfinite(self.dearness)][-1].clip(max=FAR * self.multiplier_scale))
+            grid = np.append(
+                grid, self.dearness[np.isfinite(self.dearness)][-1].clip(max=FARTHEST_UTILITY * self.multiplier_scale)
+            )
         low = self.dearness[0] * (1 + SHORT_OF_THE_END) if self.open_below else -np.inf
         high = self.dearness[-1] * (1 - SHORT_OF_THE_END) if self.open_above else np.inf
         return np.unique(grid.clip(low, high).tolist() + [x for x in (low, high) if math.isfinite(x)])
@@ -85,7 +87,7 @@ class Economy:
         """Those that maximise multiplier * utility - price * wage, by bisection on the slope."""
         above = np.searchsorted(self.dearness, multipliers).clip(1, len(self.wages) - 1)
         low, high = self.wages[above - 1], self.wages[above]
-        for _ in range(BISECTIONS):
+        for _ in range(WAGE_BISECTIONS):
             middle = (low + high) / 2
             more = multipliers * marginal_utility(self.menu, middle) > self.stage.price
             low, high = np.where(more, middle, low), np.where(more, high, middle)

@@ -13,14 +13,14 @@ import numpy as np
 from contract_lab.solvers.repeated.economy import Economy
 from contract_lab.solvers.repeated.worth import Line, Worth, line_search
 
-LEAST_CHANCE = 1e-14  # stands for 0, so that an impossible outcome has a multiplier, and is punished just enough
+LEAST_PRICED_CHANCE = 1e-14  # stands for 0, so that an impossible outcome has a multiplier, and is punished just enough
 FLATNESS = 1e-7  # of the natural curvature; stands for none, so that Newton's step is finite
 RIDGE = 1e-13  # of the diagonal, for deviations that depend on each other
 FEASIBLE = 1e-12  # of the rewards' size: a slack that counts as 0
-SETTLED = 1e-8  # of the utility's scale: how far the rewards may be from the best ones for their multipliers
-ROUNDING = 1e-14  # of a multiplier
-GROWTH = 10.0  # the most by which one step multiplies the multipliers
-HOPELESS = 1e9  # natural sizes of a multiplier, beyond which the action cannot be implemented
+SETTLED_REWARDS = 1e-8  # of the utility's scale: how far the rewards may be from the best ones for their multipliers
+MULTIPLIER_ROUNDING = 1e-14  # of a multiplier
+MULTIPLIER_GROWTH = 10.0  # the most by which one step multiplies the multipliers
+HOPELESS_MULTIPLIER = 1e9  # natural sizes of a multiplier, beyond which the action cannot be implemented
 INSIDE = 1 - 1e-9  # keeps a multiplier off the end of an open side by more than rounding
 
 
@@ -56,7 +56,7 @@ class Period:
     def __init__(self, economy: Economy, worth: Worth, rewards: tuple[float, float]) -> None:
         self.economy, self.worth, self.range = economy, worth, rewards
         self.chances, self.cost = economy.chances, economy.cost - economy.cost.min()
-        self.weights = np.maximum(self.chances, LEAST_CHANCE)
+        self.weights = np.maximum(self.chances, LEAST_PRICED_CHANCE)
 
     def solve(self, grid: np.ndarray, mu: np.ndarray, margin: float) -> Responses:
         """From a start μ. An action is given up once its bound trails a solved one by `margin`."""
@@ -78,7 +78,7 @@ class Period:
             leads = np.flatnonzero(solved)[value == best[point[solved]]]
             rewards[point[leads]], chosen[point[leads]] = x[leads], action[leads]
             after = mu[point, action]
-            runs_away = after.sum(1) > np.maximum(before.sum(1), HOPELESS * economy.multiplier_scale)
+            runs_away = after.sum(1) > np.maximum(before.sum(1), HOPELESS_MULTIPLIER * economy.multiplier_scale)
             going = ~solved & (after != before).any(1) & ~runs_away
             point, action = point[going], action[going]
         return Responses(mu, rewards, chosen)
@@ -117,13 +117,15 @@ class Period:
         landed = worth.piece(landing)
         reached = worth.reward(landing, landed)
         left = self._slacks(action, predicted)
-        tolerance = SETTLED * economy.utility_scale + zero
-        blur = ROUNDING * np.abs(landing) * worth.bend[piece] * (landed == piece)  # large only on a very steep piece
+        tolerance = SETTLED_REWARDS * economy.utility_scale + zero
+        blur = (
+            MULTIPLIER_ROUNDING * np.abs(landing) * worth.bend[piece] * (landed == piece)
+        )  # large only on a very steep piece
         solved = (np.abs(predicted - reached) <= tolerance + blur).all(1)
         solved &= ((mu + step >= 0) & (left >= -zero) & ((mu + step == 0) | (left <= tolerance))).all(1)
         length, rest = np.ones(len(mu)), np.flatnonzero(~solved)
         room = np.where(step < 0, mu / -step, np.inf)
-        reach = GROWTH * (economy.multiplier_scale + np.abs(multiplier) + mu.sum(1)) / np.abs(step).sum(1)
+        reach = MULTIPLIER_GROWTH * (economy.multiplier_scale + np.abs(multiplier) + mu.sum(1)) / np.abs(step).sum(1)
         line = Line(own, tilt / weights, tilt, rewards, (slack * step).sum(1), piece)
         length[rest] = line_search(worth, Line(*(x[rest] for x in line)), np.minimum(room.min(1), reach)[rest])
         return np.where(room <= length[:, None], 0.0, mu + length[:, None] * step), predicted, solved

@@ -28,12 +28,12 @@ AIM = 0.8  # of the allowed gap, so that the judge's own sums stay within it
 FEW_HISTORIES = 1000  # with fewer, the gap comes from a few points, and closing it further costs little
 ELSEWHERE = 4.0  # times the allowed gap is aimed at for the other promises and dates
 FINEST_ELSEWHERE = 1e-5  # a finer gap is sought at the first promise alone
-REMOTE = 3.0  # stakes from u1, beyond which the aim for other promises eases off
+REMOTE_PROMISE = 3.0  # stakes from u1, beyond which the aim for other promises eases off
 POINTS_ELSEWHERE = 1500  # of one date, that may be spent on them
 ROUND_GAIN = 30.0  # by which one round may cut the gap: the visits are only as good as the present grid
 USUAL_ROUNDS = 24  # after these the gap is measured in every round, whatever the errors suggest
 PATIENCE = 6  # rounds in a row that fail to narrow the bounds by a tenth
-MAX_ENTRIES = 6e7  # multipliers in memory: about 1 GB with their copies
+MAX_MULTIPLIERS = 6e7  # multipliers in memory: about 1 GB with their copies
 MAX_POINTS = 200_000  # of one date
 
 
@@ -128,7 +128,7 @@ class _Search:
         economy = self.economy
         stakes = max(self.size, economy.terms.annuity() * np.ptp(economy.revenue))
         each = ELSEWHERE * max(self.settings.gap, FINEST_ELSEWHERE) * stakes / economy.terms.annuity()
-        allowed = [each * (1 + (x.remoteness / (REMOTE * stakes)) ** 2) for x in errors]
+        allowed = [each * (1 + (x.remoteness / (REMOTE_PROMISE * stakes)) ** 2) for x in errors]
         points = [np.sqrt(x.local / most).sum() for x, most in zip(errors, allowed, strict=True)]
         return [most * max(1, count / POINTS_ELSEWHERE) ** 2 for most, count in zip(allowed, points, strict=True)]
 
@@ -140,7 +140,7 @@ class _Search:
         """Whether the finer grids fit in memory."""
         finer = [subdivided(x.grid.multiplier, count) for x, count in zip(self.layers, pieces, strict=True)]
         entries = sum(map(len, finer)) * len(self.economy.cost) * max(self.economy.chances.shape)
-        if entries > MAX_ENTRIES or max(map(len, finer)) > MAX_POINTS:
+        if entries > MAX_MULTIPLIERS or max(map(len, finer)) > MAX_POINTS:
             return False
         grids = grids_of(self.economy, finer)
         self.layers = [layer.on(self.economy, grid) for layer, grid in zip(self.layers, grids, strict=True)]

@@ -13,11 +13,11 @@ import numpy as np
 from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL
 from contract_lab.model.outcome_grids import Outcomes
 from contract_lab.numerics.tolerances import ROUNDING, TINY
-from contract_lab.solvers.convex.dual import EXACT, Dual, solve_dual
+from contract_lab.solvers.convex.dual import EXACT_ROWS, Dual, solve_dual
 from contract_lab.solvers.schedule.design import LEAST_MASS, Design, Program, program_of
 from contract_lab.solvers.schedule.economy import Economy, Local
 
-STEP = 3e-5  # of the spacing of actions; balances the differences' own error against rounding
+ACTION_STEP = 3e-5  # of the spacing of actions; balances the differences' own error against rounding
 
 
 class Fit(NamedTuple):
@@ -34,7 +34,7 @@ class Fit(NamedTuple):
     terms: float  # the sizes of the terms of the slope in the action, summed
 
 
-def fit_design(economy: Economy, design: Design, goal: float = EXACT) -> Fit:
+def fit_design(economy: Economy, design: Design, goal: float = EXACT_ROWS) -> Fit:
     outcomes, stencil = economy.outcomes.split(design.kinks), _stencil(economy, design.actions)
     values, slopes = economy.local(stencil.ravel(), outcomes)
     program = program_of(economy, design, outcomes, values, slopes)
@@ -59,7 +59,7 @@ def _stencil(economy: Economy, actions: np.ndarray) -> np.ndarray:
     """[3, actions]: each, a step above and a step below. The step shrinks near a bound, where a cost may bend."""
     spacing = np.array([economy.spacing_at(a) for a in actions])
     room = np.minimum(actions - economy.lowest, economy.highest - actions)
-    step = STEP * room.clip(spacing / 100, spacing)
+    step = ACTION_STEP * room.clip(spacing / 100, spacing)
     return np.stack([actions, actions + step, actions - step]).clip(economy.lowest, economy.highest)
 
 

@@ -24,7 +24,7 @@ from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.convex.pay import Payer, Principal, RiskNeutral, Worth
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
 
-AGREEMENT = 1e-11  # relative to its size, of a utility with the form
+FORM_AGREEMENT = 1e-11  # relative to its size, of a utility with the form
 
 
 class Local(NamedTuple):
@@ -140,7 +140,7 @@ class Economy:
             base, stake = (x[:, None, None] for x in self._base_and_stake(found[:, :wages, 0]))
             paid = stake * self._utilities[:, None]
             if (stake > 0).all() and (
-                np.abs(found - base - paid) <= AGREEMENT * (abs(base) + abs(paid) + abs(found[:, :1]))
+                np.abs(found - base - paid) <= FORM_AGREEMENT * (abs(base) + abs(paid) + abs(found[:, :1]))
             ).all():
                 return wages == 1
         raise refusal(
@@ -153,11 +153,14 @@ class Economy:
         high, low = wages.argmax(), wages.argmin()
         price = float((found[1, low, 1] - found[1, high, 1]) / (wages[high] - wages[low]))
         paid = price * (wages - wages[0])[:, None]
-        if price > 0 and (np.abs(found - found[:, :1] + paid) <= AGREEMENT * (abs(found[:, :1]) + abs(paid))).all():
+        if (
+            price > 0
+            and (np.abs(found - found[:, :1] + paid) <= FORM_AGREEMENT * (abs(found[:, :1]) + abs(paid))).all()
+        ):
             return price
         rising = np.unique(wages, return_index=True)[1]
         slopes = np.diff(found[:, rising], axis=1) / np.diff(wages[rising])[:, None]
-        blur = AGREEMENT * np.abs(found[:, rising[1:]]) / np.diff(wages[rising])[:, None]
+        blur = FORM_AGREEMENT * np.abs(found[:, rising[1:]]) / np.diff(wages[rising])[:, None]
         if (
             not (slopes < 0).any()
             or (slopes > blur).any()

@@ -19,7 +19,7 @@ from contract_lab.model.lockstep import LANES_AT_ONCE, in_lockstep
 from contract_lab.model.outcome_grids import Outcomes
 from contract_lab.solvers.schedule.best_action import Polished, polish
 from contract_lab.solvers.schedule.design import fitted_to, merged, pay_on, wages_at
-from contract_lab.solvers.schedule.economy import AGREEMENT, Economy
+from contract_lab.solvers.schedule.economy import FORM_AGREEMENT, Economy
 from contract_lab.solvers.schedule.implement import SAME_PEAK
 from contract_lab.solvers.schedule.screening import CANDIDATES, Screening
 
@@ -38,7 +38,7 @@ def shares_risk(model: Model) -> bool:
     x = wage.some_law.enumerate_support()[:1] if wage.some_law.has_enumerate_support else wage.some_law.mean[None]
     wages = wage.some_wage + wage.tensor([-0.4, 0.0, 0.4]) * min(wage.scale, wage.cap - wage.floor)
     found = wage.principal(wage.some_action[None], wages, torch.cat([x] * 3))[0]
-    return bool(found.diff(n=2).abs() > AGREEMENT * found.abs().max())
+    return bool(found.diff(n=2).abs() > FORM_AGREEMENT * found.abs().max())
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[ScheduleProposal]:

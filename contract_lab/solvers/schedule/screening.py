@@ -20,7 +20,7 @@ from contract_lab.solvers.schedule.economy import Economy
 CANDIDATES = 25  # evenly spaced actions
 ROUGH = 1e-3  # relative error in the rows while actions are only being compared
 ROUGH_STEPS, MAX_ROUNDS = 40, 12
-FAINT = 1e-10  # of the range of the cost of effort: a smaller temptation cannot change how actions compare
+FAINT_TEMPTATION = 1e-10  # of the range of the cost of effort: a smaller temptation cannot change how actions compare
 SAME_STRETCH = 1.5  # spacings within which two binding deviations of the scan stand for one peak between them
 MARGIN = 0.02  # of the range of revenue: an action that trails by less may have a better one beside it
 DOUBTFUL = 2  # actions that were neither solved nor ruled out, and are polished all the same
@@ -38,7 +38,7 @@ class Screening:
         self.economy = economy
         self.scan = economy.agent_at(economy.actions, economy.outcomes)
         self.flat_utility = self.scan[0] + self.scan[1].sum(1) * economy.typical_utility
-        self.faint = FAINT * np.ptp(self.flat_utility) + ROUNDING * np.abs(self.flat_utility).max()
+        self.faint = FAINT_TEMPTATION * np.ptp(self.flat_utility) + ROUNDING * np.abs(self.flat_utility).max()
         self.shirking = int(
             (self.flat_utility >= (1 - ROUNDING * np.sign(self.flat_utility)) * self.flat_utility.max()).argmax()
         )

@@ -16,7 +16,7 @@ from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.verify.dual_bound import CANCELLED, affine_gain, separable_gain
 
-SCAN_RATIO = 3.0
+TABLE_SCAN_RATIO = 3.0
 
 
 class _Lagrangians(NamedTuple):
@@ -106,7 +106,7 @@ def _separable(menu: Menu, premise: Premise, lagrangians: _Lagrangians, t: Tenso
     if len(menu.order_columns):
         on_a_grid = isinstance(menu, ScheduleMenu) and not menu.outcomes.complete
         order = menu.mass.mean(0) if on_a_grid else torch.ones_like(t[0])  # type: ignore[attr-defined]
-    return menu.values(action, t[owner]), separable_gain(terms, t, menu.bounds, premise, SCAN_RATIO, order).gain
+    return menu.values(action, t[owner]), separable_gain(terms, t, menu.bounds, premise, TABLE_SCAN_RATIO, order).gain
 
 
 def _utility(menu: Menu, wages: Tensor) -> Tensor:

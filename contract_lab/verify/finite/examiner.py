@@ -33,7 +33,8 @@ from contract_lab.verify.finite.statics import Sensitivity
 from contract_lab.verify.finite.stationarity import examine_locally
 from contract_lab.verify.grid_checks import allowed_on, mass_lost
 
-STRETCH = 0.01  # share of itself by which each entry is moved, to see how much of a value the contract accounts for
+# Each entry is moved by this share of itself, to see how much of a value the contract accounts for.
+ENTRY_STRETCH = 0.01
 
 _NO_METHOD = (
     "This answer comes from a search, and has no proof: the model is concave, but a linear or convex program also "
@@ -162,10 +163,10 @@ def _is_as_reported(proposal: ChoicesProposal, solved: Menu) -> bool:
 
 def _measure(menu: Menu, action: int, t: Tensor, allowed: float) -> _Measured:
     bounds, rows = menu.bounds, menu.requirements(action)
-    step = STRETCH * t.abs() * (1 + torch.arange(len(t)).to(t).sin() ** 2) / 2
+    step = ENTRY_STRETCH * t.abs() * (1 + torch.arange(len(t)).to(t).sin() ** 2) / 2
     moved = bounds.clamp(torch.where(t + step <= bounds.upper, t + step, t - step))
     values, stretched = menu.table(torch.stack([t, moved]))
-    exposure = ((stretched - values).abs() / STRETCH).nan_to_num(0.0, 0.0, 0.0)
+    exposure = ((stretched - values).abs() / ENTRY_STRETCH).nan_to_num(0.0, 0.0, 0.0)
     blur = (allowed / 10 * exposure + 4 * ROUNDING * values.abs().nan_to_num(0.0, 0.0)).cpu().numpy()
     slack = blur[action, rows.column] + (rows.other != NOBODY) * blur[rows.other, rows.column] + TINY
     others = (values[:, PRINCIPAL] - values[action, PRINCIPAL]).abs().nanmedian()

@@ -19,9 +19,9 @@ from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
 from contract_lab.forms.large.scales import measure
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
+from contract_lab.numerics.tolerances import PARAMETER_NUDGE
 
 MAX_STATICS_ENTRIES = 10**7
-PARAMETER_NUDGE = 1e-5  # relative; balances the differences' own error against rounding
 STATICS_STIFFNESS = 1e3  # of the penalties: a round gains three digits, and Newton's system stays well conditioned
 STATICS_ROUNDS = 12
 SOLVE_ACCURACY = 1e-7  # of a Newton step, which is about as long as the nudge

@@ -21,8 +21,8 @@ from contract_lab.forms.repeated.promises import imitates, promise_range
 from contract_lab.forms.repeated.stage import utility_of
 from contract_lab.verify.dual_bound import separable_gain
 
-SCAN_RATIO = 10.0  # coarse, since a wage that is right gains nothing at any trial
-ROUNDING = 1e-15  # of the terms of a sum
+PLAN_SCAN_RATIO = 10.0  # coarse, since a wage that is right gains nothing at any trial
+TERM_ROUNDING = 1e-15  # of the terms of a sum
 
 
 def dual_ceilings(
@@ -57,7 +57,7 @@ def dual_ceilings(
 
 def _rounded_up(ceiling: Ceiling, terms: Terms) -> Ceiling:
     """A steep line's height is a large sum, whose rounding would show once the promise's part is taken off."""
-    height = ceiling.height + ROUNDING * terms.annuity() * np.abs(ceiling.height)
+    height = ceiling.height + TERM_ROUNDING * terms.annuity() * np.abs(ceiling.height)
     return ceiling._replace(height=np.nan_to_num(height, nan=math.inf, posinf=math.inf))
 
 
@@ -74,7 +74,7 @@ def _surpluses(menu: ScheduleMenu, premise: Premise, stage: Stage, proofs: list[
         gain, bill = torch.where(multiplier == 0, 0.0, multiplier * utility), stage.price * trials
         return gain - bill, (gain.abs() + bill.abs()).nan_to_num(0.0, 0.0), utility
 
-    most = terms(wage[None])[0][0, :, 0] + separable_gain(terms, wage, bounds, premise, SCAN_RATIO).gain
+    most = terms(wage[None])[0][0, :, 0] + separable_gain(terms, wage, bounds, premise, PLAN_SCAN_RATIO).gain
     return np.split(most.cpu().numpy()[position], np.cumsum([len(proof.wage) for proof in proofs])[:-1])
 
 
@@ -95,7 +95,7 @@ def _lagrangians(
     total = np.where(chances > 0, chances * np.interp(own, grid, worth), 0.0)
     # Beyond the grid, worth falls at least as fast as the lowest reward says, and rises no faster than the highest.
     below, above = (tilt - chances * (end - multiplier[:, None, None]) for end in grid[[0, -1]])
-    rounding = ROUNDING * (mu.sum(2, keepdims=True) * chances + mu @ chances)
+    rounding = TERM_ROUNDING * (mu.sum(2, keepdims=True) * chances + mu @ chances)
     for excess, reward in ((-below, -rewards[0]), (above, rewards[1])):
         total += np.where(excess > (rounding if math.isinf(reward) else 0.0), excess * reward, 0.0)
     incentive_costs = np.einsum("pab,ab->pa", mu, cost[:, None] - cost)

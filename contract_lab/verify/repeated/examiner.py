@@ -25,7 +25,7 @@ from contract_lab.verify.repeated.bounds import dual_ceilings
 
 KEPT = 1e-10  # of the size of its terms, by which a promise or an incentive may miss: a hundred times the solver's aim
 CROSSED = 1e-8  # of u1: what such a miss can be worth where the value is steep, so that bounds which meet cross
-WORKING_ENTRIES = 2**21  # actions times plans times outcomes in memory at once
+PLAN_ENTRIES_AT_ONCE = 2**21  # actions times plans times outcomes in memory at once
 
 
 class _Checked(NamedTuple):
@@ -112,7 +112,7 @@ def _proved_plans(
 
 def _check(menu: ScheduleMenu, stage: Stage, discount: float, plans: Plans, after: Plans) -> _Checked:
     rows, own = np.arange(len(plans.promise)), stage.chances[plans.action]
-    pieces = np.array_split(rows, 1 + len(rows) * stage.chances.size // WORKING_ENTRIES)
+    pieces = np.array_split(rows, 1 + len(rows) * stage.chances.size // PLAN_ENTRIES_AT_ONCE)
     sums = [_expectations(menu, stage.chances, discount, plans.only(piece)) for piece in pieces]
     profit, utility, sizes = (np.concatenate(x, 1) for x in zip(*sums, strict=True))  # [actions, plans]
     kept, sizes = utility[plans.action, rows], sizes + sizes[plans.action, rows] + stage.effort + 1e-300

@@ -19,8 +19,8 @@ from contract_lab.verify.dual_bound import separable_gain
 from contract_lab.verify.findings import Look
 from contract_lab.verify.schedule.lagrangian import Lagrangian
 
-SCAN_RATIO = 8.0  # between one trial wage's distance from the schedule's and the next
-STRETCH = 1e-6  # relative rise of the wages, which shows what a unit of them is worth to each side
+SCHEDULE_SCAN_RATIO = 8.0  # between one trial wage's distance from the schedule's and the next
+WAGE_STRETCH = 1e-6  # relative rise of the wages, which shows what a unit of them is worth to each side
 BETWEEN = np.array([0.0, 0.45])  # where deviations are scanned between actions whose distributions overlap
 
 
@@ -59,7 +59,7 @@ def at_the_action(grid: Grid, action: float, y: np.ndarray) -> AtTheAction:
     a = wage.tensor([action]).requires_grad_()
     log_mass = wage.log_density(a, outcomes.x)[0] + wage.tensor(outcomes.log_weight)
     mass, x = log_mass.softmax(0), torch.cat([outcomes.x] * 2)
-    both = torch.cat([wages, wages + STRETCH * wages.abs()])
+    both = torch.cat([wages, wages + WAGE_STRETCH * wages.abs()])
     principal, agent = (f(a, both, x).view(2, -1) for f in (wage.principal, wage.agent))
     u1, u2 = float(mass.detach() @ principal[0].detach()), float(mass.detach() @ agent[0].detach())
     by_outcome = mass * torch.stack([principal[0] - u1, agent[0] - u2])
@@ -78,7 +78,7 @@ def at_the_action(grid: Grid, action: float, y: np.ndarray) -> AtTheAction:
         agent_terms=sizes[1],
         slope=float(terms.sum()),
         principal_terms=float(np.abs(terms).sum() + sizes[0]),
-        pay=float(mass @ (principal[1] - principal[0]).abs()) / STRETCH,
+        pay=float(mass @ (principal[1] - principal[0]).abs()) / WAGE_STRETCH,
         utility=float(mass @ (agent[0] - u2).abs()),
         total_mass=log_mass.detach().exp().sum(),
     )
@@ -97,7 +97,7 @@ def dual_gap(grid: Grid, premise: Premise, schedule: Schedule, y: np.ndarray, u1
 
     bounds = Bounds(*(wage.tensor(x) for x in (wage.floor, wage.cap, wage.scale, wage.some_wage)))
     order = (lagrangian.unit if not outcomes.complete else torch.ones_like(wages)) if wage.problem.rising else None
-    found = separable_gain(terms, wages[None], bounds, premise, SCAN_RATIO, order)
+    found = separable_gain(terms, wages[None], bounds, premise, SCHEDULE_SCAN_RATIO, order)
     return float(found.value + found.gain + lagrangian.constant) - u1, found.slopes[0]
 
 

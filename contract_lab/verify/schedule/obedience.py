@@ -22,7 +22,7 @@ from contract_lab.kernels.tape import Recorder
 from contract_lab.numerics.intervals import Interval
 from contract_lab.verify.schedule.measures import Grid
 
-PARTS = 4  # A cut into this many shrinks the bound's excess 64-fold.
+GAP_PARTS = 4  # A cut into this many shrinks the bound's excess 64-fold.
 FIRST_CELLS = 12
 MAX_TERMS = 2**24  # Cells times outcomes in all, which takes a few seconds.
 WORKING_TERMS = 2**14  # At once, so that the arrays stay in the processor's cache.
@@ -58,7 +58,7 @@ def _branch_and_bound(gain: _Gain, actions: np.ndarray, slack: float) -> Obedien
         if (seen > 0).any():
             best = np.nanargmax(seen)
             return Obedience(float(low[best] + high[best]) / 2, float(seen[best]) + slack)
-        cuts = np.linspace(low[~(most <= 0)], high[~(most <= 0)], PARTS + 1, axis=1)
+        cuts = np.linspace(low[~(most <= 0)], high[~(most <= 0)], GAP_PARTS + 1, axis=1)
         low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
     return Obedience()
 
