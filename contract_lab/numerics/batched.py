@@ -91,6 +91,6 @@ def measured_gain(score: bool, change: Tensor, by_gradients: Tensor, rounding: T
     return torch.where(((change - by_gradients).abs() <= rounding) | (score & change.isfinite()), by_gradients, change)
 
 
-def gain_slack(u1: Tensor, stakes: Tensor) -> Tensor:
-    """A gain to the principal too small to count. `stakes` is how much u1 changes over a step of one size."""
-    return SLACK * torch.minimum(stakes, u1.abs() / NEGLIGIBLE + NEGLIGIBLE * stakes) + 8 * ROUNDING * u1.abs()
+def gain_slack(u1: Tensor, scale: Tensor) -> Tensor:
+    """A gain to the principal too small to count. `scale` is how much u1 changes over a step of one size."""
+    return SLACK * torch.minimum(scale, u1.abs() / NEGLIGIBLE + NEGLIGIBLE * scale) + 8 * ROUNDING * u1.abs()

@@ -25,7 +25,7 @@ class Outcome(Enum):
     """How a program ended."""
 
     SOLVED = auto()
-    BEATEN = auto()  # its bound fell below the value of a rival
+    BEATEN = auto()  # its bound fell below the cutoff, which is the best value found elsewhere
     INFEASIBLE = auto()
     UNBOUNDED = auto()
     FAILED = auto()
@@ -51,8 +51,8 @@ class Vertex(NamedTuple):
     y: np.ndarray  # [rows] gain for each unit less needed
 
 
-def solve_linear(program: LinearProgram, first_rows: np.ndarray, rival: float = -math.inf) -> Vertex:
-    """Each program on some of the rows bounds the value, so this stops once that is below `rival`."""
+def solve_linear(program: LinearProgram, first_rows: np.ndarray, cutoff: float = -math.inf) -> Vertex:
+    """Each program on some of the rows bounds the value, so this stops once that is below `cutoff`."""
     taken = first_rows | program.equal | (len(first_rows) <= 2 * NEW_ROWS)
     while True:
         outcome, z, some_y = _highs(program.only(taken))
@@ -61,11 +61,11 @@ def solve_linear(program: LinearProgram, first_rows: np.ndarray, rival: float = 
         if outcome in (Outcome.UNBOUNDED, Outcome.FAILED) and not taken.all() and not out_of_time():
             taken = np.ones_like(taken)
             continue
-        stakes = np.abs(program.weights) @ np.abs(z) + np.abs(program.needed) + TINY
-        misses = np.where(taken, 0.0, (program.needed - program.weights @ z) / stakes)
+        scales = np.abs(program.weights) @ np.abs(z) + np.abs(program.needed) + TINY
+        misses = np.where(taken, 0.0, (program.needed - program.weights @ z) / scales)
         if outcome != Outcome.SOLVED or not (misses > BROKEN).any():
             return Vertex(outcome, z, y)
-        if program.gain @ z < rival:
+        if program.gain @ z < cutoff:
             return Vertex(Outcome.BEATEN, z, y)
         broken = np.flatnonzero(misses > BROKEN)
         worst = broken[np.argsort(-misses[broken])]
@@ -108,9 +108,9 @@ def _highs(program: LinearProgram) -> Vertex:
     limits = np.abs(np.append(lower / shares, upper / shares))
     # It takes a remote bound for none, so a program that runs away is solved again on the scale of its bounds.
     for unit in dict.fromkeys([near := _unit(weights * shares, needed), limits[np.isfinite(limits)].max(initial=near)]):
-        columns, worth = shares * unit, _typical(gain * shares * unit)
+        columns, gain_unit = shares * unit, _typical(gain * shares * unit)
         scaled = LinearProgram(
-            gain * columns / worth,
+            gain * columns / gain_unit,
             weights * rows[:, None] * shares,
             needed * rows / unit,
             equal,
@@ -121,7 +121,7 @@ def _highs(program: LinearProgram) -> Vertex:
         if outcome != Outcome.UNBOUNDED:
             break
     z = np.where(z <= scaled.lower, lower, np.where(z >= scaled.upper, upper, z * columns))
-    return Vertex(outcome, z, y * rows / unit * worth)
+    return Vertex(outcome, z, y * rows / unit * gain_unit)
 
 
 def _vertex(program: LinearProgram) -> Vertex:

@@ -50,10 +50,10 @@ def other_peaks(function: Callable[[np.ndarray], np.ndarray], scan: np.ndarray, 
 
 def _distinct(values: np.ndarray, found: np.ndarray, own: int) -> np.ndarray:
     """Of peaks that only rounding parts from each other, the highest; and none that it parts from the given one."""
-    blur, kept = ROUNDING * np.abs(values).max(), list[int]()
+    rounding, kept = ROUNDING * np.abs(values).max(), list[int]()
     for peak in np.union1d(found, [own]).tolist():
-        level = kept and min(values[kept[-1]], values[peak]) - values[kept[-1] : peak + 1].min() <= blur
-        if not level or (own in (peak, kept[-1]) and abs(values[peak] - values[kept[-1]]) > blur):
+        level = kept and min(values[kept[-1]], values[peak]) - values[kept[-1] : peak + 1].min() <= rounding
+        if not level or (own in (peak, kept[-1]) and abs(values[peak] - values[kept[-1]]) > rounding):
             kept.append(peak)
         elif peak == own or (kept[-1] != own and values[peak] > values[kept[-1]]):
             kept[-1] = peak

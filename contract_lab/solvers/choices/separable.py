@@ -18,7 +18,7 @@ from contract_lab.numerics.linear_programs import LinearProgram, Outcome
 from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.choices.programs import Programs, carried_over, impossibility
 from contract_lab.solvers.convex.dual import Dual, Rows, evaluate, flat_start, solve_dual
-from contract_lab.solvers.convex.pay import Payer, Principal, RiskNeutral, Worth
+from contract_lab.solvers.convex.pay import Payer, Payoff, Principal, RiskNeutral
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
 
 PROBES = 8  # uneven contracts at which the form is tested
@@ -61,20 +61,20 @@ class ConvexPrograms(Programs):
         needed[np.abs(needed) <= ROUNDING * np.abs(self.constants[action, rows.column])] = 0.0
         price, blur = self.prices[action].sum(), ROUNDING / 4 * np.abs(self.constants[action, rows.column])
         mass = np.maximum(self.prices[action] / price, LEAST_SHARE)
-        principal: Principal = functools.partial(self._worth, action, mass)
+        principal: Principal = functools.partial(self._payoff, action, mass)
         if self.form.risk_neutral:
             principal = RiskNeutral(np.full_like(mass, self.revenues[action]), np.full_like(mass, price))
         payer = Payer(self.curve, principal, mass, bool(len(self.order)))
         return Rows(weights, weights / mass, needed, rows.equal, blur), payer, np.flatnonzero(kept)
 
     @torch.enable_grad()
-    def _worth(self, action: int, mass: np.ndarray, wage: np.ndarray) -> Worth:
+    def _payoff(self, action: int, mass: np.ndarray, wage: np.ndarray) -> Payoff:
         t = self.menu.actions.new_tensor(wage)[None].requires_grad_()
         value = self.menu.blocks(self.menu.everyone[[action]], t)[0][0, PRINCIPAL]
         first = slope(value, t, create_graph=True)
         price, bend = -first[0].detach().cpu().numpy(), -slope(first, t)[0].cpu().numpy()
         unlikely = mass <= LEAST_SHARE
-        return Worth(
+        return Payoff(
             np.full_like(mass, float(value.detach())),
             np.where(unlikely, self.prices[action].sum(), np.maximum(price / mass, LEAST_SHARE)),
             np.where(unlikely, 0.0, np.nan_to_num(bend / price)),

@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     ratios: np.ndarray  # weights / mass, worked out apart where the mass underflows
     needed: np.ndarray  # [rows]
     equal: np.ndarray  # [rows]
-    blur: np.ndarray  # [rows] rounding in `needed`, which is a difference
+    rounding: np.ndarray  # [rows] rounding in `needed`, which is a difference
 
 
 class Dual(NamedTuple):
@@ -43,7 +43,7 @@ class Dual(NamedTuple):
     pay: Pay
     value: float  # to the principal, of that pay
     bound: float  # on the value of any schedule that meets the rows
-    spare: np.ndarray  # [rows] what the pay gives beyond what is needed
+    slack: np.ndarray  # [rows] what the pay gives beyond what is needed
     error: float = math.inf  # the worst miss of a row, relative to its terms
 
     @property
@@ -54,8 +54,8 @@ class Dual(NamedTuple):
 def evaluate(rows: Rows, payer: Payer, y: np.ndarray, near: Pay | None = None) -> Dual:
     index = y @ rows.ratios
     pay = payer(index, near)
-    spare, value = rows.weights @ pay.utility - rows.needed, float(payer.mass @ pay.worth.value)
-    return Dual(y, index, pay, value, value + float(y @ spare), spare)
+    slack, value = rows.weights @ pay.utility - rows.needed, float(payer.mass @ pay.payoff.value)
+    return Dual(y, index, pay, value, value + float(y @ slack), slack)
 
 
 def flat_start(rows: Rows, payer: Payer, participation: int | None) -> np.ndarray:
@@ -63,9 +63,9 @@ def flat_start(rows: Rows, payer: Payer, participation: int | None) -> np.ndarra
     y = np.zeros(len(rows.needed))
     if participation is not None:
         total = float(rows.weights[participation].sum())
-        dearness = payer.curve.dearness_for(rows.needed[participation] / total)
-        if dearness > payer.curve.ends[0]:
-            y[participation] = dearness * float(payer.mass @ payer.price_at(dearness)) / total
+        inverse_marginal = payer.curve.inverse_marginal_at(rows.needed[participation] / total)
+        if inverse_marginal > payer.curve.ends[0]:
+            y[participation] = inverse_marginal * float(payer.mass @ payer.price_at(inverse_marginal)) / total
     return y
 
 
@@ -73,20 +73,20 @@ def solve_dual(
     rows: Rows,
     payer: Payer,
     y: np.ndarray,
-    rival: float = -math.inf,
+    cutoff: float = -math.inf,
     goal: float = EXACT_ROWS,
     steps: int = MAX_DUAL_STEPS,
 ) -> Dual:
-    """The dual's minimum. It stops early once the bound is below `rival`, or shows that no schedule meets the rows."""
+    """The dual's minimum. It stops early once the bound is below `cutoff`, or shows that no schedule meets the rows."""
     sizes, dual = np.abs(rows.weights), evaluate(rows, payer, y)
     for step in in_time(range(steps)):
-        if dual.bound < rival:
+        if dual.bound < cutoff:
             break
-        misses, stakes = _misses(rows, sizes, payer, dual)
+        misses, scales = _misses(rows, sizes, payer, dual)
         dual = dual._replace(error=float(misses.max(initial=0.0)))
         if not dual.error > goal or (step % 8 == 7 and dual.bound < payer.least_value):
             break
-        moved = _line_search(rows, payer, dual, _newton_move(rows, sizes, payer, dual, misses, stakes))
+        moved = _line_search(rows, payer, dual, _newton_move(rows, sizes, payer, dual, misses, scales))
         if dual.error > ACCEPTABLE and (moved is None or (step > PLAIN_NEWTON_STEPS and step % 2)):
             moved = _meet_one_row(rows, payer, moved or dual, int(misses.argmax())) or moved
         if moved is None:
@@ -96,19 +96,19 @@ def solve_dual(
 
 
 def _misses(rows: Rows, sizes: np.ndarray, payer: Payer, dual: Dual) -> tuple[np.ndarray, np.ndarray]:
-    """How far each row is from complementary slackness, beyond rounding and relative to its stakes; and the stakes."""
+    """How far each row is from complementary slackness, beyond rounding and relative to its scales; and the scales."""
     utility, tight = dual.pay.utility, rows.equal | (dual.y != 0)
     varying = utility - payer.mass @ utility
-    stakes = sizes @ np.abs(varying) + np.abs(dual.spare - rows.weights @ varying) + TINY
+    scales = sizes @ np.abs(varying) + np.abs(dual.slack - rows.weights @ varying) + TINY
     rounding = (
-        8 * EPS * (sizes @ (np.abs(utility) + 8 * dual.pay.give * np.abs(dual.indices)) + np.abs(rows.needed))
-        + rows.blur
+        8 * EPS * (sizes @ (np.abs(utility) + 8 * dual.pay.utility_slope * np.abs(dual.indices)) + np.abs(rows.needed))
+        + rows.rounding
     )
-    return np.maximum(np.where(tight, np.abs(dual.spare), -dual.spare) - rounding, 0.0) / stakes, stakes
+    return np.maximum(np.where(tight, np.abs(dual.slack), -dual.slack) - rounding, 0.0) / scales, scales
 
 
 def _newton_move(
-    rows: Rows, sizes: np.ndarray, payer: Payer, dual: Dual, misses: np.ndarray, stakes: np.ndarray
+    rows: Rows, sizes: np.ndarray, payer: Payer, dual: Dual, misses: np.ndarray, scales: np.ndarray
 ) -> np.ndarray:
     """Towards the minimum of the dual's quadratic model, over the rows that bind and the few most broken."""
     tight, pay = rows.equal | (dual.y != 0), dual.pay
@@ -119,12 +119,12 @@ def _newton_move(
     ratios = rows.ratios[taken]
     hessian = payer.curvature(pay, rows.weights[taken], ratios)
     typical = max(float(payer.mass @ np.abs(dual.indices)), payer.least_index(pay))
-    diagonal = np.maximum(hessian.diagonal(), LINEAR_DUAL_RIDGE / typical * stakes[taken] * sizes[taken].sum(1)) + TINY
+    diagonal = np.maximum(hessian.diagonal(), LINEAR_DUAL_RIDGE / typical * scales[taken] * sizes[taken].sum(1)) + TINY
     scale = diagonal**-0.5
     hessian = hessian * scale * scale[:, None]
     hessian.flat[:: len(scale) + 1] = 1 + DIAGONAL_SHIFT
     step = scale * _bounded_step(
-        hessian, -(dual.spare * (misses > 0))[taken] * scale, dual.y[taken] / scale, rows.equal[taken]
+        hessian, -(dual.slack * (misses > 0))[taken] * scale, dual.y[taken] / scale, rows.equal[taken]
     )
     move = np.zeros_like(dual.y)
     move[taken] = step * min(1.0, LONGEST_STEP * typical / (float(payer.mass @ np.abs(step @ ratios)) + TINY))
@@ -157,13 +157,13 @@ def _line_search(rows: Rows, payer: Payer, dual: Dual, move: np.ndarray) -> Dual
 
     The dual is convex, so a step that ends still falling is a gain even below rounding.
     """
-    before = -float(move @ dual.spare)
+    before = -float(move @ dual.slack)
     rounding = 1e3 * EPS * (abs(dual.value) + float(np.abs(dual.y) @ np.abs(rows.needed)))
     short, long, length, best = 0.0, 1.0, 1.0, None
     for attempt in range(LINE_STEPS if before > 0 else 0):
         y = dual.y + length * move
         trial = evaluate(rows, payer, np.where(rows.equal | (y > 4 * EPS * dual.y), y, 0.0), dual.pay)
-        after, gain = -float(move @ trial.spare), dual.bound - trial.bound
+        after, gain = -float(move @ trial.slack), dual.bound - trial.bound
         if after >= 0:
             short, best = length, trial
             if after <= 0.5 * before or length == 1:
@@ -183,7 +183,7 @@ def _line_search(rows: Rows, payer: Payer, dual: Dual, move: np.ndarray) -> Dual
 def _meet_one_row(rows: Rows, payer: Payer, dual: Dual, row: int) -> Dual | None:
     """Bisect on the logarithm of one multiplier. A deviation to where the action's own outcomes never fall needs one
     of 1e-100, say, which Newton's method would approach a few digits at a time."""
-    short, y = dual.spare[row] < 0, dual.y.copy()
+    short, y = dual.slack[row] < 0, dual.y.copy()
     if rows.equal[row] or not (short or y[row] > 0):
         return None
     widest = (np.abs(dual.indices).max() + payer.least_index(dual.pay)) / (np.abs(rows.ratios[row]).max() + TINY)
@@ -192,7 +192,7 @@ def _meet_one_row(rows: Rows, payer: Payer, dual: Dual, row: int) -> Dual | None
         place = near + stride if far is None else (near + far) / 2
         y[row] = math.exp(min(place, 300.0))
         trial = evaluate(rows, payer, y.copy(), dual.pay)
-        if (trial.spare[row] < 0) == short and math.isfinite(trial.bound):
+        if (trial.slack[row] < 0) == short and math.isfinite(trial.bound):
             near, best, stride = place, trial, 2 * stride
         else:
             far = place

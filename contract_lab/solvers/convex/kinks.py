@@ -16,14 +16,14 @@ def kinks_of(outcomes: Outcomes, index: np.ndarray, pay: Pay) -> Kinks:
     panels = outcomes.panels
     if panels is None:
         return NO_KINKS
-    held, steps = pay.give == 0, pay.dearness[1:] != pay.dearness[:-1]
+    held, steps = pay.utility_slope == 0, pay.inverse_marginal[1:] != pay.inverse_marginal[:-1]
     if pay.pools is not None:
         held = held | np.append(~steps, False) | np.append(False, ~steps)
     line = panels.line.repeat(panels.nodes)
     steps &= line[1:] == line[:-1]
     leaves, enters = np.flatnonzero(steps & held[:-1]), np.flatnonzero(steps & held[1:])
-    left, level = np.append(leaves, enters), pay.dearness[np.append(leaves, enters + 1)]
-    before, after = ((index[at] / pay.worth.price[at] - level).clip(-1e100, 1e100) for at in (left, left + 1))
+    left, level = np.append(leaves, enters), pay.inverse_marginal[np.append(leaves, enters + 1)]
+    before, after = ((index[at] / pay.payoff.price[at] - level).clip(-1e100, 1e100) for at in (left, left + 1))
     x = outcomes.x.cpu().numpy().reshape(len(line), -1)[:, panels.axis]
     place = x[left] + (x[left + 1] - x[left]) * np.nan_to_num(before / (before - after)).clip(0, 1)
     real = np.abs(before - after) > FAINT_STRETCH * level

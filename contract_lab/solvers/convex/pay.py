@@ -18,7 +18,7 @@ SHARING_GOAL = 1e-13  # relative change of 1 / u' at which a risk-averse princip
 LEAST_WEIGHT = 1e-200  # of an outcome in a pool, since weights must be positive
 
 
-class Worth(NamedTuple):
+class Payoff(NamedTuple):
     """The principal's utility at each outcome, under some wages."""
 
     value: np.ndarray
@@ -29,10 +29,10 @@ class Worth(NamedTuple):
 class Pay(NamedTuple):
     wage: np.ndarray
     utility: np.ndarray
-    worth: Worth
-    dearness: np.ndarray  # 1 / u'(w)
-    give: np.ndarray  # d utility / d index; 0 at the floor and the cap
-    steepness: np.ndarray  # d index / d dearness
+    payoff: Payoff
+    inverse_marginal: np.ndarray  # 1 / u'(w)
+    utility_slope: np.ndarray  # d utility / d index; 0 at the floor and the cap
+    index_slope: np.ndarray  # d index / d inverse_marginal
     pools: np.ndarray | None  # of a rising schedule: where each run of equal wages starts
 
 
@@ -43,11 +43,11 @@ class RiskNeutral:
     revenue: np.ndarray
     price: np.ndarray
 
-    def __call__(self, wage: np.ndarray) -> Worth:
-        return Worth(self.revenue - self.price * wage, self.price, 0.0)
+    def __call__(self, wage: np.ndarray) -> Payoff:
+        return Payoff(self.revenue - self.price * wage, self.price, 0.0)
 
 
-Principal = Callable[[np.ndarray], Worth]
+Principal = Callable[[np.ndarray], Payoff]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,37 +65,49 @@ class Payer:
         pay = self._share_risk(index, near)
         return self._iron_shared_risk(index, pay) if self.rising and (np.diff(pay.wage) < 0).any() else pay
 
-    def flat(self, dearness: float) -> Pay:
-        return self._at(np.full_like(self.mass, dearness))
+    def flat(self, inverse_marginal: float) -> Pay:
+        return self._at(np.full_like(self.mass, inverse_marginal))
 
-    def price_at(self, dearness: float) -> np.ndarray:
-        return self.principal.price if isinstance(self.principal, RiskNeutral) else self.flat(dearness).worth.price
+    def price_at(self, inverse_marginal: float) -> np.ndarray:
+        return (
+            self.principal.price
+            if isinstance(self.principal, RiskNeutral)
+            else self.flat(inverse_marginal).payoff.price
+        )
 
     def least_index(self, pay: Pay) -> float:
         """A size for the index where it is still 0: that which lifts a wage off the floor, or pays a small one."""
-        return max(self.curve.ends[0], 1e-3 * math.exp(self.curve.typical_level)) * float(self.mass @ pay.worth.price)
+        return max(self.curve.ends[0], 1e-3 * math.exp(self.curve.typical_level)) * float(self.mass @ pay.payoff.price)
 
     @functools.cached_property
     def least_value(self) -> float:
         """Of the highest wage throughout. A bound below it shows that no schedule meets the rows."""
-        return float(self.mass @ self.flat(self.curve.ends[1]).worth.value)
+        return float(self.mass @ self.flat(self.curve.ends[1]).payoff.value)
 
-    def _at(self, dearness: np.ndarray, pools: np.ndarray | None = None) -> Pay:
-        held = np.minimum(np.maximum(dearness, self.curve.ends[0]), self.curve.ends[1])
+    def _at(self, inverse_marginal: np.ndarray, pools: np.ndarray | None = None) -> Pay:
+        held = np.minimum(np.maximum(inverse_marginal, self.curve.ends[0]), self.curve.ends[1])
         wage, utility, tolerance = self.curve(held)
         if self.rising and pools is not None:
             wage = np.maximum.accumulate(wage)  # against rounding
-        worth = self.principal(wage)
-        steepness = worth.price * (1 + worth.aversion * tolerance)
+        payoff = self.principal(wage)
+        index_slope = payoff.price * (1 + payoff.aversion * tolerance)
         return Pay(
-            wage, utility, worth, held, (held == dearness) * tolerance / (held * held * steepness), steepness, pools
+            wage,
+            utility,
+            payoff,
+            held,
+            (held == inverse_marginal) * tolerance / (held * held * index_slope),
+            index_slope,
+            pools,
         )
 
-    def _ironed(self, dearness: np.ndarray, steepness: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    def _ironed(self, inverse_marginal: np.ndarray, index_slope: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The nearest rising sequence: outcomes that would be out of order are pooled, and share one wage."""
         if not self.rising:
-            return dearness, None
-        pooled = scipy.optimize.isotonic_regression(dearness, weights=np.maximum(self.mass * steepness, LEAST_WEIGHT))
+            return inverse_marginal, None
+        pooled = scipy.optimize.isotonic_regression(
+            inverse_marginal, weights=np.maximum(self.mass * index_slope, LEAST_WEIGHT)
+        )
         return pooled.x, pooled.blocks[:-1]
 
     def _share_risk(self, index: np.ndarray, near: Pay | None) -> Pay:
@@ -105,10 +117,10 @@ class Payer:
         pay = near or self.flat(math.exp(self.curve.typical_level))
         wanted, last_move = np.log(np.maximum(index, 0.0)), np.full_like(index, np.inf)
         for _ in range(SHARING_STEPS):
-            level = np.log(pay.dearness)
-            short = np.nan_to_num(wanted - level - np.log(pay.worth.price), nan=-np.inf)
+            level = np.log(pay.inverse_marginal)
+            short = np.nan_to_num(wanted - level - np.log(pay.payoff.price), nan=-np.inf)
             low, high = np.where(short > 0, level, low), np.where(short > 0, high, level)
-            move = np.clip(short * np.nan_to_num(pay.worth.price / pay.steepness, nan=1.0), -1e3, 1e3)
+            move = np.clip(short * np.nan_to_num(pay.payoff.price / pay.index_slope, nan=1.0), -1e3, 1e3)
             target = np.clip(level + move, ends[0] - 0.5, ends[1] + 0.5)
             left = np.abs(np.clip(target, *ends) - level)
             crawls = (left > SHARING_GOAL**0.5) & ((target < low) | (target > high) | (left > 0.5 * last_move))
@@ -120,20 +132,22 @@ class Payer:
 
     def _iron_shared_risk(self, index: np.ndarray, pay: Pay) -> Pay:
         """Iron the condition's linear model, and repeat. No step may change a price more than e-fold."""
-        pay = self._at(*self._ironed(pay.dearness, pay.steepness))
+        pay = self._at(*self._ironed(pay.inverse_marginal, pay.index_slope))
         for _ in range(SHARING_STEPS):
-            target = pay.dearness + (index - pay.dearness * pay.worth.price) / pay.steepness
-            target, pools = self._ironed(target, pay.steepness)
-            limit = pay.dearness * (1 + pay.worth.price / np.maximum(pay.steepness - pay.worth.price, LEAST_WEIGHT))
+            target = pay.inverse_marginal + (index - pay.inverse_marginal * pay.payoff.price) / pay.index_slope
+            target, pools = self._ironed(target, pay.index_slope)
+            limit = pay.inverse_marginal * (
+                1 + pay.payoff.price / np.maximum(pay.index_slope - pay.payoff.price, LEAST_WEIGHT)
+            )
             before, pay = pay, self._at(np.minimum(target, np.minimum.accumulate(limit[::-1])[::-1]), pools)
-            if np.abs(pay.dearness / before.dearness - 1).max() <= SHARING_GOAL**0.5:
+            if np.abs(pay.inverse_marginal / before.inverse_marginal - 1).max() <= SHARING_GOAL**0.5:
                 break
         return pay
 
     def curvature(self, pay: Pay, weights: np.ndarray, ratios: np.ndarray) -> np.ndarray:
         """[rows, rows] how weights @ utility answers a move of the index along each row of ratios."""
         if pay.pools is None or len(pay.pools) == len(self.mass):
-            return (weights * pay.give) @ ratios.T
-        mass = np.maximum(self.mass * pay.steepness, LEAST_WEIGHT)
-        shares = np.add.reduceat(ratios * (mass / pay.steepness), pay.pools, 1) / np.add.reduceat(mass, pay.pools)
-        return (np.add.reduceat(weights, pay.pools, 1) * (pay.give * pay.steepness)[pay.pools]) @ shares.T
+            return (weights * pay.utility_slope) @ ratios.T
+        mass = np.maximum(self.mass * pay.index_slope, LEAST_WEIGHT)
+        shares = np.add.reduceat(ratios * (mass / pay.index_slope), pay.pools, 1) / np.add.reduceat(mass, pay.pools)
+        return (np.add.reduceat(weights, pay.pools, 1) * (pay.utility_slope * pay.index_slope)[pay.pools]) @ shares.T

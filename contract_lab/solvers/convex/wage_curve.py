@@ -65,21 +65,21 @@ class WageCurve:
         self._wage = _cubics(knots.level, knots.wage, knots.tolerance)
         self._utility = _cubics(knots.level, knots.utility, knots.tolerance * np.exp(-knots.level))
 
-    def __call__(self, dearness: np.ndarray) -> Point:
+    def __call__(self, inverse_marginal: np.ndarray) -> Point:
         """At these values of 1 / u'(w), which lie within `ends`."""
-        level = np.log(dearness)
+        level = np.log(inverse_marginal)
         piece = np.searchsorted(self.knots.level[1:-1], level)
         along = level - self.knots.level[piece]
         (w0, w1, w2, w3), (u0, u1, u2, u3) = self._wage.take(piece, 1), self._utility.take(piece, 1)
         cubic = along * w3
-        wage = np.where(dearness <= self.ends[0], self.lowest, w0 + along * (w1 + along * (w2 + cubic)))
+        wage = np.where(inverse_marginal <= self.ends[0], self.lowest, w0 + along * (w1 + along * (w2 + cubic)))
         return Point(
-            np.where(dearness >= self.ends[1], self.highest, wage),
+            np.where(inverse_marginal >= self.ends[1], self.highest, wage),
             u0 + along * (u1 + along * (u2 + along * u3)),
             np.maximum(w1 + along * (2 * w2 + 3 * cubic), 0.0),
         )
 
-    def dearness_for(self, utility: float) -> float:
+    def inverse_marginal_at(self, utility: float) -> float:
         """Roughly 1 / u' at the wage that gives `utility`, or comes close to a bound on utility."""
         knots = self.knots
         return math.exp(min(np.interp(utility, knots.utility, knots.level), knots.level[len(knots.level) * 9 // 10]))
@@ -90,8 +90,8 @@ def _without_jumps(knots: _Knots, typical: float) -> _Knots:
     width, faults = np.diff(knots.wage), np.zeros(len(knots.wage), bool)
     for values, slopes in ((knots.utility, np.exp(-knots.level)), (knots.level, 1 / knots.tolerance)):
         expected = width * (slopes[1:] + slopes[:-1]) / 2
-        blur = SAME_MARGINAL * (np.abs(values[1:]) + np.abs(slopes[1:] * knots.wage[1:]))
-        faults[1:] |= np.abs(np.diff(values) - expected) > 0.5 * expected + blur
+        rounding = SAME_MARGINAL * (np.abs(values[1:]) + np.abs(slopes[1:] * knots.wage[1:]))
+        faults[1:] |= np.abs(np.diff(values) - expected) > 0.5 * expected + rounding
     return _before(faults, knots, typical)
 
 

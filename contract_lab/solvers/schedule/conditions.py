@@ -82,7 +82,7 @@ def _expand(
     gains = mass[:, 0] * (slopes.worth[:, 0] + slopes.log_mass[:, 0] * (values.worth[:, 0] - mean_worth))
     bend, twist = _differences(stencil, rise)
     terms = np.array([gains[0].sum(), level * rise[0, 0], tilt * bend[0]])
-    gradient = np.concatenate([[terms.sum()], -rival_y * rise[0, 1:], dual.spare * program.signs])
+    gradient = np.concatenate([[terms.sum()], -rival_y * rise[0, 1:], dual.slack * program.signs])
     hessian = np.zeros((len(gradient),) * 2)
     hessian[0, 0] = _differences(stencil[:, 0], gains.sum(1))[0] + level * bend[0] + tilt * twist[0]
     hessian[0, count:] = np.where(np.arange(len(y)) == FIRST_ORDER, bend[0], rise[0, 0])

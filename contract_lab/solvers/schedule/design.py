@@ -60,7 +60,7 @@ def program_at(
             [[((economy.reservation or 0.0) - base) * takes_part, -tilt * base_slope], others[0] - base]
         ),
         equal=np.zeros(len(signs), bool),
-        blur=ROUNDING / 4 * abs(base) * (np.arange(len(signs)) != FIRST_ORDER),
+        rounding=ROUNDING / 4 * abs(base) * (np.arange(len(signs)) != FIRST_ORDER),
     )
     rows.equal[FIRST_ORDER] = economy.incentives and economy.lowest < a < economy.highest
     return Program(rows, economy.payer(a, outcomes, mass, worth), signs)
@@ -86,7 +86,9 @@ def pay_on(economy: Economy, design: Design, outcomes: Outcomes) -> tuple[np.nda
 
 def wages_at(economy: Economy, design: Design, outcomes: Outcomes) -> Wages:
     pay, curve = pay_on(economy, design, outcomes)[1], economy.curve
-    return Wages(pay.wage, pay.give > 0, pay.dearness <= curve.ends[0], pay.pools, float(curve.knots.wage[0]))
+    return Wages(
+        pay.wage, pay.utility_slope > 0, pay.inverse_marginal <= curve.ends[0], pay.pools, float(curve.knots.wage[0])
+    )
 
 
 def fitted_to(economy: Economy, design: Design, base: Outcomes) -> Outcomes:

@@ -21,7 +21,7 @@ from contract_lab.model.wage_tables import Part, tabulate
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.peaks import spacing_at
 from contract_lab.numerics.tolerances import ROUNDING
-from contract_lab.solvers.convex.pay import Payer, Principal, RiskNeutral, Worth
+from contract_lab.solvers.convex.pay import Payer, Payoff, Principal, RiskNeutral
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
 
 FORM_AGREEMENT = 1e-11  # relative to its size, of a utility with the form
@@ -101,18 +101,18 @@ class Economy:
 
     def payer(self, a: float, outcomes: Outcomes, mass: np.ndarray, worth: np.ndarray) -> Payer:
         """`worth` is the principal's utility at the typical wage."""
-        principal: Principal = functools.partial(self._worth, self.wage.tensor([a]), outcomes.x)
+        principal: Principal = functools.partial(self._payoff, self.wage.tensor([a]), outcomes.x)
         if self.price is not None:
             principal = RiskNeutral(worth + self.price * self.typical_wage, np.full_like(mass, self.price))
         return Payer(self.curve, principal, mass, self.wage.problem.rising)
 
     @torch.enable_grad()
-    def _worth(self, a: Tensor, x: Tensor, wages: np.ndarray) -> Worth:
+    def _payoff(self, a: Tensor, x: Tensor, wages: np.ndarray) -> Payoff:
         w = self.wage.tensor(wages).requires_grad_()
         value = self.wage.principal(a, w, x)[0]
         first = slope(value, w, create_graph=True)
         price, bend = -first.detach().cpu().numpy(), -slope(first, w).cpu().numpy()
-        return Worth(value.detach().cpu().numpy(), price.clip(1e-200), np.nan_to_num(bend / price))
+        return Payoff(value.detach().cpu().numpy(), price.clip(1e-200), np.nan_to_num(bend / price))
 
     def _utility(self, wages: Tensor) -> Tensor:
         x = self._some_outcome

@@ -114,7 +114,7 @@ class Screening:
         taken, y = taken[apart[taken]], None if y is None else y[kept]
         for _ in range(MAX_ROUNDS):
             rows, payer, signs = self._program(candidate, taken)
-            rows.blur[FIRST_RIVAL:] = self.faint
+            rows.rounding[FIRST_RIVAL:] = self.faint
             start = self._flat_start(rows, payer) if y is None else np.where(rows.equal, y, (y * signs).clip(0))
             dual = solve_dual(rows, payer, start, best - self.margin, ROUGH, ROUGH_STEPS)
             tempting = self._tempting(candidate, dual, apart, taken) if dual.error <= ROUGH else taken[:0]
