@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -28,3 +30,10 @@ def pull_back(output: Tensor, point: Tensor, vector: Tensor) -> Tensor:
         weighted = torch.dot(output.flatten(), vector.flatten())
     (product,) = torch.autograd.grad(weighted, point, retain_graph=True, allow_unused=True)
     return torch.zeros_like(point) if product is None else product
+
+
+def push_forward(output: Tensor, point: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map from a move of `point` to the change in `output`. It takes two reverse passes, however long that is."""
+    weights = torch.zeros_like(output, requires_grad=True)
+    pulled = slope(weights * output, point, create_graph=True)
+    return lambda move: slope(pulled * move, weights, retain_graph=True)

@@ -48,6 +48,18 @@ class Face:
         """The residual of x = solve(rhs), given rest = rhs + H x."""
         return self.tangent(rest)
 
+    def correction(self, residual: Tensor, accuracy: float) -> Tensor:
+        """The change in x that removes the residual which `unbalanced` gives."""
+        return self.tangent(self.krylov.solve(self.operator, residual, accuracy).x)
+
+    def carried(self, x: Tensor, old: Space, new: Space) -> Tensor:
+        """Where the point goes when the set changes a little, if it stays on this face."""
+        return new.on_sides(old.sides(x) * (1 - self.free), new.project(x))
+
+    def boundary_term(self, shift: Tensor) -> Tensor:
+        """What that shift of the point adds to the gradient along the face, beside the Hessian's product."""
+        return torch.zeros_like(shift)
+
     def shape(self) -> Shape:
         """A random vector has a part of about size^-1/2 along any flat direction, which CG cannot remove."""
         rhs = self.tangent(probe(self.uphill, 7))
@@ -104,6 +116,12 @@ class CurvedFace(Face):
 
     def unbalanced(self, x: Tensor, rest: Tensor) -> Tensor:
         return self.tangent(rest + x / self.local.tau) - x / self.local.tau
+
+    def carried(self, x: Tensor, old: Space, new: Space) -> Tensor:
+        return new.project(self.local.ahead.detach())
+
+    def boundary_term(self, shift: Tensor) -> Tensor:
+        return shift / self.local.tau
 
     def newton_step(self, accuracy: float) -> Solved:
         """The semi-smooth Newton step towards x = project(x + tau gradient)."""

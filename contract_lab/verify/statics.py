@@ -1,10 +1,14 @@
-"""What every kind of comparative statics shares: how bounds and targets move, and the derivatives that are reported."""
+"""Comparative statics, by the implicit function theorem on the optimality conditions that bind.
+
+Each form supplies its conditions, and the two functions here differentiate them. `dense_statics` takes a Lagrangian
+that autograd follows. `matrix_free_statics` takes products with its Hessian, and the conditions at nearby parameters.
+In both, a variable on a binding bound moves with that bound.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,37 +16,97 @@ from torch import Tensor
 
 from contract_lab.core.problem import Problem
 from contract_lab.core.solution import Statics
-from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.autograd import push_forward, slope
+from contract_lab.numerics.sensitivity import Products, solve_dense, solve_matrix_free
+from contract_lab.numerics.tolerances import PARAMETER_NUDGE
 
 
-def as_statics(reported: Tensor, unknowns: Tensor, theta: Tensor, moves: Tensor, *shapes: Sequence[int]) -> Statics:
-    """Total derivatives of `reported` = (t, a, u1). `shapes` are those of t, a and the parameter."""
+class Held(NamedTuple):
+    """Which of some unknowns a bound or a target holds, and how those move with the parameter."""
+
+    mask: Tensor  # [unknowns]
+    moves: Tensor  # [unknowns, entries of the parameter]
+
+
+class Conditions(NamedTuple):
+    """A Lagrangian that is stationary in the unknowns that are not held, and what is reported of them."""
+
+    unknowns: Tensor  # a leaf of autograd: the variables, and the multipliers of the rows that bind
+    lagrangian: Tensor
+    held: Sequence[Held]  # for the first unknowns, in order; any that follow are free
+    reported: tuple[Tensor, Tensor, Tensor]  # t, a and u1, each in the shape that the user sees
+
+
+class Nearby(NamedTuple):
+    """The conditions at a nearby parameter, with the solution carried onto the domain as it is there."""
+
+    x: Tensor
+    gradient: Tensor  # of the Lagrangian, under the solution's multipliers
+    rows: Tensor
+    reported: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]  # t, a and u1 after a move of x
+
+
+@torch.enable_grad()
+def dense_statics(value: Tensor, conditions_at: Callable[[Tensor], Conditions]) -> Statics:
+    """The derivatives in a parameter that has this value."""
+    theta = value.flatten().clone().requires_grad_()
+    unknowns, lagrangian, held, reported = conditions_at(theta.reshape(value.shape))
+    free = len(unknowns) - sum(len(part.mask) for part in held)
+    rest = Held(theta.new_zeros(free, dtype=torch.bool), theta.new_zeros(free, len(theta)))
+    mask, moves = (torch.cat(column) for column in zip(*held, rest, strict=True))
+    moves = solve_dense(slope(lagrangian, unknowns, create_graph=True), unknowns, theta, mask, moves)
+    indirect, direct = (push_forward(_flat(reported), point) for point in (unknowns, theta))
+    units = torch.eye(len(theta)).to(theta)
+    columns = [indirect(move) + direct(unit) for move, unit in zip(moves.T, units, strict=True)]
+    return _shaped(columns, reported, value.shape)
+
+
+def matrix_free_statics(
+    value: np.ndarray, products: Products, conditions_at: Callable[[np.ndarray], Nearby]
+) -> Statics:
+    """The same where autograd does not follow the parameter, so that its direct effects are central differences."""
     columns = []
-    for index, move in enumerate(moves.T):  # forward mode by two reverse passes, as t may be long
-        weights = torch.zeros_like(reported, requires_grad=True)
-        pulled = [slope(weights * reported, point, create_graph=True) for point in (unknowns, theta)]
-        columns.append(slope(pulled[0] @ move + pulled[1][index], weights, retain_graph=True))
-    t_shape, a_shape, shape = shapes
-    t, a, u1 = torch.stack(columns, 1).split([math.prod(t_shape), math.prod(a_shape), 1])
-    return Statics(t.reshape((*t_shape, *shape)), a.reshape((*a_shape, *shape)), u1.reshape(tuple(shape)))
+    for index in np.ndindex(value.shape):
+        nudge = np.zeros_like(value)
+        nudge[index] = step = PARAMETER_NUDGE * (abs(value[index]) or 1.0)
+        ahead, behind = conditions_at(value + nudge), conditions_at(value - nudge)
+        gradient_change = ahead.gradient - behind.gradient + products.face.boundary_term(ahead.x - behind.x)
+        move = solve_matrix_free(products, gradient_change / 2, (ahead.rows - behind.rows) / 2)
+        reported = ahead.reported(move)
+        columns.append((_flat(reported) - _flat(behind.reported(-move))) / (2 * step))
+    return _shaped(columns, reported, value.shape)
 
 
-def bound_slopes(problem: Problem, key: str, name: str, x: Tensor, presses: Tensor) -> tuple[Tensor, Tensor]:
-    """Which entries of x are held by a bound, and how their bounds move with the parameter, [size, entries]."""
+def _flat(reported: Sequence[Tensor]) -> Tensor:
+    return torch.cat([part.flatten() for part in reported])
+
+
+def _shaped(columns: list[Tensor], reported: Sequence[Tensor], shape: Sequence[int]) -> Statics:
+    """Each reported value's own shape, followed by the parameter's."""
+    blocks = torch.stack(columns, 1).split([part.numel() for part in reported])
+    return Statics(*(block.reshape((*part.shape, *shape)) for block, part in zip(blocks, reported, strict=True)))
+
+
+def held_by_bounds(problem: Problem, key: str, name: str, x: Tensor, active: Tensor | None = None) -> Held:
+    """The entries of the action or the contract x that lie on a bound. If `active` is given, only those count."""
     box = getattr(problem, f"{key}_box")
     values = x.detach().cpu().numpy()
     lower, upper = box.lower.ravel(), box.upper.ravel()
-    held = ((values <= lower) | (values >= upper)) & (presses.cpu().numpy() | (lower == upper))
+    held = (values <= lower) | (values >= upper)
+    if active is not None:
+        held &= active.cpu().numpy() | (lower == upper)
 
     def bound(params: dict[str, Any]) -> np.ndarray:
         moved = problem.resolve(key, params)
         return np.where(held, np.where(values <= lower, moved.lower.ravel(), moved.upper.ravel()), 0.0)
 
-    return torch.as_tensor(held, device=x.device), _differences(problem, name, bound).to(x)
+    return Held(torch.as_tensor(held, device=x.device), _differences(problem, name, bound).to(x))
 
 
-def target_slopes(problem: Problem, name: str) -> Tensor:
-    return _differences(problem, name, lambda params: np.ravel(problem.resolve("target_action", params)))
+def held_by_target(problem: Problem, name: str, a: Tensor) -> Held:
+    """Every entry of the action a, which moves with the problem's target."""
+    moves = _differences(problem, name, lambda params: np.ravel(problem.resolve("target_action", params)))
+    return Held(torch.ones_like(a, dtype=torch.bool), moves.to(a))
 
 
 def _differences(problem: Problem, name: str, function: Callable[[dict[str, Any]], np.ndarray]) -> Tensor:

@@ -14,7 +14,7 @@ from contract_lab.core.process import IgnoringWarnings
 from contract_lab.core.solution import Statics
 from contract_lab.forms.claims import Proposal
 from contract_lab.model.expectations import Model
-from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.autograd import push_forward
 from contract_lab.numerics.boxes import typical_point
 from contract_lab.numerics.tolerances import PARAMETER_NUDGE, ROUNDING
 
@@ -64,8 +64,7 @@ def _loses_derivative(model: Model, lane: int, name: str, a: Tensor, t: Tensor) 
             here = outputs(step)
     except RuntimeError:  # NumPy refuses a tensor that carries a derivative
         return True
-    weights = torch.zeros_like(here, requires_grad=True)  # forward mode by two reverse passes
-    found = slope(slope(weights * here, step, create_graph=True), weights)
+    found = push_forward(here, step)(torch.ones_like(step))
     here, nudge = here.detach(), value.new_tensor(PARAMETER_NUDGE)
     right, left = (outputs(nudge) - here) / PARAMETER_NUDGE, (here - outputs(-nudge)) / PARAMETER_NUDGE
     allowed = (

@@ -1,5 +1,8 @@
+import dataclasses
+
 import numpy as np
 import pytest
+import torch
 from helpers import environment_of, error, reference
 
 import contract_lab as cl
@@ -49,3 +52,39 @@ def test_statics_need_a_known_name_and_an_exact_optimum():
         cl.solve(environments.Insurance()).statics("sigam")
     with pytest.raises(cl.InputError, match="newton"):
         cl.solve(environments.Insurance(), "paper").statics("r")
+
+
+def coupled(contract, **more):
+    """Sixteen tasks, whose rates the principal also pays for by the square of their sum."""
+    value = torch.linspace(0.5, 4, 16, dtype=torch.float64)
+    return cl.Problem(
+        lambda a, t, k: (k * value - t) @ a - t.sum() ** 2 / 50,
+        lambda a, t: t @ a - a @ a / 2,
+        cl.Box(-np.inf, np.inf, shape=(16,)),
+        contract,
+        params={"k": 1.0, "limit": 1.0},
+        **more,
+    )
+
+
+def ball(limit):
+    return cl.Projected(lambda t: limit / 2 + (t - limit / 2) / ((t - limit / 2).norm() / limit).clamp_min(1), (16,))
+
+
+LARGE = {
+    "a cap": coupled(lambda limit: cl.Box(0.0, limit, shape=(16,))),
+    "a budget": coupled(cl.Box(0.0, 9.0, shape=(16,)), constraints={"budget": lambda a, t, limit: limit - t @ a}),
+    "a ball": coupled(ball),
+}
+
+
+@pytest.mark.parametrize("case", LARGE)
+def test_matrix_free_statics_match_re_solved_optima(case):
+    problem, solver = LARGE[case], cl.Newton(starts=1, compile=False)
+    solution = cl.solve(problem, solver)
+    for name in problem.params:
+        ends = (dataclasses.replace(problem, params=problem.params | {name: x}) for x in (0.999, 1.001))
+        (below, above), statics = (cl.solve(end, solver) for end in ends), solution.statics(name)
+        for key in ("t", "a", "u1"):
+            right = np.asarray(getattr(above, key) - getattr(below, key)) / 0.002
+            assert error(getattr(statics, key), right) < 2e-5, (name, key)

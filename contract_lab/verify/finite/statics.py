@@ -1,7 +1,8 @@
-"""Comparative statics under finitely many actions."""
+"""The conditions for comparative statics under finitely many actions."""
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,16 +12,14 @@ from torch import Tensor
 from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Statics
 from contract_lab.forms.finite.menu import Menu, ScheduleMenu
-from contract_lab.numerics.autograd import slope
-from contract_lab.numerics.sensitivity import solve_conditions
-from contract_lab.verify.statics import as_statics, bound_slopes
+from contract_lab.verify.statics import Conditions, Held, dense_statics, held_by_bounds
 
 MAX_STATICS = 2000  # entries of a contract whose Hessian is still formed
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """Statics by the implicit function theorem. The action stays put, as it does for any small change."""
+    """The unknowns are the contract and the multipliers. The action stays put, as it does for any small change."""
 
     menu: Menu
     action: int
@@ -28,30 +27,26 @@ class Sensitivity:
     y: np.ndarray
     binding: np.ndarray  # [rows]
 
-    @torch.enable_grad()
     def __call__(self, name: str) -> Statics:
-        old, shape, size = self.menu, self.menu.params[name].shape, len(self.t)
-        if size > MAX_STATICS:
+        if len(self.t) > MAX_STATICS:
             raise InputError("statics", name, f"this contract has more than {MAX_STATICS} entries; use cl.sweep.")
-        theta = old.params[name].flatten().clone().requires_grad_()
-        menu = old.at({**old.params, name: theta.reshape(shape)})
-        rows = menu.requirements(self.action).only(self.binding)
-        unknowns = torch.cat([old.inside(self.t), self.t.new_tensor(self.y[self.binding])]).requires_grad_()
-        value, u1 = menu.lagrangian(rows, unknowns[:size], unknowns[size:])
-        held, moves = self._bound_moves(name)
-        held = torch.cat([held, held.new_zeros(len(rows.column))])
-        moves = torch.cat([moves, moves.new_zeros(len(rows.column), len(theta))])
-        moves = solve_conditions(slope(value, unknowns, create_graph=True), unknowns, theta, held, moves)
+        return dense_statics(self.menu.params[name], functools.partial(self._conditions, name))
+
+    def _conditions(self, name: str, value: Tensor) -> Conditions:
+        menu, size = self.menu.at({**self.menu.params, name: value}), len(self.t)
+        rows, a = menu.requirements(self.action).only(self.binding), menu.actions[self.action]
+        unknowns = torch.cat([self.menu.inside(self.t), self.t.new_tensor(self.y[self.binding])]).requires_grad_()
+        lagrangian, u1 = menu.lagrangian(rows, unknowns[:size], unknowns[size:])
         t = menu.contracts(unknowns[None, :size])[0]
         if not isinstance(menu, ScheduleMenu):
-            t = menu.model.settle_one(menu.actions[self.action], t.flatten(), menu.params).reshape(t.shape)
-        reported = torch.cat([t.flatten(), 0 * menu.actions[self.action], u1[None]])
-        return as_statics(reported, unknowns, theta, moves, t.shape, menu.choices.shape, shape)
+            t = menu.model.settle_one(a, t.flatten(), menu.params).reshape(t.shape)
+        return Conditions(unknowns, lagrangian, [self._held(name)], (t, a.reshape(menu.choices.shape), u1))
 
-    def _bound_moves(self, name: str) -> tuple[Tensor, Tensor]:
-        problem, always = self.menu.problem, torch.ones_like(self.t, dtype=torch.bool)
+    def _held(self, name: str) -> Held:
+        problem = self.menu.problem
         if not isinstance(self.menu, ScheduleMenu):
-            return bound_slopes(problem, "contract", name, self.t, always)
+            return held_by_bounds(problem, "contract", name, self.t)
+        # The wages of a free schedule share one floor and one cap.
         low, high = self.t <= self.menu.bounds.lower, self.t >= self.menu.bounds.upper
-        floor, cap = (bound_slopes(problem, "contract", name, x[None], always[:1])[1] for x in self.t.aminmax())
-        return low | high, low[:, None] * floor + high[:, None] * cap
+        floor, cap = (held_by_bounds(problem, "contract", name, x[None]).moves for x in self.t.aminmax())
+        return Held(low | high, low[:, None] * floor + high[:, None] * cap)

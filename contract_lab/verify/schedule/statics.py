@@ -1,7 +1,8 @@
-"""Comparative statics of a free schedule, by the implicit function theorem on its few unknowns."""
+"""The conditions for comparative statics of a free schedule, whose unknowns are a few actions and multipliers."""
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +14,8 @@ from contract_lab.forms.schedule import Schedule
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.outcome_grids import Outcomes, action_range
 from contract_lab.numerics.autograd import slope
-from contract_lab.numerics.sensitivity import solve_conditions
 from contract_lab.verify.schedule.lagrangian import Lagrangian
-from contract_lab.verify.statics import as_statics, bound_slopes, target_slopes
+from contract_lab.verify.statics import Conditions, Held, dense_statics, held_by_bounds, held_by_target
 
 
 @dataclass(frozen=True)
@@ -25,25 +25,22 @@ class ScheduleStatics:
     wage: FreeWage
     schedule: Schedule
 
-    @torch.enable_grad()
     @np.errstate(all="ignore")
     def __call__(self, name: str) -> Statics:
+        return dense_statics(self.wage.params[name], functools.partial(self._conditions, name))
+
+    def _conditions(self, name: str, value: Tensor) -> Conditions:
         old = self.wage
-        theta, shape = old.params[name].flatten().clone().requires_grad_(), old.params[name].shape
-        wage = FreeWage(old.model, old.lane, {**old.params, name: theta.reshape(shape)})
+        wage = FreeWage(old.model, old.lane, {**old.params, name: value})
         unknowns = old.tensor(np.concatenate(self.schedule.distinct)).requires_grad_()
-        always = torch.ones(1, dtype=torch.bool, device=theta.device)
         ends = (old.tensor([end]).nan_to_num(0.0, old.some_wage, old.some_wage) for end in (old.floor, old.cap))
-        rises = torch.cat([bound_slopes(old.problem, "contract", name, w, always)[1] for w in ends]) @ (
-            theta - theta.detach()
-        )
+        moves = torch.cat([held_by_bounds(old.problem, "contract", name, end).moves for end in ends])
+        rises = moves @ (value - value.detach()).flatten()  # They are 0, and carry the floor's and the cap's slopes.
         lagrangian, wages = self._solved(wage, self.schedule.solved_on, unknowns, rises)
         parts = (lagrangian.parts(wages[None], create_graph=True)[0][:, 0] * lagrangian.unit).sum(1)
-        conditions = slope(parts.sum() + lagrangian.constant, unknowns, create_graph=True)
-        moves = solve_conditions(conditions, unknowns, theta, *self._held(name, theta))
         shown = self._solved(wage, self.schedule.shown_on, unknowns, rises)[1]
-        reported = torch.cat([shown, unknowns[:1], parts[:1]])
-        return as_statics(reported, unknowns, theta, moves, shown.shape, old.problem.action_box.shape, shape)
+        reported = shown, unknowns[0].reshape(old.problem.action_box.shape), parts[0]
+        return Conditions(unknowns, parts.sum() + lagrangian.constant, self._held(name, value), reported)
 
     def _solved(self, wage: FreeWage, outcomes: Outcomes, unknowns: Tensor, rises: Tensor) -> tuple[Lagrangian, Tensor]:
         """The Lagrangian is stationary in each wage, so one Newton step carries the wages' derivatives."""
@@ -64,15 +61,12 @@ class ScheduleStatics:
         solved = wage.tensor(np.maximum(pay.wage, pay.lowest).clip(min=wage.floor + 1e-60 * wage.scale))
         return lagrangian, solved + torch.where(free, step, torch.where(on_floor, rises[0], rises[1]))
 
-    def _held(self, name: str, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The unknowns that a bound or a target holds, and how they move."""
+    def _held(self, name: str, value: Tensor) -> list[Held]:
+        """The actions that a bound or a target holds, and then the multipliers that stay at 0."""
         (actions, y), (lowest, highest), problem = self.schedule.distinct, action_range(self.wage), self.wage.problem
-        always, box = torch.ones(1, dtype=torch.bool, device=theta.device), problem.action_box
-        places = np.where(actions <= lowest, box.lower.item(), actions)
-        places = np.where(actions >= highest, box.upper.item(), places)
-        parts = [bound_slopes(problem, "action", name, a[None], always) for a in theta.new_tensor(places)]
+        places = np.where(actions <= lowest, problem.action_box.lower.item(), actions)
+        places = np.where(actions >= highest, problem.action_box.upper.item(), places)
+        held = [held_by_bounds(problem, "action", name, a[None]) for a in value.new_tensor(places)]
         if problem.target_action is not None:
-            parts[0] = (always, target_slopes(problem, name).to(theta))
-        parts.append((theta.new_tensor(y) == 0, theta.new_zeros(len(y), len(theta))))
-        held, moves = (torch.cat(column) for column in zip(*parts, strict=True))
-        return held, moves
+            held[0] = held_by_target(problem, name, value.new_tensor(places[:1]))
+        return [*held, Held(value.new_tensor(y) == 0, value.new_zeros(len(y), value.numel()))]

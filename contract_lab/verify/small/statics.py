@@ -1,10 +1,12 @@
-"""Comparative statics: differentiate the optimality conditions of the binding problem."""
+"""The conditions for comparative statics of a small problem."""
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Statics
@@ -13,8 +15,7 @@ from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.batched import take
-from contract_lab.numerics.sensitivity import solve_conditions
-from contract_lab.verify.statics import as_statics, bound_slopes, target_slopes
+from contract_lab.verify.statics import Conditions, dense_statics, held_by_bounds, held_by_target
 from contract_lab.verify.stationarity import Stationarity
 
 
@@ -27,8 +28,11 @@ class Sensitivity:
     found: Stationarity
     row: int
 
-    @torch.enable_grad()
     def __call__(self, name: str) -> Statics:
+        value = self.oracle.batch.params[name][int(self.at.point.lanes[self.row])]
+        return dense_statics(value, functools.partial(self._conditions, name))
+
+    def _conditions(self, name: str, value: Tensor) -> Conditions:
         oracle, model, batch = self.oracle, self.oracle.model, self.oracle.batch
         at, found = take(self.at, self.row), take(self.found, self.row)
         point, n, count = at.point, batch.n, batch.n + batch.m
@@ -41,9 +45,7 @@ class Sensitivity:
             cure = "the optimum sits on a kink in the utilities, whose own move is unknown; re-solve at nearby values."
             raise InputError("statics", name, cure)
         deviations = point.deviations[binding[n + 1 : n + 1 + len(point.deviations)]]
-        shape = batch.params[name][lane].shape
-        theta = batch.params[name][lane].flatten().clone().requires_grad_()
-        params = {key: value[lane] for key, value in batch.params.items()} | {name: theta.reshape(shape)}
+        params = {key: values[lane] for key, values in batch.params.items()} | {name: value}
 
         # The unknowns: z, the binding deviations' actions, and the binding rows' multipliers.
         unknowns = torch.cat([point.z, deviations.flatten(), found.of_rows[binding]]).requires_grad_()
@@ -58,15 +60,14 @@ class Sensitivity:
         rows.append(outputs[FIRST_CONSTRAINT:][binding[own]])
         lagrangian = outputs[PRINCIPAL] + multipliers @ torch.cat(rows)
 
-        # A variable on a binding bound moves with that bound.
-        presses = found.active[:count]
-        held_a, moves_a = bound_slopes(problem, "action", name, point.z[:n], presses[:n] | (point.piece != 0))
-        if batch.target is not None:
-            held_a, moves_a = torch.ones_like(held_a), target_slopes(problem, name).to(moves_a)
-        parts = [(held_a, moves_a), bound_slopes(problem, "contract", name, point.z[n:], presses[n:])]
-        parts += [bound_slopes(problem, "action", name, x, torch.ones_like(held_a)) for x in deviations]
-        parts.append((torch.zeros_like(multipliers).bool(), theta.new_zeros(len(multipliers), len(theta))))
-        held, moves = (torch.cat(column) for column in zip(*parts, strict=True))
-        moves = solve_conditions(slope(lagrangian, unknowns, create_graph=True), unknowns, theta, held, moves)
-        reported = torch.cat([model.settle_one(a, t, params), a, outputs[:1]])
-        return as_statics(reported, unknowns, theta, moves, problem.contract_box.shape, problem.action_box.shape, shape)
+        active = found.active[:count]
+        held = [
+            held_by_bounds(problem, "action", name, point.z[:n], active[:n] | (point.piece != 0))
+            if batch.target is None
+            else held_by_target(problem, name, point.z[:n]),
+            held_by_bounds(problem, "contract", name, point.z[n:], active[n:]),
+            *(held_by_bounds(problem, "action", name, x) for x in deviations),
+        ]
+        contract = model.settle_one(a, t, params).reshape(problem.contract_box.shape)
+        reported = contract, a.reshape(problem.action_box.shape), outputs[PRINCIPAL]
+        return Conditions(unknowns, lagrangian, held, reported)
