@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 
-from contract_lab.core.domains import Choices
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.game import Game
@@ -22,12 +21,11 @@ from contract_lab.core.repeated import Repeated
 from contract_lab.core.resources import COLLECTOR_PAUSED, check_device, check_memory
 from contract_lab.core.settings import Integration, Newton, Paper, Solver, check_pairing
 from contract_lab.core.solution import NotConvergedError, Solution, Solutions
-from contract_lab.forms.first_best import dictated, read_back
+from contract_lab.forms.first_best import first_best_rewriting
 from contract_lab.model.batch import Batch, group_by_structure
 from contract_lab.model.games import EACH_AGENT
 from contract_lab.model.preflight import build_model
 from contract_lab.routes.attempts import solve_batch
-from contract_lab.solvers.schedule.route import shares_risk
 
 ROUNDED_NOTE = (
     "Some of the model's constants are float32, which holds about seven digits, or narrower. They were promoted to "
@@ -139,18 +137,12 @@ def has_first_best(problem: Problem) -> bool:
 
 @entry_point
 def first_best_batch(batch: Batch, crn: Integration, monitor: Monitor | None = None) -> list[Solution]:
-    """A menu, a schedule and a recursion each drop their own incentive rows. Any other problem is rewritten."""
-    monitor = monitor or Monitor()
-    if isinstance(batch.problem.action_box, Choices) or _shares_risk(batch, crn):
-        return _solve_batch(batch, _FIRST_BEST, crn, monitor, incentives=False)
-    rewritten = _batch([dictated(problem) for problem in batch.problems], batch.seeds, str(batch.device))
-    solutions = list(map(read_back, _solve_batch(rewritten, _FIRST_BEST, crn, monitor), batch.problems))
-    return _with_each_agents_utility(batch, crn, solutions) if isinstance(batch.problem, Game) else solutions
-
-
-@torch.no_grad()
-def _shares_risk(batch: Batch, crn: Integration) -> bool:
-    return batch.problem.free_schedule and shares_risk(build_model(batch, crn))
+    """Rewrite each problem as one whose optimum is its first best, solve those, and read the solutions back."""
+    rewrite, read_back = first_best_rewriting(batch, crn)
+    rewritten = _batch([rewrite(problem) for problem in batch.problems], batch.seeds, str(batch.device))
+    solutions = list(map(read_back, _solve_batch(rewritten, _FIRST_BEST, crn, monitor or Monitor()), batch.problems))
+    agents_merged = isinstance(batch.problem, Game) and not isinstance(rewritten.problem, Game)
+    return _with_each_agents_utility(batch, crn, solutions) if agents_merged else solutions
 
 
 @torch.no_grad()
@@ -184,11 +176,9 @@ def _solve_despite_errors(batch: Batch, settings: Solver, crn: Integration, moni
 
 
 @entry_point
-def _solve_batch(
-    batch: Batch, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool = True
-) -> list[Solution]:
+def _solve_batch(batch: Batch, settings: Solver, crn: Integration, monitor: Monitor) -> list[Solution]:
     """Each solution also says what was done about its model's constants."""
-    solutions, found = solve_batch(batch, settings, crn, monitor, incentives), promotions()
+    solutions, found = solve_batch(batch, settings, crn, monitor), promotions()
     for lane, (problem, solution) in enumerate(zip(batch.problems, solutions, strict=True)):
         stated = problem.stage if isinstance(problem, Repeated) else problem
         note = [ROUNDED_NOTE] if found.rounded or stated.rounded else []

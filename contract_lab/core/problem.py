@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import abc
+import copy
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -51,6 +52,10 @@ class Constraint:
     equality: bool = False
 
 
+def _every_action(actions: np.ndarray) -> np.ndarray:
+    return np.ones(len(actions), bool)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Maximise `principal` over the contract t, while the agent maximises `agent` over the action a.
@@ -87,6 +92,8 @@ class Problem:
     free_schedule: bool = False
     rising: bool = False
     _rounded_params = frozenset[str]()
+    # Says of each of some actions whether the agent can deviate to it. Only the first best's rewriting narrows it.
+    _open_deviations = staticmethod(_every_action)
 
     def __post_init__(self) -> None:
         for key in ("principal", "agent"):
@@ -144,6 +151,15 @@ class Problem:
         changed._note_rounded(changes, self._rounded_params - changes.keys())
         return changed
 
+    def open_deviations(self, actions: np.ndarray) -> np.ndarray:
+        """[actions] whether the agent can deviate to each of these actions without being seen."""
+        return self._open_deviations(actions)
+
+    def _with_deviations(self, are_open: Callable[[np.ndarray], np.ndarray]) -> Self:
+        narrowed = copy.copy(self)
+        object.__setattr__(narrowed, "_open_deviations", are_open)
+        return narrowed
+
     @property
     def numbers(self) -> Mapping[str, Any]:
         """Everything that `with_params` can change."""
@@ -182,6 +198,7 @@ class Problem:
             *(_identity(f) for f in (self.principal, self.agent, self.noise, self.kinks, self.settle)),
             _identity(self.reservation_utility),
             self.target_action is None,
+            self._open_deviations,
             self.free_schedule,
             self.rising,
             *boxes,

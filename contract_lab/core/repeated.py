@@ -85,7 +85,7 @@ class Repeated(Problem):
 
     @property
     def structure(self) -> Hashable:
-        return Repeated, self.stage.structure
+        return Repeated, self.stage.structure, self._open_deviations
 
     def __repr__(self) -> str:
         return f"Repeated({self.stage!r}, discount={self.discount}, periods={self.periods}, promise={self.promise})"

@@ -30,12 +30,11 @@ class End(IntEnum):
 
 @dataclass(frozen=True)
 class Assignment:
-    """A batch to solve. Without `incentives` the principal dictates the action: the first best."""
+    """A batch to solve, with the settings under which its answers are judged."""
 
     model: Model
     settings: Newton
     crn: Integration
-    incentives: bool = True
 
 
 class Kernel(NamedTuple):

@@ -1,4 +1,9 @@
-"""The first best as an ordinary problem: the action joins the contract, and the agent has nothing left to choose."""
+"""The first best as an ordinary problem, by one of two rewritings.
+
+As a rule the action joins the contract, and the agent has nothing left to choose. A contract is a vector in a box, so
+that cannot be done with finitely many actions, or with a free wage that must vary to share risk. Those problems keep
+their form, and no deviation is left open to the agent.
+"""
 
 from __future__ import annotations
 
@@ -6,19 +11,69 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.domains import Box, Projected
+from contract_lab.core.domains import Box, Choices, Projected
 from contract_lab.core.game import Game
 from contract_lab.core.problem import Constraint, Function, Problem, WholeModelFunction, call
+from contract_lab.core.settings import Integration
 from contract_lab.core.solution import History, LocalOptimum, Solution
+from contract_lab.forms.separability import is_affine
+from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import as_vector
+from contract_lab.model.free_wage import FreeWage
+from contract_lab.model.preflight import build_model
 
 NO_ACTION = Box([0.0], [0.0])
+
+
+class Rewriting(NamedTuple):
+    rewrite: Callable[[Problem], Problem]
+    read_back: Callable[[Solution, Problem], Solution]  # From the rewritten problem's solution, and the stated problem.
+
+
+def first_best_rewriting(batch: Batch, crn: Integration) -> Rewriting:
+    """The rewriting that suits every problem of a batch."""
+    if isinstance(batch.problem.action_box, Choices) or _shares_risk(batch, crn):
+        return Rewriting(observed, read_observed)
+    return Rewriting(dictated, read_dictated)
+
+
+@torch.no_grad()
+def _shares_risk(batch: Batch, crn: Integration) -> bool:
+    """Whether the wage is free and the principal is not risk neutral, so that even the first best is no flat wage."""
+    if not batch.problem.free_schedule or batch.problem.noise is None or batch.m != 1:
+        return False
+    model = build_model(batch, crn)
+    return not all(_is_risk_neutral(FreeWage(model, lane)) for lane in range(len(batch)))
+
+
+def _is_risk_neutral(wage: FreeWage) -> bool:
+    """Whether the principal's utility at three wages lies on a line."""
+    x = wage.some_law.enumerate_support()[:1] if wage.some_law.has_enumerate_support else wage.some_law.mean[None]
+    steps = np.array([-1.0, 0.0, 1.0])
+    wages = wage.tensor(wage.some_wage + 0.4 * min(wage.scale, wage.cap - wage.floor) * steps)
+    u1 = wage.principal(wage.some_action[None], wages, torch.cat([x] * 3))[0].cpu().numpy()
+    return bool(not np.isfinite(u1).all() or is_affine(u1, u1[1], (u1[2:] - u1[:1]) / 2, steps[:, None]).all())
+
+
+def observed(problem: Problem) -> Problem:
+    """The same problem where the principal sees the action, so that no deviation is open to the agent."""
+    return problem._with_deviations(_no_action)
+
+
+def _no_action(actions: np.ndarray) -> np.ndarray:
+    return np.zeros(len(actions), bool)
+
+
+def read_observed(solution: Solution, problem: Problem) -> Solution:
+    """A solution of `observed(problem)`, in the terms of `problem`. Agents who are told what to do play no game."""
+    certificate = dataclasses.replace(solution.certificate, worst_u1=math.nan)
+    return dataclasses.replace(solution, problem=problem, certificate=certificate)
 
 
 @dataclass(frozen=True)
@@ -80,7 +135,7 @@ def dictated(problem: Problem) -> Problem:
     )
 
 
-def read_back(solution: Solution, problem: Problem) -> Solution:
+def read_dictated(solution: Solution, problem: Problem) -> Solution:
     """A solution of `dictated(problem)`, in the terms of `problem`."""
     joint, size = _Joint(problem.contract_box.shape, problem.action_box.shape), problem.contract_box.size
     (a, t), path = joint.split(solution.t), solution.history

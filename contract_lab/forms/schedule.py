@@ -1,4 +1,4 @@
-"""What a solver claims of a free wage under a continuous action: the wage at any outcome, and a few multipliers."""
+"""A free wage under a continuous action: which actions each side may choose, and what a solver claims."""
 
 from __future__ import annotations
 
@@ -9,9 +9,56 @@ from typing import NamedTuple
 import numpy as np
 
 from contract_lab.forms.claims import Proposal
-from contract_lab.model.outcome_grids import Outcomes
+from contract_lab.model.free_wage import FreeWage
+from contract_lab.model.outcome_grids import Outcomes, action_range, spaced_actions
 
 PARTICIPATION, FIRST_ORDER, FIRST_RIVAL = 0, 1, 2  # positions of the rows and of their multipliers
+
+
+class Moves(NamedTuple):
+    """The ways in which an action can change. Its chooser is content if none of them gains."""
+
+    down: bool
+    up: bool
+
+    def gain(self, slope: float) -> bool:
+        """Whether one of them raises a function with this slope. A slope of NaN counts as a gain."""
+        return (self.down and not slope >= 0) or (self.up and not slope <= 0)
+
+
+class Actions(NamedTuple):
+    """The actions that the principal may ask for, and those to which the agent can deviate."""
+
+    scan: np.ndarray  # from the lowest action to the highest, with distributions that overlap
+    asked: tuple[float, float]  # the least and the most; a target is both
+    deviations: np.ndarray  # the scan, or nothing if the action is observed
+
+    @classmethod
+    def of(cls, wage: FreeWage) -> Actions:
+        lowest, highest = asked = action_range(wage)
+        if (target := wage.model.batch.target) is not None:
+            asked = (min(max(float(target[wage.lane]), lowest), highest),) * 2
+        scan = spaced_actions(wage, lowest, highest)
+        return cls(scan, asked, scan[wage.problem.open_deviations(scan)])
+
+    @property
+    def has_choice(self) -> bool:
+        """Whether the principal has more than one action to ask for."""
+        return self.asked[0] < self.asked[1]
+
+    def agents_moves(self, a: float) -> Moves:
+        """His first-order condition says that these do not gain: it is an equality, an inequality, or no row at all."""
+        return Moves(bool((self.deviations[:1] < a).any()), bool((self.deviations[-1:] > a).any()))
+
+    def principals_moves(self, a: float, multiplier: float) -> Moves:
+        """The small changes of the action that she can ask for, given the first-order condition's `multiplier`.
+
+        If that is 0 on a bound, the agent presses on the bound, and only a jump in pay would move him off it.
+        """
+        down, up = self.agents_moves(a)
+        if down != up and multiplier == 0:
+            return Moves(False, False)
+        return Moves(a > self.asked[0], a < self.asked[1])
 
 
 class Multipliers(NamedTuple):

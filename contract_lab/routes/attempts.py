@@ -83,16 +83,14 @@ class _Answer(NamedTuple):
 
 
 @torch.no_grad()
-def solve_batch(
-    batch: Batch, settings: Solver, crn: Integration, monitor: Monitor, incentives: bool = True
-) -> list[Solution]:
-    """One judged solution for each lane. Without `incentives` the principal dictates the action."""
+def solve_batch(batch: Batch, settings: Solver, crn: Integration, monitor: Monitor) -> list[Solution]:
+    """One judged solution for each lane."""
     limit = (settings.time_limit if isinstance(settings, Newton) else None) or math.inf
     clock, followed = Clock(limit), _Followed(monitor)
     with showing_progress(followed.describe):
         model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
         model = _resolving_a_network(model) if isinstance(settings, Newton) else model
-        request = Request(model, settings, crn, incentives)
+        request = Request(model, settings, crn)
         routes = routes_for(request)
         answers = _solve(first := _Attempt(request, *next(routes)), followed, clock)
         doubtful = [lane for lane, answer in enumerate(answers) if _is_doubtful(first, lane, answer.solution)]

@@ -26,12 +26,11 @@ MAX_SEPARATE_DEVIATIONS = 2**22  # agents times actions times nodes, which one e
 
 
 class Request(NamedTuple):
-    """A batch to solve. Without `incentives` the principal dictates the action."""
+    """A batch to solve, under the settings of any solver."""
 
     model: Model
     settings: Solver
     crn: Integration
-    incentives: bool = True
 
 
 class Need(NamedTuple):
@@ -56,7 +55,7 @@ def _newton(
 ) -> Callable[[Request, Monitor], Iterator[Proposal]]:
     def assigned(request: Request, monitor: Monitor) -> Iterator[Proposal]:
         assert isinstance(request.settings, Newton)
-        return propose(Assignment(request.model, request.settings, request.crn, request.incentives), monitor)
+        return propose(Assignment(request.model, request.settings, request.crn), monitor)
 
     return assigned
 

@@ -122,7 +122,7 @@ def _verdict(
     cross = CrossChecks(
         bool(noise.invalid), noise.divergent, (imprecise or off_moments) and not chosen_sample, bad_kernel
     )
-    status = status_of(found, claim.end, assignment.incentives, cross)
+    status = status_of(found, claim.end, cross)
     notes = (
         claim.notes
         + found.notes

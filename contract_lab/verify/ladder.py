@@ -19,11 +19,11 @@ class CrossChecks(NamedTuple):
     kernel_disagrees: bool = False
 
 
-def status_of(found: Findings, end: End, incentives: bool, cross: CrossChecks) -> Status:
+def status_of(found: Findings, end: End, cross: CrossChecks) -> Status:
     """Each test is written so that a NaN in a measure that is needed fails it."""
     evidence, spent = found.certificate, end == End.BUDGET
     feasible = evidence.constraint_violation <= found.allowed
-    settled = evidence.agent_stationarity <= found.allowed or not incentives
+    settled = evidence.agent_stationarity <= found.allowed
     # A bound is a proof on its own. One that the candidate passes is no bound.
     proved = math.isfinite(evidence.upper_bound) and abs(evidence.upper_bound - found.u1) <= found.gain_slack
     stationary = proved or (evidence.principal_stationarity <= found.allowed and not found.unsettled)
@@ -39,11 +39,11 @@ def status_of(found: Findings, end: End, incentives: bool, cross: CrossChecks) -
         (Status.NO_EQUILIBRIUM, found.no_equilibrium and not (settled and feasible)),
         (Status.INFEASIBLE, not feasible and found.none_feasible and not spent),
         (Status.AGENT_DEVIATES, tempted and (settled or not spent)),
-        (Status.INDEFINITE_HESSIAN, incentives and found.indefinite and settled),
-        (Status.CG_BREAKDOWN, incentives and found.cg_failed),
-        (Status.SINGULAR_HESSIAN, incentives and found.singular and settled),
+        (Status.INDEFINITE_HESSIAN, found.indefinite and settled),
+        (Status.CG_BREAKDOWN, found.cg_failed),
+        (Status.SINGULAR_HESSIAN, found.singular and settled),
         (Status.BUDGET_SPENT, not arrived and spent),
-        (Status.SINGULAR_HESSIAN, not arrived and incentives and found.nearly_singular),
+        (Status.SINGULAR_HESSIAN, not arrived and found.nearly_singular),
         (Status.STALLED, not arrived),
         (Status.INTEGRATION_ERROR, cross.rules_disagree),
         (Status.LOCAL_OPTIMUM, evidence.contract_gain > found.gain_slack),

@@ -47,7 +47,7 @@ def examine_under_both_rules(examine: Examiner, proposal: Proposal, independent:
         opinions.append(Opinion(found, max(abs(found.u1 - claim.u1), abs(found.u2 - claim.u2)), 0.0))
         if model.problem.noise is None:
             continue
-        if status_of(found, claim.end, assignment.incentives, CrossChecks()) != Status.CONVERGED:
+        if status_of(found, claim.end, CrossChecks()) != Status.CONVERGED:
             failing.append(row)
         else:
             opinions[row] = opinions[row]._replace(shift=max(found.move, _drift(claim.u1, found)))

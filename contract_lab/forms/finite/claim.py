@@ -40,7 +40,7 @@ class Schedules(Protocol):
 class ChoicesProposal(Proposal):
     """Of one lane."""
 
-    attempts: Attempts  # of the target, or of every action
+    attempts: Attempts  # of each action that may be asked for
     chosen: int
     method: str  # linear, convex or search; only the first two give multipliers that bound u1
     outcomes: Outcomes | None  # at which a free wage was solved

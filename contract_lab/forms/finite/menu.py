@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,15 +58,18 @@ class Menu:
     each agent, and its own `requirements` and `row_name`.
     """
 
-    def __init__(self, model: Model, lane: int, incentives: bool = True, params: Params | None = None) -> None:
+    def __init__(self, model: Model, lane: int, params: Params | None = None) -> None:
         batch = model.batch
-        self.model, self.lane, self.incentives, self.problem = model, lane, incentives, batch.problems[lane]
+        self.model, self.lane, self.problem = model, lane, batch.problems[lane]
         self.params = params or {name: value[lane] for name, value in batch.params.items()}
         assert isinstance(self.problem.action_box, Choices)
         self.choices: Choices = self.problem.action_box
         self.actions = batch.tensor(self.choices.values).reshape(self.choices.count, -1)  # [actions, n]
         self.everyone = torch.arange(len(self.actions), device=batch.device)
-        self.target = None if batch.target is None else self.choices.position(batch.target[lane].cpu())
+        self.asked: Sequence[int] = range(len(self.actions))  # the actions that the principal may ask for
+        if batch.target is not None:
+            self.asked = [self.choices.position(batch.target[lane].cpu())]
+        self.is_open = self.problem.open_deviations(self.choices.values)  # [actions] to the agent, as a deviation
         self.bounds: Bounds = batch.contract[lane]
         self.projection = self.problem.contract_box.projection
         nodes = self.actions[None, :0] if self.problem.free_schedule else model.nodes()
@@ -78,17 +81,17 @@ class Menu:
 
     def at(self, params: Params) -> Menu:
         """The same menu under other parameters, which may carry derivatives."""
-        return type(self)(self.model, self.lane, self.incentives, params)
+        return type(self)(self.model, self.lane, params)
 
     def as_written(self) -> Menu:
         """The same values by the user's own operations, without those that guard the slopes of roots."""
         model = copy.copy(self.model)
         model.has_edges = False
-        return type(self)(model, self.lane, self.incentives, self.params)
+        return type(self)(model, self.lane, self.params)
 
     def requirements(self, action: int) -> Requirements:
         """Deviations, then constraints, then participation."""
-        others = np.delete(np.arange(len(self.actions)), action) if self.incentives else np.zeros(0, int)
+        others = np.flatnonzero(self.is_open & (np.arange(len(self.actions)) != action))
         takes_part = [AGENT] * (self.reservation is not None)
         column = np.array([AGENT] * len(others) + [*self._constraint_columns] + takes_part, int)
         equal = np.array([False] * len(others) + [equal for _, equal in self.constraints] + [False] * len(takes_part))
@@ -253,9 +256,9 @@ class Menu:
 class ScheduleMenu(Menu):
     """For a free schedule: the contract is the wage at each of `outcomes`."""
 
-    def __init__(self, wage: FreeWage, outcomes: Outcomes, incentives: bool = True) -> None:
+    def __init__(self, wage: FreeWage, outcomes: Outcomes) -> None:
         self.wage, self.outcomes = wage, outcomes
-        super().__init__(wage.model, wage.lane, incentives, wage.params)
+        super().__init__(wage.model, wage.lane, wage.params)
         bounds, size = self.bounds, len(outcomes.x)
         self.bounds = Bounds(*(x.expand(size) for x in (bounds.lower, bounds.upper, bounds.scale, bounds.centre)))
         mass = (wage.log_density(self.actions, outcomes.x) + wage.tensor(outcomes.log_weight)).exp()
@@ -274,7 +277,7 @@ class ScheduleMenu(Menu):
                 raise refusal(f"the constraint {name!r} reads the wage but names no outcome; {cure}")
 
     def at(self, params: Params) -> Menu:
-        return ScheduleMenu(FreeWage(self.model, self.lane, params), self.outcomes, self.incentives)
+        return ScheduleMenu(FreeWage(self.model, self.lane, params), self.outcomes)
 
     def blocks(self, actions: Tensor, t: Tensor) -> list[Tensor]:
         return [terms.sum(1) for terms in self._terms(actions, t)] + [t.diff()] * self.problem.rising

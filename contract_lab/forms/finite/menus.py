@@ -13,10 +13,10 @@ from contract_lab.model.games import GameModel
 from contract_lab.model.outcome_grids import Fineness, cover
 
 
-def menu_of(model: Model, lane: int, incentives: bool, independent: bool = False) -> Menu:
+def menu_of(model: Model, lane: int, independent: bool = False) -> Menu:
     """A free wage on continuous outcomes gets a grid, which is the judge's own if it is `independent`."""
     if not model.problem.free_schedule:
-        return (ProfileMenu if isinstance(model, GameModel) else Menu)(model, lane, incentives)
+        return (ProfileMenu if isinstance(model, GameModel) else Menu)(model, lane)
     wage = FreeWage(model, lane)
     choices = wage.problem.action_box
     assert isinstance(choices, Choices)
@@ -25,4 +25,4 @@ def menu_of(model: Model, lane: int, incentives: bool, independent: bool = False
     if not outcomes.complete and not math.isfinite(wage.floor):
         cure = "a free schedule needs a lowest wage: ever harsher fines on ever rarer outcomes leave no optimum."
         raise refusal(cure)
-    return ScheduleMenu(wage, outcomes, incentives)
+    return ScheduleMenu(wage, outcomes)

@@ -31,7 +31,8 @@ class ProfileMenu(Menu):
         return [*super().blocks(actions, t), utilities]
 
     def requirements(self, action: int) -> Requirements:
-        movers, others = (x if self.incentives else x[:0] for x in self.choices.deviations(action))
+        movers, others = self.choices.deviations(action)
+        movers, others = movers[self.is_open[others]], others[self.is_open[others]]
         taking_part = np.arange(0 if self.reservation is None else len(self.choices.each))
         column = np.concatenate([self.first_agent + movers, self._constraint_columns, self.first_agent + taking_part])
         other = np.append(others, np.full(len(column) - len(others), NOBODY))

@@ -24,16 +24,20 @@ class Ask(NamedTuple):
     exactly: bool
 
 
-def promise_range(stage: Stage, incentives: bool) -> tuple[float, float]:
-    """Of one period's utility. An agent who is paid the floor can always take the cheapest action."""
+def most_unpaid_cost(menu: ScheduleMenu, stage: Stage) -> float:
+    """The highest cost of effort that the agent bears under flat pay, where he would take any cheaper deviation."""
+    return float(stage.mean_cost[menu.is_open].min(initial=stage.mean_cost.max()))
+
+
+def promise_range(menu: ScheduleMenu, stage: Stage) -> tuple[float, float]:
+    """The least and the most utility that the agent can be given in one period."""
     low, high = (float(stage.utility(np.array([x]))[0]) if math.isfinite(x) else x for x in (stage.floor, stage.cap))
-    cost = stage.mean_cost
-    return low - (cost.min() if incentives else cost.max()), high - cost.min()
+    return low - most_unpaid_cost(menu, stage), high - stage.mean_cost.min()
 
 
-def first_promise(menu: ScheduleMenu, stage: Stage, terms: Terms, incentives: bool) -> Ask:
-    """Refuses a promise that cannot be kept, with the range that can."""
-    low, high = (terms.annuity() * x for x in promise_range(stage, incentives))
+def first_promise(menu: ScheduleMenu, stage: Stage, terms: Terms) -> Ask:
+    """What the agent must be promised at the start. One that cannot be kept is refused, with the range that can."""
+    low, high = (terms.annuity() * x for x in promise_range(menu, stage))
     if math.isinf(stage.cap):  # a bounded utility has all but reached its limit at the end of the scan
         far, farther = stage.utility(scanned_wages(menu)[[-9, -1]])
         if farther - far <= ON_THE_END * max(abs(farther), abs(stage.utility(np.array([menu.wage.some_wage]))[0])):
@@ -62,8 +66,9 @@ def gap_scale(stage: Stage, terms: Terms, u1: float, pay: float) -> float:
     return max(abs(u1), LEAST_SIZE * terms.annuity() * max(stakes, abs(pay)), 1e-300)
 
 
-def imitates(stage: Stage, action: int, mix: np.ndarray) -> bool:
-    """Whether a mix of actions has this one's chances, to rounding, and costs less. No contract then implements it."""
+def imitates(menu: ScheduleMenu, stage: Stage, action: int, mix: np.ndarray) -> bool:
+    """Whether a mix of deviations has this action's chances, to rounding, and costs less. No pay then implements it."""
     chances, cost = stage.chances, stage.mean_cost
-    alike = (mix >= 0).all() and (np.abs(mix @ chances - chances[action]) <= 1e-13 * chances[action]).all()
+    is_mix = (mix >= 0).all() and not mix[~menu.is_open].any()
+    alike = is_mix and (np.abs(mix @ chances - chances[action]) <= 1e-13 * chances[action]).all()
     return bool(alike and mix @ (cost - cost[action]) < -CHEAPER * stage.effort)

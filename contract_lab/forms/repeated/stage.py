@@ -13,6 +13,7 @@ from contract_lab.core.errors import InputError
 from contract_lab.core.promises import Stage
 from contract_lab.forms.finite.menu import ScheduleMenu
 from contract_lab.forms.premises import Premise
+from contract_lab.forms.separability import FORM_AGREEMENT, is_affine
 from contract_lab.model.expectations import Model
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.outcome_grids import Fineness, cover
@@ -22,7 +23,6 @@ NEAREST_WAGE, FARTHEST_WAGE = 1e-100, 1e14  # scales from the floor between whic
 SCAN_STEP = 0.25  # in the log of that distance
 AFFORDABLE = 10.0  # times the revenue at stake, and the utility that it buys, beyond which a cost is no guide to scale
 PROBED_ENTRIES = 2**21  # wages times actions times outcomes at which the form is tested
-STAGE_AGREEMENT = 1e-11  # relative to its terms, of a value with that form
 
 
 def stage_menu(model: Model, lane: int) -> ScheduleMenu:
@@ -129,7 +129,7 @@ def _check_concave(wages: np.ndarray, utility: np.ndarray, marginal: np.ndarray,
     # Near 0, a utility such as log(1 + c) carries the rounding of terms that are as large as at a typical wage.
     terms = np.abs(utility) + np.abs(marginal * wages)
     terms += np.interp(typical, wages, terms)
-    blur = STAGE_AGREEMENT * (terms[1:] + terms[:-1])
+    blur = FORM_AGREEMENT * (terms[1:] + terms[:-1])
     bent = (rise > marginal[:-1] * width + blur) | (rise < marginal[1:] * width - blur)
     for broken, fault in ((rise < -blur, "falls as the wage rises"), (bent, "is not concave in the wage")):
         if broken.any():
@@ -158,7 +158,5 @@ def _check_form(menu: ScheduleMenu, stage: Stage, wages: np.ndarray) -> None:
 
 def _is_sum(found: np.ndarray, table: np.ndarray, of_wage: np.ndarray) -> bool:
     """Whether found [actions, wages, outcomes] is table [actions, outcomes] + of_wage [wages, outcomes]."""
-    terms = (
-        np.abs(table).max(1)[:, None, None] + np.median(np.abs(table)) + np.abs(of_wage) + np.abs(of_wage).mean(1).min()
-    )
-    return bool((np.abs(found - table[:, None] - of_wage) <= STAGE_AGREEMENT * terms).all())
+    read_from = np.abs(table).max(1)[:, None, None] + np.median(np.abs(table)) + np.abs(of_wage).mean(1).min()
+    return bool(is_affine(found, table[:, None], 1.0, of_wage[..., None], read_from).all())

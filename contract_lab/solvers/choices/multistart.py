@@ -162,7 +162,7 @@ class Searches(Programs):
         far = scattered_contracts(menu, count, PROBE_SEED)
         near = torch.lerp(t, far.flip(0), torch.logspace(-4, -0.3, count).to(t)[:, None])
         table, best = menu.table(torch.cat([far, near])), -math.inf
-        for action in range(len(menu.actions)) if menu.target is None else [menu.target]:
+        for action in menu.asked:
             rows = menu.requirements(action)
             met = _broken(rows, rows.spare(table)) == 0
             best = max(best, float(table[:, action, PRINCIPAL].where(met, -math.inf).nan_to_num(-math.inf).max()))

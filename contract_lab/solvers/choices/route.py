@@ -57,7 +57,7 @@ class _DualSchedules:
         for _ in range(FITTINGS):
             programs, moved = _moved(self.programs, attempt, menu)
             dual = programs.dual_at(self.chosen, moved[self.chosen].y)
-            menu = ScheduleMenu(menu.wage, base.split(kinks_of(menu.outcomes, dual.indices, dual.pay)), menu.incentives)
+            menu = ScheduleMenu(menu.wage, base.split(kinks_of(menu.outcomes, dual.indices, dual.pay)))
         return menu
 
     def on(self, menu: ScheduleMenu) -> Attempts:
@@ -69,7 +69,7 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[ChoicesProposa
     model.announce(monitor)
     for lane in range(count):
         with np.errstate(all="ignore"):
-            menu = menu_of(model, lane, assignment.incentives)
+            menu = menu_of(model, lane)
             proposal = _solve_lane(assignment, menu, lambda x: monitor.progress((lane + x) / count))  # noqa: B023
         yield proposal
         monitor.progress((lane + 1) / count)
@@ -92,7 +92,7 @@ def programs_for(menu: Menu, settings: Newton) -> Programs:
 
 def _solve_lane(assignment: Assignment, menu: Menu, progress: Callable[[float], None]) -> ChoicesProposal:
     programs = first_programs = programs_for(menu, assignment.settings)
-    attempts = try_actions(programs, range(len(menu.actions)) if menu.target is None else [menu.target], True, progress)
+    attempts = try_actions(programs, menu.asked, True, progress)
     chosen = best_of(attempts)
     if attempts[chosen].outcome == Outcome.SOLVED and isinstance(menu, ScheduleMenu) and menu.outcomes.panels:
         margin = CLOSE * menu.expected_pay(chosen, menu.wage.tensor(attempts[chosen].t) - menu.wage.floor)
@@ -147,7 +147,7 @@ def fit_grid(programs: Programs, action: int, attempt: Attempt) -> tuple[Program
         if attempt.outcome != Outcome.SOLVED or kinks_settled(base.outcomes, kinks, found) or not left:
             break
         kinks, outcomes = found, base.outcomes.split(found)
-        programs, moved = _moved(programs, {action: attempt}, ScheduleMenu(base.wage, outcomes, base.incentives))
+        programs, moved = _moved(programs, {action: attempt}, ScheduleMenu(base.wage, outcomes))
         attempt = moved[action]
     return programs, attempt
 

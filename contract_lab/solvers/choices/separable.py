@@ -12,6 +12,7 @@ from torch import Tensor
 
 from contract_lab.forms.finite.claim import Attempt
 from contract_lab.forms.finite.menu import NOBODY, Menu, Requirements, ScheduleMenu
+from contract_lab.forms.separability import is_affine
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.linear_programs import LinearProgram, Outcome
@@ -22,7 +23,7 @@ from contract_lab.solvers.convex.pay import Payer, Payoff, Principal, RiskNeutra
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
 
 PROBES = 8  # uneven contracts at which the form is tested
-SUM_AGREEMENT = 1e-10  # relative to its terms, of a value with that form
+BUDGET_MISS = 1e-10  # of the wage bill: a budget that is missed by less is not shown to be broken
 LEAST_SHARE = 1e-130  # stands for an outcome's chance of 0, so that its index is finite
 
 
@@ -112,7 +113,7 @@ class ConvexPrograms(Programs):
         values = menu.values(menu.everyone[[action]], menu.actions.new_tensor(attempt.t)[None])[0].cpu().numpy()
         for column in self.form.budgets:
             weight = self.weights[action, PRINCIPAL].sum() / self.weights[action, column].sum()
-            if weight * values[column] < -SUM_AGREEMENT * (self.prices[action] @ np.abs(attempt.t)):
+            if weight * values[column] < -BUDGET_MISS * (self.prices[action] @ np.abs(attempt.t)):
                 y = np.where(required.column == column, weight, attempt.y)
                 return Attempt(Outcome.INFEASIBLE, attempt.t, y, -math.inf)
         return attempt
@@ -144,8 +145,9 @@ def convex_programs(menu: Menu) -> ConvexPrograms | None:
         return None
     wages, utilities = _probes(curve, len(bounds.lower))
     found = menu.table(menu.actions.new_tensor(wages)).cpu().numpy()[..., : programs.weights.shape[1]]
-    fits = _agrees(found, programs.constants, programs.weights, utilities)
-    neutral = bool(_agrees(found[..., :1], programs.revenues[:, None], -programs.prices[:, None], wages)[0])
+    fits = is_affine(found, programs.constants, programs.weights, utilities[:, None, None], found[0]).all((0, 1))
+    u1 = found[..., PRINCIPAL]
+    neutral = bool(is_affine(u1, programs.revenues, -programs.prices, wages[:, None], u1[0]).all())
     misfits = np.setdiff1d(np.flatnonzero(~fits), [PRINCIPAL, *programs.order]).tolist()
     if not all(neutral and _is_budget(menu, found, column) for column in misfits):
         return None
@@ -158,11 +160,9 @@ def _is_budget(menu: Menu, found: np.ndarray, column: int) -> bool:
     """Whether a constraint's values [probes, actions] are a rising affine function of the principal's."""
     rows = menu.requirements(0)
     own = (rows.column == column) & (rows.other == NOBODY) & ~rows.equal
-    changes = (found - found[0])[1:, :, [PRINCIPAL, column]]
-    ratio = np.abs(changes[..., 1]).sum(0) / np.abs(changes[..., 0]).sum(0)
-    in_step = np.abs(changes[..., 1] - ratio * changes[..., 0]) <= SUM_AGREEMENT * (
-        ratio * np.abs(found[1:, :, PRINCIPAL]) + np.abs(found[1:, :, column])
-    )
+    u1, budget = found[..., PRINCIPAL], found[..., column]
+    ratio = np.abs(budget - budget[0]).sum(0) / np.abs(u1 - u1[0]).sum(0)
+    in_step = is_affine(budget, budget[0] - ratio * u1[0], ratio[:, None], u1[..., None], budget[0])
     return bool(
         own.any() and not (rows.least[own] != 0).any() and column != AGENT and (ratio > 0).all() and in_step.all()
     )
@@ -184,13 +184,6 @@ def _probes(curve: WageCurve, size: int) -> tuple[np.ndarray, np.ndarray]:
     middle, count = np.searchsorted(knots.level, curve.typical_level), len(knots.level)
     picked = (middle + draws * count * np.geomspace(0.02, 1, PROBES)[:, None]).clip(0, count - 1).astype(int)
     return knots.wage[picked], knots.utility[picked]
-
-
-def _agrees(found: np.ndarray, constants: np.ndarray, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """[columns] whether found [probes, actions, columns] is constants + weights @ z."""
-    expected = constants + np.moveaxis(weights @ z.T, 2, 0)
-    terms = np.abs(constants) + np.moveaxis(np.abs(weights) @ np.abs(z.T), 2, 0)
-    return (np.abs(found - expected) <= SUM_AGREEMENT * terms).all((0, 1))
 
 
 @torch.enable_grad()

@@ -12,7 +12,7 @@ from contract_lab.core.promises import wages_for
 from contract_lab.core.repeated import Terms
 from contract_lab.forms.finite.menu import ScheduleMenu
 from contract_lab.forms.premises import stage_premise
-from contract_lab.forms.repeated.promises import first_promise, imitates
+from contract_lab.forms.repeated.promises import first_promise, imitates, most_unpaid_cost
 from contract_lab.forms.repeated.stage import marginal_utility, read_stage, scanned_wages
 
 FARTHEST_UTILITY = 1e5  # natural sizes at which an open side ends: rounding out there stays far below any gap
@@ -26,16 +26,16 @@ class Economy:
     A side is `open` where the table ends short of any bound. Multipliers must then stay within `dearness`.
     """
 
-    def __init__(self, menu: ScheduleMenu, terms: Terms, incentives: bool) -> None:
-        self.menu, self.terms, self.incentives, self.discount = menu, terms, incentives, terms.discount
+    def __init__(self, menu: ScheduleMenu, terms: Terms) -> None:
+        self.menu, self.terms, self.discount = menu, terms, terms.discount
         self.stage = stage = read_stage(menu, stage_premise(menu))
         self.chances, self.revenue, self.cost = stage.chances, stage.mean_revenue, stage.mean_cost
-        self.ask = first_promise(menu, stage, terms, incentives)
-        self.beaten_by = self._unimplementable() if incentives else {}
+        self.ask = first_promise(menu, stage, terms)
+        self.beaten_by = self._unimplementable()
         self.usable = np.setdiff1d(np.arange(len(self.cost)), list(self.beaten_by))
         # The actions of the poorest and the richest contract: the most profitable among those that cost the same.
         self.idlest = int(np.lexsort((-self.revenue, self.cost))[0])
-        self.poorest = self.idlest if incentives else int(np.lexsort((-self.revenue, -self.cost))[0])
+        self.poorest = int(np.lexsort((-self.revenue, -self.cost, self.cost > most_unpaid_cost(menu, stage)))[0])
         self._tabulate()
 
     def _tabulate(self) -> None:
@@ -112,13 +112,13 @@ class Economy:
         return self.utilities[0] + self.discount * low, self.utilities[-1] + self.discount * high
 
     def _unimplementable(self) -> dict[int, np.ndarray]:
-        """The actions that a mix of others imitates at a lower cost, with that mix."""
+        """The actions that a mix of deviations imitates at a lower cost, with that mix."""
         found: dict[int, np.ndarray] = {}
-        if np.linalg.matrix_rank(self.chances) == len(self.chances):
+        if not self.menu.is_open.any() or np.linalg.matrix_rank(self.chances) == len(self.chances):
             return found
         effort = (self.cost - self.cost.min()) / (self.stage.effort or 1.0)
         for action, chances in enumerate(self.chances):
             mix = scipy.optimize.linprog(effort, A_eq=self.chances.T, b_eq=chances).x
-            if mix is not None and imitates(self.stage, action, mix.clip(0)):
+            if mix is not None and imitates(self.menu, self.stage, action, mix.clip(0)):
                 found[action] = mix.clip(0)
         return found

@@ -97,7 +97,7 @@ class Period:
         """[rows, deviations]. Rewards count from the likeliest outcome's, so that a large promise adds no rounding."""
         rows = np.arange(len(action))
         utilities = (rewards - rewards[rows, self.chances.argmax(1)[action], None]) @ self.chances.T - self.cost
-        return (utilities[rows, action, None] - utilities) * self.economy.incentives
+        return (utilities[rows, action, None] - utilities) * self.economy.menu.is_open
 
     def _step(
         self, multiplier: np.ndarray, action: np.ndarray, mu: np.ndarray

@@ -42,7 +42,7 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[RepeatedPropos
     for lane, problem in enumerate(model.batch.problems):
         assert isinstance(problem, Repeated)
         with np.errstate(all="ignore"):
-            economy = Economy(stage_menu(model, lane), problem.terms, assignment.incentives)
+            economy = Economy(stage_menu(model, lane), problem.terms)
             search = _Search(economy, assignment.settings, lambda x: monitor.progress((lane + x) / count))  # noqa: B023
             proposal = _proposal(assignment, search, search.run())
         yield proposal

@@ -17,6 +17,7 @@ from contract_lab.solvers.schedule.implement import implement, is_still, stepped
 from contract_lab.solvers.schedule.screening import CANDIDATES
 
 BOLD_STEPS, CAREFUL_STEPS = 8, 80
+TOWARDS_LOWEST = 0.8  # share of the way in one step, since the first-order condition changes on the bound itself
 CLOSED = 1e-4  # of the tolerance: a bracket this narrow holds a corner of the value
 
 
@@ -28,7 +29,7 @@ class Polished(NamedTuple):
 
 def polish(economy: Economy, design: Design) -> Polished:
     """First move everything at once. If that does not settle, implement each action in full before the next."""
-    if economy.wage.problem.target_action is not None:
+    if not economy.actions.has_choice:
         fit = implement(economy, design)
         return Polished(fit, fit.dual.solved, 1)
     budget, good = economy.settings.outer_steps, design
@@ -53,14 +54,13 @@ def _newton_change(economy: Economy, fit: Fit) -> tuple[float, bool]:
     """Of the action, and whether it is negligible."""
     a, (follow, carried) = fit.design.a, followers(economy, fit)
     rise, bend = fit.gradient[0] + fit.hessian[0] @ follow, fit.hessian[0, 0] + fit.hessian[0] @ carried
-    # An agent who presses on a bound is moved off it only by a jump in pay, which has candidates of its own.
-    presses = economy.incentives and fit.design.y[FIRST_ORDER] == 0
-    if (a <= economy.lowest and (rise <= 0 or presses)) or (a >= economy.highest and (rise >= 0 or presses)):
+    moves = economy.actions.principals_moves(a, fit.design.y[FIRST_ORDER])
+    if not all(moves) and not moves.gain(rise):
         return 0.0, True
     reach, goal = (economy.highest - economy.lowest) / (CANDIDATES - 1), economy.settings.tolerance / 10
     change = float(np.clip(np.nan_to_num(rise / (abs(bend) + TINY)), -reach, reach))
     arrived = abs(fit.gradient[0]) <= goal * fit.terms and abs(change) <= goal * economy.size_at(a)
-    least = (0.8 if economy.incentives else 1.0) * (economy.lowest - a)
+    least = (TOWARDS_LOWEST if economy.actions.agents_moves(a).down else 1.0) * (economy.lowest - a)
     return max(least, min(change, economy.highest - a)), bool(arrived)
 
 

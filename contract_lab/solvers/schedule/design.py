@@ -40,7 +40,7 @@ class Design(NamedTuple):
 class Program(NamedTuple):
     rows: Rows
     payer: Payer
-    signs: np.ndarray  # [rows] -1 for the first-order condition at the lowest action, where the slope may be negative
+    signs: np.ndarray  # [rows] 1, but -1 for a first-order condition that only bounds the slope above, and 0 for none
 
 
 def program_at(
@@ -50,19 +50,19 @@ def program_at(
     (log_mass, base, stake, worth), (score, base_slope, stake_slope, _) = own
     mass, takes_part = np.exp(log_mass), economy.reservation is not None
     signs = np.ones(FIRST_RIVAL + len(others[0]))
-    signs[FIRST_ORDER] = -1.0 if a <= economy.lowest else 1.0
-    tilt = signs[FIRST_ORDER] * economy.incentives
-    first = np.stack([np.full_like(mass, stake * takes_part), tilt * (stake_slope + stake * score)])
+    down, up = economy.actions.agents_moves(a)
+    signs[FIRST_ORDER] = sign = 1.0 if down else -1.0 if up else 0.0
+    first = np.stack([np.full_like(mass, stake * takes_part), sign * (stake_slope + stake * score)])
     rows = Rows(
         weights=np.concatenate([first * mass, stake * mass - others[1]]),
         ratios=np.concatenate([first, stake - others[1] / np.maximum(mass, LEAST_MASS)]),
         needed=np.concatenate(
-            [[((economy.reservation or 0.0) - base) * takes_part, -tilt * base_slope], others[0] - base]
+            [[((economy.reservation or 0.0) - base) * takes_part, -sign * base_slope], others[0] - base]
         ),
         equal=np.zeros(len(signs), bool),
         rounding=ROUNDING / 4 * abs(base) * (np.arange(len(signs)) != FIRST_ORDER),
     )
-    rows.equal[FIRST_ORDER] = economy.incentives and economy.lowest < a < economy.highest
+    rows.equal[FIRST_ORDER] = down and up
     return Program(rows, economy.payer(a, outcomes, mass, worth), signs)
 
 

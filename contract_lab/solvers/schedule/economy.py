@@ -15,16 +15,16 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.settings import Newton
+from contract_lab.forms.schedule import Actions
+from contract_lab.forms.separability import FORM_AGREEMENT, is_affine
 from contract_lab.model.free_wage import FreeWage, refusal
-from contract_lab.model.outcome_grids import Fineness, Outcomes, action_range, corners, cover, spaced_actions
+from contract_lab.model.outcome_grids import Fineness, Outcomes, action_range, corners, cover
 from contract_lab.model.wage_tables import Part, tabulate
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.peaks import spacing_at
 from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.convex.pay import Payer, Payoff, Principal, RiskNeutral
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
-
-FORM_AGREEMENT = 1e-11  # relative to its size, of a utility with the form
 
 
 class Local(NamedTuple):
@@ -37,14 +37,15 @@ class Local(NamedTuple):
 
 
 class Economy:
-    def __init__(self, wage: FreeWage, settings: Newton, incentives: bool = True) -> None:
+    def __init__(self, wage: FreeWage, settings: Newton) -> None:
         _check_shape(wage)
-        self.wage, self.settings, self.incentives = wage, settings, incentives
-        self.searches = settings.global_search and incentives  # whether distant deviations are looked for
+        self.wage, self.settings = wage, settings
         self.lowest, self.highest = action_range(wage)
         _check_corners(wage, self.lowest, self.highest)
-        self.actions = spaced_actions(wage, self.lowest, self.highest)
-        self.outcomes = cover(wage, wage.tensor(self.actions), Fineness(wage.model.rule.level))
+        self.actions = Actions.of(wage)
+        # The distant deviations that are looked for.
+        self.deviations = self.actions.deviations if settings.global_search else np.zeros(0)
+        self.outcomes = cover(wage, wage.tensor(self.actions.scan), Fineness(wage.model.rule.level))
         if not (self.outcomes.complete or math.isfinite(wage.floor)):
             raise refusal("a free schedule needs a lowest wage: ever harsher fines on rare outcomes leave no optimum.")
         self.reservation = None if wage.reservation is None else float(wage.reservation)
@@ -64,7 +65,7 @@ class Economy:
 
     def spacing_at(self, a: float) -> float:
         """The gap between scanned actions near `a`: a fraction of the noise's spread."""
-        return spacing_at(self.actions, a)
+        return spacing_at(self.actions.scan, a)
 
     def size_at(self, a: float) -> float:
         return min(self.highest - self.lowest, max(abs(a), self.wage.problem.action_box.scale.item()))
@@ -128,8 +129,8 @@ class Economy:
 
     def _probe(self, key: Literal["principal", "agent"]) -> np.ndarray:
         """[actions, wages, outcomes] of a utility, at a few of each."""
-        a, x = self.wage.tensor(self.actions[[0, len(self.actions) // 3, -1]]), self.outcomes.x
-        x = x[[0, len(x) // 3, len(x) // 2, -1]]
+        scan, x = self.actions.scan, self.outcomes.x
+        a, x = self.wage.tensor(scan[[0, len(scan) // 3, -1]]), x[[0, len(x) // 3, len(x) // 2, -1]]
         wages, repeated = self._wages.repeat_interleave(len(x)), torch.cat([x] * len(self._wages))
         (found,) = tabulate(self.wage, a, [Part(key, repeated, wages)])
         return found.reshape(len(a), len(self._wages), len(x)).cpu().numpy()
@@ -138,10 +139,8 @@ class Economy:
         found = self._probe("agent")
         for wages in (1, 2):
             base, stake = (x[:, None, None] for x in self._base_and_stake(found[:, :wages, 0]))
-            paid = stake * self._utilities[:, None]
-            if (stake > 0).all() and (
-                np.abs(found - base - paid) <= FORM_AGREEMENT * (abs(base) + abs(paid) + abs(found[:, :1]))
-            ).all():
+            fits = is_affine(found, base, stake[..., None], self._utilities[:, None, None], found[:, :1])
+            if (stake > 0).all() and fits.all():
                 return wages == 1
         raise refusal(
             "a free schedule needs the agent's utility to be u(wage) less, or times, a function of the action."
@@ -152,11 +151,7 @@ class Economy:
         found, wages = self._probe("principal"), self._wages.cpu().numpy()
         high, low = wages.argmax(), wages.argmin()
         price = float((found[1, low, 1] - found[1, high, 1]) / (wages[high] - wages[low]))
-        paid = price * (wages - wages[0])[:, None]
-        if (
-            price > 0
-            and (np.abs(found - found[:, :1] + paid) <= FORM_AGREEMENT * (abs(found[:, :1]) + abs(paid))).all()
-        ):
+        if price > 0 and is_affine(found, found[:, :1], -price, (wages - wages[0])[:, None, None]).all():
             return price
         rising = np.unique(wages, return_index=True)[1]
         slopes = np.diff(found[:, rising], axis=1) / np.diff(wages[rising])[:, None]

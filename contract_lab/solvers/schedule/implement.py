@@ -58,7 +58,7 @@ def is_still(economy: Economy, fit: Fit, after: Design) -> bool:
 
 def temptations(economy: Economy, fit: Fit) -> np.ndarray:
     """The agent's peaks that beat the action."""
-    if not economy.searches:
+    if not len(economy.deviations):
         return np.zeros(0)
 
     def utility(actions: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ def temptations(economy: Economy, fit: Fit) -> np.ndarray:
         tables = (economy.agent_at(piece, fit.outcomes) for piece in pieces)
         return np.concatenate([base + weights @ fit.dual.pay.utility for base, weights in tables])
 
-    scan = np.union1d(economy.actions, (economy.actions[1:] + economy.actions[:-1]) / 2)
+    scan = np.union1d(economy.deviations, (economy.deviations[1:] + economy.deviations[:-1]) / 2)
     peaks = other_peaks(utility, scan, fit.design.a)
     return peaks.places[peaks.gains > fit.slack]
 

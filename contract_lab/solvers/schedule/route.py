@@ -13,13 +13,12 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.forms.claims import Assignment, Candidate, End
 from contract_lab.forms.schedule import Schedule, ScheduleProposal
-from contract_lab.model.expectations import Model
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.lockstep import LANES_AT_ONCE, in_lockstep
 from contract_lab.model.outcome_grids import Outcomes
 from contract_lab.solvers.schedule.best_action import Polished, polish
 from contract_lab.solvers.schedule.design import fitted_to, merged, pay_on, wages_at
-from contract_lab.solvers.schedule.economy import FORM_AGREEMENT, Economy
+from contract_lab.solvers.schedule.economy import Economy
 from contract_lab.solvers.schedule.implement import SAME_PEAK
 from contract_lab.solvers.schedule.screening import CANDIDATES, Screening
 
@@ -30,23 +29,12 @@ _NO_FLOOR = (
 )
 
 
-def shares_risk(model: Model) -> bool:
-    """Whether the principal's utility bends with the wage, so that even the first best is not a flat wage."""
-    if not model.problem.free_schedule or model.problem.noise is None or model.batch.m != 1:
-        return False
-    wage = FreeWage(model, 0)
-    x = wage.some_law.enumerate_support()[:1] if wage.some_law.has_enumerate_support else wage.some_law.mean[None]
-    wages = wage.some_wage + wage.tensor([-0.4, 0.0, 0.4]) * min(wage.scale, wage.cap - wage.floor)
-    found = wage.principal(wage.some_action[None], wages, torch.cat([x] * 3))[0]
-    return bool(found.diff(n=2).abs() > FORM_AGREEMENT * found.abs().max())
-
-
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[ScheduleProposal]:
     model, done, at_once = assignment.model, 0, 1  # the first lane shows how many fit in memory
     model.announce(monitor)
 
     def solve(lane: int) -> tuple[Schedule, Candidate]:
-        return _solve_lane(Economy(FreeWage(model, lane), assignment.settings, assignment.incentives))
+        return _solve_lane(Economy(FreeWage(model, lane), assignment.settings))
 
     while lanes := range(len(model.batch))[done : done + at_once]:
         pool_time(len(lanes))
@@ -69,7 +57,7 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
     design, best = merged(economy, fit.design, 0.0), optima[0]
     # An action that was neither solved nor ruled out may be worth as much as its bound.
     ceiling = max((x.fit.dual.bound for x in found[1:] if not x.fit.dual.solved), default=-np.inf)
-    relaxed = economy.searches and not len(design.rivals) and len(screening.actions) > 1
+    relaxed = len(economy.deviations) > 0 and not len(design.rivals) and economy.actions.has_choice
     candidate = Candidate(
         t=best.t,
         a=best.a,
@@ -93,7 +81,7 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
         implemented=fit.dual.solved,
         impossible=all(x.fit.impossible for x in found),
         relaxation_gains=relaxed and screening.relaxation_gains(best.u1),
-        searched=f"at least {CANDIDATES} actions" if economy.wage.problem.target_action is None else "the target",
+        searched=f"at least {CANDIDATES} actions" if economy.actions.has_choice else "the target",
     )
     return schedule, candidate
 

@@ -36,7 +36,8 @@ class _Tried(NamedTuple):
 class Screening:
     def __init__(self, economy: Economy) -> None:
         self.economy = economy
-        self.scan = economy.agent_at(economy.actions, economy.outcomes)
+        self.scan = economy.agent_at(economy.actions.scan, economy.outcomes)
+        self.searched = np.isin(economy.actions.scan, economy.deviations)
         self.flat_utility = self.scan[0] + self.scan[1].sum(1) * economy.typical_utility
         self.faint = FAINT_TEMPTATION * np.ptp(self.flat_utility) + ROUNDING * np.abs(self.flat_utility).max()
         self.shirking = int(
@@ -52,14 +53,12 @@ class Screening:
         self._solve_in_order()
 
     def _candidates(self) -> np.ndarray:
-        economy, target = self.economy, self.economy.wage.model.batch.target
-        if target is not None:
-            return target[economy.wage.lane].cpu().numpy().clip(economy.lowest, economy.highest)
-        even = np.linspace(economy.lowest, economy.highest, CANDIDATES)
+        asked = self.economy.actions.asked
+        even = np.linspace(*asked, CANDIDATES)
         # A flat wage buys the cheapest action, and the best one may lie far closer to it than the even spacing.
         offsets = (even[1] - even[0]) * 4.0 ** -np.arange(1, 8)
         near = self.cheapest + np.concatenate([-offsets, [0.0], offsets])
-        return np.union1d(even, near.clip(economy.lowest, economy.highest))
+        return np.union1d(even, near.clip(*asked))
 
     def _cheapest_action(self) -> float:
         """Where the agent's utility of a flat wage stops rising."""
@@ -69,9 +68,9 @@ class Screening:
             slopes = economy.local(np.array([a]), economy.outcomes)[1]
             return float(slopes.base[0] + slopes.stake[0] * economy.typical_utility)
 
-        if best in (0, len(economy.actions) - 1):
-            return float(economy.actions[best])
-        left, right = economy.actions[[best - 1, best + 1]]
+        if best in (0, len(economy.actions.scan) - 1):
+            return float(economy.actions.scan[best])
+        left, right = economy.actions.scan[[best - 1, best + 1]]
         found = (
             scipy.optimize.brentq(rise, left, right, xtol=ROUNDING * (right - left))
             if rise(left) > 0 > rise(right)
@@ -108,7 +107,7 @@ class Screening:
     def _solve(self, candidate: int, best: float) -> _Tried:
         """Take in the scan's most tempting deviations until none is left. Shirking is held off from the start."""
         economy, a = self.economy, self.actions[candidate]
-        apart = economy.searches & (np.abs(economy.actions - a) > ROUGH * economy.spacing_at(a))
+        apart = self.searched & (np.abs(economy.actions.scan - a) > ROUGH * economy.spacing_at(a))
         taken, y = self._start(candidate, best)
         kept = np.append([True, True], apart[taken])
         taken, y = taken[apart[taken]], None if y is None else y[kept]
@@ -132,7 +131,7 @@ class Screening:
         gains[~apart] = 0.0
         gains[taken] = 0.0
         cost_gaps = np.abs(
-            self.flat_utility - np.interp(self.actions[candidate], self.economy.actions, self.flat_utility)
+            self.flat_utility - np.interp(self.actions[candidate], self.economy.actions.scan, self.flat_utility)
         )
         tempts = gains > ROUGH * cost_gaps + self.faint
         stretches = np.split(np.arange(len(gains)), np.flatnonzero(np.diff(tempts)) + 1) if tempts.any() else []
@@ -163,7 +162,7 @@ class Screening:
     def _design(self, candidate: int) -> Design:
         economy, tried = self.economy, self.tried[candidate]
         kinks = kinks_of(economy.outcomes, tried.dual.indices, tried.dual.pay)
-        design = Design(self._top_near(candidate), economy.actions[tried.deviations], tried.y, kinks)
+        design = Design(self._top_near(candidate), economy.actions.scan[tried.deviations], tried.y, kinks)
         return merged(economy, design, SAME_STRETCH)
 
     def _top_near(self, candidate: int) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
+import torch
 from torch import Tensor
 
 from contract_lab.forms.finite.profiles import ProfileMenu
@@ -15,10 +16,11 @@ def with_other_profiles(found: Findings, menu: ProfileMenu, values: Tensor, chos
     """`values` is [profiles, columns]. A gain of up to `slack` tempts nobody."""
     counts = [choices.count for choices in menu.choices.each]
     utilities = values[:, menu.first_agent :].reshape(*counts, len(counts))
-    stable = values.isfinite().all(1)
+    stable, is_open = values.isfinite().all(1), torch.as_tensor(menu.is_open, device=values.device)
     for agent, own in enumerate(utilities.unbind(-1)):
-        stable &= (own >= own.amax(agent, keepdim=True) - slack).flatten()
-    others = [profile for profile in stable.nonzero()[:, 0].tolist() if profile != chosen]
+        best_deviation = own.where(is_open.reshape(counts), -torch.inf).amax(agent, keepdim=True)
+        stable &= (own >= best_deviation - slack).flatten()
+    others = [profile for profile in (stable & is_open).nonzero()[:, 0].tolist() if profile != chosen]
     listed = sorted(((float(values[x, PRINCIPAL]), menu.actions[x].tolist()) for x in others), reverse=True)
     certificate = dataclasses.replace(
         found.certificate,

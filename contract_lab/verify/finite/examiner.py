@@ -70,8 +70,7 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
     measured = _measure(menu, action, t, allowed)
     premise = _premise(menu)
     by_duality = proposal.method != "search" and not _is_sampled(menu)
-    expected = range(len(menu.actions)) if menu.target is None else [menu.target]
-    bounds = dict.fromkeys(expected, Bound()) | (dual_bounds(menu, premise, attempts) if by_duality else {})
+    bounds = dict.fromkeys(menu.asked, Bound()) | (dual_bounds(menu, premise, attempts) if by_duality else {})
     considered = {x: _implementation(menu, x, attempts[x], bounds[x]) for x in attempts}
     found = Findings(
         u1=measured.worth(PRINCIPAL),
@@ -97,14 +96,14 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
             solve_all=functools.partial(_every_action, proposal),
         ),
     )
-    if not _is_as_reported(proposal, solved) or action not in expected:
+    if not _is_as_reported(proposal, solved) or action not in menu.asked:
         return [_amended(found, constraint_violation=math.inf)]
     found = (
         _with_duals(found, proposal, solved, bounds, look)
         if by_duality
         else _with_search(found, proposal, menu, measured, look)
     )
-    if isinstance(menu, ProfileMenu) and menu.incentives:
+    if isinstance(menu, ProfileMenu):
         found = with_other_profiles(found, menu, measured.values, action, float(measured.slack.max()))
     if isinstance(menu, ScheduleMenu) and (lost := mass_lost(menu.total_mass)) > allowed:
         found = dataclasses.replace(found, move=lost)
@@ -125,17 +124,17 @@ def _amended(found: Findings, **changes: object) -> Findings:
 
 def _solvers_menu(proposal: ChoicesProposal, look: Look) -> Menu:
     """Built afresh from the model, with a free wage at the outcomes where it was solved."""
-    lane, incentives = int(proposal.lanes[0]), proposal.assignment.incentives
+    lane = int(proposal.lanes[0])
     if proposal.outcomes is None:
-        return menu_of(look.model, lane, incentives)
-    return ScheduleMenu(FreeWage(look.model, lane), proposal.outcomes, incentives)
+        return menu_of(look.model, lane)
+    return ScheduleMenu(FreeWage(look.model, lane), proposal.outcomes)
 
 
 def _own_menu(proposal: ChoicesProposal, solved: Menu, look: Look) -> Menu:
     """With a free wage at the judge's own outcomes. The solver's kinks only say where to end panels."""
     if proposal.outcomes is None or not look.independent:
         return solved
-    menu = menu_of(look.model, solved.lane, solved.incentives, independent=True)
+    menu = menu_of(look.model, solved.lane, independent=True)
     assert isinstance(menu, ScheduleMenu)
     return menu if menu.outcomes.panels is None or proposal.schedules is None else proposal.schedules.fitted(menu)
 
@@ -328,5 +327,5 @@ def _cause(menu: Menu, attempts: dict[int, Attempt], chosen: Implementation) -> 
         return f"No contract within the bounds implements {chosen.name}: the agent always prefers {mix}."
     rows = menu.requirements(chosen.action)
     names = "; ".join(menu.row_name(rows, row) for row in np.flatnonzero(attempt.y)[:6])
-    which = chosen.name if menu.target is not None else f"any action. For {chosen.name}"
+    which = chosen.name if len(menu.asked) == 1 else f"any action. For {chosen.name}"
     return f"No contract within the bounds implements {which}: these cannot all hold: {names}."

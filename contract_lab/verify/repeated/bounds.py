@@ -17,7 +17,7 @@ from contract_lab.core.repeated import Terms
 from contract_lab.forms.finite.menu import ScheduleMenu
 from contract_lab.forms.premises import Premise
 from contract_lab.forms.repeated.claim import Proof, RepeatedProposal
-from contract_lab.forms.repeated.promises import imitates, promise_range
+from contract_lab.forms.repeated.promises import imitates, most_unpaid_cost, promise_range
 from contract_lab.forms.repeated.stage import utility_of
 from contract_lab.verify.dual_bound import separable_gain
 
@@ -29,16 +29,15 @@ def dual_ceilings(
     menu: ScheduleMenu, premise: Premise, stage: Stage, terms: Terms, proposal: RepeatedProposal
 ) -> list[Ceiling]:
     """By date. They are bounds if the premise is established, and a height is infinite where nothing is known."""
-    incentives, proofs = proposal.assignment.incentives, proposal.proofs
-    impossible = [action for action, mix in proposal.beaten_by.items() if incentives and imitates(stage, action, mix)]
+    proofs = proposal.proofs
+    impossible = [action for action, mix in proposal.beaten_by.items() if imitates(menu, stage, action, mix)]
     surpluses = _surpluses(menu, premise, stage, proofs)
-    low, high = promise_range(stage, incentives)
-    cost = stage.mean_cost
+    low, high = promise_range(menu, stage)
 
     def step(date: int, proof: Proof, after: Ceiling, surplus: np.ndarray) -> np.ndarray:
         annuity = terms.annuity(date)  # a reward is a promise with this period's cost added back
-        rewards = annuity * low + (cost.min() if incentives else cost.max()), annuity * high + cost.min()
-        mu = proof.mu.clip(0) * incentives
+        rewards = annuity * low + most_unpaid_cost(menu, stage), annuity * high + stage.mean_cost.min()
+        mu = proof.mu.clip(0) * menu.is_open
         bounds = _lagrangians(
             stage, proof.ceiling.multiplier, mu, after, surplus + terms.discount * after.height, rewards
         )

@@ -44,11 +44,11 @@ def examine_repeated(proposal: RepeatedProposal, look: Look) -> list[Findings]:
 
 
 def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
-    problem, incentives, claim = menu.problem, proposal.assignment.incentives, proposal.candidates[0]
+    problem, claim = menu.problem, proposal.candidates[0]
     assert isinstance(problem, Repeated)
     terms, premise = problem.terms, stage_premise(menu)
     stage = read_stage(menu, premise)
-    ask = first_promise(menu, stage, terms, incentives)
+    ask = first_promise(menu, stage, terms)
     plans, checks = _proved_plans(menu, stage, terms, proposal.plans)
     ceilings, proved = dual_ceilings(menu, premise, stage, terms, proposal), premise.missing is None
     first, promise = plans[0], ask.promise if ask.exactly else claim.u2
@@ -56,7 +56,7 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     outside = max(first.promise[0] - promise, promise - first.promise[-1], ask.promise - promise, 0.0)
     broken = np.max([outside / (abs(promise) + stage.effort + 1e-300), *(x.broken for x in checks)])
     worst = max(checks, key=lambda x: x.temptation / x.terms)
-    tempted = incentives and worst.temptation > KEPT * worst.terms
+    tempted = worst.temptation > KEPT * worst.terms
     feasible = broken <= KEPT and not tempted
     pay = stage.price * np.interp(promise, first.promise, (stage.chances[first.action] * first.wages).sum(1))
     size, gap = gap_scale(stage, terms, lower, pay), proposal.assignment.settings.gap
@@ -66,7 +66,7 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     certificate = Certificate(
         principal_stationarity=0.0 if abs(upper - lower) <= gap * size else math.nan,
         agent_stationarity=0.0,
-        deviation_gain=worst.temptation if incentives else math.nan,
+        deviation_gain=math.nan if worst.temptation == -math.inf else worst.temptation,
         deviation_action=menu.actions[worst.deviation].tolist() if tempted else None,
         constraint_violation=float(broken),
         searched=f"promise keeping and incentives hold in all {sum(len(x.promise) for x in plans):,} plans"
@@ -121,9 +121,10 @@ def _check(menu: ScheduleMenu, stage: Stage, discount: float, plans: Plans, afte
     broken = np.max(np.maximum(np.abs(kept - plans.promise), beyond) / size)
     if not ((plans.wages >= stage.floor) & (plans.wages <= stage.cap)).all() or not (np.diff(plans.promise) > 0).all():
         broken = math.inf
-    deviation, row = np.unravel_index(((utility - kept) / sizes).argmax(), utility.shape)
+    gains = np.where(menu.is_open[:, None], utility - kept, -math.inf)
+    deviation, row = np.unravel_index((gains / sizes).argmax(), gains.shape)
     value = profit[plans.action, rows] + discount * (own * after.value_at(plans.next_promises)).sum(1)
-    return _Checked(value, broken, float((utility - kept)[deviation, row]), sizes[deviation, row], int(deviation))
+    return _Checked(value, broken, float(gains[deviation, row]), sizes[deviation, row], int(deviation))
 
 
 def _expectations(

@@ -52,9 +52,9 @@ def examine_schedule(proposal: ScheduleProposal, look: Look) -> list[Findings]:
 
 
 def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
-    schedule, incentives = proposal.schedules[row], proposal.assignment.incentives
+    schedule = proposal.schedules[row]
     grid, a = own_grid(FreeWage(look.model, int(proposal.lanes[row])), schedule, look), schedule.a
-    allowed, y = allowed_on(grid.outcomes, proposal.assignment), _with_valid_signs(grid, schedule, incentives)
+    allowed, y = allowed_on(grid.outcomes, proposal.assignment), _with_valid_signs(grid, schedule)
     here = at_the_action(grid, a, y)
     premise = schedule_premise(grid.wage, grid.wage.tensor(schedule.multipliers.actions), grid.outcomes.x)
     (gap, pressures), stakes = dual_gap(grid, premise, schedule, y, here.u1), _stakes(grid, a, here, y)
@@ -62,21 +62,20 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
     gain_slack = allowed / 10 * stakes.principal + stakes.principal_rounding
     sound = schedule.implemented and _is_as_reported(grid, schedule, proposal.candidates[row])
     certificate = Certificate(
-        principal_stationarity=_principal_distance(grid, a, y, here, incentives),
+        principal_stationarity=_principal_distance(grid, a, y, here),
         constraint_violation=_shortfall(grid, here, stakes, y) if sound else math.inf,
         contract_gain=max(gap, proposal.candidates[row].best_other - here.u1, 0.0),
         identified=True,  # the cost is strictly convex in the schedule's utilities
     )
-    if incentives:
-        certificate = _with_agent(certificate, grid, a, here, stakes.size)
-    if incentives and look.search:
+    certificate = _with_agent(certificate, grid, a, here, stakes.size)
+    if look.search and len(grid.actions.deviations):
         certificate = _with_deviations(certificate, grid, schedule, slack)
     certificate = _with_binding(certificate, grid, schedule, here, pressures)
     certificate = _with_search(certificate, grid, schedule, proposal.assignment.settings.global_search)
     distances = [certificate.principal_stationarity, certificate.agent_stationarity, certificate.constraint_violation]
     distances += [mass_lost(here.total_mass) * look.independent, allowed * abs(gap) / (gain_slack + TINY)]
     closed = abs(gap) <= gain_slack and look.search and sound
-    if grid.wage.problem.target_action is not None and closed and premise.missing is None:
+    if not grid.actions.has_choice and closed and premise.missing is None:
         certificate, premise = _with_proof(certificate, grid, here, here.u1 + max(gap, 0.0), slack)
     return Findings(
         u1=here.u1,
@@ -98,10 +97,10 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
 
 
 def _stakes(grid: Grid, a: float, here: AtTheAction, y: np.ndarray) -> _Stakes:
-    size = min(float(np.ptp(grid.actions)), max(abs(a), grid.wage.problem.action_box.scale.item()))
+    size = min(float(np.ptp(grid.actions.scan)), max(abs(a), grid.wage.problem.action_box.scale.item()))
     rounding = 8 * ROUNDING * abs(here.u2)
     return _Stakes(
-        principal=here.pay + here.principal_terms * spacing_at(grid.actions, a),
+        principal=here.pay + here.principal_terms * spacing_at(grid.actions.scan, a),
         principal_rounding=ROUNDING * abs(here.u1) + rounding * (y[PARTICIPATION] + y[FIRST_RIVAL:].sum()),
         agent=here.agent_terms * size / 2 + here.utility,
         agent_rounding=rounding,
@@ -122,39 +121,36 @@ def _is_as_reported(grid: Grid, schedule: Schedule, claim: Candidate) -> bool:
     wage, a = grid.wage, schedule.a
     shown = wage.tensor(schedule.wages_at(schedule.shown_on).wage)
     same = float(claim.a) == a and shown.shape == claim.t.shape and torch.allclose(shown, claim.t, 1e-9, 0, True)
-    target = wage.model.batch.target
-    wanted = (a if target is None else float(target[wage.lane])) + np.zeros(1)
+    least, most = grid.actions.asked
     outside = (grid.wages < wage.floor) | (grid.wages > wage.cap)
     falls = wage.problem.rising and bool((grid.wages.diff() < 0).any())
-    return same and a == wanted.clip(grid.actions[0], grid.actions[-1])[0] and not outside.any() and not falls
+    return same and least <= a <= most and not outside.any() and not falls
 
 
-def _with_valid_signs(grid: Grid, schedule: Schedule, incentives: bool) -> np.ndarray:
-    """Only such multipliers give a bound."""
-    a, y = schedule.a, schedule.multipliers.y.clip(0)
-    least, most = (0.0 if a >= grid.actions[-1] else -math.inf), (0.0 if a <= grid.actions[0] else math.inf)
+def _with_valid_signs(grid: Grid, schedule: Schedule) -> np.ndarray:
+    """The claimed multipliers, each moved into the range within which weak duality gives a bound."""
+    (down, up), y = grid.actions.agents_moves(schedule.a), schedule.multipliers.y.clip(0)
+    least, most = -math.inf if up else 0.0, math.inf if down else 0.0
     y[FIRST_ORDER] = min(max(schedule.multipliers.y[FIRST_ORDER], least), most)
     y[PARTICIPATION] *= grid.wage.reservation is not None
-    y[FIRST_ORDER:] *= incentives
+    y[FIRST_RIVAL:] *= grid.wage.problem.open_deviations(schedule.multipliers.actions[1:])
     return y
 
 
-def _principal_distance(grid: Grid, a: float, y: np.ndarray, here: AtTheAction, incentives: bool) -> float:
+def _principal_distance(grid: Grid, a: float, y: np.ndarray, here: AtTheAction) -> float:
     """What is left of the value's slope in the action, relative to its terms."""
-    presses = incentives and y[FIRST_ORDER] == 0  # only a jump in pay would move the agent off the bound
-    held = (a <= grid.actions[0] and (here.slope <= 0 or presses)) or (
-        a >= grid.actions[-1] and (here.slope >= 0 or presses)
-    )
-    return (
-        0.0 if held or grid.wage.problem.target_action is not None else abs(here.slope) / (here.principal_terms + TINY)
-    )
+    gains = grid.actions.principals_moves(a, y[FIRST_ORDER]).gain(here.slope)
+    return abs(here.slope) / (here.principal_terms + TINY) if gains else 0.0
 
 
 def _with_agent(certificate: Certificate, grid: Grid, a: float, here: AtTheAction, size: float) -> Certificate:
-    distance = abs(here.rise) / (abs(here.bend) * size + here.agent_terms + TINY)
-    outwards = (a <= grid.actions[0] and here.rise <= 0) or (a >= grid.actions[-1] and here.rise >= 0)
-    curvature = math.nan if outwards and distance > ROUNDING**0.5 else here.bend
-    return replace(certificate, agent_stationarity=0.0 if outwards else distance, agent_curvature=curvature)
+    """Add the agent's local conditions. His curvature counts only if he can move, and no bound holds him firmly."""
+    moves, distance = grid.actions.agents_moves(a), abs(here.rise) / (abs(here.bend) * size + here.agent_terms + TINY)
+    gains = moves.gain(here.rise)
+    held = not any(moves) or (not gains and distance > ROUNDING**0.5)
+    return replace(
+        certificate, agent_stationarity=distance if gains else 0.0, agent_curvature=math.nan if held else here.bend
+    )
 
 
 def _with_deviations(certificate: Certificate, grid: Grid, schedule: Schedule, slack: float) -> Certificate:
@@ -179,14 +175,15 @@ def _with_binding(
     for side, limit in ((">=", wage.floor), ("<=", wage.cap)):
         if (grid.wages == limit).any():
             active[f"wage {side} {limit:.6g}"] = abs(float(pressures[grid.wages == limit].sum()))
-    if wage.problem.target_action is None:
+    if grid.actions.has_choice:
         bounds, edges = active_bounds(wage.problem.action_box, "a", [schedule.a], [abs(here.slope)])
         active |= bounds
     return replace(certificate, active=active, on_search_edge=edges)
 
 
 def _with_search(certificate: Certificate, grid: Grid, schedule: Schedule, globally: bool) -> Certificate:
-    scanned = f"{len(BETWEEN) * (len(grid.actions) - 1) + 1} deviations over the whole domain, the best peaks polished"
+    count = len(BETWEEN) * (len(grid.actions.deviations) - 1) + 1
+    scanned = f"{count} deviations over the whole domain, the best peaks polished"
     scanned = "no deviations" if math.isnan(certificate.deviation_gain) else scanned
     searched = f"{scanned}; the convex dual for {schedule.searched}"
     return replace(certificate, evidence="search" if globally else "local", searched=searched)

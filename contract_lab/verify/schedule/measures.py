@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from contract_lab.forms.premises import Premise
-from contract_lab.forms.schedule import FIRST_ORDER, Schedule
+from contract_lab.forms.schedule import FIRST_ORDER, Actions, Schedule
 from contract_lab.model.free_wage import FreeWage
-from contract_lab.model.outcome_grids import Fineness, Outcomes, action_range, cover, spaced_actions
+from contract_lab.model.outcome_grids import Fineness, Outcomes, cover
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.boxes import Bounds
 from contract_lab.numerics.peaks import Peaks, other_peaks
@@ -28,7 +28,7 @@ class Grid(NamedTuple):
     wage: FreeWage
     outcomes: Outcomes
     wages: Tensor  # [outcomes] the schedule
-    actions: np.ndarray  # from the lowest to the highest, with overlapping distributions
+    actions: Actions
 
 
 class AtTheAction(NamedTuple):
@@ -46,9 +46,9 @@ class AtTheAction(NamedTuple):
 
 def own_grid(wage: FreeWage, schedule: Schedule, look: Look) -> Grid:
     """The solver's kinks only say where to end panels."""
-    actions, outcomes = spaced_actions(wage, *action_range(wage)), schedule.solved_on
+    actions, outcomes = Actions.of(wage), schedule.solved_on
     if look.independent:
-        base = cover(wage, wage.tensor(actions), Fineness(look.model.rule.level, independent=True))
+        base = cover(wage, wage.tensor(actions.scan), Fineness(look.model.rule.level, independent=True))
         outcomes = schedule.fitted(base)
     return Grid(wage, outcomes, wage.tensor(schedule.wages_at(outcomes).wage), actions)
 
@@ -102,7 +102,8 @@ def dual_gap(grid: Grid, premise: Premise, schedule: Schedule, y: np.ndarray, u1
 
 
 def deviations(grid: Grid, a: float) -> Peaks:
-    wage, outcomes, wages, actions = grid
+    """The peaks of the agent's utility other than `a`."""
+    wage, outcomes, wages, actions = grid.wage, grid.outcomes, grid.wages, grid.actions.deviations
 
     def utility(points: np.ndarray) -> np.ndarray:
         found = []

@@ -41,7 +41,7 @@ class Obedience(NamedTuple):
 def check_obedience(grid: Grid, u2: float, slack: float) -> Obedience:
     """Whether any action gives more than `u2` and `slack`."""
     try:
-        return _branch_and_bound(_Gain(grid, u2 + slack), grid.actions, slack)
+        return _branch_and_bound(_Gain(grid, u2 + slack), grid.actions.deviations, slack)
     except UntraceableError as error:
         return Obedience(missing=_UNPROVED.format(error))
 
