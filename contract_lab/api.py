@@ -160,7 +160,7 @@ def _batch(problems: Sequence[Problem], seeds: Sequence[int], device: str) -> Ba
 
 
 def _solve_despite_errors(batch: Batch, settings: Solver, crn: Integration, monitor: Monitor) -> list[Solution]:
-    """Whether a free wage has a form that can be solved depends on its numbers, so a batch that raises is halved."""
+    """Solve a batch, and halve it if it raises: whether a free wage can be solved depends on each lane's numbers."""
     try:
         return _solve_batch(batch, settings, crn, monitor)
     except Exception as error:
@@ -177,7 +177,7 @@ def _solve_despite_errors(batch: Batch, settings: Solver, crn: Integration, moni
 
 @entry_point
 def _solve_batch(batch: Batch, settings: Solver, crn: Integration, monitor: Monitor) -> list[Solution]:
-    """Each solution also says what was done about its model's constants."""
+    """Solve a batch, and note in each solution whether its model's constants were promoted to float64."""
     solutions, found = solve_batch(batch, settings, crn, monitor), promotions()
     for lane, (problem, solution) in enumerate(zip(batch.problems, solutions, strict=True)):
         stated = problem.stage if isinstance(problem, Repeated) else problem

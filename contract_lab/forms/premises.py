@@ -59,7 +59,7 @@ _UTILITIES = [_Column("the principal's utility", False), _Column("the agent's ut
 
 
 def menu_premise(menu: Menu) -> Premise:
-    """Of every action of a menu."""
+    """The premise for every action of a menu."""
     if menu.projection is not None:
         return Premise("the contract's set is given by a projection", separable=False)
     bounds, ordered = menu.bounds, menu.order_columns
@@ -79,7 +79,7 @@ def menu_premise(menu: Menu) -> Premise:
 
 
 def stage_premise(menu: ScheduleMenu) -> Premise:
-    """Of a repeated problem, whose recursion also takes the principal to be risk neutral."""
+    """The premise for a repeated problem, whose recursion also takes the principal to be risk neutral."""
     premise = menu_premise(menu)
     if premise.missing is None and not premise.risk_neutral:
         return dataclasses.replace(premise, missing="the principal's utility is not seen to be linear in the wage")
@@ -87,7 +87,7 @@ def stage_premise(menu: ScheduleMenu) -> Premise:
 
 
 def schedule_premise(wage: FreeWage, actions: Tensor, x: Tensor) -> Premise:
-    """Of a free wage at outcomes x, for rows that compare these actions or take the agent's slope at one of them."""
+    """The premise for a free wage at outcomes x, under rows that compare these actions or take a slope at one."""
 
     def values(w: Tensor) -> Tensor:
         a = actions.detach().requires_grad_()

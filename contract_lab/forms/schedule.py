@@ -12,7 +12,7 @@ from contract_lab.forms.claims import Proposal
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.outcome_grids import Outcomes, action_range, spaced_actions
 
-PARTICIPATION, FIRST_ORDER, FIRST_RIVAL = 0, 1, 2  # positions of the rows and of their multipliers
+PARTICIPATION, FIRST_ORDER, FIRST_DEVIATION = 0, 1, 2  # positions of the rows and of their multipliers
 
 
 class Moves(NamedTuple):

@@ -105,7 +105,7 @@ def solve_batch(batch: Batch, settings: Solver, crn: Integration, monitor: Monit
 
 
 def _solve(attempt: _Attempt, monitor: Monitor, clock: Clock) -> list[_Answer]:
-    """By one route, and again by it wherever the judge asks."""
+    """Solve every lane by one route, and again by it wherever the judge asks."""
     judged: dict[int, _Answer] = {}
     retries: dict[int, Retry | None] = {}
     with running(clock):
@@ -140,7 +140,7 @@ def _again(
 
 
 def _out_of_time(solution: Solution, limit: float) -> Solution:
-    """A search that was cut short establishes nothing: neither an optimum, nor that there is none."""
+    """Mark a solution as cut short. Its search then establishes neither an optimum, nor that there is none."""
     found = solution.certificate
     certificate = dataclasses.replace(
         found,
@@ -155,7 +155,7 @@ def _out_of_time(solution: Solution, limit: float) -> Solution:
 
 
 def _resolving_a_network(model: Model) -> Model:
-    """A network learns the errors of a small rule, and more nodes cost it less than solving again."""
+    """Give a network a finer rule from the start, since it would learn the errors of a small one."""
     while model.problem.contract_box.holds_weights and model.rule.kind == "quadrature":
         if model.nodes().shape[1] >= NETWORK_NODES or (finer := model.rule.refined()) is None:
             break
@@ -173,14 +173,14 @@ def _is_doubtful(attempt: _Attempt, lane: int, found: Solution) -> bool:
 
 
 def _replaces(new: Solution, old: Solution) -> bool:
-    """A local optimum is a contract that the agent obeys, so a higher one refutes an answer that seemed converged."""
+    """Whether a second route's answer is the better. The agent obeys a local optimum, so a higher one counts too."""
     if not old.converged:
         return new.converged
     return (new.converged or new.status == Status.LOCAL_OPTIMUM) and new.u1 > old.u1 + SAME_U1 * abs(old.u1)
 
 
 def _amended(request: Request, retry: Retry) -> Request | None:
-    """What the judge asks for, if it can be had."""
+    """The request with the change that the judge asks for, or None if that cannot be had."""
     if retry == Retry.EAGERLY:
         model = copy.copy(request.model)
         model.notes = [*model.notes, EAGER_NOTE]

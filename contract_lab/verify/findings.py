@@ -33,7 +33,7 @@ class Findings:
     certificate: Certificate  # the ladder reads its stationarity, violation, gains and bound
     allowed: float  # the distance that counts as having arrived
     move: float  # distance to the optimum under this look's rule, leaving out flat directions
-    stakes: float  # how much u1 changes over a distance of 1
+    u1_scale: float  # how much u1 changes over a distance of 1
     deviation_slack: float  # a gain to the agent too small to count
     gain_slack: float  # the same for the principal
     finite: bool = True

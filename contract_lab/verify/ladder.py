@@ -20,7 +20,7 @@ class CrossChecks(NamedTuple):
 
 
 def status_of(found: Findings, end: End, cross: CrossChecks) -> Status:
-    """Each test is written so that a NaN in a measure that is needed fails it."""
+    """The status of a candidate. Each test is written so that a NaN in a measure that is needed fails it."""
     evidence, spent = found.certificate, end == End.BUDGET
     feasible = evidence.constraint_violation <= found.allowed
     settled = evidence.agent_stationarity <= found.allowed
@@ -28,17 +28,17 @@ def status_of(found: Findings, end: End, cross: CrossChecks) -> Status:
     proved = math.isfinite(evidence.upper_bound) and abs(evidence.upper_bound - found.u1) <= found.gain_slack
     stationary = proved or (evidence.principal_stationarity <= found.allowed and not found.unsettled)
     arrived = stationary and feasible and settled
-    tempted = evidence.deviation_gain > found.deviation_slack
+    deviates = evidence.deviation_gain > found.deviation_slack
     rungs = (
         (Status.UNBOUNDED_AGENT, found.agent_unbounded or end == End.AGENT_RUNAWAY),
         (Status.INVALID_NOISE, cross.invalid_noise),
-        (Status.NO_EQUILIBRIUM, found.no_equilibrium and tempted and not cross.divergent),
+        (Status.NO_EQUILIBRIUM, found.no_equilibrium and deviates and not cross.divergent),
         (Status.NON_FINITE, not found.finite or end == End.NON_FINITE),
         (Status.UNBOUNDED_PRINCIPAL, found.principal_unbounded or end == End.RUNAWAY),
         (Status.INTEGRATION_ERROR, cross.divergent),
         (Status.NO_EQUILIBRIUM, found.no_equilibrium and not (settled and feasible)),
         (Status.INFEASIBLE, not feasible and found.none_feasible and not spent),
-        (Status.AGENT_DEVIATES, tempted and (settled or not spent)),
+        (Status.AGENT_DEVIATES, deviates and (settled or not spent)),
         (Status.INDEFINITE_HESSIAN, found.indefinite and settled),
         (Status.CG_BREAKDOWN, found.cg_failed),
         (Status.SINGULAR_HESSIAN, found.singular and settled),

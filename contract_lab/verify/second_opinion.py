@@ -24,7 +24,7 @@ Examiner = Callable[[Any, Look], list[Findings]]
 
 STUDENT_T = 2.365  # standard errors in a 95% interval from eight replicates; only one of its ends can mislead
 NO_CHANCE = 1e-2  # samples that agree within this share of the tolerance do not do so by chance, and need no replicates
-SMALLEST_SHARE = 0.1  # of its size or stakes, below which a sampled number counts as zero, and its error as absolute
+SMALLEST_SHARE = 0.1  # of its size or scale, below which a sampled number counts as zero, and its error as absolute
 WIDEST_SCORE_JUMP = 1e-2  # the most by which the score estimator's jumps may widen the tolerance
 
 
@@ -36,7 +36,7 @@ class Opinion(NamedTuple):
 
 
 def examine_under_both_rules(examine: Examiner, proposal: Proposal, independent: Model) -> list[Opinion]:
-    """The solver's rule is taken up only for candidates that fail under the judge's, or where both are samples."""
+    """One opinion for each candidate. The solver's rule is used only for those that fail, or if it is a sample."""
     assignment, model = proposal.assignment, proposal.assignment.model
     rows, search = torch.arange(len(proposal.lanes), device=proposal.lanes.device), assignment.settings.global_search
     if model.rule.kind == "sampling":
@@ -59,16 +59,16 @@ def examine_under_both_rules(examine: Examiner, proposal: Proposal, independent:
 
 def _drift(u1: float, found: Findings) -> float:
     """The difference in u1 between two rules, as a distance."""
-    return abs(u1 - found.u1) / (found.stakes + abs(found.u1) + TINY)
+    return abs(u1 - found.u1) / (found.u1_scale + abs(found.u1) + TINY)
 
 
 def _compared(own: Findings, second: Findings) -> Opinion:
     """The solver's problem as it stands, with whatever the second rule changes counted as its error."""
     shifts = [abs(second.move - own.move), _drift(own.u1, second)]
-    shifts.append((second.certificate.contract_gain - own.certificate.contract_gain) / (second.stakes + TINY))
+    shifts.append((second.certificate.contract_gain - own.certificate.contract_gain) / (second.u1_scale + TINY))
     # The agent's slack is what a move of about a hundredth of the allowed distance does to a gain.
-    temptation = second.certificate.deviation_gain - max(own.certificate.deviation_gain, 0.0)
-    shifts.append(temptation / (100 * second.deviation_slack + TINY) * own.allowed)
+    added_gain = second.certificate.deviation_gain - max(own.certificate.deviation_gain, 0.0)
+    shifts.append(added_gain / (100 * second.deviation_slack + TINY) * own.allowed)
     shift = max(x for x in [0.0, *shifts] if not math.isnan(x)) if second.finite else math.inf
     error = max(abs(second.u1 - own.u1), abs(second.u2 - own.u2))
     return Opinion(dataclasses.replace(own, u1=second.u1, u2=second.u2), error, shift)
@@ -88,7 +88,7 @@ def _sampled(examine: Examiner, proposal: Proposal, rows: Tensor, independent: M
             # This estimator's root is not the top of the sampled values, and it jumps wherever a draw crosses a kink.
             # Neither is evidence of anything while it stays inside the sampling error.
             blur = min(second.move, WIDEST_SCORE_JUMP)
-            slack = error + found.stakes * max(blur, WIDEST_SCORE_JUMP**2) / 10
+            slack = error + found.u1_scale * max(blur, WIDEST_SCORE_JUMP**2) / 10
             found = dataclasses.replace(found, allowed=max(found.allowed, blur), gain_slack=slack)
         opinions.append(Opinion(found, error, second.move, estimate))
     return opinions
@@ -104,14 +104,14 @@ def _sampling_errors(
 ) -> list[float]:
     """How far the held-out sample moves each optimum and its u1, plus a t-interval for that sample's own error."""
     zoom, tolerance = _magnification(proposal), proposal.assignment.crn.tolerance
-    worth = zoom.new_tensor([max(abs(x.u1), SMALLEST_SHARE * x.stakes) + TINY for x in held_out])
+    u1_size = zoom.new_tensor([max(abs(x.u1), SMALLEST_SHARE * x.u1_scale) + TINY for x in held_out])
     solved_u1, solved_u2 = zoom.new_tensor([(x.u1, x.u2) for x in own]).T
     price = zoom.new_tensor([x.certificate.active.get("participation", 0.0) for x in own]).nan_to_num(0.0, 0.0, 0.0)
 
     def misses(found: list[Findings], rows: Tensor) -> Tensor:
         """[3, rows] relative errors: in the optimum, in u1, and in what it costs her to keep the agent."""
         move, u1, u2 = zoom.new_tensor([(x.move, x.u1, x.u2) for x in found]).T
-        in_u1 = torch.stack([u1 - solved_u1[rows], price[rows] * (u2 - solved_u2[rows])]).abs() / worth[rows]
+        in_u1 = torch.stack([u1 - solved_u1[rows], price[rows] * (u2 - solved_u2[rows])]).abs() / u1_size[rows]
         return torch.cat([(zoom[rows] * move)[None], in_u1])
 
     missed = misses(held_out, rows)

@@ -108,8 +108,10 @@ def test_the_cheapest_schedule_for_the_wrong_action(monkeypatch):
 def test_a_deviation_that_the_solver_overlooks(monkeypatch):
     problem = MoralHazard(wage=wages.Free(), target_action=6.0)
     assert not cl.solve(problem).certificate.first_order_approach_holds
-    plant(monkeypatch, screening.Screening, "_design", lambda x: x._replace(rivals=x.rivals[:0], y=x.y[:2]))
-    monkeypatch.setattr("contract_lab.solvers.schedule.implement.temptations", lambda economy, fit: fit.design.y[:0])
+    plant(monkeypatch, screening.Screening, "_design", lambda x: x._replace(deviations=x.deviations[:0], y=x.y[:2]))
+    monkeypatch.setattr(
+        "contract_lab.solvers.schedule.implement.profitable_deviations", lambda economy, fit: fit.design.y[:0]
+    )
     assert status_of(problem) == "agent_deviates"
 
 

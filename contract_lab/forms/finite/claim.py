@@ -38,7 +38,7 @@ class Schedules(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class ChoicesProposal(Proposal):
-    """Of one lane."""
+    """The claim for one lane."""
 
     attempts: Attempts  # of each action that may be asked for
     chosen: int

@@ -1,4 +1,4 @@
-"""One lane of a problem with finitely many actions: what each is worth under a contract, and what implements it."""
+"""One lane of a problem with finitely many actions: the values of each under a contract, and what implements it."""
 
 from __future__ import annotations
 
@@ -52,8 +52,9 @@ class Requirements(NamedTuple):
 
 
 class Menu:
-    """The columns of its values are u1, the agent's utility, and then each entry of each constraint.
+    """Finitely many actions, each with a row of values under any contract.
 
+    The columns of those values are u1, the agent's utility, and then each entry of each constraint.
     Solvers and the judge see nothing else, so a game is a subclass whose actions are profiles: it has a column for
     each agent, and its own `requirements` and `row_name`.
     """
@@ -90,7 +91,7 @@ class Menu:
         return type(self)(model, self.lane, self.params)
 
     def requirements(self, action: int) -> Requirements:
-        """Deviations, then constraints, then participation."""
+        """The rows that implement an action: the open deviations, then constraints, then participation."""
         others = np.flatnonzero(self.is_open & (np.arange(len(self.actions)) != action))
         takes_part = [AGENT] * (self.reservation is not None)
         column = np.array([AGENT] * len(others) + [*self._constraint_columns] + takes_part, int)
@@ -146,7 +147,7 @@ class Menu:
         return torch.stack(found, 1).detach(), torch.stack(slopes, 1)
 
     def lagrangian(self, rows: Requirements, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """With u1."""
+        """The Lagrangian of these rows under contract t and multipliers y, and u1."""
         values = self.table(t[None])[0]
         return values[rows.action, PRINCIPAL] + y @ rows.spare(values), values[rows.action, PRINCIPAL]
 
@@ -177,14 +178,14 @@ class Menu:
 
     @functools.cached_property
     def some_contract(self) -> Tensor:
-        """[m] inside the bounds, and flat if they are."""
+        """[m] a contract inside the bounds, which is flat if they are."""
         bounds = self.bounds
         start, step = bounds.clamp(bounds.centre), torch.minimum(bounds.scale, bounds.upper - bounds.lower) / 2
         return torch.where(start + step < bounds.upper, start + step, start - step)
 
     @functools.cached_property
     def order_columns(self) -> np.ndarray:
-        """Those that say that the contract's entries rise: a constraint that is t.diff() at an uneven contract."""
+        """The columns that make the contract's entries rise: a constraint that is t.diff() at an uneven contract."""
         size, start = len(self.some_contract), FIRST_CONSTRAINT + sum(map(len, self._names(True).values()))
         t = (self.some_contract * (2 + torch.arange(size).to(self.actions).sin())).repeat(len(self.actions), 1)
         for name, entries in self._names(False).items():
@@ -197,7 +198,7 @@ class Menu:
         return np.zeros(0, int)
 
     def expected_pay(self, action: int, t: Tensor) -> float:
-        """By the problem's `wage`, or else what the contract costs the principal beside a contract of zeros."""
+        """The mean of the problem's `wage`, or else what the contract costs the principal beside one of zeros."""
         wage = self.problem.wage
         if wage is None or self.problem.noise is None:
             values = self.values(self.everyone[[action, action]], torch.stack([0 * t, t]))
@@ -283,7 +284,7 @@ class ScheduleMenu(Menu):
         return [terms.sum(1) for terms in self._terms(actions, t)] + [t.diff()] * self.problem.rising
 
     def one_at_a_time(self, actions: Tensor, t: Tensor, moved: Tensor) -> Tensor:
-        """It leaves out the columns of a rising schedule's order, which come last."""
+        """As for any menu, but without the columns of a rising schedule's order, which come last."""
         return torch.cat(self._terms(actions, moved), 2)
 
     def at_outcomes(self, actions: Tensor, t: Tensor) -> list[Tensor]:

@@ -21,7 +21,7 @@ class Proof(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class RepeatedProposal(Proposal):
-    """Of one lane."""
+    """The claim for one lane."""
 
     plans: list[Plans]  # by date; one if the horizon is endless
     proofs: list[Proof]  # the same, and then one for the date after the last

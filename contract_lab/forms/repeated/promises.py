@@ -14,7 +14,7 @@ from contract_lab.forms.finite.menu import ScheduleMenu
 from contract_lab.forms.repeated.stage import scanned_wages
 
 CHEAPER = 1e-9  # share of the costs by which a mix of actions must be cheaper to rule one out
-LEAST_SIZE = 1e-2  # of the stakes; the gap of a u1 that is nearer to 0 is taken relative to this
+LEAST_SIZE = 1e-2  # of the revenue that effort adds; the gap of a u1 that is nearer to 0 is taken relative to this
 
 
 class Ask(NamedTuple):
@@ -62,8 +62,8 @@ def gap_scale(stage: Stage, terms: Terms, u1: float, pay: float) -> float:
     """What a gap is relative to: u1, unless revenue and `pay`, a period's wage bill, nearly cancel in it."""
     # What effort adds to revenue, and not the whole range, which one ruinous action would blow up.
     behind = stage.mean_revenue.max() - stage.mean_revenue
-    stakes = behind[stage.mean_cost.argmin()] or min(behind[behind > 0], default=0.0)
-    return max(abs(u1), LEAST_SIZE * terms.annuity() * max(stakes, abs(pay)), 1e-300)
+    added = behind[stage.mean_cost.argmin()] or min(behind[behind > 0], default=0.0)
+    return max(abs(u1), LEAST_SIZE * terms.annuity() * max(added, abs(pay)), 1e-300)
 
 
 def imitates(menu: ScheduleMenu, stage: Stage, action: int, mix: np.ndarray) -> bool:

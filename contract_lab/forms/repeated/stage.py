@@ -21,7 +21,7 @@ from contract_lab.numerics.autograd import slope
 
 NEAREST_WAGE, FARTHEST_WAGE = 1e-100, 1e14  # scales from the floor between which wages are scanned
 SCAN_STEP = 0.25  # in the log of that distance
-AFFORDABLE = 10.0  # times the revenue at stake, and the utility that it buys, beyond which a cost is no guide to scale
+AFFORDABLE = 10.0  # times the range of revenue, and the utility that it buys, beyond which a cost is no guide to scale
 PROBED_ENTRIES = 2**21  # wages times actions times outcomes at which the form is tested
 
 
@@ -51,7 +51,7 @@ def scanned_wages(menu: ScheduleMenu) -> np.ndarray:
 
 
 def utility_of(menu: ScheduleMenu, wages: Tensor) -> Tensor:
-    """The agent's, of flat wages, under the first action and outcome."""
+    """The agent's utility of flat wages, under the first action and outcome."""
     x = menu.outcomes.x[:1]
     return menu.wage.agent(menu.actions[:1], wages, x.expand(len(wages), *x.shape[1:]))[0]
 
@@ -63,7 +63,7 @@ def marginal_utility(menu: ScheduleMenu, wages: np.ndarray) -> np.ndarray:
 
 
 def both_utilities(menu: ScheduleMenu, wages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The principal's and the agent's [actions, rows, outcomes], of wages [rows, outcomes]."""
+    """The principal's and the agent's utilities [actions, rows, outcomes], of wages [rows, outcomes]."""
     x, flat = menu.outcomes.x, menu.wage.tensor(wages.ravel().copy())
     outcomes = x.repeat(len(wages), *[1] * (x.ndim - 1))
     u1, u2 = (f(menu.actions, flat, outcomes).cpu().numpy() for f in (menu.wage.principal, menu.wage.agent))
@@ -72,7 +72,7 @@ def both_utilities(menu: ScheduleMenu, wages: np.ndarray) -> tuple[np.ndarray, n
 
 @np.errstate(all="ignore")
 def read_stage(menu: ScheduleMenu, premise: Premise) -> Stage:
-    """What the premise leaves open is tested on a scan of wages."""
+    """The stage as tables and one utility of the wage. What the premise leaves open is tested on a scan of wages."""
     wage, chances = menu.wage, menu.mass.cpu().numpy()
     if not wage.floor < wage.cap:
         raise InputError("stage.contract", [wage.floor, wage.cap], "give a wage floor that lies below the cap.")

@@ -49,14 +49,14 @@ class LinearPrograms(Programs):
         best = reduced[moves] @ np.where(reduced > 0, self.upper, self.lower)[moves]
         return float(self.constants[action, PRINCIPAL] + best - y @ program.needed)
 
-    def solve(self, action: int, start: Attempt, near: tuple[int, Attempt] | None, rival: float) -> Attempt:
+    def solve(self, action: int, start: Attempt, near: tuple[int, Attempt] | None, cutoff: float) -> Attempt:
         rows, constant = self.menu.requirements(action), float(self.constants[action, PRINCIPAL])
         program = self._program(rows)
         first = rows.other == NOBODY
         first[:: len(first) // NEW_ROWS + 1] = True
         if near is not None:
             first |= carried_over(self.menu, rows, near) != 0
-        outcome, t, y = solve_linear(program, first, rival - constant)
+        outcome, t, y = solve_linear(program, first, cutoff - constant)
         if outcome in (Outcome.SOLVED, Outcome.BEATEN):
             return Attempt(outcome, t, y, constant + float(program.gain @ t))
         if (ray := impossibility(program, rows)) is not None:

@@ -28,14 +28,14 @@ class Programs(abc.ABC):
         """A cheap bound that ignores incentives."""
 
     @abc.abstractmethod
-    def solve(self, action: int, start: Attempt, near: tuple[int, Attempt] | None, rival: float) -> Attempt:
-        """It may stop once its bound is below `rival`. `near` is the action tried last."""
+    def solve(self, action: int, start: Attempt, near: tuple[int, Attempt] | None, cutoff: float) -> Attempt:
+        """Implement an action, or stop once its bound is below `cutoff`. `near` is the action tried last."""
 
 
 def try_actions(
     programs: Programs, actions: Sequence[int], prune: bool = True, progress: Callable[[float], None] | None = None
 ) -> dict[int, Attempt]:
-    """In order of first-best profit, until that falls below the best found."""
+    """Solve the actions in order of first-best profit, until that falls below the best found."""
     attempts = {action: programs.first_best(action) for action in in_time(actions)}
     best, near = -math.inf, None
     for done, action in enumerate(in_time(sorted(attempts, key=lambda action: -attempts[action].bound))):

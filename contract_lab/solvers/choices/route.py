@@ -123,7 +123,7 @@ def _solve_lane(assignment: Assignment, menu: Menu, progress: Callable[[float], 
 
 
 def _every_action(programs: Programs) -> Iterator[tuple[Menu, Attempts]]:
-    """With no action ruled out by its bound. On continuous outcomes each solved one gets a grid of its own."""
+    """Solve every action, whatever its bound. On continuous outcomes each solved one gets a grid of its own."""
     menu = programs.menu
     attempts = try_actions(programs, range(len(menu.actions)), prune=False)
     if isinstance(menu, ScheduleMenu) and menu.outcomes.panels is not None:

@@ -92,15 +92,15 @@ class ConvexPrograms(Programs):
         dual = evaluate(rows, payer, flat_start(rows, payer, 0 if len(taking_part) else None))
         return Attempt(Outcome.BEATEN, dual.pay.wage, _spread(dual.y, taking_part, required), dual.bound)
 
-    def solve(self, action: int, start: Attempt, near: tuple[int, Attempt] | None, rival: float) -> Attempt:
+    def solve(self, action: int, start: Attempt, near: tuple[int, Attempt] | None, cutoff: float) -> Attempt:
         required = self.menu.requirements(action)
         rows, payer, kept = self.rows(required)
         y = start.y[kept]
         if near is not None:
             warm = carried_over(self.menu, required, near)[kept]
             y = warm if evaluate(rows, payer, warm).bound < start.bound else y
-        dual = solve_dual(rows, payer, y, rival)
-        outcome = Outcome.SOLVED if dual.solved else Outcome.BEATEN if dual.bound < rival else Outcome.FAILED
+        dual = solve_dual(rows, payer, y, cutoff)
+        outcome = Outcome.SOLVED if dual.solved else Outcome.BEATEN if dual.bound < cutoff else Outcome.FAILED
         if outcome == Outcome.FAILED and (ray := impossibility(*self._in_utilities(rows, required, kept))) is not None:
             wages = np.interp(ray.z, self.curve.knots.utility, self.curve.knots.wage)
             return Attempt(Outcome.INFEASIBLE, wages, _spread(ray.y[: len(kept)], kept, required), -math.inf)
@@ -108,7 +108,10 @@ class ConvexPrograms(Programs):
         return self._within_budgets(required, attempt) if self.form.budgets and dual.solved else attempt
 
     def _within_budgets(self, required: Requirements, attempt: Attempt) -> Attempt:
-        """A broken budget, weighed to take the place of u1 in the Lagrangian, shows that no contract meets it."""
+        """The same attempt, or an infeasible one if even this cheapest contract breaks a budget.
+
+        The budget's row, weighted to take the place of u1 in the Lagrangian, then shows that no contract meets it.
+        """
         action, menu = required.action, self.menu
         values = menu.values(menu.everyone[[action]], menu.actions.new_tensor(attempt.t)[None])[0].cpu().numpy()
         for column in self.form.budgets:
@@ -130,7 +133,7 @@ class ConvexPrograms(Programs):
 
 
 def convex_programs(menu: Menu) -> ConvexPrograms | None:
-    """If every entry of the contract is a wage, valued by one concave utility and by a principal who dislikes it."""
+    """The convex programs, if every entry is a wage that one concave utility values and the principal dislikes."""
     bounds = menu.bounds
     alike = all((x == x[0]).all() for x in (bounds.lower, bounds.upper, menu.some_contract))
     if not alike or bounds.lower[0] == bounds.upper[0]:

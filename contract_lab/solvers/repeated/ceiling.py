@@ -10,8 +10,8 @@ import numpy as np
 from contract_lab.core.promises import Ceiling, between
 from contract_lab.solvers.repeated.chains import discounted_sum, moves
 from contract_lab.solvers.repeated.economy import Economy
-from contract_lab.solvers.repeated.incentives import Period, tilts, within_grid
-from contract_lab.solvers.repeated.worth import Worth
+from contract_lab.solvers.repeated.incentives import Period, incentive_shifts, within_grid
+from contract_lab.solvers.repeated.outcome_value import OutcomeValue
 
 CEILING_STEPS = 50  # each changes the best action at fewer points; about four are needed
 
@@ -49,7 +49,7 @@ class Layer:
 
     @classmethod
     def first_best(cls, economy: Economy, grid: Grid, date: int) -> Layer:
-        """With the heights of a principal who can dictate any action that has a contract."""
+        """A start with the heights of a principal who can dictate any action that has a contract."""
         layer, usable = cls.blank(economy, grid), economy.usable
         actions = economy.revenue[usable] - grid.multiplier[:, None] * economy.cost[usable]
         layer.height = economy.terms.annuity(date) * (grid.surplus(economy.stage.price) + actions.max(1))
@@ -75,13 +75,13 @@ def improve(economy: Economy, date: int, layer: Layer, after: Layer, margin: flo
     """
     grid, rewards = after.grid, economy.rewards(date)
     surplus = grid.surplus(economy.stage.price)
-    worth = Worth(grid.multiplier, surplus + economy.discount * after.height, rewards)
+    outcome_value = OutcomeValue(grid.multiplier, surplus + economy.discount * after.height, rewards)
     multiplier, chances = layer.grid.multiplier, economy.chances
-    layer.mu, layer.rewards, layer.action = Period(economy, worth, rewards).solve(multiplier, layer.mu, margin)
+    layer.mu, layer.rewards, layer.action = Period(economy, outcome_value, rewards).solve(multiplier, layer.mu, margin)
     layer.promise = (chances[layer.action] * layer.rewards).sum(1) - economy.cost[layer.action]
-    layer.proof = within_grid(economy, worth.ends, multiplier[:, None], chances, layer.mu)
+    layer.proof = within_grid(economy, outcome_value.ends, multiplier[:, None], chances, layer.mu)
 
-    own, flow = _one_period(economy, layer, worth.ends, rewards)
+    own, flow = _one_period(economy, layer, outcome_value.ends, rewards)
     flow += (chances * np.interp(own, grid.multiplier, surplus)).sum(2)
     points, heights = np.arange(len(multiplier)), after.height
     for _ in range(CEILING_STEPS):
@@ -97,12 +97,12 @@ def improve(economy: Economy, date: int, layer: Layer, after: Layer, margin: flo
 def _one_period(
     economy: Economy, layer: Layer, ends: tuple[float, float], rewards: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each outcome's multiplier [points, actions, outcomes] within `ends`, and what does not depend on their worth."""
+    """Each outcome's multiplier [points, actions, outcomes] within `ends`, and what does not depend on their values."""
     chances, cost, mu = economy.chances, economy.cost, layer.proof
-    multiplier, tilt = layer.grid.multiplier[:, None, None], tilts(economy.chances, economy.chances, layer.proof)
-    own = (multiplier + tilt / np.where(chances > 0, chances, np.inf)).clip(*ends)
-    below, above = (tilt - chances * (end - multiplier) for end in ends)
-    # Beyond the grid, worth moves with the lowest or the highest reward.
+    multiplier, shift = layer.grid.multiplier[:, None, None], incentive_shifts(chances, chances, mu)
+    own = (multiplier + shift / np.where(chances > 0, chances, np.inf)).clip(*ends)
+    below, above = (shift - chances * (end - multiplier) for end in ends)
+    # Beyond the grid, an outcome's value moves with the lowest or the highest reward.
     beyond = (below.clip(max=0) * rewards[0] + above.clip(0) * rewards[1]).sum(2)
     flow = economy.revenue - multiplier[..., 0] * cost - (mu * (cost[:, None] - cost)).sum(2) + beyond
     flow[:, list(economy.beaten_by)] = -np.inf

@@ -21,9 +21,9 @@ SHORT_OF_THE_END = 1e-9  # keeps the last multiplier below a linear utility's, b
 
 
 class Economy:
-    """`wages` are a rising table, and `dearness` the multiplier at which each is best: price / marginal utility.
+    """`wages` are a rising table, and `marginal_cost` the multiplier at which each is best: price / u'(wage).
 
-    A side is `open` where the table ends short of any bound. Multipliers must then stay within `dearness`.
+    A side is `open` where the table ends short of any bound. Multipliers must then stay within `marginal_cost`.
     """
 
     def __init__(self, menu: ScheduleMenu, terms: Terms) -> None:
@@ -34,38 +34,40 @@ class Economy:
         self.beaten_by = self._unimplementable()
         self.usable = np.setdiff1d(np.arange(len(self.cost)), list(self.beaten_by))
         # The actions of the poorest and the richest contract: the most profitable among those that cost the same.
-        self.idlest = int(np.lexsort((-self.revenue, self.cost))[0])
+        self.cheapest = int(np.lexsort((-self.revenue, self.cost))[0])
         self.poorest = int(np.lexsort((-self.revenue, -self.cost, self.cost > most_unpaid_cost(menu, stage)))[0])
         self._tabulate()
 
     def _tabulate(self) -> None:
         stage, wages = self.stage, scanned_wages(self.menu)
-        utilities, dearness = stage.utility(wages), stage.price / marginal_utility(self.menu, wages)
-        inner = np.flatnonzero(np.isfinite(utilities + dearness) & (dearness > 0) & (wages > stage.floor))
+        utilities, marginal_cost = stage.utility(wages), stage.price / marginal_utility(self.menu, wages)
+        inner = np.flatnonzero(np.isfinite(utilities + marginal_cost) & (marginal_cost > 0) & (wages > stage.floor))
         wanted = self.ask.promise / self.terms.annuity() + self.cost.min()
         typical = inner[min(np.searchsorted(utilities[inner], wanted), len(inner) - 1)]
-        stakes, effort = np.ptp(self.revenue), stage.effort
-        money = max(abs(wages[typical]), stakes / stage.price or self.menu.wage.scale)
+        revenue_range, effort = np.ptp(self.revenue), stage.effort
+        money = max(abs(wages[typical]), revenue_range / stage.price or self.menu.wage.scale)
         # What utility costs over a rise of that size. Effort may say more, but actions can cost all but the same.
         higher = min(wages[typical] + money, stage.cap)
         span = np.array([max(higher - money, wages[inner[0]]), higher])
         secant = stage.price * np.ptp(span) / np.ptp(stage.utility(span))
-        self.multiplier_scale = max(dearness[typical], min(10 * secant, stakes / effort if stakes else secant))
+        revenue_per_effort = revenue_range / effort if revenue_range else secant
+        self.multiplier_scale = max(marginal_cost[typical], min(10 * secant, revenue_per_effort))
         self.utility_scale = max(effort, stage.price * money / self.multiplier_scale)
         near = (np.abs(wages - wages[typical]) <= FARTHEST_UTILITY * money) & np.isfinite(utilities)
         near &= utilities >= utilities[typical] - FARTHEST_UTILITY * self.utility_scale
         self.open_below = not (near[0] and wages[0] == stage.floor)
         self.open_above = not (near[-1] and wages[-1] == stage.cap)
-        kept = near & np.isin(np.arange(len(wages)), inner) if self.open_above else near & ~np.isnan(dearness)
+        kept = near & np.isin(np.arange(len(wages)), inner) if self.open_above else near & ~np.isnan(marginal_cost)
         if self.open_above:
-            kept &= dearness <= FARTHEST_UTILITY * self.multiplier_scale
+            kept &= marginal_cost <= FARTHEST_UTILITY * self.multiplier_scale
         else:
-            dearness[-1], kept[-1] = np.inf, True
+            marginal_cost[-1], kept[-1] = np.inf, True
         if not self.open_below:
-            dearness[0], kept[0] = 0.0, True
+            marginal_cost[0], kept[0] = 0.0, True
         self.wages, self.utilities = wages[kept], np.maximum.accumulate(utilities[kept])
-        self.dearness = np.maximum.accumulate(np.abs(dearness[kept]))
-        if self.open_below and self.open_above and self.dearness[-1] <= self.dearness[0] * (1 + 4 * SHORT_OF_THE_END):
+        self.marginal_cost = np.maximum.accumulate(np.abs(marginal_cost[kept]))
+        is_linear = self.marginal_cost[-1] <= self.marginal_cost[0] * (1 + 4 * SHORT_OF_THE_END)
+        if self.open_below and self.open_above and is_linear:
             cure = "a risk-neutral agent who can be fined without limit simply buys the firm; give a wage floor."
             raise InputError("stage.contract", [stage.floor, stage.cap], cure)
 
@@ -76,16 +78,15 @@ class Economy:
             [-sizes, [0.0], sizes, np.geomspace(1e-8, 1e-3, 6)[: 6 * self.open_below]]
         )
         if not self.open_above:  # on the cap for good, and then on the cheapest action
-            grid = np.append(
-                grid, self.dearness[np.isfinite(self.dearness)][-1].clip(max=FARTHEST_UTILITY * self.multiplier_scale)
-            )
-        low = self.dearness[0] * (1 + SHORT_OF_THE_END) if self.open_below else -np.inf
-        high = self.dearness[-1] * (1 - SHORT_OF_THE_END) if self.open_above else np.inf
+            at_the_cap = self.marginal_cost[np.isfinite(self.marginal_cost)][-1]
+            grid = np.append(grid, at_the_cap.clip(max=FARTHEST_UTILITY * self.multiplier_scale))
+        low = self.marginal_cost[0] * (1 + SHORT_OF_THE_END) if self.open_below else -np.inf
+        high = self.marginal_cost[-1] * (1 - SHORT_OF_THE_END) if self.open_above else np.inf
         return np.unique(grid.clip(low, high).tolist() + [x for x in (low, high) if math.isfinite(x)])
 
     def best_wages(self, multipliers: np.ndarray) -> np.ndarray:
-        """Those that maximise multiplier * utility - price * wage, by bisection on the slope."""
-        above = np.searchsorted(self.dearness, multipliers).clip(1, len(self.wages) - 1)
+        """The wages that maximise multiplier * utility - price * wage, by bisection on the slope."""
+        above = np.searchsorted(self.marginal_cost, multipliers).clip(1, len(self.wages) - 1)
         low, high = self.wages[above - 1], self.wages[above]
         for _ in range(WAGE_BISECTIONS):
             middle = (low + high) / 2
@@ -102,7 +103,7 @@ class Economy:
         return wages
 
     def promises(self, date: int) -> tuple[float, float]:
-        """The lowest and highest at a date, within the table of wages."""
+        """The lowest and highest promise at a date, within the table of wages."""
         annuity = self.terms.annuity(date)
         return annuity * (self.utilities[0] - self.cost[self.poorest]), annuity * (self.utilities[-1] - self.cost.min())
 

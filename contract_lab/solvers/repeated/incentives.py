@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from contract_lab.solvers.repeated.economy import Economy
-from contract_lab.solvers.repeated.worth import Line, Worth, line_search
+from contract_lab.solvers.repeated.outcome_value import Line, OutcomeValue, minimise_along
 
 LEAST_PRICED_CHANCE = 1e-14  # stands for 0, so that an impossible outcome has a multiplier, and is punished just enough
 FLATNESS = 1e-7  # of the natural curvature; stands for none, so that Newton's step is finite
@@ -30,8 +30,8 @@ class Responses(NamedTuple):
     action: np.ndarray  # [points] that action
 
 
-def tilts(chances: np.ndarray, own: np.ndarray, mu: np.ndarray) -> np.ndarray:
-    """[..., outcomes] Σ_b μ_b (P[a] - P[b]), from the action's own chances."""
+def incentive_shifts(chances: np.ndarray, own: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    """[..., outcomes] Σ_b μ_b (P[a] - P[b]): how far incentives shift each outcome's multiplier, times its chance."""
     return mu.sum(-1, keepdims=True) * own - mu @ chances
 
 
@@ -43,28 +43,28 @@ def within_grid(
         return mu
     if economy.open_below and not economy.chances.all():  # a fine without limit deters these for nothing
         mu = np.where((own == 0) @ (economy.chances > 0).T, 0.0, mu)
-    tilt = tilts(economy.chances, own, mu)
+    shift = incentive_shifts(economy.chances, own, mu)
     below = multiplier[..., None] - ends[0] if economy.open_below else np.inf
     above = ends[1] - multiplier[..., None] if economy.open_above else np.inf
-    room = np.nan_to_num(own * np.where(tilt < 0, below, above).clip(0), nan=np.inf, posinf=np.inf)
-    return mu * np.where(np.abs(tilt) > INSIDE * room, INSIDE * room / np.abs(tilt), 1.0).min(-1, keepdims=True)
+    room = np.nan_to_num(own * np.where(shift < 0, below, above).clip(0), nan=np.inf, posinf=np.inf)
+    return mu * np.where(np.abs(shift) > INSIDE * room, INSIDE * room / np.abs(shift), 1.0).min(-1, keepdims=True)
 
 
 class Period:
     """Solves every row, a pair of a multiplier and an action, by Newton's method on an active set."""
 
-    def __init__(self, economy: Economy, worth: Worth, rewards: tuple[float, float]) -> None:
-        self.economy, self.worth, self.range = economy, worth, rewards
+    def __init__(self, economy: Economy, outcome_value: OutcomeValue, rewards: tuple[float, float]) -> None:
+        self.economy, self.outcome_value, self.range = economy, outcome_value, rewards
         self.chances, self.cost = economy.chances, economy.cost - economy.cost.min()
         self.weights = np.maximum(self.chances, LEAST_PRICED_CHANCE)
 
     def solve(self, grid: np.ndarray, mu: np.ndarray, margin: float) -> Responses:
-        """From a start μ. An action is given up once its bound trails a solved one by `margin`."""
+        """Solve every row from a start μ. An action is given up once its bound trails a solved one by `margin`."""
         economy, mu = self.economy, mu.copy()
-        mu[:, economy.idlest] = 0.0  # flat pay implements it
+        mu[:, economy.cheapest] = 0.0  # flat pay implements it
         point, action = (x.ravel() for x in np.meshgrid(np.arange(len(grid)), economy.usable, indexing="ij"))
         best, rewards = np.full(len(grid), -np.inf), np.zeros((len(grid), self.chances.shape[1]))
-        chosen = np.full(len(grid), economy.idlest)
+        chosen = np.full(len(grid), economy.cheapest)
         for _ in range(40 + 6 * min(self.chances.shape)):
             if not len(point):
                 break
@@ -84,17 +84,18 @@ class Period:
         return Responses(mu, rewards, chosen)
 
     def _own_multipliers(self, multiplier: np.ndarray, action: np.ndarray, mu: np.ndarray) -> np.ndarray:
-        return multiplier[:, None] + tilts(self.chances, self.chances[action], mu) / self.weights[action]
+        return multiplier[:, None] + incentive_shifts(self.chances, self.chances[action], mu) / self.weights[action]
 
     def _bound(self, multiplier: np.ndarray, action: np.ndarray, mu: np.ndarray, proved: bool = True) -> np.ndarray:
         if proved:
-            mu = within_grid(self.economy, self.worth.ends, multiplier, self.chances[action], mu)
+            mu = within_grid(self.economy, self.outcome_value.ends, multiplier, self.chances[action], mu)
         own = self._own_multipliers(multiplier, action, mu)
-        worth = (self.weights[action] * self.worth.value(own, self.worth.piece(own))).sum(1)
-        return worth + self.economy.revenue[action] - (multiplier + mu.sum(1)) * self.cost[action] + mu @ self.cost
+        expected = (self.weights[action] * self.outcome_value.value(own, self.outcome_value.piece(own))).sum(1)
+        return expected + self.economy.revenue[action] - (multiplier + mu.sum(1)) * self.cost[action] + mu @ self.cost
 
     def _slacks(self, action: np.ndarray, rewards: np.ndarray) -> np.ndarray:
-        """[rows, deviations]. Rewards count from the likeliest outcome's, so that a large promise adds no rounding."""
+        """[rows, deviations] what the agent loses by each deviation, and 0 for one that is not open to him."""
+        # Rewards count from the likeliest outcome's, so that a large promise adds no rounding.
         rows = np.arange(len(action))
         utilities = (rewards - rewards[rows, self.chances.argmax(1)[action], None]) @ self.chances.T - self.cost
         return (utilities[rows, action, None] - utilities) * self.economy.menu.is_open
@@ -103,35 +104,36 @@ class Period:
         self, multiplier: np.ndarray, action: np.ndarray, mu: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The next μ, the rewards that Newton's step predicts, and whether those are the answer."""
-        worth, economy, weights = self.worth, self.economy, self.weights[action]
+        outcome_value, economy, weights = self.outcome_value, self.economy, self.weights[action]
         own = self._own_multipliers(multiplier, action, mu)
-        piece = worth.piece(own)
-        rewards = worth.reward(own, piece)
+        piece = outcome_value.piece(own)
+        rewards = outcome_value.reward(own, piece)
         slack = self._slacks(action, rewards)
         zero = FEASIBLE * ((weights * np.abs(rewards)).sum(1, keepdims=True) + self.economy.stage.effort)
         least = FLATNESS * economy.utility_scale / (economy.multiplier_scale + np.abs(multiplier[:, None]))
-        curvature = np.maximum(worth.bend[piece] / weights, least)
+        curvature = np.maximum(outcome_value.bend[piece] / weights, least)
         step = self._direction(action, mu, np.where((mu > 0) | (slack < -zero), slack, 0.0), curvature)
-        tilt = tilts(self.chances, self.chances[action], step)
-        predicted, landing = (rewards + curvature * tilt).clip(*self.range), own + tilt / weights
-        landed = worth.piece(landing)
-        reached = worth.reward(landing, landed)
+        shift = incentive_shifts(self.chances, self.chances[action], step)
+        predicted, landing = (rewards + curvature * shift).clip(*self.range), own + shift / weights
+        landed = outcome_value.piece(landing)
+        reached = outcome_value.reward(landing, landed)
         left = self._slacks(action, predicted)
         tolerance = SETTLED_REWARDS * economy.utility_scale + zero
         blur = (
-            MULTIPLIER_ROUNDING * np.abs(landing) * worth.bend[piece] * (landed == piece)
+            MULTIPLIER_ROUNDING * np.abs(landing) * outcome_value.bend[piece] * (landed == piece)
         )  # large only on a very steep piece
         solved = (np.abs(predicted - reached) <= tolerance + blur).all(1)
         solved &= ((mu + step >= 0) & (left >= -zero) & ((mu + step == 0) | (left <= tolerance))).all(1)
         length, rest = np.ones(len(mu)), np.flatnonzero(~solved)
         room = np.where(step < 0, mu / -step, np.inf)
         reach = MULTIPLIER_GROWTH * (economy.multiplier_scale + np.abs(multiplier) + mu.sum(1)) / np.abs(step).sum(1)
-        line = Line(own, tilt / weights, tilt, rewards, (slack * step).sum(1), piece)
-        length[rest] = line_search(worth, Line(*(x[rest] for x in line)), np.minimum(room.min(1), reach)[rest])
+        line = Line(own, shift / weights, shift, rewards, (slack * step).sum(1), piece)
+        longest = np.minimum(room.min(1), reach)
+        length[rest] = minimise_along(outcome_value, Line(*(x[rest] for x in line)), longest[rest])
         return np.where(room <= length[:, None], 0.0, mu + length[:, None] * step), predicted, solved
 
     def _direction(self, action: np.ndarray, mu: np.ndarray, slack: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        """Newton's step in the positive multipliers and that of the most tempting deviation, if it would rise."""
+        """Newton's step in the positive multipliers and that of the most profitable deviation, if it would rise."""
         rows, free = np.arange(len(mu)), mu > 0
         entering = np.where(free, 0.0, slack).argmin(1)
         enters = ~free[rows, entering] & (slack[rows, entering] < 0)

@@ -15,7 +15,7 @@ POLICY_STEPS = 4  # the first guess of the values is within the gap, so the spli
 
 
 def plans_of(economy: Economy, layers: list[Layer], tolerance: float) -> list[Plans]:
-    """By date."""
+    """The plans of each date, or of the one date of an endless horizon."""
     if economy.terms.periods is None:
         return [_endless(economy, layers[0], tolerance)]
     dates = [no_plans(economy.chances.shape[1])]
@@ -43,7 +43,7 @@ def _endless(economy: Economy, layer: Layer, tolerance: float) -> Plans:
 
 def _pool(economy: Economy, date: int, layer: Layer) -> tuple[Plans, np.ndarray]:
     """A plan for each multiplier and each end of the promises' range, with a guess of its value, and its rewards."""
-    ends, extremes = np.array(economy.promises(date)), [economy.poorest, economy.idlest]
+    ends, extremes = np.array(economy.promises(date)), [economy.poorest, economy.cheapest]
     promise = np.append(layer.promise, ends).clip(*ends)
     for end in ends:
         promise[np.abs(promise - end) <= SAME_PROMISE * (abs(end) + economy.stage.effort)] = end
@@ -58,8 +58,8 @@ def _split(economy: Economy, pool: Plans, rewards: np.ndarray, after: Plans, gri
     promises, discount = after.promise, economy.discount
     next_promises = np.zeros_like(rewards)
     if len(promises) > 1:
-        dearness = np.maximum.accumulate(-np.diff(after.value) / np.diff(promises))
-        now = np.interp(dearness, grid.multiplier, grid.utility, *economy.utilities[[0, -1]])
+        marginal_cost = np.maximum.accumulate(-np.diff(after.value) / np.diff(promises))
+        now = np.interp(marginal_cost, grid.multiplier, grid.utility, *economy.utilities[[0, -1]])
         corners = np.stack([promises[:-1], promises[1:]], 1)
         next_promises = np.interp(rewards, (now[:, None] + discount * corners).ravel(), corners.ravel())
     return pool._replace(wages=economy.wages_giving(rewards - discount * next_promises), next_promises=next_promises)

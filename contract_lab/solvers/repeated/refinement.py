@@ -16,7 +16,7 @@ NARROWEST = 1e-11  # relative width of an interval whose chord is more than roun
 
 
 class Errors(NamedTuple):
-    """For each interval of one grid."""
+    """What each interval of one grid adds to the gap. Every field is [intervals]."""
 
     local: np.ndarray  # about the most by which the two bounds can part in it, in one period
     visits: np.ndarray  # the discounted number of periods spent in it, from the first promise
@@ -42,7 +42,7 @@ def _errors(economy: Economy, layer: Layer, visits: np.ndarray, u1: float) -> Er
 
 
 def _visits(economy: Economy, layers: list[Layer]) -> list[np.ndarray]:
-    """Of each grid's points, along the multipliers that prove the bound."""
+    """The discounted visits to each grid's points, along the multipliers that prove the bound."""
     first, ask = layers[0], economy.ask
     start = np.zeros(len(first.height))
     lowest = int(first.ceiling.lines_from(*ask).argmin())

@@ -28,7 +28,7 @@ AIM = 0.8  # of the allowed gap, so that the judge's own sums stay within it
 FEW_HISTORIES = 1000  # with fewer, the gap comes from a few points, and closing it further costs little
 ELSEWHERE = 4.0  # times the allowed gap is aimed at for the other promises and dates
 FINEST_ELSEWHERE = 1e-5  # a finer gap is sought at the first promise alone
-REMOTE_PROMISE = 3.0  # stakes from u1, beyond which the aim for other promises eases off
+REMOTE_PROMISE = 3.0  # scales of u1 away from it, beyond which the aim for other promises eases off
 POINTS_ELSEWHERE = 1500  # of one date, that may be spent on them
 ROUND_GAIN = 30.0  # by which one round may cut the gap: the visits are only as good as the present grid
 USUAL_ROUNDS = 24  # after these the gap is measured in every round, whatever the errors suggest
@@ -50,7 +50,7 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[RepeatedPropos
 
 
 def best_promise(plans: Plans, ask: Ask) -> float:
-    """The one asked for, or the principal's favourite among those that are at least as high."""
+    """The promise asked for, or the principal's favourite among those that are at least as high."""
     if ask.exactly:
         return ask.promise
     promises = np.append(ask.promise, plans.promise[plans.promise > ask.promise])
@@ -58,7 +58,7 @@ def best_promise(plans: Plans, ask: Ask) -> float:
 
 
 def first_plan(plans: Plans, promise: float) -> int:
-    """The likelier of the two between which the promise lies."""
+    """The likelier of the two plans between which the promise lies."""
     left, right, share = between(plans.promise, np.array(promise))
     return int(right if share > 0.5 else left)
 
@@ -72,7 +72,7 @@ class _Search:
         self.layers = [Layer.first_best(economy, grid, date) for date in range((periods or 0) + 1)]
         histories = min(economy.chances.shape[1] ** min(periods or 64, 64), FEW_HISTORIES)
         self.aim = AIM * settings.gap * max(histories / FEW_HISTORIES, 1e-3 if periods else 1.0)
-        self.aim = max(self.aim, min(AIM * settings.gap, 1e-8))  # further down, rounding makes it dear
+        self.aim = max(self.aim, min(AIM * settings.gap, 1e-8))  # further down, rounding makes it costly
         self.size = economy.terms.annuity() * economy.multiplier_scale * economy.utility_scale
         self.rounds, self.done = 0, 0.0
         self.upper, self.error = math.inf, self.size
@@ -120,15 +120,15 @@ class _Search:
 
     @property
     def _tolerance(self) -> float:
-        """Of a residual in an endless sum."""
+        """The residual that is allowed in an endless sum."""
         return 1e-3 * self.aim * self.size / self.economy.terms.annuity()
 
     def _allowed(self, errors: list[Errors]) -> list[np.ndarray]:
         """The local errors that keep the bounds close at any promise, and ever less so at remote ones."""
         economy = self.economy
-        stakes = max(self.size, economy.terms.annuity() * np.ptp(economy.revenue))
-        each = ELSEWHERE * max(self.settings.gap, FINEST_ELSEWHERE) * stakes / economy.terms.annuity()
-        allowed = [each * (1 + (x.remoteness / (REMOTE_PROMISE * stakes)) ** 2) for x in errors]
+        scale = max(self.size, economy.terms.annuity() * np.ptp(economy.revenue))
+        each = ELSEWHERE * max(self.settings.gap, FINEST_ELSEWHERE) * scale / economy.terms.annuity()
+        allowed = [each * (1 + (x.remoteness / (REMOTE_PROMISE * scale)) ** 2) for x in errors]
         points = [np.sqrt(x.local / most).sum() for x, most in zip(errors, allowed, strict=True)]
         return [most * max(1, count / POINTS_ELSEWHERE) ** 2 for most, count in zip(allowed, points, strict=True)]
 
@@ -137,7 +137,7 @@ class _Search:
         return float(self.plans[0].value_at(best_promise(self.plans[0], self.economy.ask)))
 
     def _refine(self, pieces: list[np.ndarray]) -> bool:
-        """Whether the finer grids fit in memory."""
+        """Cut each interval into its number of pieces, unless that would not fit in memory. Says whether it did."""
         finer = [subdivided(x.grid.multiplier, count) for x, count in zip(self.layers, pieces, strict=True)]
         entries = sum(map(len, finer)) * len(self.economy.cost) * max(self.economy.chances.shape)
         if entries > MAX_MULTIPLIERS or max(map(len, finer)) > MAX_POINTS:
@@ -147,7 +147,7 @@ class _Search:
         return True
 
     def _report(self, share_of_round: float) -> None:
-        """The work goes with the points, and those with the root of the gap."""
+        """Report progress. The work goes with the number of points, and that with the root of the gap."""
         reached = math.sqrt(self.aim * self.size / max(self.error, self.aim * self.size))
         self.done = max(self.done, 0.95 * reached * (1 + 3 * share_of_round) / 4)
         self.progress(self.done)

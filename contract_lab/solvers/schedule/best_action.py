@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from contract_lab.core.clock import in_time
-from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL
+from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER
 from contract_lab.numerics.tolerances import TINY
 from contract_lab.solvers.schedule.conditions import Fit, fit_design, followers
 from contract_lab.solvers.schedule.design import Design, merged
 from contract_lab.solvers.schedule.economy import Economy
-from contract_lab.solvers.schedule.implement import implement, is_still, stepped, temptations
+from contract_lab.solvers.schedule.implement import implement, is_still, profitable_deviations, stepped
 from contract_lab.solvers.schedule.screening import CANDIDATES
 
-BOLD_STEPS, CAREFUL_STEPS = 8, 80
+JOINT_STEPS, BRACKETED_STEPS = 8, 80
 TOWARDS_LOWEST = 0.8  # share of the way in one step, since the first-order condition changes on the bound itself
 CLOSED = 1e-4  # of the tolerance: a bracket this narrow holds a corner of the value
 
@@ -28,30 +28,34 @@ class Polished(NamedTuple):
 
 
 def polish(economy: Economy, design: Design) -> Polished:
-    """First move everything at once. If that does not settle, implement each action in full before the next."""
+    """Climb from a design to a peak of the principal's value.
+
+    The action, the deviations and the multipliers first move together. If that does not settle, each action is
+    implemented in full before the next.
+    """
     if not economy.actions.has_choice:
         fit = implement(economy, design)
         return Polished(fit, fit.dual.solved, 1)
     budget, good = economy.settings.outer_steps, design
-    for step in in_time(range(min(BOLD_STEPS, budget))):
+    for step in in_time(range(min(JOINT_STEPS, budget))):
         fit = fit_design(economy, design)
         if not fit.dual.solved:
             break
         change, arrived = _newton_change(economy, fit)
         good, design = fit.design, stepped(economy, fit, change)
         if arrived and is_still(economy, fit, design):
-            tempting = temptations(economy, fit)
-            if not len(tempting):
+            profitable = profitable_deviations(economy, fit)
+            if not len(profitable):
                 return Polished(fit, True, step + 1)
-            design = design.with_rivals(tempting)
+            design = design.with_deviations(profitable)
     if step + 1 >= budget:
         return Polished(fit, False, budget)
-    found = _bracketed(economy, good, min(CAREFUL_STEPS, budget - step - 1))
+    found = _bracketed(economy, good, min(BRACKETED_STEPS, budget - step - 1))
     return found._replace(steps=found.steps + step + 1)
 
 
 def _newton_change(economy: Economy, fit: Fit) -> tuple[float, bool]:
-    """Of the action, and whether it is negligible."""
+    """Newton's step in the action, and whether it is negligible."""
     a, (follow, carried) = fit.design.a, followers(economy, fit)
     rise, bend = fit.gradient[0] + fit.hessian[0] @ follow, fit.hessian[0, 0] + fit.hessian[0] @ carried
     moves = economy.actions.principals_moves(a, fit.design.y[FIRST_ORDER])
@@ -97,13 +101,14 @@ def _between(low: Fit, high: Fit) -> float:
 
 
 def _at_a_corner(economy: Economy, low: Fit, high: Fit) -> Fit:
-    """There the multipliers are not unique. Those that show the optimum are the mix of both sides' with no slope."""
+    """The fit at a corner of the value, with the mix of both sides' multipliers under which its slope is 0."""
     kept = low if low.dual.solved else high
     if not low.gradient[0] > 0 > high.gradient[0]:
         return kept
     share = low.gradient[0] / (low.gradient[0] - high.gradient[0])
     first, second = (1 - share) * low.design.y, share * high.design.y
-    y = np.concatenate([first[:FIRST_RIVAL] + second[:FIRST_RIVAL], first[FIRST_RIVAL:], second[FIRST_RIVAL:]])
-    mixed = kept.design._replace(rivals=np.append(low.design.rivals, high.design.rivals), y=y)
+    shared = first[:FIRST_DEVIATION] + second[:FIRST_DEVIATION]
+    y = np.concatenate([shared, first[FIRST_DEVIATION:], second[FIRST_DEVIATION:]])
+    mixed = kept.design._replace(deviations=np.append(low.design.deviations, high.design.deviations), y=y)
     fit = fit_design(economy, merged(economy, mixed, 0.0), goal=math.inf)
     return fit._replace(dual=fit.dual._replace(error=kept.dual.error))  # the wages are those of both sides

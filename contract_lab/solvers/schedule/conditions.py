@@ -1,4 +1,4 @@
-"""The Lagrangian's slope and curvature in a schedule's few unknowns: the action, the rivals and the multipliers.
+"""The Lagrangian's slope and curvature in a schedule's few unknowns: the action, the deviations and the multipliers.
 
 The wages maximise it, so they drop out of the slope and add one term to the curvature. Slopes in an action are exact,
 and higher derivatives are their differences over a short step.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL
+from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER
 from contract_lab.model.outcome_grids import Outcomes
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.convex.dual import EXACT_ROWS, Dual, solve_dual
@@ -44,11 +44,11 @@ def fit_design(economy: Economy, design: Design, goal: float = EXACT_ROWS) -> Fi
     if economy.price is None:
         values, slopes = economy.local(stencil.ravel(), outcomes, dual.pay.wage)
     else:
-        values = values._replace(worth=values.worth - economy.price * (dual.pay.wage - economy.typical_wage))
+        values = values._replace(payoff=values.payoff - economy.price * (dual.pay.wage - economy.typical_wage))
     by_point = (Local(*(x.reshape(*stencil.shape, *x.shape[1:]) for x in local)) for local in (values, slopes))
     mass, utility = program.payer.mass, dual.pay.utility
-    u2 = float(values.base[0] + values.stake[0] * (mass @ utility))
-    marginal = float(values.stake[0] * (mass @ np.abs(slopes.log_mass[0] * (utility - mass @ utility))))
+    u2 = float(values.base[0] + values.factor[0] * (mass @ utility))
+    marginal = float(values.factor[0] * (mass @ np.abs(slopes.log_mass[0] * (utility - mass @ utility))))
     slack = economy.settings.tolerance * marginal * economy.size_at(design.a) / 100
     slack += 2 * ROUNDING * (abs(u2) + abs(float(values.base[0])))
     impossible = not dual.solved and dual.bound < program.payer.least_value
@@ -56,7 +56,7 @@ def fit_design(economy: Economy, design: Design, goal: float = EXACT_ROWS) -> Fi
 
 
 def _stencil(economy: Economy, actions: np.ndarray) -> np.ndarray:
-    """[3, actions]: each, a step above and a step below. The step shrinks near a bound, where a cost may bend."""
+    """[3, actions] each action, a step above and a step below. Steps shrink near a bound, where a cost may bend."""
     spacing = np.array([economy.spacing_at(a) for a in actions])
     room = np.minimum(actions - economy.lowest, economy.highest - actions)
     step = ACTION_STEP * room.clip(spacing / 100, spacing)
@@ -64,7 +64,7 @@ def _stencil(economy: Economy, actions: np.ndarray) -> np.ndarray:
 
 
 def _differences(stencil: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """First and second, along the stencil. On a bound there is no second."""
+    """The first and second differences along the stencil. On a bound the second is given as 0."""
     above, below = stencil[1] - stencil[0], stencil[0] - stencil[2]
     second = 2 * ((values[1] - values[0]) / above - (values[0] - values[2]) / below) / (above + below)
     return (values[1] - values[2]) / (above + below), np.where(above * below > 0, second, 0.0)
@@ -74,25 +74,29 @@ def _expand(
     design: Design, program: Program, dual: Dual, stencil: np.ndarray, values: Local, slopes: Local
 ) -> tuple[np.ndarray, np.ndarray, float]:
     count, y, mass, utility = stencil.shape[1], design.y, np.exp(values.log_mass), dual.pay.utility
-    level, tilt, rival_y = y.sum() - y[FIRST_ORDER], y[FIRST_ORDER], y[FIRST_RIVAL:]
+    level, first_order_y, deviation_y = y.sum() - y[FIRST_ORDER], y[FIRST_ORDER], y[FIRST_DEVIATION:]
     # The slopes in the action of the agent's utility, [3, actions], and of the principal's, [3].
-    mean_utility, mean_worth = float(mass[0, 0] @ utility), float(mass[0, 0] @ values.worth[0, 0])
-    rates = slopes.stake[..., None] + values.stake[..., None] * slopes.log_mass
-    rise = slopes.base + slopes.stake * mean_utility + (mass * rates) @ (utility - mean_utility)
-    gains = mass[:, 0] * (slopes.worth[:, 0] + slopes.log_mass[:, 0] * (values.worth[:, 0] - mean_worth))
-    bend, twist = _differences(stencil, rise)
-    terms = np.array([gains[0].sum(), level * rise[0, 0], tilt * bend[0]])
-    gradient = np.concatenate([[terms.sum()], -rival_y * rise[0, 1:], dual.slack * program.signs])
+    mean_utility, mean_payoff = float(mass[0, 0] @ utility), float(mass[0, 0] @ values.payoff[0, 0])
+    rates = slopes.factor[..., None] + values.factor[..., None] * slopes.log_mass
+    rise = slopes.base + slopes.factor * mean_utility + (mass * rates) @ (utility - mean_utility)
+    gains = mass[:, 0] * (slopes.payoff[:, 0] + slopes.log_mass[:, 0] * (values.payoff[:, 0] - mean_payoff))
+    bend, third = _differences(stencil, rise)
+    terms = np.array([gains[0].sum(), level * rise[0, 0], first_order_y * bend[0]])
+    gradient = np.concatenate([[terms.sum()], -deviation_y * rise[0, 1:], dual.slack * program.signs])
     hessian = np.zeros((len(gradient),) * 2)
-    hessian[0, 0] = _differences(stencil[:, 0], gains.sum(1))[0] + level * bend[0] + tilt * twist[0]
+    hessian[0, 0] = _differences(stencil[:, 0], gains.sum(1))[0] + level * bend[0] + first_order_y * third[0]
     hessian[0, count:] = np.where(np.arange(len(y)) == FIRST_ORDER, bend[0], rise[0, 0])
-    rivals = np.arange(1, count)
-    hessian[rivals, rivals], hessian[rivals, count + 1 + rivals] = -rival_y * bend[1:], -rise[0, 1:]
+    deviations = np.arange(1, count)
+    hessian[deviations, deviations], hessian[deviations, count + 1 + deviations] = -deviation_y * bend[1:], -rise[0, 1:]
     hessian += np.triu(hessian, 1).T
     # How each unknown moves the index of each outcome.
     relative = np.exp(values.log_mass[:, 0] - values.log_mass[0, 0]) * rates[:, 0]
-    own = level * rates[0, 0] + tilt * _differences(stencil[:, 0], relative)[0] - dual.indices * slopes.log_mass[0, 0]
-    others = -rival_y[:, None] * mass[0, 1:] * rates[0, 1:]
+    own = (
+        level * rates[0, 0]
+        + first_order_y * _differences(stencil[:, 0], relative)[0]
+        - dual.indices * slopes.log_mass[0, 0]
+    )
+    others = -deviation_y[:, None] * mass[0, 1:] * rates[0, 1:]
     ratios = np.vstack([own, others / np.maximum(mass[0, 0], LEAST_MASS), program.rows.ratios * program.signs[:, None]])
     weights = np.vstack([own * mass[0, 0], others, program.rows.weights * program.signs[:, None]])
     hessian += program.payer.curvature(dual.pay, weights, ratios)
@@ -100,11 +104,11 @@ def _expand(
 
 
 def followers(economy: Economy, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Newton's step on the rivals and the multipliers, and how they move with the action. Each rival is at a peak."""
-    rivals, count = fit.design.rivals, 1 + len(fit.design.rivals)
+    """Newton's step on the deviations, which seek the agent's peaks, and on the multipliers; and their slopes in a."""
+    deviations, count = fit.design.deviations, 1 + len(fit.design.deviations)
     push = fit.gradient[1:count]
-    held = ((rivals <= economy.lowest) & (push >= 0)) | ((rivals >= economy.highest) & (push <= 0))
-    free = np.concatenate([[False], ~held & (fit.design.y[FIRST_RIVAL:] > 0), fit.design.y != 0])
+    held = ((deviations <= economy.lowest) & (push >= 0)) | ((deviations >= economy.highest) & (push <= 0))
+    free = np.concatenate([[False], ~held & (fit.design.y[FIRST_DEVIATION:] > 0), fit.design.y != 0])
     matrix, moves = fit.hessian[free][:, free], np.zeros((len(free), 2))
     scale = np.where(matrix.diagonal() != 0, np.abs(matrix.diagonal()) ** -0.5, 1.0)[:, None]
     sides = scale * np.column_stack([fit.gradient, fit.hessian[0]])[free]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL, Multipliers, Wages
+from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER, Multipliers, Wages
 from contract_lab.model.outcome_grids import NO_KINKS, Kinks, Outcomes
 from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.convex.dual import Rows
@@ -18,23 +18,23 @@ LEAST_MASS = 1e-130  # under the action, in a likelihood ratio, whose square mus
 
 
 class Design(NamedTuple):
-    """The wage at any outcome follows from these by Holmström's condition."""
+    """An action, its binding deviations and multipliers, from which Holmström's condition gives every wage."""
 
     a: float
-    rivals: np.ndarray  # [J] the agent's other peaks that bind
+    deviations: np.ndarray  # [J] the agent's other peaks that bind
     y: np.ndarray  # [2 + J]
     kinks: Kinks = NO_KINKS
 
     @property
     def actions(self) -> np.ndarray:
-        return np.append(self.a, self.rivals)
+        return np.append(self.a, self.deviations)
 
     @property
     def multipliers(self) -> Multipliers:
         return Multipliers(self.actions, self.y)
 
-    def with_rivals(self, rivals: np.ndarray) -> Design:
-        return self._replace(rivals=np.append(self.rivals, rivals), y=np.append(self.y, 0 * rivals))
+    def with_deviations(self, deviations: np.ndarray) -> Design:
+        return self._replace(deviations=np.append(self.deviations, deviations), y=np.append(self.y, 0 * deviations))
 
 
 class Program(NamedTuple):
@@ -46,16 +46,19 @@ class Program(NamedTuple):
 def program_at(
     economy: Economy, a: float, outcomes: Outcomes, own: tuple[Local, Local], others: tuple[np.ndarray, np.ndarray]
 ) -> Program:
-    """`own` holds the values and slopes at `a` alone, and `others` each deviation's base and weights."""
-    (log_mass, base, stake, worth), (score, base_slope, stake_slope, _) = own
+    """The convex program that implements `a`.
+
+    `own` holds the values and slopes at `a` alone, and `others` each deviation's base and weights.
+    """
+    (log_mass, base, factor, payoff), (score, base_slope, factor_slope, _) = own
     mass, takes_part = np.exp(log_mass), economy.reservation is not None
-    signs = np.ones(FIRST_RIVAL + len(others[0]))
+    signs = np.ones(FIRST_DEVIATION + len(others[0]))
     down, up = economy.actions.agents_moves(a)
     signs[FIRST_ORDER] = sign = 1.0 if down else -1.0 if up else 0.0
-    first = np.stack([np.full_like(mass, stake * takes_part), sign * (stake_slope + stake * score)])
+    first = np.stack([np.full_like(mass, factor * takes_part), sign * (factor_slope + factor * score)])
     rows = Rows(
-        weights=np.concatenate([first * mass, stake * mass - others[1]]),
-        ratios=np.concatenate([first, stake - others[1] / np.maximum(mass, LEAST_MASS)]),
+        weights=np.concatenate([first * mass, factor * mass - others[1]]),
+        ratios=np.concatenate([first, factor - others[1] / np.maximum(mass, LEAST_MASS)]),
         needed=np.concatenate(
             [[((economy.reservation or 0.0) - base) * takes_part, -sign * base_slope], others[0] - base]
         ),
@@ -63,13 +66,13 @@ def program_at(
         rounding=ROUNDING / 4 * abs(base) * (np.arange(len(signs)) != FIRST_ORDER),
     )
     rows.equal[FIRST_ORDER] = down and up
-    return Program(rows, economy.payer(a, outcomes, mass, worth), signs)
+    return Program(rows, economy.payer(a, outcomes, mass, payoff), signs)
 
 
 def program_of(economy: Economy, design: Design, outcomes: Outcomes, values: Local, slopes: Local) -> Program:
-    """`values` and `slopes` start with those at the design's actions."""
-    rivals = slice(1, 1 + len(design.rivals))
-    others = values.base[rivals], values.stake[rivals, None] * np.exp(values.log_mass[rivals])
+    """The convex program of a design. `values` and `slopes` start with those at its actions."""
+    deviations = slice(1, 1 + len(design.deviations))
+    others = values.base[deviations], values.factor[deviations, None] * np.exp(values.log_mass[deviations])
     return program_at(economy, design.a, outcomes, (row_of(values, 0), row_of(slopes, 0)), others)
 
 
@@ -102,13 +105,13 @@ def fitted_to(economy: Economy, design: Design, base: Outcomes) -> Outcomes:
 
 
 def merged(economy: Economy, design: Design, within: float) -> Design:
-    """Without the rivals that do not bind, and with those less than `within` spacings apart joined into one."""
+    """Drop the deviations that do not bind, and join those that are less than `within` spacings apart."""
     joined: list[list[float]] = []
-    for position, weight in sorted(zip(design.rivals.tolist(), design.y[FIRST_RIVAL:].tolist(), strict=True)):
+    for position, weight in sorted(zip(design.deviations.tolist(), design.y[FIRST_DEVIATION:].tolist(), strict=True)):
         if weight > 0 and joined and position - joined[-1][0] <= within * economy.spacing_at(position):
             joined[-1][1] += weight
             joined[-1][0] += (position - joined[-1][0]) * weight / joined[-1][1]
         elif weight > 0:
             joined.append([position, weight])
-    rivals, weights = np.reshape(joined, (-1, 2)).T
-    return design._replace(rivals=rivals, y=np.append(design.y[:FIRST_RIVAL], weights))
+    deviations, weights = np.reshape(joined, (-1, 2)).T
+    return design._replace(deviations=deviations, y=np.append(design.y[:FIRST_DEVIATION], weights))

@@ -1,6 +1,6 @@
 """One lane of a free schedule with a continuous action, in the form that makes each action's problem convex.
 
-The agent's utility is base(a) + stake(a) u(w), which covers a cost that is subtracted and one that is paid in money
+The agent's utility is base(a) + factor(a) u(w), which covers a cost that is subtracted and one that is paid in money
 under constant absolute risk aversion.
 """
 
@@ -32,8 +32,8 @@ class Local(NamedTuple):
 
     log_mass: np.ndarray  # [actions, outcomes]
     base: np.ndarray  # [actions]
-    stake: np.ndarray  # [actions]
-    worth: np.ndarray  # [actions, outcomes] the principal's utility
+    factor: np.ndarray  # [actions]
+    payoff: np.ndarray  # [actions, outcomes] the principal's utility
 
 
 class Economy:
@@ -43,8 +43,7 @@ class Economy:
         self.lowest, self.highest = action_range(wage)
         _check_corners(wage, self.lowest, self.highest)
         self.actions = Actions.of(wage)
-        # The distant deviations that are looked for.
-        self.deviations = self.actions.deviations if settings.global_search else np.zeros(0)
+        self.searched_deviations = self.actions.deviations if settings.global_search else np.zeros(0)
         self.outcomes = cover(wage, wage.tensor(self.actions.scan), Fineness(wage.model.rule.level))
         if not (self.outcomes.complete or math.isfinite(wage.floor)):
             raise refusal("a free schedule needs a lowest wage: ever harsher fines on rare outcomes leave no optimum.")
@@ -73,18 +72,18 @@ class Economy:
     def agent_at(self, actions: np.ndarray, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
         """Each action's utility is base + weights @ u(w): base [actions] and weights [actions, outcomes]."""
         density, agent = tabulate(self.wage, self.wage.tensor(actions), self._parts(outcomes))
-        base, stake = self._base_and_stake(agent[0].cpu().numpy())
-        return base, stake[:, None] * (density[0] + self.wage.tensor(outcomes.log_weight)).softmax(1).cpu().numpy()
+        base, factor = self._base_and_factor(agent[0].cpu().numpy())
+        return base, factor[:, None] * (density[0] + self.wage.tensor(outcomes.log_weight)).softmax(1).cpu().numpy()
 
     def local(self, actions: np.ndarray, outcomes: Outcomes, wages: np.ndarray | None = None) -> tuple[Local, Local]:
-        """Values and slopes. The principal's utility is taken at `wages`, or else at one typical wage."""
+        """The model's values and slopes at these actions. u1 is taken at `wages`, or else at one typical wage."""
         paid = self._wages[:1].expand(len(outcomes.x)) if wages is None else self.wage.tensor(wages)
         parts = [*self._parts(outcomes), Part("principal", outcomes.x, paid)]
         density, *utilities = tabulate(self.wage, self.wage.tensor(actions), parts, slopes=True)
-        (log_mass, score), (agent, worth) = _normalised(density, outcomes), (x.cpu().numpy() for x in utilities)
+        (log_mass, score), (agent, payoff) = _normalised(density, outcomes), (x.cpu().numpy() for x in utilities)
         return (
-            Local(log_mass, *self._base_and_stake(agent[0]), worth[0]),
-            Local(score, *self._base_and_stake(agent[1], True), worth[1]),
+            Local(log_mass, *self._base_and_factor(agent[0]), payoff[0]),
+            Local(score, *self._base_and_factor(agent[1], True), payoff[1]),
         )
 
     def likelihoods(self, actions: np.ndarray, outcomes: Outcomes) -> tuple[Local, Local]:
@@ -100,11 +99,11 @@ class Economy:
         wages, x = self._wages[: 1 if self.additive else 2], self._some_outcome
         return [Part("density", outcomes.x, wages[:1]), Part("agent", x.expand(len(wages), *x.shape), wages)]
 
-    def payer(self, a: float, outcomes: Outcomes, mass: np.ndarray, worth: np.ndarray) -> Payer:
-        """`worth` is the principal's utility at the typical wage."""
+    def payer(self, a: float, outcomes: Outcomes, mass: np.ndarray, payoff: np.ndarray) -> Payer:
+        """What sets the wages for action `a`. `payoff` is the principal's utility at the typical wage."""
         principal: Principal = functools.partial(self._payoff, self.wage.tensor([a]), outcomes.x)
         if self.price is not None:
-            principal = RiskNeutral(worth + self.price * self.typical_wage, np.full_like(mass, self.price))
+            principal = RiskNeutral(payoff + self.price * self.typical_wage, np.full_like(mass, self.price))
         return Payer(self.curve, principal, mass, self.wage.problem.rising)
 
     @torch.enable_grad()
@@ -119,13 +118,13 @@ class Economy:
         x = self._some_outcome
         return self.wage.agent(self.wage.some_action[None], wages.to(x.device), x.expand(len(wages), *x.shape))[0]
 
-    def _base_and_stake(self, found: np.ndarray, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def _base_and_factor(self, found: np.ndarray, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
         if found.shape[1] == 1:
-            stake = np.full(len(found), 0.0 if slopes else 1.0)
-            return found[:, 0] - stake * self._utilities[0], stake
-        stake = (found[:, 1] - found[:, 0]) / (self._utilities[1] - self._utilities[0])
-        base = found[:, 0] - stake * self._utilities[0]
-        return np.where(np.abs(base) <= 8 * ROUNDING * np.abs(found).max(1), 0.0, base), stake
+            factor = np.full(len(found), 0.0 if slopes else 1.0)
+            return found[:, 0] - factor * self._utilities[0], factor
+        factor = (found[:, 1] - found[:, 0]) / (self._utilities[1] - self._utilities[0])
+        base = found[:, 0] - factor * self._utilities[0]
+        return np.where(np.abs(base) <= 8 * ROUNDING * np.abs(found).max(1), 0.0, base), factor
 
     def _probe(self, key: Literal["principal", "agent"]) -> np.ndarray:
         """[actions, wages, outcomes] of a utility, at a few of each."""
@@ -138,9 +137,9 @@ class Economy:
     def _agent_is_additive(self) -> bool:
         found = self._probe("agent")
         for wages in (1, 2):
-            base, stake = (x[:, None, None] for x in self._base_and_stake(found[:, :wages, 0]))
-            fits = is_affine(found, base, stake[..., None], self._utilities[:, None, None], found[:, :1])
-            if (stake > 0).all() and fits.all():
+            base, factor = (x[:, None, None] for x in self._base_and_factor(found[:, :wages, 0]))
+            fits = is_affine(found, base, factor[..., None], self._utilities[:, None, None], found[:, :1])
+            if (factor > 0).all() and fits.all():
                 return wages == 1
         raise refusal(
             "a free schedule needs the agent's utility to be u(wage) less, or times, a function of the action."
@@ -166,7 +165,7 @@ class Economy:
 
 
 def _normalised(density: Tensor, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
-    """Log masses that sum to 1, so that cut tails cannot leak a constant's worth of utility; and their slopes."""
+    """Log masses that sum to 1, so that cut tails cannot leak a constant's payoff of utility; and their slopes."""
     log_mass = (density[0] + density.new_tensor(outcomes.log_weight)).log_softmax(1).cpu().numpy()
     slopes = density[1].cpu().numpy()
     return log_mass, slopes - (np.exp(log_mass) * slopes).sum(1, keepdims=True)

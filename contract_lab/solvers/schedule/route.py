@@ -55,9 +55,9 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
     shown = fit.outcomes if economy.wage.problem.rising else economy.outcomes
     optima = [_optimum(economy, x, shown if x is found[0] else economy.outcomes) for x in found]
     design, best = merged(economy, fit.design, 0.0), optima[0]
-    # An action that was neither solved nor ruled out may be worth as much as its bound.
+    # An action that was neither solved nor ruled out may give as much as its bound.
     ceiling = max((x.fit.dual.bound for x in found[1:] if not x.fit.dual.solved), default=-np.inf)
-    relaxed = len(economy.deviations) > 0 and not len(design.rivals) and economy.actions.has_choice
+    relaxed = len(economy.searched_deviations) > 0 and not len(design.deviations) and economy.actions.has_choice
     candidate = Candidate(
         t=best.t,
         a=best.a,

@@ -1,4 +1,4 @@
-"""Bound the value of many actions against a scan of deviations, to find the few that are worth polishing."""
+"""Bound the value of many actions against a scan of deviations, to find the few that should be polished."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from contract_lab.core.clock import in_time
-from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL, PARTICIPATION
+from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER, PARTICIPATION
 from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.convex.dual import Dual, Rows, flat_start, solve_dual
 from contract_lab.solvers.convex.kinks import kinks_of
@@ -20,7 +20,7 @@ from contract_lab.solvers.schedule.economy import Economy
 CANDIDATES = 25  # evenly spaced actions
 ROUGH = 1e-3  # relative error in the rows while actions are only being compared
 ROUGH_STEPS, MAX_ROUNDS = 40, 12
-FAINT_TEMPTATION = 1e-10  # of the range of the cost of effort: a smaller temptation cannot change how actions compare
+NEGLIGIBLE_GAIN = 1e-10  # of the range of the cost of effort: a smaller gain cannot change how actions compare
 SAME_STRETCH = 1.5  # spacings within which two binding deviations of the scan stand for one peak between them
 MARGIN = 0.02  # of the range of revenue: an action that trails by less may have a better one beside it
 DOUBTFUL = 2  # actions that were neither solved nor ruled out, and are polished all the same
@@ -37,16 +37,16 @@ class Screening:
     def __init__(self, economy: Economy) -> None:
         self.economy = economy
         self.scan = economy.agent_at(economy.actions.scan, economy.outcomes)
-        self.searched = np.isin(economy.actions.scan, economy.deviations)
+        self.searched = np.isin(economy.actions.scan, economy.searched_deviations)
         self.flat_utility = self.scan[0] + self.scan[1].sum(1) * economy.typical_utility
-        self.faint = FAINT_TEMPTATION * np.ptp(self.flat_utility) + ROUNDING * np.abs(self.flat_utility).max()
+        self.negligible_gain = NEGLIGIBLE_GAIN * np.ptp(self.flat_utility) + ROUNDING * np.abs(self.flat_utility).max()
         self.shirking = int(
             (self.flat_utility >= (1 - ROUNDING * np.sign(self.flat_utility)) * self.flat_utility.max()).argmax()
         )
         self.cheapest = self._cheapest_action()
         self.actions = self._candidates()
         self.values, self.slopes = economy.local(self.actions, economy.outcomes)
-        self.revenue = (np.exp(self.values.log_mass) * self.values.worth).sum(1)
+        self.revenue = (np.exp(self.values.log_mass) * self.values.payoff).sum(1)
         self.margin = MARGIN * float(np.ptp(self.revenue))
         self.bounds = self._first_best()
         self.tried: dict[int, _Tried] = {}
@@ -66,7 +66,7 @@ class Screening:
 
         def rise(a: float) -> float:
             slopes = economy.local(np.array([a]), economy.outcomes)[1]
-            return float(slopes.base[0] + slopes.stake[0] * economy.typical_utility)
+            return float(slopes.base[0] + slopes.factor[0] * economy.typical_utility)
 
         if best in (0, len(economy.actions.scan) - 1):
             return float(economy.actions.scan[best])
@@ -79,13 +79,13 @@ class Screening:
         return float(found * (abs(found) > 1e3 * ROUNDING * (right - left)))
 
     def _first_best(self) -> np.ndarray:
-        """What each action is worth under the flat wage that meets participation, to a risk-neutral principal."""
+        """Bound each action's u1 by what a risk-neutral principal gets under the flat wage that meets participation."""
         economy, knots = self.economy, self.economy.curve.knots
         if economy.price is None:
             return np.full(len(self.actions), math.inf)
         needed = (
             (-math.inf if economy.reservation is None else economy.reservation) - self.values.base
-        ) / self.values.stake
+        ) / self.values.factor
         flat = knots.wage[(np.searchsorted(knots.utility, needed) - 1).clip(0)]
         return self.revenue - economy.price * (flat - economy.typical_wage)
 
@@ -95,7 +95,7 @@ class Screening:
         return program_at(self.economy, float(self.actions[candidate]), self.economy.outcomes, own, others)
 
     def _solve_in_order(self) -> None:
-        """The cheapest action, which can always be had, and then the best first, until a bound trails by the margin."""
+        """Solve the cheapest action, which can always be had, and then the others by their bounds, until one trails."""
         best, cheapest = -math.inf, int(np.abs(self.actions - self.cheapest).argmin())
         for candidate in in_time(dict.fromkeys([cheapest, *np.lexsort([self.actions, -self.bounds]).tolist()])):
             if self.bounds[candidate] < best - self.margin:
@@ -105,7 +105,7 @@ class Screening:
             best = max(best, tried.dual.bound) if tried.solved else best
 
     def _solve(self, candidate: int, best: float) -> _Tried:
-        """Take in the scan's most tempting deviations until none is left. Shirking is held off from the start."""
+        """Take in the scan's most profitable deviations until none is left. Shirking is held off from the start."""
         economy, a = self.economy, self.actions[candidate]
         apart = self.searched & (np.abs(economy.actions.scan - a) > ROUGH * economy.spacing_at(a))
         taken, y = self._start(candidate, best)
@@ -113,35 +113,35 @@ class Screening:
         taken, y = taken[apart[taken]], None if y is None else y[kept]
         for _ in range(MAX_ROUNDS):
             rows, payer, signs = self._program(candidate, taken)
-            rows.rounding[FIRST_RIVAL:] = self.faint
+            rows.rounding[FIRST_DEVIATION:] = self.negligible_gain
             start = self._flat_start(rows, payer) if y is None else np.where(rows.equal, y, (y * signs).clip(0))
             dual = solve_dual(rows, payer, start, best - self.margin, ROUGH, ROUGH_STEPS)
-            tempting = self._tempting(candidate, dual, apart, taken) if dual.error <= ROUGH else taken[:0]
-            found = _Tried(taken, dual.y * signs, dual, dual.error <= ROUGH and not len(tempting))
-            if not len(tempting):
+            profitable = self._profitable(candidate, dual, apart, taken) if dual.error <= ROUGH else taken[:0]
+            found = _Tried(taken, dual.y * signs, dual, dual.error <= ROUGH and not len(profitable))
+            if not len(profitable):
                 break
-            taken, y = np.append(taken, tempting), np.append(found.y, np.zeros(len(tempting)))
+            taken, y = np.append(taken, profitable), np.append(found.y, np.zeros(len(profitable)))
         return found
 
-    def _tempting(self, candidate: int, dual: Dual, apart: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    def _profitable(self, candidate: int, dual: Dual, apart: np.ndarray, taken: np.ndarray) -> np.ndarray:
         """The top of each stretch of the scan that beats the action."""
-        (log_mass, base, stake, _), utility = row_of(self.values, candidate), dual.pay.utility
-        own = base + stake * (np.exp(log_mass) @ utility)
+        (log_mass, base, factor, _), utility = row_of(self.values, candidate), dual.pay.utility
+        own = base + factor * (np.exp(log_mass) @ utility)
         gains = self.scan[0] + self.scan[1] @ utility - own
         gains[~apart] = 0.0
         gains[taken] = 0.0
         cost_gaps = np.abs(
             self.flat_utility - np.interp(self.actions[candidate], self.economy.actions.scan, self.flat_utility)
         )
-        tempts = gains > ROUGH * cost_gaps + self.faint
-        stretches = np.split(np.arange(len(gains)), np.flatnonzero(np.diff(tempts)) + 1) if tempts.any() else []
-        return np.array([x[gains[x].argmax()] for x in stretches if tempts[x[0]]], int)
+        pays = gains > ROUGH * cost_gaps + self.negligible_gain
+        stretches = np.split(np.arange(len(gains)), np.flatnonzero(np.diff(pays)) + 1) if pays.any() else []
+        return np.array([x[gains[x].argmax()] for x in stretches if pays[x[0]]], int)
 
     def _start(self, candidate: int, best: float) -> tuple[np.ndarray, np.ndarray | None]:
         """The deviations that bind for a neighbour, and its multipliers unless they were running away."""
         for near in (self.tried[x] for x in (candidate + 1, candidate - 1) if x in self.tried):
             if near.y[FIRST_ORDER] != 0 and -math.inf < best < near.dual.bound + self.margin / MARGIN:
-                kept = (near.y[FIRST_RIVAL:] > 0) | (near.deviations == self.shirking)
+                kept = (near.y[FIRST_DEVIATION:] > 0) | (near.deviations == self.shirking)
                 return near.deviations[kept], near.y[np.append([True, True], kept)]
         return np.array([self.shirking]), None
 
@@ -166,7 +166,7 @@ class Screening:
         return merged(economy, design, SAME_STRETCH)
 
     def _top_near(self, candidate: int) -> float:
-        """Of the parabola through a peak and its neighbours, if they were solved."""
+        """The action at the top of the parabola through a peak and its neighbours, if they were solved."""
         around = [x for x in (candidate - 1, candidate, candidate + 1) if x in self.tried and self.tried[x].solved]
         if len(around) < 3 or self.actions[candidate] == self.cheapest:
             return float(self.actions[candidate])
@@ -178,7 +178,7 @@ class Screening:
         """Whether some action promises more than `u1` when only the first-order condition holds the agent to it."""
         enough = u1 + self.margin / 20
         for candidate, tried in self.tried.items():
-            if tried.y[FIRST_RIVAL:].any():
+            if tried.y[FIRST_DEVIATION:].any():
                 rows, payer, _ = self._program(candidate, tried.deviations[:0])
                 relaxed = solve_dual(rows, payer, self._flat_start(rows, payer), enough, ROUGH, ROUGH_STEPS)
                 if relaxed.error <= ROUGH and relaxed.bound > enough:

@@ -1,4 +1,4 @@
-"""A bound on what each of finitely many actions is worth to the principal."""
+"""A bound on u1 under each of finitely many actions."""
 
 from __future__ import annotations
 
@@ -39,7 +39,10 @@ class Bound(NamedTuple):
 
 
 def dual_bounds(menu: Menu, premise: Premise, attempts: dict[int, Attempt]) -> dict[int, Bound]:
-    """An action claimed to be impossible is so if its weighted rows, without u1, are negative under every contract."""
+    """Bound u1 under each action by the maximum of its Lagrangian.
+
+    An action claimed to be impossible is so if its weighted rows, without u1, are negative under every contract.
+    """
     if not premise.separable:
         return dict.fromkeys(attempts, Bound())
     t = menu.bounds.clamp(menu.actions.new_tensor(np.stack([attempt.t for attempt in attempts.values()])))
@@ -57,7 +60,7 @@ def dual_bounds(menu: Menu, premise: Premise, attempts: dict[int, Attempt]) -> d
 
 
 def _lagrangians(menu: Menu, attempts: dict[int, Attempt], ironed: np.ndarray) -> _Lagrangians:
-    """Without the rows of the `ironed` columns, for which `separable_gain` finds multipliers of its own."""
+    """Each action's Lagrangian, less the rows of the `ironed` columns, whose multipliers `separable_gain` finds."""
     owners, actions, weights, constants = [], [], [], []
     columns = menu.values(menu.everyone[:1], menu.some_contract[None]).shape[1]
     for owner, (action, attempt) in enumerate(attempts.items()):
@@ -110,7 +113,7 @@ def _separable(menu: Menu, premise: Premise, lagrangians: _Lagrangians, t: Tenso
 
 
 def _utility(menu: Menu, wages: Tensor) -> Tensor:
-    """The agent's, of each wage if it were paid throughout: a rising function that makes the order's rows concave."""
+    """The agent's utility of each wage if it were paid throughout. It rises, and makes the order's rows concave."""
     flat = wages.flatten()
     if isinstance(menu, ScheduleMenu):
         x = menu.outcomes.x[:1]

@@ -57,7 +57,7 @@ def _findings(proposal: LargeProposal, look: Look) -> Findings:
         certificate=_certificate(found, proposal.searched, settings.global_search),
         allowed=settings.tolerance,
         move=stationarity.distance + found.missed + found.peak.distance,
-        stakes=found.metric.scale,
+        u1_scale=found.metric.scale,
         deviation_slack=found.deviation.slack,
         gain_slack=found.gain_slack,
         finite=math.isfinite(at.merit + float(values[AGENT]) + peak(at.gradient)),

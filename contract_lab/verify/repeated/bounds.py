@@ -28,7 +28,7 @@ TERM_ROUNDING = 1e-15  # of the terms of a sum
 def dual_ceilings(
     menu: ScheduleMenu, premise: Premise, stage: Stage, terms: Terms, proposal: RepeatedProposal
 ) -> list[Ceiling]:
-    """By date. They are bounds if the premise is established, and a height is infinite where nothing is known."""
+    """Each date's ceiling: a bound if the premise is established, and infinite where nothing is known."""
     proofs = proposal.proofs
     impossible = [action for action, mix in proposal.beaten_by.items() if imitates(menu, stage, action, mix)]
     surpluses = _surpluses(menu, premise, stage, proofs)
@@ -82,18 +82,18 @@ def _lagrangians(
     multiplier: np.ndarray,
     mu: np.ndarray,
     after: Ceiling,
-    worth: np.ndarray,
+    values: np.ndarray,
     rewards: tuple[float, float],
 ) -> np.ndarray:
-    """[points, actions] bounds on D where the action is taken. `worth` bounds an outcome's, on the grid of `after`."""
+    """[points, actions] bounds on D where the action is taken. `values` bound an outcome's, on `after`'s grid."""
     chances, cost, grid = stage.chances, stage.mean_cost, after.multiplier
     if not (np.diff(grid) > 0).all():
         return np.full(mu.shape[:2], math.inf)
-    tilt = np.einsum("pab,abx->pax", mu, chances[:, None] - chances, optimize=True)
-    own = multiplier[:, None, None] + np.where(chances > 0, tilt / chances, 0.0)
-    total = np.where(chances > 0, chances * np.interp(own, grid, worth), 0.0)
-    # Beyond the grid, worth falls at least as fast as the lowest reward says, and rises no faster than the highest.
-    below, above = (tilt - chances * (end - multiplier[:, None, None]) for end in grid[[0, -1]])
+    shift = np.einsum("pab,abx->pax", mu, chances[:, None] - chances, optimize=True)
+    own = multiplier[:, None, None] + np.where(chances > 0, shift / chances, 0.0)
+    total = np.where(chances > 0, chances * np.interp(own, grid, values), 0.0)
+    # Beyond the grid, a value falls at least as fast as the lowest reward says, and rises no faster than the highest.
+    below, above = (shift - chances * (end - multiplier[:, None, None]) for end in grid[[0, -1]])
     rounding = TERM_ROUNDING * (mu.sum(2, keepdims=True) * chances + mu @ chances)
     for excess, reward in ((-below, -rewards[0]), (above, rewards[1])):
         total += np.where(excess > (rounding if math.isinf(reward) else 0.0), excess * reward, 0.0)

@@ -24,7 +24,7 @@ from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.repeated.bounds import dual_ceilings
 
 KEPT = 1e-10  # of the size of its terms, by which a promise or an incentive may miss: a hundred times the solver's aim
-CROSSED = 1e-8  # of u1: what such a miss can be worth where the value is steep, so that bounds which meet cross
+CROSSED = 1e-8  # of u1: what such a miss can add where the value is steep, so that bounds which meet cross
 PLAN_ENTRIES_AT_ONCE = 2**21  # actions times plans times outcomes in memory at once
 
 
@@ -33,7 +33,7 @@ class _Checked(NamedTuple):
 
     value: np.ndarray  # [plans] given the next date's values
     broken: float  # the worst miss of a promise or a bound, relative to its terms
-    temptation: float  # the agent's best gain from deviating, in the plan where it is largest relative to its terms
+    deviation_gain: float  # the agent's best gain from deviating, in the plan where it is largest relative to its terms
     terms: float  # those terms
     deviation: int
 
@@ -55,9 +55,9 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     lower, upper = float(first.value_at(promise)), float(ceilings[0].lines_from(*ask).min())
     outside = max(first.promise[0] - promise, promise - first.promise[-1], ask.promise - promise, 0.0)
     broken = np.max([outside / (abs(promise) + stage.effort + 1e-300), *(x.broken for x in checks)])
-    worst = max(checks, key=lambda x: x.temptation / x.terms)
-    tempted = worst.temptation > KEPT * worst.terms
-    feasible = broken <= KEPT and not tempted
+    worst = max(checks, key=lambda x: x.deviation_gain / x.terms)
+    deviates = worst.deviation_gain > KEPT * worst.terms
+    feasible = broken <= KEPT and not deviates
     pay = stage.price * np.interp(promise, first.promise, (stage.chances[first.action] * first.wages).sum(1))
     size, gap = gap_scale(stage, terms, lower, pay), proposal.assignment.settings.gap
     lower = upper if 0 < lower - upper <= CROSSED * size else lower
@@ -66,8 +66,8 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     certificate = Certificate(
         principal_stationarity=0.0 if abs(upper - lower) <= gap * size else math.nan,
         agent_stationarity=0.0,
-        deviation_gain=math.nan if worst.temptation == -math.inf else worst.temptation,
-        deviation_action=menu.actions[worst.deviation].tolist() if tempted else None,
+        deviation_gain=math.nan if worst.deviation_gain == -math.inf else worst.deviation_gain,
+        deviation_action=menu.actions[worst.deviation].tolist() if deviates else None,
         constraint_violation=float(broken),
         searched=f"promise keeping and incentives hold in all {sum(len(x.promise) for x in plans):,} plans"
         if feasible
@@ -82,7 +82,7 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
         certificate=certificate,
         allowed=KEPT,
         move=0.0,
-        stakes=gap * size / KEPT,  # so that the solver's own u1 need agree only to within the gap
+        u1_scale=gap * size / KEPT,  # so that the solver's own u1 need agree only to within the gap
         deviation_slack=KEPT * worst.terms,
         gain_slack=gap * size,
         finite=math.isfinite(lower),

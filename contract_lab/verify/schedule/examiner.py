@@ -13,7 +13,7 @@ from torch import Tensor
 from contract_lab.core.certificate import Certificate
 from contract_lab.forms.claims import Candidate
 from contract_lab.forms.premises import Premise, schedule_premise
-from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL, PARTICIPATION, Schedule, ScheduleProposal
+from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER, PARTICIPATION, Schedule, ScheduleProposal
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.lockstep import in_lockstep
 from contract_lab.numerics.peaks import spacing_at
@@ -36,7 +36,7 @@ from contract_lab.verify.schedule.statics import ScheduleStatics
 _NOT_CONCAVE = "Other wages may earn more than this schedule does. The method needs concave utilities, and {}."
 
 
-class _Stakes(NamedTuple):
+class _Scales(NamedTuple):
     """How much each side's utility changes over a distance of 1, and the rounding in it."""
 
     principal: float
@@ -57,17 +57,17 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
     allowed, y = allowed_on(grid.outcomes, proposal.assignment), _with_valid_signs(grid, schedule)
     here = at_the_action(grid, a, y)
     premise = schedule_premise(grid.wage, grid.wage.tensor(schedule.multipliers.actions), grid.outcomes.x)
-    (gap, pressures), stakes = dual_gap(grid, premise, schedule, y, here.u1), _stakes(grid, a, here, y)
-    slack = allowed / 10 * stakes.agent + stakes.agent_rounding
-    gain_slack = allowed / 10 * stakes.principal + stakes.principal_rounding
+    (gap, pressures), scales = dual_gap(grid, premise, schedule, y, here.u1), _scales(grid, a, here, y)
+    slack = allowed / 10 * scales.agent + scales.agent_rounding
+    gain_slack = allowed / 10 * scales.principal + scales.principal_rounding
     sound = schedule.implemented and _is_as_reported(grid, schedule, proposal.candidates[row])
     certificate = Certificate(
         principal_stationarity=_principal_distance(grid, a, y, here),
-        constraint_violation=_shortfall(grid, here, stakes, y) if sound else math.inf,
+        constraint_violation=_shortfall(grid, here, scales, y) if sound else math.inf,
         contract_gain=max(gap, proposal.candidates[row].best_other - here.u1, 0.0),
         identified=True,  # the cost is strictly convex in the schedule's utilities
     )
-    certificate = _with_agent(certificate, grid, a, here, stakes.size)
+    certificate = _with_agent(certificate, grid, a, here, scales.size)
     if look.search and len(grid.actions.deviations):
         certificate = _with_deviations(certificate, grid, schedule, slack)
     certificate = _with_binding(certificate, grid, schedule, here, pressures)
@@ -83,11 +83,11 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
         certificate=certificate,
         allowed=allowed,
         move=max(x for x in [0.0, *distances] if math.isfinite(x)),
-        stakes=stakes.principal,
+        u1_scale=scales.principal,
         deviation_slack=slack,
         gain_slack=gain_slack,
         finite=math.isfinite(here.u1 + here.u2),
-        indefinite=certificate.agent_curvature * stakes.size**2 > allowed**0.5 * stakes.agent + stakes.agent_rounding,
+        indefinite=certificate.agent_curvature * scales.size**2 > allowed**0.5 * scales.agent + scales.agent_rounding,
         unsettled=not gap >= -gain_slack,  # u1 passes its own bound, so some row is broken
         none_feasible=schedule.impossible,
         cause=_NOT_CONCAVE.format(premise.missing) if premise.missing and gap > gain_slack else None,
@@ -96,24 +96,24 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
     )
 
 
-def _stakes(grid: Grid, a: float, here: AtTheAction, y: np.ndarray) -> _Stakes:
+def _scales(grid: Grid, a: float, here: AtTheAction, y: np.ndarray) -> _Scales:
     size = min(float(np.ptp(grid.actions.scan)), max(abs(a), grid.wage.problem.action_box.scale.item()))
     rounding = 8 * ROUNDING * abs(here.u2)
-    return _Stakes(
+    return _Scales(
         principal=here.pay + here.principal_terms * spacing_at(grid.actions.scan, a),
-        principal_rounding=ROUNDING * abs(here.u1) + rounding * (y[PARTICIPATION] + y[FIRST_RIVAL:].sum()),
+        principal_rounding=ROUNDING * abs(here.u1) + rounding * (y[PARTICIPATION] + y[FIRST_DEVIATION:].sum()),
         agent=here.agent_terms * size / 2 + here.utility,
         agent_rounding=rounding,
         size=size,
     )
 
 
-def _shortfall(grid: Grid, here: AtTheAction, stakes: _Stakes, y: np.ndarray) -> float:
-    """Of participation, relative to the agent's stakes and to what the pay is worth in the agent's units."""
+def _shortfall(grid: Grid, here: AtTheAction, scales: _Scales, y: np.ndarray) -> float:
+    """By how much participation is missed, relative to the agent's scale and to the value of the pay in his units."""
     if grid.wage.reservation is None:
         return 0.0
     pay = here.pay / y[PARTICIPATION] if y[PARTICIPATION] > 0 else 0.0
-    return max(float(grid.wage.reservation) - here.u2 - stakes.agent_rounding, 0.0) / (stakes.agent + pay + TINY)
+    return max(float(grid.wage.reservation) - here.u2 - scales.agent_rounding, 0.0) / (scales.agent + pay + TINY)
 
 
 def _is_as_reported(grid: Grid, schedule: Schedule, claim: Candidate) -> bool:
@@ -133,7 +133,7 @@ def _with_valid_signs(grid: Grid, schedule: Schedule) -> np.ndarray:
     least, most = -math.inf if up else 0.0, math.inf if down else 0.0
     y[FIRST_ORDER] = min(max(schedule.multipliers.y[FIRST_ORDER], least), most)
     y[PARTICIPATION] *= grid.wage.reservation is not None
-    y[FIRST_RIVAL:] *= grid.wage.problem.open_deviations(schedule.multipliers.actions[1:])
+    y[FIRST_DEVIATION:] *= grid.wage.problem.open_deviations(schedule.multipliers.actions[1:])
     return y
 
 
@@ -170,7 +170,7 @@ def _with_binding(
     certificate: Certificate, grid: Grid, schedule: Schedule, here: AtTheAction, pressures: Tensor
 ) -> Certificate:
     wage, (actions, y), edges = grid.wage, schedule.distinct, list[str]()
-    names = ["participation", None, *(f"no deviation to a = {rival:.6g}" for rival in actions[1:])]
+    names = ["participation", None, *(f"no deviation to a = {deviation:.6g}" for deviation in actions[1:])]
     active = {name: value for name, value in zip(names, y.tolist(), strict=True) if name and value}
     for side, limit in ((">=", wage.floor), ("<=", wage.cap)):
         if (grid.wages == limit).any():
@@ -192,7 +192,7 @@ def _with_search(certificate: Certificate, grid: Grid, schedule: Schedule, globa
 def _with_proof(
     certificate: Certificate, grid: Grid, here: AtTheAction, bound: float, slack: float
 ) -> tuple[Certificate, Premise]:
-    """The dual bounds every schedule for a target. This one attains that bound if no other action tempts the agent."""
+    """Prove a target's schedule best: the dual bounds every schedule, and this one attains that if it is obeyed."""
     found = check_obedience(grid, here.u2, slack) if not math.isnan(certificate.deviation_gain) else Obedience()
     if found.action is not None:
         return replace(certificate, deviation_gain=found.gain, deviation_action=[found.action]), Premise()

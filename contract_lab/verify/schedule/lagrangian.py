@@ -5,15 +5,18 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from contract_lab.forms.schedule import FIRST_ORDER, FIRST_RIVAL, PARTICIPATION
+from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER, PARTICIPATION
 from contract_lab.model.free_wage import FreeWage, rate_of
 from contract_lab.model.outcome_grids import Outcomes
 
-LARGEST_LOG_RATIO = 300.0  # of a rival's chance of an outcome to the action's own
+LARGEST_LOG_RATIO = 300.0  # of a deviation's chance of an outcome to the action's own
 
 
 class Lagrangian:
-    """`actions` holds the action and then the rivals, and carries a derivative. Use it where gradients are enabled."""
+    """The Lagrangian under multipliers y. Use it where gradients are enabled.
+
+    `actions` holds the action and then the deviations, and carries a derivative.
+    """
 
     def __init__(self, wage: FreeWage, outcomes: Outcomes, actions: Tensor, y: Tensor) -> None:
         self.wage, self.x, self.actions, self.y = wage, outcomes.x, actions, y
@@ -23,7 +26,7 @@ class Lagrangian:
         self.score = rate_of(log_mass, actions, create_graph=True)[0]
 
     def parts(self, wages: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
-        """[3 + rivals, trials, outcomes] in units of `unit`, which sum to each outcome's term; the first is the
+        """[3 + deviations, trials, outcomes] in units of `unit`, which sum to each outcome's term; the first is the
         principal's utility. With them, the agent's utility of each wage. `wages` is [trials, outcomes]."""
         x, y, own = torch.cat([self.x] * len(wages)), self.y, self.shares[0]
         actions = self.actions.clone()  # the wages may depend on the original, and stay put in this slope
@@ -31,9 +34,9 @@ class Lagrangian:
         marginal = rate_of(agent, actions, create_graph)[0].view_as(wages)
         principal = self.wage.principal(self.actions[:1], wages.flatten(), x).view_as(wages)
         agent = agent.unflatten(1, wages.shape)
-        level = y[PARTICIPATION] + y[FIRST_RIVAL:].sum()
+        level = y[PARTICIPATION] + y[FIRST_DEVIATION:].sum()
         first = torch.stack([principal, level * agent[0], y[FIRST_ORDER] * (self.score * agent[0] + marginal)]) * own
-        return torch.cat([first, -(y[FIRST_RIVAL:, None] * self.shares[1:])[:, None] * agent[1:]]), agent[0]
+        return torch.cat([first, -(y[FIRST_DEVIATION:, None] * self.shares[1:])[:, None] * agent[1:]]), agent[0]
 
     @property
     def constant(self) -> Tensor:

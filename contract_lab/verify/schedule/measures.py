@@ -20,7 +20,7 @@ from contract_lab.verify.findings import Look
 from contract_lab.verify.schedule.lagrangian import Lagrangian
 
 SCHEDULE_SCAN_RATIO = 8.0  # between one trial wage's distance from the schedule's and the next
-WAGE_STRETCH = 1e-6  # relative rise of the wages, which shows what a unit of them is worth to each side
+WAGE_STRETCH = 1e-6  # relative rise of the wages, which shows the value of a unit of them to each side
 BETWEEN = np.array([0.0, 0.45])  # where deviations are scanned between actions whose distributions overlap
 
 
@@ -39,13 +39,13 @@ class AtTheAction(NamedTuple):
     agent_terms: float  # the sizes of the terms of `rise`, summed
     slope: float  # of the principal's value in the action, by the envelope theorem
     principal_terms: float
-    pay: float  # what the wages are worth to the principal
+    pay: float  # what the wages cost the principal
     utility: float  # and their spread to the agent
     total_mass: Tensor
 
 
 def own_grid(wage: FreeWage, schedule: Schedule, look: Look) -> Grid:
-    """The solver's kinks only say where to end panels."""
+    """The schedule at the judge's own outcomes. The solver's kinks only say where to end panels."""
     actions, outcomes = Actions.of(wage), schedule.solved_on
     if look.independent:
         base = cover(wage, wage.tensor(actions.scan), Fineness(look.model.rule.level, independent=True))

@@ -102,7 +102,7 @@ def _findings(
         certificate=certificate,
         allowed=row.optimality.allowed,
         move=row.optimality.move,
-        stakes=row.u1_scale,
+        u1_scale=row.u1_scale,
         deviation_slack=row.deviations.slack,
         gain_slack=row.gain_slack,
         finite=row.finite,

@@ -1,4 +1,4 @@
-"""What an outcome is worth as a function of its multiplier, and the minimum of sums of that along a line."""
+"""The dual value of an outcome as a function of its multiplier, and the minimum of sums of that along a line."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import scipy
 ENOUGH = 0.1  # of its first slope, at which a line search stops
 
 
-class Worth:
-    """What an outcome with multiplier l is worth, F(l), from its chords on a grid, with the corners rounded.
+class OutcomeValue:
+    """The dual value F(l) of an outcome with multiplier l, from its chords on a grid, with the corners rounded.
 
     Its slope is the outcome's reward. That is a rising polyline, level beyond the grid at the ends of its range.
     """
@@ -38,17 +38,17 @@ class Worth:
         return self._reward[piece] + self.bend[piece] * (multipliers - self._start[piece])
 
     def value(self, multipliers: np.ndarray, piece: np.ndarray) -> np.ndarray:
-        """Up to a constant."""
+        """F at these multipliers, up to a constant."""
         along = multipliers - self._start[piece]
         return self._area[piece] + along * (self._reward[piece] + self.bend[piece] * along / 2)
 
 
 class Line(NamedTuple):
-    """At length t the slope is first_slope + tilt @ (the rewards at start + t * rate, less those at the start)."""
+    """At length t the slope is first_slope + shift @ (the rewards at start + t * rate, less those at the start)."""
 
     start: np.ndarray  # [rows, outcomes]
     rate: np.ndarray
-    tilt: np.ndarray
+    shift: np.ndarray
     rewards: np.ndarray
     first_slope: np.ndarray  # [rows]
     piece: np.ndarray  # [rows, outcomes] of the start
@@ -60,16 +60,17 @@ class _Point(NamedTuple):
     piece: np.ndarray
 
 
-def line_search(worth: Worth, line: Line, longest: np.ndarray) -> np.ndarray:
+def minimise_along(outcome_value: OutcomeValue, line: Line, longest: np.ndarray) -> np.ndarray:
     """[rows] lengths at which the slope has nearly vanished, or `longest`.
 
     It bisects on the knots and not on the length, since a kink in the value function is a very short, steep piece.
+    Thousands of rows are searched at once, each with a bracket of its own.
     """
 
     def at(rows: np.ndarray, length: np.ndarray) -> _Point:
         own = line.start[rows] + length[:, None] * line.rate[rows]
-        piece = worth.piece(own)
-        change = (line.tilt[rows] * (worth.reward(own, piece) - line.rewards[rows])).sum(1)
+        piece = outcome_value.piece(own)
+        change = (line.shift[rows] * (outcome_value.reward(own, piece) - line.rewards[rows])).sum(1)
         return _Point(length, line.first_slope[rows] + change, piece)
 
     found, rows = np.zeros(len(longest)), np.flatnonzero(line.first_slope < 0)
@@ -98,7 +99,8 @@ def line_search(worth: Worth, line: Line, longest: np.ndarray) -> np.ndarray:
         found[done] = low.length[done] + share * (high.length[done] - low.length[done])
         rows, j = rows[~straight], widest[~straight]
         knot, rate = (low.piece[rows, j] + high.piece[rows, j] - 1) // 2, line.rate[rows, j]
-        trial = at(rows, ((worth.knots[knot] - line.start[rows, j]) / rate).clip(low.length[rows], high.length[rows]))
+        to_knot = (outcome_value.knots[knot] - line.start[rows, j]) / rate
+        trial = at(rows, to_knot.clip(low.length[rows], high.length[rows]))
         # The trial lies on a knot, and belongs to the piece that faces the minimum, whatever rounding says.
         ends = low.piece[rows], high.piece[rows]
         trial.piece.clip(np.minimum(*ends), np.maximum(*ends), out=trial.piece)
