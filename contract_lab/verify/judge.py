@@ -157,8 +157,8 @@ def _verdict(
 def _completed(opinion: Opinion, status: Status, kind: str, remedy: str | None) -> Certificate:
     """The examiner's certificate, with what only the status and both rules together can tell."""
     certificate = opinion.findings.certificate
-    proves = Status.INFEASIBLE if certificate.upper_bound == -math.inf else Status.CONVERGED
-    if certificate.evidence == "proof" and status != proves:
+    upheld = status == Status.INFEASIBLE if certificate.upper_bound == -math.inf else status == Status.CONVERGED
+    if certificate.evidence == "proof" and not upheld:
         certificate = dataclasses.replace(certificate, evidence="search")
     if kind == "exact" and remedy is None:
         return certificate
