@@ -1,71 +1,81 @@
-"""The optimality conditions of one action's program, and Newton's step on them."""
+"""Finish a local optimum of one action's program, by Newton's method on its optimality conditions.
+
+SLSQP stops on the change in u1, which leaves the contract good to about the root of that. A few steps of sequential
+quadratic programming with the exact Hessian gain the remaining digits.
+"""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from contract_lab.forms.finite.claim import Attempt
 from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
+from contract_lab.numerics.batched import eigh, finite, outer, spectral
+from contract_lab.numerics.qp import Program, solve_program
 from contract_lab.numerics.tolerances import ROUNDING, TINY
+from contract_lab.numerics.vectors import peak
 
-FLAT_VALUE = 1e-9  # curvature, relative to the slopes, below which the value counts as flat along a direction
-
-
-class Step(NamedTuple):
-    """Newton's step on the rows that bind."""
-
-    move: np.ndarray  # [m]
-    y: np.ndarray  # [rows]
-    distance: float  # from stationarity, relative to the contract's size
+POLISH_STEPS = 12
+LONGEST_POLISH = 0.01  # in sizes; a longer step shows that no smooth optimum is near
+LEAST_CURVATURE = 1e-9  # relative to the slopes; it keeps the step's program convex where u1 is flat
+ACROSS_ROWS = 1e3  # curvature added across the binding rows, where a maximum's Hessian may have either sign
 
 
-def newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> Step:
-    """Rows bind where they have a multiplier, and a bound binds where the Lagrangian presses on it."""
-    size, tight = menu.bounds.size_at(t).cpu().numpy(), rows.equal | (y > 0)
+class _Step(NamedTuple):
+    move: Tensor  # [m]
+    y: np.ndarray  # [rows] the new multipliers
+    distance: float  # from a stationary point that meets the rows, in sizes
+
+
+def polish(menu: Menu, rows: Requirements, attempt: Attempt) -> Attempt:
+    """Take Newton steps for as long as they come closer, and return the closest point."""
+    t, y, closest = menu.actions.new_tensor(attempt.t), attempt.y, math.inf
+    for _ in range(POLISH_STEPS):
+        step = _newton_step(menu, rows, t, y)
+        if not step.distance < closest:
+            break
+        attempt, closest = attempt._replace(t=t.cpu().numpy(), y=y), step.distance
+        if not 100 * ROUNDING < closest <= LONGEST_POLISH:
+            break
+        t, y = menu.bounds.clamp(t + step.move), step.y
+    u1 = menu.values(menu.everyone[[rows.action]], t.new_tensor(attempt.t)[None])[0, PRINCIPAL]
+    return attempt._replace(bound=float(u1))
+
+
+def _newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> _Step:
+    """An entry stays on a bound that the Lagrangian presses it against, since its slopes may be infinite there."""
+    bounds, binding, multipliers = menu.bounds, rows.equal | (y > 0), t.new_tensor(y)
     values, slopes = menu.slopes(menu.inside(t))
-    gradient, normals = slopes[rows.action, PRINCIPAL].cpu().numpy(), rows.differences(slopes.cpu().numpy())[tight]
-    pressure = np.nan_to_num(gradient + y[tight] @ normals)
-    low, high = (t <= menu.bounds.lower).cpu().numpy(), (t >= menu.bounds.upper).cpu().numpy()
-    free = ~((low & (pressure <= 0)) | (high & (pressure >= 0)))
-    terms = (np.abs(gradient) + np.abs(y[tight]) @ np.abs(normals)) * size
-    hessian = menu.hessian(rows.only(tight), menu.inside(t), t.new_tensor(y[tight])).cpu().numpy()
-    hessian = hessian[free][:, free] * size[free] * size[free, None]
-    stakes = max(
-        terms[free].max(initial=0.0),
-        np.abs(hessian).max(initial=0.0),
-        ROUNDING * abs(float(values[rows.action, 0])),
-        TINY,
-    )
-    normals = normals[:, free] * size[free]
-    lengths = np.linalg.norm(normals, axis=1) + TINY
-    spare = rows.spare(values).cpu().numpy()[tight]
-    program = (
-        np.nan_to_num(hessian / stakes),
-        (pressure * size)[free] / stakes,
-        np.nan_to_num(normals / lengths[:, None]),
-    )
-    step, change, left = _stationary_point(*program, np.where(lengths > TINY, spare / lengths, 0.0))
-    move, moved_y = np.zeros_like(size), y.copy()
-    move[free] = step * size[free]
-    moved_y[tight] += np.where(lengths > TINY, change * stakes / lengths, 0.0)
-    wrong_sign = (-moved_y[tight] * ~rows.equal[tight] * lengths / stakes).max(initial=0.0)
-    distance = max(np.abs(step).max(initial=0.0), left, wrong_sign)
-    return Step(move, moved_y, distance)
+    gradient, normals = slopes[rows.action, PRINCIPAL], finite(t.new_tensor(rows.differences(slopes.cpu().numpy())))
+    pressure = (gradient + multipliers @ normals).nan_to_num()
+    held = ((t <= bounds.lower) & (pressure <= 0)) | ((t >= bounds.upper) & (pressure >= 0))
 
+    # Entries are measured in their sizes, each row by its slope, and u1 by the Lagrangian's largest term.
+    size = bounds.size_at(t)
+    hessian = menu.hessian(rows.only(binding), menu.inside(t), multipliers[binding])
+    unit = size * ~held
+    gradient, normals, hessian = finite(gradient * unit), normals * unit, finite(hessian * outer(unit))
+    rounding = ROUNDING * values[rows.action].abs() + TINY  # [columns]
+    scale = max(peak(gradient.abs() + multipliers.abs() @ normals.abs()), peak(hessian), float(rounding[PRINCIPAL]))
+    lengths = normals.norm(dim=1)
+    movable = lengths > rounding[rows.column]  # A row that no free entry moves keeps its multiplier.
+    normals, needed = normals[movable] / lengths[movable, None], -(rows.spare(values) / lengths)[movable]
+    equal, binds = (torch.as_tensor(x, device=t.device)[movable] for x in (rows.equal, binding))
 
-def _stationary_point(
-    hessian: np.ndarray, gradient: np.ndarray, normals: np.ndarray, spare: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """By the null-space method: the step, the multipliers' change, and the slope left along flat directions."""
-    inverse = np.linalg.pinv(normals, rcond=FLAT_VALUE)
-    _, sizes, basis = np.linalg.svd(normals)
-    along = basis[np.count_nonzero(sizes > FLAT_VALUE * sizes.max(initial=0.0)) :]
-    curvatures, turned = np.linalg.eigh(along @ hessian @ along.T)
-    along, onto_rows, flat = turned.T @ along, -inverse @ spare, np.abs(curvatures) <= FLAT_VALUE
-    slopes = along @ (gradient + hessian @ onto_rows)
-    step = onto_rows + (slopes[~flat] / np.abs(curvatures[~flat])) @ along[~flat]
-    change = -inverse.T @ (gradient + hessian @ step)
-    return step, change, float(np.abs(slopes[flat]).max(initial=0.0))
+    curvatures, directions = eigh(ACROSS_ROWS * normals[binds].T @ normals[binds] - hessian / scale)
+    curvature = spectral(directions, curvatures.abs().clamp_min(LEAST_CURVATURE))
+    lower = torch.cat([((bounds.lower - t) / size).masked_fill(held, 0.0), needed])
+    upper = torch.cat([((bounds.upper - t) / size).masked_fill(held, 0.0), needed.where(equal, torch.inf)])
+    # The added curvature is centred on the rows' limits, so that it changes neither the step nor the multipliers.
+    gradient = gradient / scale + ACROSS_ROWS * needed[binds] @ normals[binds]
+    program = Program(*(x[None] for x in (gradient, curvature, normals, lower, upper)))
+    (move,), (found,) = solve_program(program, torch.cat([0 * t, binds])[None])
+    multipliers = multipliers.index_put((movable,), found[len(t) :] * scale / lengths[movable])
+    violation = torch.where(equal, needed, needed.clamp_min(0))
+    return _Step(move * unit, multipliers.cpu().numpy(), max(peak(move), peak(violation)))

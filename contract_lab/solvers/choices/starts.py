@@ -1,0 +1,80 @@
+"""Where the local solves of a search start: at scattered contracts, and at peaks along each entry."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from contract_lab.forms.finite.claim import Attempt
+from contract_lab.forms.finite.menu import Menu, Requirements
+from contract_lab.model.expectations import PRINCIPAL
+from contract_lab.numerics.linear_programs import Outcome
+from contract_lab.numerics.tolerances import FAR
+from contract_lab.solvers.choices.local import NEARLY
+
+FINES = (30.0, 1e4, 1.0)  # a firm, a harsh and a light one for breaking a row, where u1 and the rows have unit spread
+LINE_POINTS = 256  # on the line along one entry
+LINE_VALUES = {True: 2**17, False: 2**11}  # actions times points on all such lines, by whether vmap can run the model
+
+
+def scattered_contracts(menu: Menu, count: int, seed: int) -> Tensor:
+    """[count, m] random contracts, spread evenly over a bounded entry and over hundreds of scales on an open side."""
+    bounds, generator = menu.bounds, torch.Generator().manual_seed(seed % 2**63)
+    u, reach = (
+        torch.rand(count, k, generator=generator, dtype=torch.float64).to(bounds.lower) for k in (len(bounds.lower), 1)
+    )
+    spread = bounds.scale * 10 ** (4 * reach - 1.5)
+    centre = bounds.clamp(bounds.centre)
+    spread = torch.where((reach > 0.5) & (bounds.upper - bounds.lower < FAR * bounds.scale), math.inf, spread)
+    lowest, highest = torch.maximum(bounds.lower, centre - spread), torch.minimum(bounds.upper, centre + spread)
+    return menu.inside(torch.lerp(lowest, highest, u))
+
+
+def most_promising(rows: Requirements, u1: Tensor, slack: Tensor, count: int) -> Tensor:
+    """The positions of the scanned contracts that do best under each fine in turn, and of a few middling ones."""
+    merits = torch.stack([u1 - fine * violation(rows, slack) for fine in FINES], 1).nan_to_num(-math.inf)
+    order = list(dict.fromkeys(merits.argsort(0, descending=True).flatten().tolist()))
+    return torch.tensor(order[: count - count // 4] + order[len(order) // 8 :: 7][: count // 4])
+
+
+def peaks_on_lines(
+    menu: Menu, rows: Requirements, best: Attempt, units: Tensor, landmarks: np.ndarray
+) -> list[tuple[int, Tensor]]:
+    """Each entry along which the Lagrangian has a higher peak than at `best`, with the contract there, best first.
+
+    A subsidy on a band of wages makes such a peak. If `best` breaks the rows, a contract that meets them counts as one.
+    """
+    t = units.new_tensor(best.t)
+    lines = _lines_through(menu, t, landmarks)  # [m, points, m]
+    table = menu.table(lines.flatten(0, 1))
+    slack = rows.spare(table)
+    if best.outcome == Outcome.SOLVED:
+        merit = table[:, rows.action, PRINCIPAL] + slack @ t.new_tensor(best.y) - best.bound
+    else:
+        merit = -violation(rows, slack / units[1:])
+    highest, place = merit.nan_to_num(-math.inf).view(lines.shape[:2]).max(1)
+    gains = highest > NEARLY * units[0] if best.outcome == Outcome.SOLVED else highest >= 0
+    entries = [entry for entry in highest.argsort(descending=True).tolist() if gains[entry]]
+    return [(entry, lines[entry, place[entry]]) for entry in entries]
+
+
+def violation(rows: Requirements, slack: Tensor) -> Tensor:
+    """[contracts] the sum of the amounts by which the rows are broken."""
+    return torch.where(torch.as_tensor(rows.equal), slack.abs(), (-slack).clamp_min(0)).sum(1)
+
+
+def _lines_through(menu: Menu, t: Tensor, landmarks: np.ndarray) -> Tensor:
+    """[m, points, m] contracts that differ from t in one entry each, which rises along its line."""
+    bounds = menu.bounds
+    count = max(8, min(LINE_POINTS, LINE_VALUES[bool(menu.model.maps_points)] // (len(t) * len(menu.actions))))
+    # Steps grow with the distance from t, out to the bounds or to a hundred sizes.
+    size = bounds.size_at(t)
+    reach = [(end - t) / size for end in (bounds.lower, bounds.upper)]
+    first, last = (torch.where(x.abs() < FAR, x, 100 * x.sign()).asinh() for x in reach)
+    even = t + size * torch.lerp(first, last, torch.linspace(0, 1, count).to(t)[:, None]).sinh()
+    marked = t.new_tensor(landmarks[:: len(landmarks) // (4 * count) + 1])[:, None].expand(-1, len(t))
+    values = bounds.clamp(torch.cat([even, marked])).sort(0).values.T
+    return menu.inside(torch.where(torch.eye(len(t)).to(t).bool()[:, None], values[..., None], t))
