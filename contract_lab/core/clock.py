@@ -26,14 +26,14 @@ from contract_lab.core.progress import tick
 Item = TypeVar("Item")
 
 
-class Lap(NamedTuple):
+class Allowance(NamedTuple):
     """How some lanes fared against the clock."""
 
     seconds_left: float  # to each of them, for another attempt
     cut_short: bool
 
 
-CUT_SHORT = Lap(0.0, True)
+CUT_SHORT = Allowance(0.0, True)
 
 
 class Clock:
@@ -49,11 +49,13 @@ class Clock:
     def seconds_left(self) -> float:
         return max(self.started + self.lanes * self.seconds - monotonic(), 0.0)
 
-    def lap(self, lanes: int) -> Lap:
-        """Charge the time since the last lap evenly to so many lanes, and start afresh for the next ones."""
-        lap = CUT_SHORT if self.cut_short else Lap(self.seconds - (monotonic() - self.started) / lanes, False)
+    def charge(self, lanes: int) -> Allowance:
+        """Charge the time since the last charge evenly to so many lanes, and start afresh for the next ones."""
+        allowance = (
+            CUT_SHORT if self.cut_short else Allowance(self.seconds - (monotonic() - self.started) / lanes, False)
+        )
         self._restart()
-        return lap
+        return allowance
 
 
 _CLOCK: ContextVar[Clock | None] = ContextVar("clock", default=None)

@@ -71,7 +71,7 @@ def best_response(oracle: Oracle, lanes: Tensor, t: Tensor) -> Tensor:
     return peaks.gather(1, heights.argmax(1, keepdim=True))
 
 
-def _worth(oracle: Oracle, lanes: Tensor, t: Tensor) -> Tensor:
+def _values(oracle: Oracle, lanes: Tensor, t: Tensor) -> Tensor:
     """u1 [rows, points] of the contracts [rows, points, m] under the agent's best response."""
     rows, flat = lanes.repeat_interleave(t.shape[1]), t.flatten(0, 1)
     pieces = zip(rows.split(20_000), flat.split(20_000), strict=True)
@@ -87,7 +87,7 @@ def _pattern_search(
     stencil = t.new_tensor(list(itertools.product((0, -1, 1), repeat=t.shape[1])))
     for _ in range(rounds):
         points = (t[:, None] + step[:, None] * stencil).clamp(box.lower[:, None], box.upper[:, None])
-        value, best = _worth(oracle, lanes, points).max(1)
+        value, best = _values(oracle, lanes, points).max(1)
         t, step = points[row, best], torch.where(best[:, None] == 0, step / 3, step)
     return t, step, value
 
@@ -100,7 +100,7 @@ def refined_search(oracle: Oracle, lanes: Tensor) -> tuple[Tensor, Tensor]:
     unit = torch.cartesian_prod(*[axis] * m).reshape(-1, m)
     width = box.upper - box.lower
     contracts = box.lower[:, None] + width[:, None] * unit
-    values = _worth(oracle, lanes, contracts)
+    values = _values(oracle, lanes, contracts)
     pool = getattr(torch.nn.functional, f"max_pool{m}d")
     is_peak = values >= pool(values.view(-1, 1, *[count] * m), 3, 1, 1).view_as(values)
     best = values.masked_fill(~is_peak, -torch.inf).topk(GRID_CANDIDATES).indices
@@ -112,9 +112,9 @@ def refined_search(oracle: Oracle, lanes: Tensor) -> tuple[Tensor, Tensor]:
     # Comparing values places a smooth top only to the root of their rounding; a fit does better.
     for along in torch.eye(m).to(t):
         h = 2e-4 * (t.abs() + box.scale.minimum(width)) @ along
-        move = _summit(lambda x: _worth(oracle, lanes, t[:, None] + x[..., None] * along), 0 * h, h)  # noqa: B023
+        move = _summit(lambda x: _values(oracle, lanes, t[:, None] + x[..., None] * along), 0 * h, h)  # noqa: B023
         trial = box.clamp(t + move[:, None] * along)
-        t = torch.where(_worth(oracle, lanes, trial[:, None]) >= (value - 1e-11 * value.abs())[:, None], trial, t)
+        t = torch.where(_values(oracle, lanes, trial[:, None]) >= (value - 1e-11 * value.abs())[:, None], trial, t)
     for bound in (box.lower, box.upper):  # rounding can favour a point a hair inside a bound
         t = torch.where((t - bound).abs() < 1e-9 * width, bound, t)
     return best_response(oracle, lanes, t), t

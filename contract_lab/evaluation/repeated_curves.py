@@ -13,7 +13,7 @@ from contract_lab.core.repeated_solution import RepeatedSolution
 PROMISE_POINTS, CAREERS = 241, 1000
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_DATES, MOST_OUTCOMES = 60, 5
-WHOLE_RANGE = 4.0  # stakes by which the value may fall to an end of the promises' range that is still drawn
+WHOLE_RANGE = 4.0  # ranges of revenue by which the value may fall to an end of the promises' range that is still drawn
 
 
 def repeated_curves(solution: RepeatedSolution, kinds: Collection[str]) -> dict[str, Any]:
@@ -25,11 +25,11 @@ def repeated_curves(solution: RepeatedSolution, kinds: Collection[str]) -> dict[
 def _promises(solution: RepeatedSolution) -> np.ndarray:
     """All that can be kept, or those around the first one where an end is remote."""
     plans, start = solution.plans[0], solution.u2
-    stakes = solution.problem.terms.annuity() * np.ptp(solution.stage.revenue) or abs(solution.u1)
+    revenue_range = solution.problem.terms.annuity() * np.ptp(solution.stage.revenue) or abs(solution.u1)
     low, high = solution.promises()
-    if plans.value[-1] < solution.u1 - WHOLE_RANGE * stakes:
+    if plans.value[-1] < solution.u1 - WHOLE_RANGE * revenue_range:
         peak = plans.value.argmax()
-        high = float(np.interp(stakes - solution.u1, -plans.value[peak:], plans.promise[peak:]))
+        high = float(np.interp(revenue_range - solution.u1, -plans.value[peak:], plans.promise[peak:]))
     if start - low > 2 * WHOLE_RANGE * (high - start) and not math.isfinite(_lowest_utility(solution)):
         low = start - 1.5 * (high - start)
     return np.linspace(low, high, PROMISE_POINTS)

@@ -25,7 +25,7 @@ class End(IntEnum):
     NON_FINITE = 4
     AGENT_RUNAWAY = 5  # under every contract tried
     OVERTAKEN = 6  # set aside, since another run had ended higher than this one was likely to get
-    ON_RIDGE = 7  # the agent's peak is on a kink that the method cannot follow
+    STUCK_ON_KINK = 7  # the agent's peak is on a kink that the method cannot follow
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The backtracking line search that every matrix-free method uses, and what a climb returns."""
+"""Line searches: backtracking for any function, and bisection on the knots for many sums of splines at once."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from contract_lab.core.progress import tick
+from contract_lab.numerics.convex_spline import ConvexSpline
 from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.vectors import dot, peak
 
@@ -18,6 +20,7 @@ BACKTRACKS = 12
 BACKTRACK_SHARE = 0.3  # of a step that fails, where nothing suggests a better one
 SUFFICIENT = 1e-4  # share of the gain promised by the slope that a step must deliver
 UNSEEN_STEP = 1e-6  # a Newton step this short gains about its square, which rounding may hide: it need only not lose
+LEVEL_ENOUGH = 0.1  # share of its first slope at which a bisection stops
 
 
 class Point(Protocol):
@@ -106,3 +109,72 @@ def capped(direction: Tensor, size: Tensor, gradient: Tensor) -> tuple[Tensor, f
         return direction, length
     clipped = direction.clamp(-STEP_CAP * size, STEP_CAP * size)
     return clipped if dot(clipped, gradient) > 0 else direction * (STEP_CAP / length), length
+
+
+class SplineSums(NamedTuple):
+    """Convex functions of a length t, each a linear term plus a weighted sum of one spline at start + t * rate.
+
+    The slope at t is first_slope + shift @ (the spline's slopes there, less those at the start).
+    """
+
+    start: np.ndarray  # [rows, terms]
+    rate: np.ndarray
+    shift: np.ndarray
+    slopes: np.ndarray
+    first_slope: np.ndarray  # [rows]
+    piece: np.ndarray  # [rows, terms] of the start
+
+
+class _BracketEnd(NamedTuple):
+    length: np.ndarray
+    slope: np.ndarray
+    piece: np.ndarray
+
+
+def minimise_along(spline: ConvexSpline, line: SplineSums, longest: np.ndarray) -> np.ndarray:
+    """[rows] lengths at which the slope has nearly vanished, or `longest`.
+
+    It bisects on the knots and not on the length, since a rounded kink is a very short, steep piece.
+    Thousands of rows are searched at once, each with a bracket of its own.
+    """
+
+    def at(rows: np.ndarray, length: np.ndarray) -> _BracketEnd:
+        own = line.start[rows] + length[:, None] * line.rate[rows]
+        piece = spline.piece(own)
+        change = (line.shift[rows] * (spline.slope(own, piece) - line.slopes[rows])).sum(1)
+        return _BracketEnd(length, line.first_slope[rows] + change, piece)
+
+    found, rows = np.zeros(len(longest)), np.flatnonzero(line.first_slope < 0)
+    low = _BracketEnd(np.zeros(len(longest)), line.first_slope.copy(), line.piece.copy())
+    high = _BracketEnd(longest.copy(), np.full(len(longest), np.inf), line.piece.copy())
+
+    def narrow(rows: np.ndarray, trial: _BracketEnd) -> np.ndarray:
+        found[rows], past = trial.length, trial.slope > 0
+        for end, moves in ((low, ~past), (high, past)):
+            for column, values in zip(end, trial, strict=True):
+                column[rows[moves]] = values[moves]
+        # The slope rises, so this is the most that the function can have changed by.
+        change = low.length[rows] * low.slope[rows] + (trial.length - low.length[rows]) * trial.slope
+        level = (np.abs(trial.slope) <= -LEVEL_ENOUGH * line.first_slope[rows]) & (change <= 0)
+        return ~level & (past | (trial.length < longest[rows]))
+
+    for length in (0.5, 1.0, np.inf):  # 1 is Newton's step, and half of it shows that the function fell on the way
+        unbracketed = np.isinf(high.slope[rows])
+        short = rows[unbracketed]
+        rows = np.append(rows[~unbracketed], short[narrow(short, at(short, np.minimum(length, longest[short])))])
+    while len(rows):
+        crossed = np.abs(high.piece[rows] - low.piece[rows])
+        straight, widest = crossed.max(1) == 0, crossed.argmax(1)
+        done = rows[straight]
+        share = low.slope[done] / (low.slope[done] - high.slope[done])
+        found[done] = low.length[done] + share * (high.length[done] - low.length[done])
+        rows, j = rows[~straight], widest[~straight]
+        knot, rate = (low.piece[rows, j] + high.piece[rows, j] - 1) // 2, line.rate[rows, j]
+        to_knot = (spline.knots[knot] - line.start[rows, j]) / rate
+        trial = at(rows, to_knot.clip(low.length[rows], high.length[rows]))
+        # The trial lies on a knot, and belongs to the piece that faces the minimum, whatever rounding says.
+        ends = low.piece[rows], high.piece[rows]
+        trial.piece.clip(np.minimum(*ends), np.maximum(*ends), out=trial.piece)
+        trial.piece[np.arange(len(rows)), j] = knot + ((rate > 0) != (trial.slope > 0))
+        rows = rows[narrow(rows, trial)]
+    return found

@@ -1,4 +1,4 @@
-"""The peaks of many small functions at once: cover each box, take the highest local maxima, and merge the twins."""
+"""Places from which to climb many small functions at once: cover each box, take the local maxima, and merge twins."""
 
 from __future__ import annotations
 

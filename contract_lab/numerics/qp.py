@@ -1,4 +1,4 @@
-"""A batch of small convex quadratic programs, by a dual active-set method."""
+"""A batch of convex quadratic programs with a dense curvature and few variables, by a dual active-set method."""
 
 from __future__ import annotations
 

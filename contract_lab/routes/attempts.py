@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from contract_lab.core.clock import CUT_SHORT, Clock, Lap, running
+from contract_lab.core.clock import CUT_SHORT, Allowance, Clock, running
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.progress import showing_progress, tick
 from contract_lab.core.resources import COLLECTOR_PAUSED
@@ -76,10 +76,10 @@ class _Attempt(NamedTuple):
 
 class _Answer(NamedTuple):
     solution: Solution
-    lap: Lap
+    allowance: Allowance
 
     def cut_short(self) -> _Answer:
-        return self._replace(lap=CUT_SHORT)
+        return self._replace(allowance=CUT_SHORT)
 
 
 @torch.no_grad()
@@ -96,9 +96,9 @@ def solve_batch(batch: Batch, settings: Solver, crn: Integration, monitor: Monit
         doubtful = [lane for lane, answer in enumerate(answers) if _is_doubtful(first, lane, answer.solution)]
         if doubtful and (second := next(routes, None)) is not None:
             for lane, other in _again(_Attempt(request, *second), answers, doubtful, monitor):
-                if other.lap.cut_short or _replaces(other.solution, answers[lane].solution):
+                if other.allowance.cut_short or _replaces(other.solution, answers[lane].solution):
                     answers[lane] = other
-    solutions = [_out_of_time(solution, limit) if lap.cut_short else solution for solution, lap in answers]
+    solutions = [_out_of_time(solution, limit) if allowance.cut_short else solution for solution, allowance in answers]
     for warning in dict.fromkeys(note for x in solutions for note in x.notes if note.startswith("WARNING")):
         monitor.note(warning)
     return solutions
@@ -113,9 +113,9 @@ def _solve(attempt: _Attempt, monitor: Monitor, clock: Clock) -> list[_Answer]:
         for proposal in attempt.route.propose(attempt.request, monitor):
             with COLLECTOR_PAUSED:
                 verdicts = judge(proposal, attempt.taken)
-            lap = clock.lap(len(verdicts))
+            allowance = clock.charge(len(verdicts))
             for lane, verdict in zip(proposal.lanes.tolist(), verdicts, strict=True):
-                judged[lane], retries[lane] = _Answer(verdict.solution, lap), verdict.retry
+                judged[lane], retries[lane] = _Answer(verdict.solution, allowance), verdict.retry
     answers = [judged[lane] for lane in range(len(judged))]
     for retry in Retry:
         lanes = [lane for lane, asked in retries.items() if asked == retry]
@@ -129,13 +129,16 @@ def _again(
     attempt: _Attempt, answers: list[_Answer], lanes: list[int], monitor: Monitor
 ) -> Iterator[tuple[int, _Answer]]:
     """Solve some lanes anew in the time that they have left. Where that is too little, the earlier answer stands."""
-    yield from ((lane, answers[lane].cut_short()) for lane in lanes if answers[lane].lap.seconds_left <= 0)
-    if not (lanes := [lane for lane in lanes if answers[lane].lap.seconds_left > 0]):
+    yield from ((lane, answers[lane].cut_short()) for lane in lanes if answers[lane].allowance.seconds_left <= 0)
+    if not (lanes := [lane for lane in lanes if answers[lane].allowance.seconds_left > 0]):
         return
-    clock, model = Clock(sum(answers[lane].lap.seconds_left for lane in lanes) / len(lanes)), attempt.request.model
+    clock, model = (
+        Clock(sum(answers[lane].allowance.seconds_left for lane in lanes) / len(lanes)),
+        attempt.request.model,
+    )
     request = attempt.request._replace(model=model.for_batch(model.batch.select(lanes)))
     for lane, new in zip(lanes, _solve(attempt._replace(request=request), _NotesOnly(monitor), clock), strict=True):
-        stands = new.lap.cut_short and math.isfinite(answers[lane].solution.u1)
+        stands = new.allowance.cut_short and math.isfinite(answers[lane].solution.u1)
         yield lane, answers[lane].cut_short() if stands else new
 
 

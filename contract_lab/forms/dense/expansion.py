@@ -57,7 +57,7 @@ class Expansion(NamedTuple):
     size: Tensor  # [runs, n + m] the length against which a step is measured
     concave: Tensor  # [runs] u2 is strictly concave in the action here
     on_crest: Tensor  # [runs] the action is a peak on a kink, and the jets are those of its gentle side
-    on_ridge: Tensor  # [runs] one of several actions is on a kink, where the incentive rows mean nothing
+    stuck_on_kink: Tensor  # [runs] one of several actions is on a kink, where the incentive rows mean nothing
     chart: Chart  # the coordinates in which every derivative here is taken
 
 
@@ -102,8 +102,10 @@ def expand(oracle: Oracle, point: Point) -> Expansion:
     rows = Jet(*(torch.cat(parts, 1) for parts in zip(*blocks, strict=True)))
     size = _for_stiff_actions(size, point.z[:, :n], u1, u2)
     limits, rounding = _row_limits(oracle, point, action, present), _row_rounding(oracle, point, chart, rows, u2, size)
-    on_ridge = abrupt & (n > 1)
-    at = Expansion(point, u1, u2, rows, *limits, rounding, size, concave, torch.zeros_like(concave), on_ridge, chart)
+    stuck_on_kink = abrupt & (n > 1)
+    at = Expansion(
+        point, u1, u2, rows, *limits, rounding, size, concave, torch.zeros_like(concave), stuck_on_kink, chart
+    )
     return at if crests is None else _held_on(at, crests)
 
 
@@ -229,7 +231,7 @@ def _third_derivatives(
     slopes = jets.gradient.unflatten(0, (runs, 2, n)).diagonal(dim1=2, dim2=3)  # [runs, 2, n]
     explained = -(ahead + behind).diagonal(dim1=1, dim2=2).diagonal(dim1=1, dim2=2) * width / 2
     abrupt = (slopes.diff(dim=1)[:, 0] - explained).abs() > ABRUPT * explained.abs() + ROUNDING * slopes.abs().amax(1)
-    if n > 1:  # a root beside its bound is as abrupt, and is no ridge
+    if n > 1:  # a root beside its bound is as abrupt, and is no kink
         return third, (abrupt & (torch.minimum(a - action.lower, action.upper - a) > NEAR_DEVIATION * size)).any(1)
     return third * ~abrupt[..., None, None], abrupt[:, 0]
 

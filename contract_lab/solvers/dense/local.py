@@ -27,10 +27,10 @@ RADIUS_WITH_NEW_DEVIATION = (0.05, 0.25)  # room to meet its row, but not so muc
 SNAP = 1e-14  # relative distance from a bound that only a step's rounding leaves
 REAL_STEP = 1e-6  # a run that has moved this far is at a new kink, whose two sides are untried
 IDLE_STEPS = 40  # without a move; more than the radius needs to shrink to nothing
-LAP = 10  # steps over which a run's pace is measured
-LAPS_TO_CATCH_UP = 3  # at that pace; Newton's method is far quicker once it is near any optimum
+PACE_WINDOW = 10  # steps over which a run's pace is measured
+WINDOWS_TO_CATCH_UP = 3  # at that pace; Newton's method is far quicker once it is near any optimum
 LOST_AFTER, LOST = 40, 1e-2  # steps, and the violation at which a run is then no nearer to an answer
-RIDGE_STEPS = 6  # a run that only passes over a ridge is off it sooner
+STUCK_STEPS = 6  # a run that only passes over a kink is off it sooner
 LEAST_RELIEF = 1e-9  # share of the violation that a blocked step must remove for the run to go on
 
 
@@ -44,8 +44,8 @@ class _Climb(NamedTuple):
     flips: Tensor  # changes of piece since the last real step
     idle: Tensor  # steps since the last move
     met_crest: Tensor
-    ridge_steps: Tensor
-    lap_u1: Tensor  # at the start of this lap
+    stuck_steps: Tensor
+    window_u1: Tensor  # at the start of this window
 
 
 def improve(task: Task, runs: Runs) -> Runs:
@@ -60,9 +60,9 @@ def improve(task: Task, runs: Runs) -> Runs:
         end = _terminate(task, climb, step, bounds)
         if climb.at.on_crest.any():
             _leave_crests(task, climb, step, bounds, end)
-        if taken % LAP == 0:
+        if taken % PACE_WINDOW == 0:
             end = torch.where((end == End.BUDGET) & _overtaken(runs, climb, step, taken), End.OVERTAKEN, end)
-            climb = climb._replace(lap_u1=climb.at.u1.value.clone())
+            climb = climb._replace(window_u1=climb.at.u1.value.clone())
         flip = _pieces_to_flip(task, climb, step, end)
         done = ((end != End.BUDGET) & ~flip.any(1)) | (runs.steps[climb.run] >= task.settings.outer_steps)
         if not done.all() and out_of_time():
@@ -89,7 +89,7 @@ def _terminate(task: Task, climb: _Climb, step: Step, bounds: Bounds) -> Tensor:
     no_relief = step.leftover >= (1 - LEAST_RELIEF) * violation(climb.at, step.row_scale).sum(1)
     hemmed_in = (region.radius < LAST_RADIUS) | (climb.idle >= IDLE_STEPS)
     end = torch.where(hemmed_in | (step.blocked & no_relief & ~region.retrying), End.STALLED, end)
-    end = torch.where((climb.ridge_steps >= RIDGE_STEPS) & (end != End.STATIONARY), End.ON_RIDGE, end)
+    end = torch.where((climb.stuck_steps >= STUCK_STEPS) & (end != End.STATIONARY), End.STUCK_ON_KINK, end)
     end = torch.where(largest((climb.at.point.z - bounds.centre) / bounds.scale) > FAR, End.RUNAWAY, end)
     return torch.where(is_finite(climb.at), end, End.NON_FINITE)
 
@@ -99,7 +99,7 @@ def _overtaken(runs: Runs, climb: _Climb, step: Step, taken: int) -> Tensor:
     finished = ((runs.end == End.STATIONARY) & (runs.violation <= COMPETING_VIOLATION)).index_fill(0, climb.run, False)
     runs.passed_by[climb.run] = leader = highest_in_lane(runs, finished)[climb.run]
     u1 = climb.at.u1.value
-    slow = u1 + LAPS_TO_CATCH_UP * (u1 - climb.lap_u1).abs() < leader + gain_slack(u1, step.u1_scale)
+    slow = u1 + WINDOWS_TO_CATCH_UP * (u1 - climb.window_u1).abs() < leader + gain_slack(u1, step.u1_scale)
     lost = (violation(climb.at, step.row_scale).amax(1) > LOST) | step.blocked
     return leader.isfinite() & (slow | (lost & (taken >= LOST_AFTER)))
 
@@ -144,7 +144,7 @@ def _advance(task: Task, climb: _Climb, step: Step, bounds: Bounds, flip: Tensor
         region = choose(flipping, Region.around(at), region)
     idle = (climb.idle + 1) * ~(accept & (largest((trial.point.z - at.point.z) / at.size) > SNAP))
     reached = trial if accept.all() else choose(accept, trial, at)
-    history = flips, idle, climb.met_crest | trial.on_crest, climb.ridge_steps + reached.on_ridge, climb.lap_u1
+    history = flips, idle, climb.met_crest | trial.on_crest, climb.stuck_steps + reached.stuck_on_kink, climb.window_u1
     return _Climb(climb.run, reached, step.multipliers, region, *history)
 
 

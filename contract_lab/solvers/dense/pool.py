@@ -28,7 +28,7 @@ OBEDIENCE_ROUNDS = 8  # of adding the peaks that tempt the agent
 SAME_END = 1e-6  # relative distance within which two runs have met
 ROUGH_END, ROUGHING_STEPS = 1e-2, 25  # about what the scans' rule resolves, and steps that most runs need to get there
 RELAXED_STEPS = 20  # enough to show that a relaxed run passes the best, if it will
-_FINAL = (End.NON_FINITE, End.OVERTAKEN, End.ON_RIDGE)  # ends that another deviation would not change
+_FINAL = (End.NON_FINITE, End.OVERTAKEN, End.STUCK_ON_KINK)  # ends that another deviation would not change
 
 
 class Pool(NamedTuple):

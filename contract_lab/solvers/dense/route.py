@@ -31,7 +31,7 @@ MAX_VARIABLES = 72  # of the action and the contract together; beyond this no He
 MAX_ACTION, MAX_BOUNDED_ACTION = 8, 32  # bounds make kinks, which only this route can follow
 SAME_ACTION = 1e-4  # relative distance within which two optima of equal u1 are one
 HESSIAN_ENTRIES = 2**23  # Hessian and trail entries in memory at once
-_RIDGE_ADVICE = (
+_KINK_ADVICE = (
     "The agent's best action lies on a kink in its utility, which can be followed only for a single action. Smooth the "
     "kink with softplus or logsumexp, or write |a| as the sum of two actions that are at least 0."
 )
@@ -70,8 +70,8 @@ def propose_for(task: Task, assignment: Assignment, monitor: Monitor) -> Iterato
         best.end[agent_runs] = End.AGENT_RUNAWAY
         with COLLECTOR_PAUSED:
             candidates = _candidates(task.oracle, best, _local_optima(task.oracle, pool))
-        for row in where_true(torch.isin(lanes, pool.runs.point.lanes[pool.runs.end == End.ON_RIDGE])).tolist():
-            candidates[row] = dataclasses.replace(candidates[row], advice=_RIDGE_ADVICE)
+        for row in where_true(torch.isin(lanes, pool.runs.point.lanes[pool.runs.end == End.STUCK_ON_KINK])).tolist():
+            candidates[row] = dataclasses.replace(candidates[row], advice=_KINK_ADVICE)
         yield _proposal(assignment, task, best, candidates, tried - best.u1, relaxed)
         monitor.progress((int(lanes[-1]) + 1) / len(assignment.model.batch))
 

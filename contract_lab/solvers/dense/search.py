@@ -81,5 +81,5 @@ def _to_beat(leaders: Pool) -> Tensor:
 
 
 def _turns_allowed(pool: Pool, lanes: Tensor) -> Tensor:
-    """Runs cannot follow a ridge, so where one has met a ridge, each restart would only creep along it."""
-    return torch.where(torch.isin(lanes, pool.runs.point.lanes[pool.runs.end == End.ON_RIDGE]), 1, SOLVED_TURNS)
+    """Runs cannot follow a kink in several actions, so where one has met it, each restart would only creep along it."""
+    return torch.where(torch.isin(lanes, pool.runs.point.lanes[pool.runs.end == End.STUCK_ON_KINK]), 1, SOLVED_TURNS)

@@ -14,7 +14,7 @@ from contract_lab.forms.claims import End
 from contract_lab.forms.large.curvature import COARSE, FINE, Curvature
 from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
 from contract_lab.forms.large.scales import action_scale, measure, shortfall
-from contract_lab.numerics.few_rows import complementary
+from contract_lab.numerics.diagonal_qp import complementary
 from contract_lab.numerics.lbfgs import Memory
 from contract_lab.numerics.line_search import SUFFICIENT, Trial, backtrack
 from contract_lab.numerics.spaces import unblocked

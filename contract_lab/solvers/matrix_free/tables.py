@@ -18,7 +18,7 @@ from contract_lab.forms.large.curvature import FINE, Curvature
 from contract_lab.forms.large.lane import Lane
 from contract_lab.forms.large.program import Iterate, PrincipalAt, Stage
 from contract_lab.numerics.batched import finite
-from contract_lab.numerics.few_rows import DiagonalProgram
+from contract_lab.numerics.diagonal_qp import DiagonalProgram
 from contract_lab.numerics.lbfgs import Memory, quasi_newton_climb
 from contract_lab.numerics.line_search import line_search
 from contract_lab.numerics.tolerances import ROUNDING, TINY

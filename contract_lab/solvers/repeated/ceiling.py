@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from contract_lab.core.promises import Ceiling, between
+from contract_lab.numerics.convex_spline import ConvexSpline
 from contract_lab.solvers.repeated.chains import discounted_sum, moves
 from contract_lab.solvers.repeated.economy import Economy
 from contract_lab.solvers.repeated.incentives import Period, incentive_shifts, within_grid
-from contract_lab.solvers.repeated.outcome_value import OutcomeValue
 
 CEILING_STEPS = 50  # each changes the best action at fewer points; about four are needed
 
@@ -75,7 +75,7 @@ def improve(economy: Economy, date: int, layer: Layer, after: Layer, margin: flo
     """
     grid, rewards = after.grid, economy.rewards(date)
     surplus = grid.surplus(economy.stage.price)
-    outcome_value = OutcomeValue(grid.multiplier, surplus + economy.discount * after.height, rewards)
+    outcome_value = ConvexSpline(grid.multiplier, surplus + economy.discount * after.height, rewards)
     multiplier, chances = layer.grid.multiplier, economy.chances
     layer.mu, layer.rewards, layer.action = Period(economy, outcome_value, rewards).solve(multiplier, layer.mu, margin)
     layer.promise = (chances[layer.action] * layer.rewards).sum(1) - economy.cost[layer.action]

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from contract_lab.numerics.convex_spline import ConvexSpline
+from contract_lab.numerics.line_search import SplineSums, minimise_along
 from contract_lab.solvers.repeated.economy import Economy
-from contract_lab.solvers.repeated.outcome_value import Line, OutcomeValue, minimise_along
 
 LEAST_PRICED_CHANCE = 1e-14  # stands for 0, so that an impossible outcome has a multiplier, and is punished just enough
 FLATNESS = 1e-7  # of the natural curvature; stands for none, so that Newton's step is finite
-RIDGE = 1e-13  # of the diagonal, for deviations that depend on each other
+HESSIAN_RIDGE = 1e-13  # of the diagonal, for deviations that depend on each other
 FEASIBLE = 1e-12  # of the rewards' size: a slack that counts as 0
 SETTLED_REWARDS = 1e-8  # of the utility's scale: how far the rewards may be from the best ones for their multipliers
 MULTIPLIER_ROUNDING = 1e-14  # of a multiplier
@@ -51,9 +52,12 @@ def within_grid(
 
 
 class Period:
-    """Solves every row, a pair of a multiplier and an action, by Newton's method on an active set."""
+    """Solves every row, a pair of a multiplier and an action, by Newton's method on an active set.
 
-    def __init__(self, economy: Economy, outcome_value: OutcomeValue, rewards: tuple[float, float]) -> None:
+    `outcome_value` is the dual value of an outcome against its own multiplier, and its slope is the outcome's reward.
+    """
+
+    def __init__(self, economy: Economy, outcome_value: ConvexSpline, rewards: tuple[float, float]) -> None:
         self.economy, self.outcome_value, self.range = economy, outcome_value, rewards
         self.chances, self.cost = economy.chances, economy.cost - economy.cost.min()
         self.weights = np.maximum(self.chances, LEAST_PRICED_CHANCE)
@@ -107,7 +111,7 @@ class Period:
         outcome_value, economy, weights = self.outcome_value, self.economy, self.weights[action]
         own = self._own_multipliers(multiplier, action, mu)
         piece = outcome_value.piece(own)
-        rewards = outcome_value.reward(own, piece)
+        rewards = outcome_value.slope(own, piece)
         slack = self._slacks(action, rewards)
         zero = FEASIBLE * ((weights * np.abs(rewards)).sum(1, keepdims=True) + self.economy.stage.effort)
         least = FLATNESS * economy.utility_scale / (economy.multiplier_scale + np.abs(multiplier[:, None]))
@@ -116,7 +120,7 @@ class Period:
         shift = incentive_shifts(self.chances, self.chances[action], step)
         predicted, landing = (rewards + curvature * shift).clip(*self.range), own + shift / weights
         landed = outcome_value.piece(landing)
-        reached = outcome_value.reward(landing, landed)
+        reached = outcome_value.slope(landing, landed)
         left = self._slacks(action, predicted)
         tolerance = SETTLED_REWARDS * economy.utility_scale + zero
         blur = (
@@ -127,9 +131,9 @@ class Period:
         length, rest = np.ones(len(mu)), np.flatnonzero(~solved)
         room = np.where(step < 0, mu / -step, np.inf)
         reach = MULTIPLIER_GROWTH * (economy.multiplier_scale + np.abs(multiplier) + mu.sum(1)) / np.abs(step).sum(1)
-        line = Line(own, shift / weights, shift, rewards, (slack * step).sum(1), piece)
+        line = SplineSums(own, shift / weights, shift, rewards, (slack * step).sum(1), piece)
         longest = np.minimum(room.min(1), reach)
-        length[rest] = minimise_along(outcome_value, Line(*(x[rest] for x in line)), longest[rest])
+        length[rest] = minimise_along(outcome_value, SplineSums(*(x[rest] for x in line)), longest[rest])
         return np.where(room <= length[:, None], 0.0, mu + length[:, None] * step), predicted, solved
 
     def _direction(self, action: np.ndarray, mu: np.ndarray, slack: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -153,6 +157,6 @@ class Period:
             differences = self.chances[action[rows]] - self.chances[listed]  # [rows, count, outcomes]
             hessian = (differences * curvature[rows]) @ differences.transpose(0, 2, 1)
             diagonal = np.arange(count)
-            hessian[:, diagonal, diagonal] = hessian[:, diagonal, diagonal] * (1 + RIDGE) + 1e-100
+            hessian[:, diagonal, diagonal] = hessian[:, diagonal, diagonal] * (1 + HESSIAN_RIDGE) + 1e-100
             step[rows, listed] = -np.linalg.solve(hessian, slack[rows, listed, None])[..., 0]
         return step

@@ -21,7 +21,7 @@ from contract_lab.model.free_wage import FreeWage, refusal
 from contract_lab.model.outcome_grids import Fineness, Outcomes, action_range, corners, cover
 from contract_lab.model.wage_tables import Part, tabulate
 from contract_lab.numerics.autograd import slope
-from contract_lab.numerics.peaks import spacing_at
+from contract_lab.numerics.rival_peaks import spacing_at
 from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.convex.pay import Payer, Payoff, Principal, RiskNeutral
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve

@@ -6,7 +6,7 @@ import numpy as np
 
 from contract_lab.core.clock import in_time
 from contract_lab.forms.schedule import FIRST_DEVIATION
-from contract_lab.numerics.peaks import other_peaks
+from contract_lab.numerics.rival_peaks import other_peaks
 from contract_lab.solvers.convex.kinks import kinks_of, kinks_settled
 from contract_lab.solvers.schedule.conditions import Fit, fit_design, followers
 from contract_lab.solvers.schedule.design import Design, merged

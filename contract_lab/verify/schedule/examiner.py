@@ -16,7 +16,7 @@ from contract_lab.forms.premises import Premise, schedule_premise
 from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER, PARTICIPATION, Schedule, ScheduleProposal
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.lockstep import in_lockstep
-from contract_lab.numerics.peaks import spacing_at
+from contract_lab.numerics.rival_peaks import spacing_at
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import Findings, Look

@@ -14,7 +14,7 @@ from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.outcome_grids import Fineness, Outcomes, cover
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.boxes import Bounds
-from contract_lab.numerics.peaks import Peaks, other_peaks
+from contract_lab.numerics.rival_peaks import Peaks, other_peaks
 from contract_lab.verify.dual_bound import separable_gain
 from contract_lab.verify.findings import Look
 from contract_lab.verify.schedule.lagrangian import Lagrangian

@@ -87,7 +87,7 @@ def measure_optimality(
         move=move,
         allowed=_allowed_distance(at, found, tolerance),
         violation=found.violation,
-        least_infeasible=found.least_infeasible & ~at.on_ridge,
+        least_infeasible=found.least_infeasible & ~at.stuck_on_kink,
         gains_across_a_kink=_gains_across_a_kink(oracle, at, found, tolerance),
     )
 

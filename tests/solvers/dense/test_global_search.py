@@ -54,7 +54,7 @@ def test_a_wage_a_hair_above_zero_does_not_pass_for_participation():
     assert cl.solve(problem).u2 == pytest.approx(1.0, abs=1e-7)
 
 
-def test_a_ridge_among_several_actions_is_named():
+def test_a_kink_among_several_actions_is_named():
     boxes = cl.Box(0.0, 5.0, shape=(2,)), cl.Box([0.0], [2.0])
     problem = cl.Problem(lambda a, t: (2 - t[0]) * a.min(), lambda a, t: t[0] * a.min() - a @ a / 2, *boxes)
     solution = cl.solve(problem, cl.Newton(starts=2), raise_on_failure=False)
@@ -69,7 +69,7 @@ def test_an_overtaken_run_goes_on_if_the_agent_does_not_obey_its_leader(monkeypa
         cl.Box([-2.0], [2.0]),
         cl.Box([0.0], [9.0]),
     )
-    monkeypatch.setattr(local, "LAP", 3)
+    monkeypatch.setattr(local, "PACE_WINDOW", 3)
     task = Task(make_oracle(model_of(problem), True), cl.Newton())
     low, high = (optimize.brentq(lambda a: 0.2 - 4 * a * (a * a - 1), x - 0.3, x + 0.3) for x in (-1, 1))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from contract_lab.numerics.few_rows import DiagonalProgram, complementary
+from contract_lab.numerics.diagonal_qp import DiagonalProgram, complementary
 
 
 @pytest.mark.parametrize("seed", range(3))

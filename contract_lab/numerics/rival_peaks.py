@@ -1,4 +1,7 @@
-"""The peaks of a function of one variable, other than a given one, from a scan that zooms in."""
+"""How far the other peaks of one function on a line rise above a given one, found from its values alone.
+
+`peak_scan.py` only picks the places from which to climb, for many functions of several variables.
+"""
 
 from __future__ import annotations
 

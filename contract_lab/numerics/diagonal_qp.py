@@ -1,4 +1,4 @@
-"""Quadratic programs with few rows and any number of variables, solved in their multipliers.
+"""One quadratic program with a diagonal curvature, few rows and any number of variables, solved in its multipliers.
 
 `qp.py` factors a matrix in all the variables, and an interior-point method stops at a gap that hides every variable
 of little weight. Here each variable has a closed form, so it is exact however small its curvature.
