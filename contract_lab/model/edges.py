@@ -6,14 +6,16 @@ huge and finite. Likewise a NaN in the branch that `torch.where` drops no longer
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from contract_lab.noise.switches import unwatched
+from contract_lab.noise.switches import in_place_of
 
 OFF_ZERO = 2.0**-200  # slopes are taken here in place of 0; the square of a second derivative there is still finite
 _POWERS = {"pow", "__pow__"}
@@ -30,7 +32,7 @@ def _has_float_argument(args: Any, kwargs: Any) -> bool:
 
 
 class EdgeWatch(TorchFunctionMode):
-    """Finds out whether the functions run under it need an `EdgeGuard`."""
+    """Finds out whether the functions run under it need an `EdgeGuard` or `FlatSteps`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -40,6 +42,10 @@ class EdgeWatch(TorchFunctionMode):
     def found(self) -> bool:
         return "root" in self.seen or {"log", "where"} <= self.seen
 
+    @property
+    def found_steps(self) -> bool:
+        return not self.seen.isdisjoint(_STEPS)
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         is_root = _has_float_argument(args, kwargs) and (name == "sqrt" or _is_fractional_power(name, args))
@@ -47,37 +53,66 @@ class EdgeWatch(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+@contextlib.contextmanager
+def guard(edges: bool, steps: bool) -> Iterator[None]:
+    with EdgeGuard() if edges else contextlib.nullcontext(), FlatSteps() if steps else contextlib.nullcontext():
+        yield
+
+
 class EdgeGuard(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if _has_float_argument(args, kwargs):
             if name == "sqrt":
-                return _sqrt(args[0])
+                return in_place_of(func, args, _sqrt)
             if name == "log":
-                return _log(args[0])
+                return in_place_of(func, args, _log)
             if _is_fractional_power(name, args):
-                return _power(*args)
+                return in_place_of(func, args, _power)
         return func(*args, **(kwargs or {}))
 
 
-@unwatched()
 def _sqrt(x: Tensor) -> Tensor:
     negative = x < 0
     return torch.where(negative, math.nan, (torch.where(negative, 1.0, x) + OFF_ZERO).sqrt() - OFF_ZERO**0.5)
 
 
-@unwatched()
 def _log(x: Tensor) -> Tensor:
     inside = x > 0
     return torch.where(inside, torch.where(inside, x, 1.0).log(), torch.where(x == 0, -math.inf, math.nan))
 
 
-@unwatched()
 def _power(x: Tensor, exponent: Tensor | float) -> Tensor:
     given = torch.as_tensor(exponent)
     undefined, edge = (x < 0) & (given.floor() != given), (x == 0) & (given > 0)
     power = torch.where(undefined, 1.0, torch.where(edge, x + OFF_ZERO, x)) ** exponent
     return torch.where(undefined, math.nan, torch.where(edge, power - power.detach(), power))
+
+
+class FlatSteps(TorchFunctionMode):
+    """Gives `//` and `heaviside` the slope of 0 that `floor` has."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") not in _STEPS:
+            return func(*args, **(kwargs or {}))
+        return in_place_of(func, args, _STEPS[func.__name__], kwargs)
+
+
+def _floor_divide(input: Any, other: Any) -> Tensor:
+    return torch.div(input, other, rounding_mode="floor")
+
+
+def _heaviside(input: Tensor, values: Tensor) -> Tensor:
+    return torch.where(input == 0, values, (input > 0).to(input.dtype))
+
+
+# Torch has no derivative for these. Their substitutes take its own keywords.
+_STEPS: dict[str, Callable[..., Tensor]] = {
+    "heaviside": _heaviside,
+    "floor_divide": _floor_divide,
+    "__floordiv__": _floor_divide,
+    "__rfloordiv__": lambda x, y: _floor_divide(y, x),
+}
 
 
 class PlainAbs(TorchFunctionMode):

@@ -15,7 +15,7 @@ from contract_lab.core.modes import promoted
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Constraint, Params, Problem, call
 from contract_lab.model.batch import Batch
-from contract_lab.model.edges import EdgeGuard
+from contract_lab.model.edges import guard
 from contract_lab.model.precision import model_context
 from contract_lab.model.rewrites import Mapped, rewrites_for, rewritten
 from contract_lab.noise.applied_laws import as_law, own_density
@@ -54,6 +54,7 @@ class Model:
         self.read_params: frozenset[str] = frozenset()  # those whose numbers Python, NumPy or math reads
         self.branches = False  # whether Python reads tensor values, so that one trace does not stand for all
         self.has_edges = False  # whether it takes a root, whose derivatives at 0 need a guard
+        self.has_steps = False  # whether it uses `//` or heaviside, for which torch has no derivative
         self.notes: list[str] = []
 
     @property
@@ -89,7 +90,7 @@ class Model:
 
     def guarded(self) -> contextlib.AbstractContextManager[Any]:
         """The context in which to call the user's functions where their derivatives are wanted."""
-        return EdgeGuard() if self.has_edges else contextlib.nullcontext()
+        return guard(self.has_edges, self.has_steps)
 
     def shaped(self, a: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         return shaped_action(self.problem, a), t.reshape(self.problem.contract_box.shape)

@@ -115,7 +115,8 @@ class BeliefModel(Model):
         self.constraint_names = [f"{BELIEF}{index}" for index in range(n)] + game.constraint_names
         self.equalities = [True] * n + game.equalities
         self.maps_nodes, self.maps_points, self.read_params = game.maps_nodes, game.maps_points, game.read_params
-        self.branches, self.has_edges, self.notes = game.branches, game.has_edges, game.notes
+        self.branches, self.notes = game.branches, game.notes
+        self.has_edges, self.has_steps = game.has_edges, game.has_steps
 
     @property
     def participants(self) -> list[str]:

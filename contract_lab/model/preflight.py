@@ -17,7 +17,7 @@ from contract_lab.core.modes import finding_promotions
 from contract_lab.core.problem import Params, Problem, WholeModelFunction, arguments, call
 from contract_lab.core.settings import Integration
 from contract_lab.model.batch import Batch
-from contract_lab.model.edges import EdgeWatch
+from contract_lab.model.edges import EdgeWatch, FlatSteps
 from contract_lab.model.expectations import Model, as_vector, noise_law, shaped_action
 from contract_lab.model.games import GameModel, check_agents
 from contract_lab.model.mapping import choose_mapping
@@ -25,7 +25,7 @@ from contract_lab.model.precision import PrecisionWatch, model_context
 from contract_lab.model.probing import probes_of, visit_branches
 from contract_lab.noise.applied_laws import has_density
 from contract_lab.noise.branches import branches_of, is_continuous
-from contract_lab.noise.choice import choose_rule
+from contract_lab.noise.choice import choose_rule, notes_on_unfollowed
 from contract_lab.noise.coordinates import typical_outcome
 from contract_lab.noise.parameters import parameters_of
 from contract_lab.noise.rules import Rule
@@ -57,11 +57,14 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
         _try_the_rest(problem, args, params)
         if law is not None:
             with torch.no_grad():
-                model.rule = choose_rule(probes_of(model, crn), crn, prefer_quadrature)
+                probes = probes_of(model, crn)
+                model.rule = choose_rule(probes, crn, prefer_quadrature)
+                model.notes += notes_on_unfollowed(probes, model.rule)
         with EdgeWatch() as watch:
             noise_law(problem, a, t, params)
             model.outputs(args, params)
         model.has_edges = watch.found and prefer_quadrature  # the paper's protocol takes torch's slopes as they are
+        model.has_steps = watch.found_steps
     model.constraint_names += model.participants
     model.equalities += [False] * len(model.participants)
     choose_mapping(model)
@@ -98,7 +101,7 @@ def _run(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], param
         expected = "(a, t, x)" if len(args) == 3 else "(a, t)"
         cure = f"it takes {positional} unnamed arguments, but gets {expected}; give noise=, or list the rest in params."
         raise InputError(key, function, cure)
-    with PrecisionWatch() as watch:
+    with PrecisionWatch() as watch, FlatSteps():
         try:
             value = call(function, args, params)
         except (RuntimeError, TypeError, IndexError) as error:

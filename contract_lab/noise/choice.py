@@ -12,7 +12,7 @@ from torch import distributions as D
 from contract_lab.core.errors import InputError
 from contract_lab.core.settings import Integration
 from contract_lab.noise import axes
-from contract_lab.noise.branches import is_continuous
+from contract_lab.noise.branches import branches_of, is_continuous
 from contract_lab.noise.coordinates import (
     Continuous,
     Count,
@@ -20,6 +20,7 @@ from contract_lab.noise.coordinates import (
     Listed,
     Remainder,
     is_listable,
+    typical_outcome,
 )
 from contract_lab.noise.families import NORMAL, compact_family, family_of
 from contract_lab.noise.frames import Frame, NormalSpace, is_normal
@@ -62,6 +63,21 @@ def choose_rule(probes: Probes, crn: Integration, prefer_quadrature: bool) -> Ru
         cure = f"the noise has {max(part.entries for part in parts)} entries, too many for quadrature; use auto."
         raise InputError("crn.method", crn.method, cure)
     return sampling()
+
+
+def notes_on_unfollowed(probes: Probes, rule: Rule) -> list[str]:
+    """A message that names each operation whose kinks or jumps the noise may cross and `rule` does not follow."""
+    law, payoffs = probes.spread[0]
+    if rule.kind == "exact":
+        return []
+    crossing = [branch for branch in branches_of(law) if any(map(is_continuous, branch.blocks))]
+    return [
+        f"The noise passes through torch's {name}, whose kinks or jumps cannot be followed here, so the expectations "
+        "converge slowly and their derivatives may be off. Write it for one entry at a time, with comparisons, relu "
+        "or clamp, or smooth it."
+        for branch in crossing[:1]
+        for name in payoffs.unfollowed(typical_outcome(branch))
+    ]
 
 
 def _is_small(law: Any) -> bool:

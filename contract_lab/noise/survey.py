@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ FELT = 1e-6  # share of a switch's or a utility's variation below which a factor
 SWITCH_ROUNDING = 1e-12
 SETTLED_TAIL = 1e-2  # a switch that changes by less than this share over a tail's last stretch has reached a limit
 MAX_AFFINE, MAX_CURVED = 96, 8  # roots on one axis; a model with more is left to refinement
+FEW_AFFINE = 40  # roots that are followed however far out they lie, since other actions may bring them in
 MAX_MEETINGS = 3  # pairs of roots whose crossing is followed
 MAX_TURNED = 4  # axes of a frame
 
@@ -180,10 +181,11 @@ def _classified(lines: list[Line], switches: list[int]) -> Breaks:
     straight = ((heights - heights[:, :1] - rise).abs() <= 1e3 * SWITCH_ROUNDING * size).flatten(0, 1).all(0)
     straight &= lines[0].factor.family.invertible
     roots = (values[:, :1] - heights[:, 0] / slope).nan_to_num(0.0, 0.0, 0.0)
-    affine = _distinct(roots, (straight & (slope != 0).any(0)).nonzero()[:, 0].tolist())
+    affine = _nearest(lines, roots, (straight & (slope != 0).any(0)).nonzero()[:, 0].tolist())
     either_sign = (heights > 0).flatten(0, 1).any(0) & (heights <= 0).flatten(0, 1).any(0)
-    curved = _distinct(heights.flatten(0, 1).nan_to_num().abs(), (~straight & either_sign).nonzero()[:, 0].tolist())
-    breaks = Breaks(tuple(switches[i] for i in affine) if len(affine) <= MAX_AFFINE else ())
+    bent = (~straight & either_sign).nonzero()[:, 0].tolist()
+    curved = list(itertools.islice(_distinct(heights.flatten(0, 1).nan_to_num().abs(), bent), 4 * MAX_CURVED + 1))
+    breaks = Breaks(tuple(switches[i] for i in affine))
     if len(curved) > 4 * MAX_CURVED:
         return breaks
     in_order = heights.take_along_dim(values.argsort(1)[..., None], 1)
@@ -206,7 +208,25 @@ def _trial_values(line: Line) -> Tensor:
     )
 
 
-def _distinct(columns: Tensor, among: list[int]) -> list[int]:
+def _nearest(lines: list[Line], roots: Tensor, among: list[int]) -> list[int]:
+    """The distinct ones of the roots [views, switches]. Of many, as a rounding has, those nearest to the mass."""
+    if len(among) <= FEW_AFFINE:
+        return list(_distinct(roots, among))
+    depth = torch.stack([_depth(line, own) for line, own in zip(lines, roots, strict=True)]).amin(0).tolist()
+    ordered = itertools.islice(_distinct(roots, sorted(among, key=depth.__getitem__)), MAX_AFFINE + 1)
+    kept = [i for count, i in enumerate(ordered) if count < FEW_AFFINE or depth[i] <= 1]
+    return sorted(kept) if len(kept) <= MAX_AFFINE else []
+
+
+def _depth(line: Line, values: Tensor) -> Tensor:
+    """How far out each value is, where 1 is the edge of nearly all the mass."""
+    family = line.factor.family
+    lower, upper = family.standard.near or (family.standard.lower, family.standard.upper)
+    z = line.payoffs.map_rows(family.standardise, values)
+    return torch.maximum(z / lower, z / upper).nan_to_num(math.inf)
+
+
+def _distinct(columns: Tensor, among: list[int]) -> Iterator[int]:
     """The first of each set of columns that agree."""
     kept: list[int] = []
     for i in among:
@@ -215,7 +235,7 @@ def _distinct(columns: Tensor, among: list[int]) -> list[int]:
         )
         if not same.all(0).any():
             kept.append(i)
-    return kept
+            yield i
 
 
 def _new_roots(lines: list[Line], known: Breaks, switch: int, crossings: int) -> int:

@@ -1,11 +1,11 @@
-"""The quantities whose signs pick a branch of a utility, found by watching the torch calls that it makes."""
+"""The quantities whose signs pick a branch of a utility, found among the ATen operations that it makes."""
 
 from __future__ import annotations
 
 import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,27 +13,21 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_AT_ZERO = {"relu", "abs", "absolute", "sign", "sgn", "signbit", "heaviside", "leaky_relu", "prelu", "elu", "selu"}
-_BETWEEN_TWO = {"maximum", "minimum", "max", "min", "fmax", "fmin", "gt", "ge", "lt", "le", "threshold", "l1_loss"}
-_BETWEEN_TWO |= {"greater", "greater_equal", "less", "less_equal"}
-_CLAMPS = {"clamp", "clip", "clamp_min", "clamp_max", "hardtanh"}
-_RANKINGS = {"max", "min", "amax", "amin", "argmax", "argmin", "sort", "argsort", "median", "topk", "kthvalue"}
-_JUMP_OFFSETS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5}  # and how far past a whole number each jumps
-_CONTINUOUS = {"relu", "abs", "absolute", "leaky_relu", "maximum", "minimum", "max", "min", "amax", "amin", *_CLAMPS}
-STEPS = (-8, 32)  # whole numbers between which a rounded quantity's jumps are followed
+from contract_lab.noise.calls import Call
+from contract_lab.noise.kinked_operations import CONTINUOUS, MAX_CONE, RANKINGS, ROUNDINGS, SWITCHES, UnfollowedError
+
 MAX_SWITCHES = 256  # of one call's switches; a larger call is about the action or the contract, or is a network's layer
 MAX_RANKED = 6  # entries whose every pair is a switch
-_WATCHED = contextvars.ContextVar("watched", default=True)
+_UNWATCHED = {"__get__", "__getitem__", "__setitem__"}  # frequent calls that only move entries
+_OF_SQUARES = {"pow", "sqrt", "mul", "dot", "div", "add", "sum", "mean"}  # which make a square, pass it on or undo it
+_WATCHED = {*SWITCHES, *RANKINGS, *_OF_SQUARES}
+_RECORDER: contextvars.ContextVar[_Recorder | None] = contextvars.ContextVar("recorder", default=None)
 
 
-@contextlib.contextmanager
-def unwatched() -> Iterator[None]:
-    """For comparisons that stand in for a user's call and are no part of the model."""
-    token = _WATCHED.set(False)
-    try:
-        yield
-    finally:
-        _WATCHED.reset(token)
+def in_place_of(function: Any, args: Any, substitute: Callable[..., Tensor], options: Any = None) -> Tensor:
+    """`substitute(*args)` with the switches of `function(*args)`: its own comparisons are no part of the model."""
+    recorder, options = _RECORDER.get(), options or {}
+    return substitute(*args, **options) if recorder is None else recorder.watch(function, args, options, substitute)
 
 
 @dataclass(frozen=True)
@@ -44,6 +38,7 @@ class Payoffs:
     kinks: Tensor | None  # the outcomes that the user declared, which count if the outcome is one number
     map_rows: Callable[..., Any]  # (function, *tensors) over their leading dimension
     density: Callable[[Tensor], Any] | None = None  # a user's own log_prob, which may have kinks too
+    most_ranked: int = MAX_RANKED
 
     def switches(self, x: Tensor, wanted: Sequence[int] | None = None) -> Tensor:
         """All the switches at the outcome x, declared kinks first; or those at the positions `wanted`."""
@@ -52,11 +47,10 @@ class Payoffs:
         found = (
             [] if declared is None or x.numel() > 1 else [(x.reshape(-1, 1) - declared.clamp(-1e15, 1e15)).reshape(-1)]
         )
-        recorder = _Recorder(found, enough)
+        recorder = _Recorder(found, enough, most_ranked=self.most_ranked)
         with contextlib.suppress(_Enough):
             recorder.stop_if_enough()
-            with recorder:
-                self._evaluate(x)
+            self._evaluate(x, recorder)
         # Where Python branches on the outcome, the later switches may never be reached.
         values = torch.cat([*found, torch.ones(max(0, (enough or 0) - recorder.count))])
         return values if wanted is None else values[list(wanted)]
@@ -65,23 +59,33 @@ class Payoffs:
         """Whether any switch, of any size, is computed from the outcome: it would be NaN where the outcome is."""
         declared, recorder = self.kinks, _Recorder([], None, math.inf)
         try:
-            with recorder:
-                self._evaluate(x * torch.nan)
+            self._evaluate(x * torch.nan, recorder)
         except (RuntimeError, ValueError, IndexError):  # it rounds the outcome, or looks something up by it
             return True
         return any(switch.isnan().any() for switch in recorder.found) or (declared is not None and len(declared) > 0)
 
     def every_switch(self, x: Tensor, jumps_only: bool) -> Tensor:
         """Those of any size, or only those at which a utility may jump."""
-        recorder = _Recorder([torch.zeros(0)], None, math.inf, _CONTINUOUS if jumps_only else ())
-        with recorder:
-            self._evaluate(x)
+        recorder = _Recorder([torch.zeros(0)], None, math.inf, CONTINUOUS if jumps_only else ())
+        self._evaluate(x, recorder)
         return torch.cat(recorder.found)
 
-    def _evaluate(self, x: Tensor) -> None:
-        self.outputs(x)
-        if self.density is not None:
-            self.density(x)
+    def unfollowed(self, x: Tensor) -> list[str]:
+        """The operations on the outcome that have kinks or jumps, and give no switches."""
+        recorder = _Recorder([], None, math.inf)
+        with contextlib.suppress(RuntimeError, ValueError, IndexError):
+            self._evaluate(x * torch.nan, recorder)
+        return list(dict.fromkeys(name for name, operand in recorder.unfollowed if operand.isnan().any()))
+
+    def _evaluate(self, x: Tensor, recorder: _Recorder) -> None:
+        token = _RECORDER.set(recorder)
+        try:
+            with recorder:
+                self.outputs(x)
+                if self.density is not None:
+                    self.density(x)
+        finally:
+            _RECORDER.reset(token)
 
 
 class _Enough(BaseException):
@@ -90,43 +94,94 @@ class _Enough(BaseException):
 
 class _Recorder(TorchFunctionMode):
     def __init__(
-        self, found: list[Tensor], enough: int | None, largest: float = MAX_SWITCHES, ignored: Collection[str] = ()
+        self,
+        found: list[Tensor],
+        enough: int | None,
+        largest: float = MAX_SWITCHES,
+        ignored: Collection[str] = (),
+        most_ranked: int = MAX_RANKED,
     ) -> None:
         super().__init__()
         self.found, self.enough, self.count = found, enough, sum(map(len, found))
-        self.largest, self.ignored = largest, ignored
+        self.largest, self.ignored, self.most_ranked = largest, ignored, most_ranked
+        self.unfollowed: list[tuple[str, Tensor]] = []  # each call's name, with an operand
+        self._busy = False
+        # By id, with the tensor itself, which keeps that id in use.
+        self._squares: dict[int, tuple[Tensor, list[Tensor]]] = {}  # with the quantities that were squared
+        self._whole: dict[int, Tensor] = {}
 
     def stop_if_enough(self) -> None:
         if self.enough is not None and self.count >= self.enough:
             raise _Enough
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", "").strip("_"), kwargs or {}
-        is_real = args and isinstance(args[0], Tensor) and args[0].is_floating_point()
-        if is_real and args[0].numel() <= self.largest and name not in self.ignored and _WATCHED.get():
-            for switch in _switches_of(name, args, kwargs):
-                if switch.numel() <= self.largest:
-                    self.found.append(switch.reshape(-1))
-                    self.count += switch.numel()
+        if getattr(func, "__name__", "") in _UNWATCHED:
+            return func(*args, **(kwargs or {}))
+        return self.watch(func, args, kwargs or {}, func)
+
+    def watch(self, function: Any, args: Any, options: dict[str, Any], run: Any) -> Any:
+        """Note the switches of one call, and then `run` it."""
+        if self._busy:
+            return run(*args, **options)
+        self._busy = True
+        try:
+            with torch._C.DisableTorchFunction():
+                call = Call(function, args, options)
+                operations = call.operations() if call.size <= self.largest else ()
+            last = max((i for i, x in enumerate(operations, 1) if x.name in _WATCHED), default=0)
+            name, squared = "", []
+            for name, operands, named in call.replay(operations[:last]):
+                squared = self._squared(name, operands)
+                try:
+                    self._note(name, operands, named)
+                except UnfollowedError:
+                    self.unfollowed += [(getattr(function, "__name__", name).strip("_"), x) for x in call.tensors]
             self.stop_if_enough()
-        return func(*args, **kwargs)
+            result = run(*args, **options)
+            if squared and sum(x.numel() for x in squared) <= MAX_CONE * result.numel():
+                self._squares[id(result)] = result, squared
+            if name in ROUNDINGS:
+                self._whole[id(result)] = result
+            return result
+        finally:
+            self._busy = False
+
+    def _note(self, name: str, args: Any, options: dict[str, Any]) -> None:
+        if name not in _WATCHED or name in self.ignored or (name == "_to_copy" and id(args[0]) in self._whole):
+            return
+        if not any(isinstance(x, Tensor) and x.is_floating_point() for x in args):
+            return
+        switches = SWITCHES[name](*args, **options) if name in SWITCHES else []
+        if name == "sqrt" or (name == "pow" and not _is_whole(args[1])):  # the root of a square bends as abs does
+            switches += self._squared_in(args[0])
+        if name in RANKINGS:
+            rows = RANKINGS[name](*args, **options)
+            if rows.shape[1] > self.most_ranked:
+                raise UnfollowedError
+            switches += [rows[:, i + 1 :] - rows[:, i, None] for i in range(rows.shape[1] - 1)]
+        for switch in switches:
+            if switch.numel() <= self.largest:
+                self.found.append(switch.reshape(-1))
+                self.count += switch.numel()
+
+    def _squared(self, name: str, args: Any) -> list[Tensor]:
+        """If the result is a multiple of a sum of squares, the quantities in them."""
+        match name:
+            case "pow" if isinstance(args[1], int | float) and args[1] > 0 and args[1] % 2 == 0:
+                return [args[0]]
+            case "mul" | "dot" if args[0] is args[1]:
+                return [args[0]]
+            case "mul":
+                return self._squared_in(args[0]) or self._squared_in(args[1])
+            case "div" | "sum" | "mean":
+                return self._squared_in(args[0])
+            case "add" if self._squared_in(args[0]) and self._squared_in(args[1]):
+                return self._squared_in(args[0]) + self._squared_in(args[1])
+        return []
+
+    def _squared_in(self, value: Any) -> list[Tensor]:
+        return self._squares[id(value)][1] if id(value) in self._squares else []
 
 
-def _switches_of(name: str, args: Any, kwargs: Any) -> list[Tensor]:
-    x, others = args[0], [*args[1:], *kwargs.values()]
-    if name in _AT_ZERO:
-        return [x + 0]  # a copy, since the call may write into x
-    if name in _CLAMPS:
-        return [x - limit for limit in others if limit is not None and not isinstance(limit, bool)]
-    if name in _JUMP_OFFSETS and not others and x.numel() == 1:
-        return [x.reshape(1) - (torch.arange(*STEPS) + _JUMP_OFFSETS[name])]
-    if name == "relu6":
-        return [x + 0, x - 6]
-    if name == "bucketize":
-        return [x[..., None] - others[0]]
-    if name == "searchsorted":
-        return [torch.as_tensor(others[0])[..., None] - x] if x.dim() == 1 else []
-    if name in _RANKINGS and not (others and isinstance(others[0], Tensor)):
-        flat = x.reshape(-1)
-        return [flat[i + 1 :] - flat[i] for i in range(len(flat) - 1)] if len(flat) <= MAX_RANKED else []
-    return [x - others[0]] if name in _BETWEEN_TWO and others else []
+def _is_whole(exponent: Any) -> bool:
+    return isinstance(exponent, int | float) and float(exponent).is_integer()

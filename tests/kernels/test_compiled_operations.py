@@ -180,6 +180,13 @@ FAMILIES = {
             F.celu(z[0] - z[1], 2) * F.mish(z[1]) + F.softshrink(z[2]) * F.prelu(z[3] - 1, z[:1])
         ),
     },
+    "kinks and jumps": {
+        "signs": lambda z: torch.copysign(z[:2] ** 2, z[2:] - 0.5) + (z[0] - 0.5).signbit() + (z[1] - 0.5).sign(),
+        "steps": lambda z: z * torch.heaviside(z.detach() - 0.5, z.detach()) + torch.bucketize(z, EDGES),
+        "dead zones": lambda z: F.hardshrink(z - 0.5, 0.2) ** 2 + F.hardswish(9 * z - 4),
+        "range": lambda z: torch.stack(torch.aminmax(z.detach())) * z[:2] + z.cummin(0).values.prod(),
+        "lengths": lambda z: ((z[0] - 0.5) ** 2).sqrt() * linalg.norm(z[1] - 0.5) + linalg.vector_norm(z - 0.5, -inf),
+    },
     "distributions": {
         "normal": lambda z: D.Normal(z[0], z[1]).cdf(z[2]) + D.Normal(z[0], z[1]).icdf(z[2]),
         "joint normal": lambda z: D.MultivariateNormal(z[:3], matrix(z)).log_prob(z[1:]),

@@ -46,6 +46,11 @@ def _is_nan(x: Scalar) -> Scalar:
     return 1 - x.equals(x)
 
 
+def _sign_bit(x: Scalar) -> Scalar:
+    """Set for -0 too, whose reciprocal is negative."""
+    return x.equals(0).where((1 / x).equals(-math.inf), x < 0)
+
+
 def _remainder(x: Scalar, y: Scalar) -> Scalar:
     """With the sign of y."""
     left = x.apply("fmod", y)
@@ -152,6 +157,11 @@ POINTWISE: dict[str, Callable[..., Scalar]] = {name: _primitive(op) for name, op
     "_prelu_kernel": lambda x, slope: (x > 0).where(x, slope * x),
     "mish": lambda x: x * _softplus(x, threshold=math.inf).apply("tanh"),
     "softshrink": lambda x, width=0.5: (abs(x) <= width).where(0, x - width * x.sign()),
+    "hardshrink": lambda x, width=0.5: (abs(x) <= width).where(0, x),
+    "hardsigmoid": lambda x: _clamp(x + 3, x.constant(0), x.constant(6)) / 6,
+    "hardswish": lambda x: x * _clamp(x + 3, x.constant(0), x.constant(6)) / 6,
+    "copysign": lambda x, y: _sign_bit(y).where(-abs(x), abs(x)),
+    "signbit": _sign_bit,
     "silu": lambda x: x * x.apply("sigmoid"),
     "gelu": _gelu,
     "hardtanh": lambda x, lower=-1, upper=1: _clamp(x, lower, upper),

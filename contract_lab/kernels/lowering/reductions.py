@@ -171,6 +171,7 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "count_nonzero": _reduction(lambda row: sum(map(truth, row))),
     "amax": _reduction(lambda row: functools.reduce(larger, row)),
     "amin": _reduction(lambda row: functools.reduce(smaller, row)),
+    "aminmax": lambda array, dim=None, keepdim=False: (_extreme(-1)(array, dim)[0], _extreme(1)(array, dim)[0]),
     "max": _extreme(1),
     "min": _extreme(-1),
     "argmax": _reduction(lambda row: _best(row, 1)[1]),
