@@ -132,7 +132,7 @@ class Logger:
             run.define_metric(metric, step_metric=STEP_KEY)
             run.define_metric(f"abs_{metric}", step_metric=STEP_KEY)
         history = stored.history.get("metrics", {})
-        for row in list(zip(*history.values(), strict=True))[run.starting_step :]:  # the server may have some already
+        for row in list(zip(*history.values(), strict=True))[run.step :]:  # the server may have some already
             run.log(
                 {STEP_KEY if name == "step" else name: x for name, x in zip(history, row, strict=True) if x is not None}
             )
