@@ -89,7 +89,8 @@ class MoralHazard(WageContract):
         if not self.utility.strictly_concave:
             cure = (
                 "a free wage needs a strictly concave utility: otherwise pay piles onto the most telling outcomes and "
-                "the optimum is not unique or not attained. Use log, sqrt, crra or cara, or a piecewise linear wage."
+                "the optimum is not unique or not attained. Use log, sqrt, crra, cara or loss_averse, or a piecewise "
+                "linear wage."
             )
             raise InputError("utility", type(self.utility).__name__, cure)
         if self.w_min is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -30,7 +31,7 @@ class Utility(Checked):
 
     def check_floor(self, w_min: float | None) -> None:
         if not self.allows(-math.inf if w_min is None else w_min):
-            name = type(self).__name__.lower()
+            name = re.sub(r"\B(?=[A-Z])", "_", type(self).__name__).lower()
             cure = f"{name} utility needs wealth + wage above 0, and wealth is {self.wealth:g}; raise either."
             raise InputError("w_min", w_min, cure)
 
@@ -68,6 +69,24 @@ class Crra(Utility):
 
     def allows(self, lowest_wage: float) -> bool:
         return self.wealth + lowest_wage > 0 or (self.gamma < 1 and self.wealth + lowest_wage == 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LossAverse(Crra):
+    """CRRA utility, in which a shortfall from that of the `reference` wage counts `loss_weight` times."""
+
+    gamma: float = setting(0.5, at_least=0)
+    reference: float = 1.0
+    loss_weight: float = setting(2.25, at_least=1)
+
+    def check(self) -> None:
+        if not self.allows(self.reference):
+            cure = f"the utility needs wealth + reference above 0, and wealth is {self.wealth:g}; raise either."
+            raise InputError("reference", self.reference, cure)
+
+    def of(self, wage: Tensor) -> Tensor:
+        utility, at_reference = super().of(wage), super().of(wage.new_zeros(()) + self.reference)
+        return utility - (self.loss_weight - 1) * (at_reference - utility).relu()
 
 
 @dataclass(frozen=True, kw_only=True)

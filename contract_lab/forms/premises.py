@@ -36,7 +36,7 @@ class Premise:
     risk_neutral: bool = False  # The principal's utility is affine.
     separable: bool = True  # Every value is a sum of functions of one entry of the contract each.
     irregular: bool = False  # One of those functions was seen to jump, or to be neither concave nor convex.
-    landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0))  # Wages for a search to try, in rising order.
+    landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0))  # Wages that a scan must not step over, rising.
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -124,12 +124,18 @@ def _premise(reading: Reading, columns: list[_Column], wages: _Wages, ordered: n
     except UntraceableError as error:
         return _unread(error, wages)
     missing = _fault(reading, shapes, columns, ordered)
+    breaks = _thinned([shape.breaks for shape in shapes.values()])
     if missing is None:
         in_principal = {curve for curve, term in reading.terms.items() if term.gross[..., PRINCIPAL].any()}
-        return Premise(risk_neutral=in_principal <= {curves.identity})
+        return Premise(risk_neutral=in_principal <= {curves.identity}, landmarks=breaks)
     irregular = any(shape.irregular_at is not None for shape in shapes.values())
-    landmarks = np.unique(np.concatenate([shape.landmarks for shape in shapes.values()]))
-    return Premise(missing, irregular=irregular, landmarks=landmarks[:: len(landmarks) // MOST_LANDMARKS + 1])
+    landmarks = np.union1d(breaks, _thinned([shape.landmarks for shape in shapes.values()]))
+    return Premise(missing, irregular=irregular, landmarks=landmarks)
+
+
+def _thinned(lists: list[np.ndarray]) -> np.ndarray:
+    wages = np.unique(np.concatenate([[], *lists]))
+    return wages[:: len(wages) // MOST_LANDMARKS + 1]
 
 
 def _fault(reading: Reading, shapes: dict[int, Shape], columns: list[_Column], ordered: np.ndarray) -> str | None:

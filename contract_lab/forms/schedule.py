@@ -69,11 +69,11 @@ class Multipliers(NamedTuple):
 
 
 class Wages(NamedTuple):
-    """A schedule at some outcomes. Each array is [outcomes]."""
+    """A schedule at some outcomes. The first two arrays are [outcomes]."""
 
     wage: np.ndarray
-    free: np.ndarray  # neither the floor nor the cap holds it
-    on_floor: np.ndarray
+    free: np.ndarray  # neither the floor, a kink nor the cap holds it
+    held_at: np.ndarray  # the lowest wage, each kink in the utility, and the highest wage
     pools: np.ndarray | None  # of a rising schedule: where each run of equal wages starts
     lowest: float  # the least wage at which float64 resolves the utility's slope
 

@@ -21,7 +21,7 @@ from contract_lab.numerics.boxes import Bounds
 
 FARTHEST_TRIAL = 1e12  # sizes from the claimed best wage out to which an open side is scanned
 ENDLESS = 1e100  # sizes; one more trial there shows a utility that never stops rising, as a log does
-NEAREST_TRIAL = 1e-7  # sizes; nearer than this a smooth term can gain only rounding
+NEAREST_TRIAL = 1e-7  # sizes; nearer than this a smooth term can gain only rounding, and each kink is a landmark
 CANCELLED = 1e-12  # share of the terms of a sum that may be left of them by rounding
 DIFFERENCED = 1e-9  # the same for a multiplier that is worked out from differences
 WAGES_AT_ONCE = 2**16  # trial wages evaluated at once
@@ -63,7 +63,7 @@ def separable_gain(
     trials = torch.cat([beside, *sides, bounds.clamp(landmarks[:, None, None].expand(-1, *t.shape))])
     pieces = map(terms, trials.split(max(len(beside), WAGES_AT_ONCE // t.numel())))
     value, parts, utility = first = next(pieces)
-    push = None if order is None else _order_multipliers((value[1] - value[2]) / (utility[1] - utility[2]), order)
+    push = None if order is None else _order_multipliers(_slopes_in_utility(t, value, utility), order)
     best = torch.zeros_like(t)
     for other, other_parts, other_utility in itertools.chain([first], pieces):
         gain = other - value[0] - CANCELLED * (other_parts + parts[0])
@@ -77,6 +77,18 @@ def separable_gain(
 def _distinct(trials: Tensor) -> Tensor:
     """Without those that only repeat a bound."""
     return trials[: 1 + int((trials[1:] != trials[:-1]).flatten(1).any(1).sum())]
+
+
+def _slopes_in_utility(t: Tensor, value: Tensor, utility: Tensor) -> Tensor:
+    """[lagrangians, m] of each term in the utility of its wage, from both at t, just above it and just below it.
+
+    On a kink any slope between the one-sided ones will do. A run of equal wages takes the mix that sums to 0 over it.
+    """
+    above, below = (value[1:3] - value[0]) / (utility[1:3] - utility[0])
+    above, below = above.where(above.isfinite(), below), below.where(below.isfinite(), above)
+    run = torch.nn.functional.pad(t.diff().abs() > DIFFERENCED * t[:, 1:].abs(), (1, 0)).cumsum(1)
+    up, down = (torch.zeros_like(t).scatter_add(1, run, x.nan_to_num(0.0)).gather(1, run) for x in (above, below))
+    return torch.lerp(above, below, (up / (up - down)).nan_to_num(0.5).clamp(0, 1))
 
 
 def _order_multipliers(slopes: Tensor, weights: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ from contract_lab.numerics.autograd import push_forward, slope
 from contract_lab.numerics.sensitivity import Products, solve_dense, solve_matrix_free
 from contract_lab.numerics.tolerances import PARAMETER_NUDGE
 
+BREAK_DRIFT = 1e-4  # sizes within which a kink is sought again once a parameter is nudged
+
 
 class Held(NamedTuple):
     """Which of some unknowns a bound or a target holds, and how those move with the parameter."""
@@ -100,16 +102,16 @@ def held_by_bounds(problem: Problem, key: str, name: str, x: Tensor, active: Ten
         moved = problem.resolve(key, params)
         return np.where(held, np.where(values <= lower, moved.lower.ravel(), moved.upper.ravel()), 0.0)
 
-    return Held(torch.as_tensor(held, device=x.device), _differences(problem, name, bound).to(x))
+    return Held(torch.as_tensor(held, device=x.device), parameter_differences(problem, name, bound).to(x))
 
 
 def held_by_target(problem: Problem, name: str, a: Tensor) -> Held:
     """Every entry of the action a, which moves with the problem's target."""
-    moves = _differences(problem, name, lambda params: np.ravel(problem.resolve("target_action", params)))
+    moves = parameter_differences(problem, name, lambda params: np.ravel(problem.resolve("target_action", params)))
     return Held(torch.ones_like(a, dtype=torch.bool), moves.to(a))
 
 
-def _differences(problem: Problem, name: str, function: Callable[[dict[str, Any]], np.ndarray]) -> Tensor:
+def parameter_differences(problem: Problem, name: str, function: Callable[[dict[str, Any]], np.ndarray]) -> Tensor:
     """Central differences of plain numbers, such as bounds, which carry no autograd."""
     value = np.asarray(problem.params[name])
     columns = []

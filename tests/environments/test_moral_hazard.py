@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import error, reference
+from scipy import integrate, optimize
 
 import contract_lab as cl
 from benchmarks.cases import free_wage_model
@@ -39,6 +40,47 @@ def test_holmstroms_example_has_its_closed_form():
     likely = solution.outcomes < 5
     assert solution.a.item() == pytest.approx(0.5, abs=1e-6)
     assert error(solution.t[likely], ((solution.outcomes[likely] + 0.5) ** 2 / 4).numpy()) < 1e-6
+
+
+def loss_averse(reference=0.25, loss_weight=2.0, **more):
+    utility = utilities.LossAverse(wealth=0.0, reference=reference, loss_weight=loss_weight)
+    parts = {"wage": wages.Free(), "c": 2.0, "u_res": 0.75, "w_min": 0.01, "action_bounds": (0.05, 2.0)}
+    return MoralHazard(output=outputs.Exponential(), utility=utility, **parts | more)
+
+
+def test_loss_aversion_flattens_the_wage_at_the_reference():
+    # At a = 1/2 the score is 4x - 2. With m = lambda + mu * score, the root of the wage is 2m, 1/2 or m.
+    x = np.linspace(0, 20, 400_001)
+
+    def roots(y):
+        m = y[0] + y[1] * (4 * x - 2)
+        return np.minimum(2 * m, np.maximum(0.5, m)).clip(0.1)
+
+    def mean(values):
+        return integrate.simpson(2 * np.exp(-2 * x) * values, x=x)
+
+    def rows(y):
+        utility = 2 * roots(y) - (1 - 2 * roots(y)).clip(0)
+        return mean(utility) - 0.25 - 0.75, mean((4 * x - 2) * utility) - 1
+
+    y = optimize.fsolve(rows, [0.4, 0.1])
+    solution = cl.solve(loss_averse(target_action=0.5))
+    assert solution.u1 == pytest.approx(0.5 - mean(roots(y) ** 2), abs=1e-7)
+    assert (solution.t == 0.25).sum() > 5
+    assert solution.certificate.evidence == "proof"
+
+
+@pytest.mark.parametrize(("name", "value"), [("reference", 0.25), ("loss_weight", 2.0)])
+def test_statics_follow_the_kink_of_loss_aversion(name, value):
+    below, here, above = cl.solve_many([loss_averse(**{name: value + step}) for step in (-1e-4, 0, 1e-4)])
+    statics = here.statics(f"utility.{name}")
+    assert float(statics.u1) == pytest.approx((above.u1 - below.u1) / 2e-4, rel=1e-4)
+    assert float(statics.a) == pytest.approx(float(above.a - below.a) / 2e-4, rel=1e-3)
+
+
+def test_a_reference_wage_must_have_a_utility():
+    with pytest.raises(cl.InputError, match=r"reference.*raise either"):
+        loss_averse(reference=-1.0)
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from contract_lab.environments import MoralHazard, wages
 from contract_lab.forms.finite import menus
 from contract_lab.model import outcome_grids
 from contract_lab.numerics.linear_programs import Outcome
-from contract_lab.solvers.choices import affine, multistart, separable
+from contract_lab.solvers.choices import affine, convex, multistart
 from contract_lab.solvers.choices import route as choices
 from contract_lab.solvers.convex import wage_curve
 from contract_lab.solvers.schedule import economy, route, screening
@@ -42,7 +42,7 @@ def test_the_models_converge_as_they_are():
 @pytest.mark.parametrize("factor", [0.9999, 1.0001])
 @pytest.mark.parametrize(
     ("problem", "programs"),
-    [(LINEAR, affine.LinearPrograms), (CONVEX, separable.ConvexPrograms), (SEARCHED, multistart.Searches)],
+    [(LINEAR, affine.LinearPrograms), (CONVEX, convex.ConvexPrograms), (SEARCHED, multistart.Searches)],
     ids=["linear", "convex", "search"],
 )
 def test_a_wrong_contract(monkeypatch, problem, programs, factor):
@@ -68,7 +68,7 @@ def test_the_best_action_wrongly_ruled_out(monkeypatch, problem, excuse):
 @pytest.mark.parametrize("factor", [0.999, 1.001])
 def test_a_wrong_table(monkeypatch, factor):
     plant(monkeypatch, affine.LinearPrograms, "_program", lambda x: x._replace(weights=x.weights * factor))
-    plant(monkeypatch, separable.ConvexPrograms, "rows", lambda x: (x[0]._replace(needed=x[0].needed * factor), *x[1:]))
+    plant(monkeypatch, convex.ConvexPrograms, "rows", lambda x: (x[0]._replace(needed=x[0].needed * factor), *x[1:]))
     assert "converged" not in {status_of(LINEAR), status_of(CONVEX)}
 
 

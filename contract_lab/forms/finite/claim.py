@@ -43,6 +43,7 @@ class ChoicesProposal(Proposal):
     attempts: Attempts  # of each action that may be asked for
     chosen: int
     method: str  # linear, convex or search; only the first two give multipliers that bound u1
+    searched: str  # what a search tried
     outcomes: Outcomes | None  # at which a free wage was solved
     schedules: Schedules | None  # where those outcomes are a grid
     every_action: Callable[[], Iterator[tuple[Menu, Attempts]]]  # solves each to the end, on the menu that suits it

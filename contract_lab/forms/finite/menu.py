@@ -170,6 +170,15 @@ class Menu:
         contracts = torch.where(torch.eye(size, dtype=torch.bool, device=t.device), moved[:, None], t[:, None])
         return self.values(actions.repeat_interleave(size), contracts.flatten(0, 1)).unflatten(0, t.shape)
 
+    def terms(self, t: Tensor) -> Tensor:
+        """[contracts, m, actions, columns]: `one_at_a_time` for every action, from a typical contract to each t."""
+        count, found = len(self.actions), []
+        for some in t.split(max(1, PAYMENTS_AT_ONCE // (count * t.shape[1] ** 2))):
+            moved = some.repeat_interleave(count, 0)
+            terms = self.one_at_a_time(self.everyone.repeat(len(some)), self.some_contract.expand_as(moved), moved)
+            found.append(terms.unflatten(0, (len(some), count)).transpose(1, 2))
+        return torch.cat(found)
+
     def contracts(self, t: Tensor) -> Tensor:
         """[points, *shape] as the user's functions take them."""
         shaped = t.reshape(len(t), *self.problem.contract_box.shape)

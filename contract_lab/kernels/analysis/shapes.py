@@ -31,6 +31,7 @@ class Shape(NamedTuple):
     convex: bool = False
     irregular_at: float | None = None  # Where it was seen to jump, or to change the sign of its curvature.
     landmarks: np.ndarray = np.zeros(0)  # The ends of the cells, which crowd around each jump, kink and turn.
+    breaks: np.ndarray = np.zeros(0)  # Those of them on each side of a jump or a kink.
 
     def times(self, sign: float) -> Shape:
         """The shape of a multiple of the function."""
@@ -71,6 +72,8 @@ def shape_of(function: Function, low: float, high: float, typical: float, scale:
     cells = _settled_cells(function, Interval(np.array([low]), np.array([high])), size)
     landmarks = np.union1d(cells.low, cells.high)
     landmarks = landmarks[np.isfinite(landmarks)]
+    broken = cells.only(~cells.smooth & cells.defined & (cells.level | ~cells.divisible))
+    breaks = np.intersect1d(np.setxor1d(broken.low, broken.high), landmarks)  # Cells that touch count as one.
     signed = cells.only(cells.signed)
     left, right = signed.high[:-1], signed.low[1:]
     turns = _turns(function, left[left < right], right[left < right])
@@ -79,12 +82,13 @@ def shape_of(function: Function, low: float, high: float, typical: float, scale:
     jumps = open_cells.low[~open_cells.divisible & ~open_cells.smooth & open_cells.defined]
     if len(jumps) or ((curvatures > 0).any() and (curvatures < 0).any()):
         bends = np.sort(places[curvatures > 0]), np.sort(places[curvatures < 0])
-        return Shape(irregular_at=float(jumps[0] if len(jumps) else max(bends[0][0], bends[1][0])), landmarks=landmarks)
+        place = float(jumps[0] if len(jumps) else max(bends[0][0], bends[1][0]))
+        return Shape(irregular_at=place, landmarks=landmarks, breaks=breaks)
     if len(open_cells.low) or not _has_one_domain(cells.defined):
-        return Shape(landmarks=landmarks)
+        return Shape(landmarks=landmarks, breaks=breaks)
     signs = (signed.slope >= 0, signed.slope <= 0, curvatures <= 0, curvatures >= 0)
     rising, falling, concave, convex = (bool(holds.all()) for holds in signs)
-    return Shape(rising, falling, concave, convex, landmarks=landmarks)
+    return Shape(rising, falling, concave, convex, landmarks=landmarks, breaks=breaks)
 
 
 def _settled_cells(function: Function, whole: Interval, size: float) -> _Cells:

@@ -23,7 +23,7 @@ from contract_lab.numerics.vectors import peak
 
 POLISH_STEPS = 12
 LONGEST_POLISH = 0.01  # in sizes; a longer step shows that no smooth optimum is near
-LEAST_CURVATURE = 1e-9  # relative to the slopes; it keeps the step's program convex where u1 is flat
+FLAT_CURVATURE = 1e-9  # relative to the slopes; it keeps the step's program convex where u1 is flat
 ACROSS_ROWS = 1e3  # curvature added across the binding rows, where a maximum's Hessian may have either sign
 
 
@@ -40,7 +40,10 @@ def polish(menu: Menu, rows: Requirements, attempt: Attempt) -> Attempt:
         step = _newton_step(menu, rows, t, y)
         if not step.distance < closest:
             break
-        attempt, closest = attempt._replace(t=t.cpu().numpy(), y=y), step.distance
+        attempt, closest = (
+            attempt._replace(t=t.cpu().numpy(), y=step.y if step.distance <= LONGEST_POLISH else y),
+            step.distance,
+        )
         if not 100 * ROUNDING < closest <= LONGEST_POLISH:
             break
         t, y = menu.bounds.clamp(t + step.move), step.y
@@ -69,13 +72,14 @@ def _newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> _S
     equal, binds = (torch.as_tensor(x, device=t.device)[movable] for x in (rows.equal, binding))
 
     curvatures, directions = eigh(ACROSS_ROWS * normals[binds].T @ normals[binds] - hessian / scale)
-    curvature = spectral(directions, curvatures.abs().clamp_min(LEAST_CURVATURE))
+    curvature = spectral(directions, curvatures.abs().clamp_min(FLAT_CURVATURE))
     lower = torch.cat([((bounds.lower - t) / size).masked_fill(held, 0.0), needed])
     upper = torch.cat([((bounds.upper - t) / size).masked_fill(held, 0.0), needed.where(equal, torch.inf)])
-    # The added curvature is centred on the rows' limits, so that it changes neither the step nor the multipliers.
+    # The added curvature is centred on the rows' limits, and what it adds to their multipliers is taken out.
     gradient = gradient / scale + ACROSS_ROWS * needed[binds] @ normals[binds]
     program = Program(*(x[None] for x in (gradient, curvature, normals, lower, upper)))
     (move,), (found,) = solve_program(program, torch.cat([0 * t, binds])[None])
-    multipliers = multipliers.index_put((movable,), found[len(t) :] * scale / lengths[movable])
+    found = found[len(t) :] + ACROSS_ROWS * (needed - normals @ move) * (binds & (found[len(t) :] != 0))
+    multipliers = multipliers.index_put((movable,), found * scale / lengths[movable])
     violation = torch.where(equal, needed, needed.clamp_min(0))
     return _Step(move * unit, multipliers.cpu().numpy(), max(peak(move), peak(violation)))

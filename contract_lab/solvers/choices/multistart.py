@@ -18,10 +18,9 @@ from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.choices.kkt import polish
 from contract_lab.solvers.choices.local import ASTRAY, least_violation, local_optimum
 from contract_lab.solvers.choices.programs import Programs
-from contract_lab.solvers.choices.starts import most_promising, peaks_on_lines, scattered_contracts, violation
+from contract_lab.solvers.choices.starts import most_promising, peaks_on_lines, scattered_contracts
 
 LINE_ROUNDS = 3  # each can move one more entry into a band
-PROBE_SEED = 2**61  # far from any seed that a run is given
 SURE_STARTS = 3  # for every action
 CONTENDS = 0.1  # share of the spread of u1 by which an action may trail after those, and still get the rest
 
@@ -31,12 +30,12 @@ class Searches(Programs):
 
     method = "search"
 
-    def __init__(self, menu: Menu, settings: Newton, landmarks: np.ndarray) -> None:
-        """`landmarks` are values of an entry near which a utility is known to jump or turn."""
+    def __init__(self, menu: Menu, settings: Newton) -> None:
         super().__init__(menu)
-        self.settings, self.landmarks, seed = settings, landmarks, menu.model.batch.seeds[menu.lane]
+        self.settings, seed = settings, menu.model.batch.seeds[menu.lane]
         self.contracts = scattered_contracts(menu, settings.contract_scan if settings.global_search else 8, seed)
         self.scanned = menu.table(self.contracts)  # [contracts, actions, columns]
+        self.searched = f"{settings.contract_scan} contracts and up to {settings.starts} local solves for each action"
 
     def first_best(self, action: int) -> Attempt:
         y = np.zeros(len(self.menu.requirements(action).column))
@@ -60,20 +59,6 @@ class Searches(Programs):
             best = self._from_peaks(best, rows, units)
         return polish(self.menu, rows, best) if best.outcome == Outcome.SOLVED else best
 
-    def best_probe(self, found: np.ndarray) -> float:
-        """The highest u1 among fresh random contracts, both far from `found` and near it, as the agent responds."""
-        if not self.settings.global_search:
-            return -math.inf
-        menu, t, count = self.menu, self.contracts.new_tensor(found), self.settings.contract_scan
-        far = scattered_contracts(menu, count, PROBE_SEED)
-        near = torch.lerp(t, far.flip(0), torch.logspace(-4, -0.3, count).to(t)[:, None])
-        table, best = menu.table(torch.cat([far, near])), -math.inf
-        for action in menu.asked:
-            rows = menu.requirements(action)
-            met = violation(rows, rows.spare(table)) == 0
-            best = max(best, float(table[:, action, PRINCIPAL].where(met, -math.inf).nan_to_num(-math.inf).max()))
-        return best
-
     def _from(self, rows: Requirements, start: Tensor, units: Tensor, held: int | None = None) -> Attempt | None:
         return local_optimum(self.menu, rows, start, units, self.settings.outer_steps // 2 + 1, held)
 
@@ -87,7 +72,7 @@ class Searches(Programs):
         """Start again from the peaks along each entry of the best contract, for as long as that gains."""
         for _ in range(LINE_ROUNDS):
             before = best
-            for entry, t in in_time(peaks_on_lines(self.menu, rows, before, units, self.landmarks)[:SURE_STARTS]):
+            for entry, t in in_time(peaks_on_lines(self.menu, rows, before, units)[:SURE_STARTS]):
                 # The entry is held at first, since the steps would leave a narrow band before the rows are met.
                 if (held := self._from(rows, t, units, entry)) is not None:
                     t, best = t.new_tensor(held.t), _better(best, held)

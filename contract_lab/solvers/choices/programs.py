@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar
 
 import numpy as np
 
@@ -18,7 +17,8 @@ from contract_lab.numerics.linear_programs import LinearProgram, Outcome, Vertex
 class Programs(abc.ABC):
     """The problems of implementing each action of a menu."""
 
-    method: ClassVar[str]  # linear, convex or search
+    method: str  # linear, convex or search
+    searched = ""  # what a search tries
 
     def __init__(self, menu: Menu) -> None:
         self.menu = menu

@@ -24,9 +24,11 @@ from contract_lab.model.free_wage import refusal
 from contract_lab.model.outcome_grids import NO_KINKS, Outcomes
 from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.solvers.choices.affine import LinearPrograms
+from contract_lab.solvers.choices.convex import ConvexPrograms, convex_programs
 from contract_lab.solvers.choices.multistart import Searches
 from contract_lab.solvers.choices.programs import Programs, best_of, carried_over, try_actions
-from contract_lab.solvers.choices.separable import ConvexPrograms, convex_programs
+from contract_lab.solvers.choices.separable import SeparablePrograms
+from contract_lab.solvers.choices.starts import best_probe
 from contract_lab.solvers.convex.kinks import kinks_of, kinks_settled
 
 REGRIDDINGS = 6  # each finds the kinks of a schedule to a few more digits
@@ -34,11 +36,11 @@ FITTINGS = 3  # the same on another grid, with the multipliers fixed
 CLOSE = 1e-2  # of its pay: an action that trails by less may lead once the grid follows its own kinks
 MAX_SEARCHED_WAGES = 256
 _UNFINISHED = (
-    "The search found a contract but could not finish it. If a utility has a kink in the contract, such as a "
-    "reference wage, smooth it with softplus; otherwise raise starts and contract_scan."
+    "The search found a contract but could not finish it. If a kink or a jump joins several entries of the "
+    "contract, smooth it with softplus or sigmoid; otherwise raise starts and contract_scan."
 )
 _NOT_CONVEX = (
-    "on more than a few outcomes, a free schedule needs an agent whose utility is a smooth and strictly concave "
+    "on more than a few outcomes, a free schedule needs an agent whose utility is a continuous, strictly concave "
     "function of the wage, less or times a cost of the action; a principal whose utility is concave and falls with "
     "the wage; and no constraint on the wage but participation."
 )
@@ -80,14 +82,17 @@ def programs_for(menu: Menu, settings: Newton) -> Programs:
     premise = menu_premise(menu)
     on_a_grid = isinstance(menu, ScheduleMenu) and not menu.outcomes.complete
     searchable = not (on_a_grid or (isinstance(menu, ScheduleMenu) and len(menu.outcomes.x) > MAX_SEARCHED_WAGES))
-    if premise.affine and not on_a_grid and menu.table(menu.some_contract[None]).isfinite().all():
+    finite = bool(searchable or premise.affine) and bool(menu.table(menu.some_contract[None]).isfinite().all())
+    if premise.affine and not on_a_grid and finite:
         return LinearPrograms(menu)
     may_be_convex = premise.separable and not premise.affine and not (premise.irregular and searchable)
     if may_be_convex and (programs := convex_programs(menu)) is not None:
         return programs
     if not searchable:
         raise refusal(_NOT_CONVEX)
-    return Searches(menu, settings, premise.landmarks)
+    if premise.separable and finite:
+        return SeparablePrograms(menu, premise)
+    return Searches(menu, settings)
 
 
 def _solve_lane(assignment: Assignment, menu: Menu, progress: Callable[[float], None]) -> ChoicesProposal:
@@ -103,8 +108,11 @@ def _solve_lane(assignment: Assignment, menu: Menu, progress: Callable[[float], 
         attempts = _moved(programs, attempts, fitted[chosen][0].menu)[1]
         programs, attempts[chosen] = fitted[chosen]
     candidate, lanes = _candidate(programs.menu, chosen, attempts), menu.model.batch.lanes[[menu.lane]]
-    if isinstance(programs, Searches) and attempts[chosen].outcome == Outcome.SOLVED:
-        candidate = replace(candidate, advice=_UNFINISHED, best_other=programs.best_probe(attempts[chosen].t))
+    if programs.method == "search" and attempts[chosen].outcome == Outcome.SOLVED:
+        settings = assignment.settings
+        probed = best_probe(menu, attempts[chosen].t, settings.contract_scan) if settings.global_search else -math.inf
+        unsettled = [x.bound for x in attempts.values() if x.outcome == Outcome.FAILED]
+        candidate = replace(candidate, advice=_UNFINISHED, best_other=max([probed, *unsettled]))
     outcomes = programs.menu.outcomes if isinstance(programs.menu, ScheduleMenu) else None
     t = menu.actions.new_tensor(attempts[chosen].t)[None]
     return ChoicesProposal(
@@ -116,6 +124,7 @@ def _solve_lane(assignment: Assignment, menu: Menu, progress: Callable[[float], 
         attempts=attempts,
         chosen=chosen,
         method=programs.method,
+        searched=programs.searched,
         outcomes=outcomes,
         schedules=None if outcomes is None or outcomes.complete else _DualSchedules(programs, attempts, chosen),
         every_action=functools.partial(_every_action, first_programs),

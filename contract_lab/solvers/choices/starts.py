@@ -16,6 +16,7 @@ from contract_lab.numerics.tolerances import FAR
 from contract_lab.solvers.choices.local import NEARLY
 
 FINES = (30.0, 1e4, 1.0)  # a firm, a harsh and a light one for breaking a row, where u1 and the rows have unit spread
+PROBE_SEED = 2**61  # far from any seed that a run is given
 LINE_POINTS = 256  # on the line along one entry
 LINE_VALUES = {True: 2**17, False: 2**11}  # actions times points on all such lines, by whether vmap can run the model
 
@@ -40,15 +41,13 @@ def most_promising(rows: Requirements, u1: Tensor, slack: Tensor, count: int) ->
     return torch.tensor(order[: count - count // 4] + order[len(order) // 8 :: 7][: count // 4])
 
 
-def peaks_on_lines(
-    menu: Menu, rows: Requirements, best: Attempt, units: Tensor, landmarks: np.ndarray
-) -> list[tuple[int, Tensor]]:
+def peaks_on_lines(menu: Menu, rows: Requirements, best: Attempt, units: Tensor) -> list[tuple[int, Tensor]]:
     """Each entry along which the Lagrangian has a higher peak than at `best`, with the contract there, best first.
 
     A subsidy on a band of wages makes such a peak. If `best` breaks the rows, a contract that meets them counts as one.
     """
     t = units.new_tensor(best.t)
-    lines = _lines_through(menu, t, landmarks)  # [m, points, m]
+    lines = _lines_through(menu, t)  # [m, points, m]
     table = menu.table(lines.flatten(0, 1))
     slack = rows.spare(table)
     if best.outcome == Outcome.SOLVED:
@@ -61,12 +60,24 @@ def peaks_on_lines(
     return [(entry, lines[entry, place[entry]]) for entry in entries]
 
 
+def best_probe(menu: Menu, found: np.ndarray, count: int) -> float:
+    """The highest u1 among fresh random contracts, both far from `found` and near it, as the agent responds."""
+    far = scattered_contracts(menu, count, PROBE_SEED)
+    near = torch.lerp(far.new_tensor(found), far.flip(0), torch.logspace(-4, -0.3, count).to(far)[:, None])
+    table, best = menu.table(torch.cat([far, near])), -math.inf
+    for action in menu.asked:
+        rows = menu.requirements(action)
+        met = violation(rows, rows.spare(table)) == 0
+        best = max(best, float(table[:, action, PRINCIPAL].where(met, -math.inf).nan_to_num(-math.inf).max()))
+    return best
+
+
 def violation(rows: Requirements, slack: Tensor) -> Tensor:
     """[contracts] the sum of the amounts by which the rows are broken."""
     return torch.where(torch.as_tensor(rows.equal), slack.abs(), (-slack).clamp_min(0)).sum(1)
 
 
-def _lines_through(menu: Menu, t: Tensor, landmarks: np.ndarray) -> Tensor:
+def _lines_through(menu: Menu, t: Tensor) -> Tensor:
     """[m, points, m] contracts that differ from t in one entry each, which rises along its line."""
     bounds = menu.bounds
     count = max(8, min(LINE_POINTS, LINE_VALUES[bool(menu.model.maps_points)] // (len(t) * len(menu.actions))))
@@ -75,6 +86,5 @@ def _lines_through(menu: Menu, t: Tensor, landmarks: np.ndarray) -> Tensor:
     reach = [(end - t) / size for end in (bounds.lower, bounds.upper)]
     first, last = (torch.where(x.abs() < FAR, x, 100 * x.sign()).asinh() for x in reach)
     even = t + size * torch.lerp(first, last, torch.linspace(0, 1, count).to(t)[:, None]).sinh()
-    marked = t.new_tensor(landmarks[:: len(landmarks) // (4 * count) + 1])[:, None].expand(-1, len(t))
-    values = bounds.clamp(torch.cat([even, marked])).sort(0).values.T
+    values = bounds.clamp(even).T
     return menu.inside(torch.where(torch.eye(len(t)).to(t).bool()[:, None], values[..., None], t))

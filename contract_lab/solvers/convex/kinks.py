@@ -1,4 +1,4 @@
-"""Where a schedule on continuous outcomes meets its floor, its cap or a flat stretch."""
+"""Where a schedule on continuous outcomes has a corner, so that the panels of its grid can end there."""
 
 from __future__ import annotations
 
@@ -12,22 +12,30 @@ SETTLED_KINK = 1e-5  # of a panel's width; an integral's error is about the squa
 
 
 def kinks_of(outcomes: Outcomes, index: np.ndarray, pay: Pay) -> Kinks:
-    """Between neighbouring outcomes, where the unconstrained wage crosses the level at which one of them is held."""
+    """Between neighbouring outcomes, where the unconstrained 1 / u' crosses a level at which the wage is held."""
     panels = outcomes.panels
     if panels is None:
         return NO_KINKS
-    held, steps = pay.utility_slope == 0, pay.inverse_marginal[1:] != pay.inverse_marginal[:-1]
-    if pay.pools is not None:
-        held = held | np.append(~steps, False) | np.append(False, ~steps)
-    line = panels.line.repeat(panels.nodes)
-    steps &= line[1:] == line[:-1]
-    leaves, enters = np.flatnonzero(steps & held[:-1]), np.flatnonzero(steps & held[1:])
-    left, level = np.append(leaves, enters), pay.inverse_marginal[np.append(leaves, enters + 1)]
+    line, (left, level) = panels.line.repeat(panels.nodes), _crossings(pay)
+    left, level = (x[line[left] == line[left + 1]] for x in (left, level))
     before, after = ((index[at] / pay.payoff.price[at] - level).clip(-1e100, 1e100) for at in (left, left + 1))
     x = outcomes.x.cpu().numpy().reshape(len(line), -1)[:, panels.axis]
     place = x[left] + (x[left + 1] - x[left]) * np.nan_to_num(before / (before - after)).clip(0, 1)
     real = np.abs(before - after) > FAINT_STRETCH * level
-    return Kinks(line[left][real], place[real])
+    order = np.lexsort([place[real], line[left][real]])
+    return Kinks(line[left][real][order], place[real][order])
+
+
+def _crossings(pay: Pay) -> tuple[np.ndarray, np.ndarray]:
+    """Each outcome after which the schedule meets or leaves its floor, a kink, its cap or a pool, and 1 / u' there."""
+    held = pay.inverse_marginal
+    low, high = np.minimum(held[:-1], held[1:]), np.maximum(held[:-1], held[1:])
+    corner, left = np.nonzero((low <= pay.corners[:, None]) & (pay.corners[:, None] <= high) & (low < high))
+    if pay.pools is None:
+        return left, pay.corners[corner]
+    pooled = (np.append(low == high, False) | np.append(False, low == high)) & (pay.utility_slope > 0)
+    leaves, enters = (np.flatnonzero((low < high) & side) for side in (pooled[:-1], pooled[1:]))
+    return np.concatenate([left, leaves, enters]), np.concatenate([pay.corners[corner], held[leaves], held[enters + 1]])
 
 
 def kinks_settled(base: Outcomes, old: Kinks, new: Kinks) -> bool:

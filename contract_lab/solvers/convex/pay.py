@@ -31,9 +31,10 @@ class Pay(NamedTuple):
     utility: np.ndarray
     payoff: Payoff
     inverse_marginal: np.ndarray  # 1 / u'(w)
-    utility_slope: np.ndarray  # d utility / d index; 0 at the floor and the cap
+    utility_slope: np.ndarray  # d utility / d index; 0 at the floor, on a kink and at the cap
     index_slope: np.ndarray  # d index / d inverse_marginal
     pools: np.ndarray | None  # of a rising schedule: where each run of equal wages starts
+    corners: np.ndarray  # the values of 1 / u' at which a wage starts or ceases to be held so
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,7 @@ class Payer:
             (held == inverse_marginal) * tolerance / (held * held * index_slope),
             index_slope,
             pools,
+            self.curve.corners,
         )
 
     def _ironed(self, inverse_marginal: np.ndarray, index_slope: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

@@ -1,7 +1,11 @@
-"""The wage and its utility as functions of 1 / u'(w), which is what Holmström's condition fixes."""
+"""The wage and its utility as functions of 1 / u'(w), which is what Holmström's condition fixes.
+
+At a kink in a concave utility, 1 / u' jumps. The wage stays on the kink over that whole range, as it does on its floor.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +15,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.jumps import OFF_THE_KINK, find_jumps
 
 LAST_KNOT = 1e12  # scales from a typical wage at which its range ends, if no bound comes first
 FIRST_KNOT = 1e-120  # scales from the floor at which the first knot lies, so that even a tenth root has reached its end
@@ -19,10 +24,13 @@ KNOT_STEP = 0.015  # in the logs of what is interpolated; a cubic's relative err
 WIDEST_LEVEL = 200.0  # logs of marginal utility, either side of a typical wage's, whose squares float64 still holds
 SATED = 20.0  # logs of marginal utility below a typical wage's, where a slope such as 1 - tanh^2 is mostly rounding
 SAME_MARGINAL = 1e-9  # knots whose marginal utilities are closer than this differ by little more than rounding
+# Shares by which a change between two knots may differ from what their slopes imply.
+SMOOTH_MISMATCH = 0.01  # beyond this the utility may have a kink there
+JUMP_MISMATCH = 0.5  # beyond this it jumps, unless a kink was found
 
 
 class NotConcaveError(ValueError):
-    """The utility does not rise with the wage, or is not smooth and strictly concave."""
+    """The utility does not rise with the wage, or is not continuous and strictly concave."""
 
 
 class Point(NamedTuple):
@@ -53,8 +61,13 @@ class WageCurve:
         if len(beyond := wages[wages > coarse.wage[-1]]):  # it levels off, so look closely at where
             coarse = _measure(utility, np.union1d(wages, np.linspace(coarse.wage[-1], beyond[0], 200)), typical)
         fine = _measure(utility, _fine_wages(coarse, floor + NEAR * scale), typical)
-        self.knots = knots = _without_jumps(fine, typical)
+        knots, kinks = _with_kinks(utility, fine, floor + NEAR * scale, typical)
+        self.knots = knots = _without_jumps(knots, kinks, typical)
+        self.kinks = kinks = kinks[kinks < knots.wage[-1]]
+        on_kink = np.searchsorted(knots.wage, kinks) - 1  # the pieces between the two knots beside each
         self.ends = math.exp(knots.level[0]), math.exp(knots.level[-1])
+        # The values of 1 / u' at which the wage reaches or leaves its floor, a kink or its cap.
+        self.corners = np.union1d(self.ends, np.exp(knots.level[np.append(on_kink, on_kink + 1)]))
         self.typical_level = float(np.interp(typical, knots.wage, knots.level))
         # Where the curve stops short of a bound, a wage at its end stands for one that runs away.
         self.reaches_floor = knots.wage[0] - floor <= NEAR * scale and _is_finite_at(utility, floor, knots)
@@ -64,6 +77,9 @@ class WageCurve:
         self.is_bounded = knots.tolerance[-1] / self.ends[1] <= 1e-9 * (knots.utility[-1] - knots.utility[0])
         self._wage = _cubics(knots.level, knots.wage, knots.tolerance)
         self._utility = _cubics(knots.level, knots.utility, knots.tolerance * np.exp(-knots.level))
+        if len(kinks):
+            self._wage[:, on_kink] = self._utility[:, on_kink] = 0.0
+            self._wage[0, on_kink], self._utility[0, on_kink] = kinks, _derivatives(utility, kinks)[0]
 
     def __call__(self, inverse_marginal: np.ndarray) -> Point:
         """At these values of 1 / u'(w), which lie within `ends`."""
@@ -85,20 +101,59 @@ class WageCurve:
         return math.exp(min(np.interp(utility, knots.utility, knots.level), knots.level[len(knots.level) * 9 // 10]))
 
 
-def _without_jumps(knots: _Knots, typical: float) -> _Knots:
-    """Slopes and curvatures do not see a jump or a corner between two knots, but differences do."""
-    width, faults = np.diff(knots.wage), np.zeros(len(knots.wage), bool)
-    for values, slopes in ((knots.utility, np.exp(-knots.level)), (knots.level, 1 / knots.tolerance)):
-        expected = width * (slopes[1:] + slopes[:-1]) / 2
-        rounding = SAME_MARGINAL * (np.abs(values[1:]) + np.abs(slopes[1:] * knots.wage[1:]))
-        faults[1:] |= np.abs(np.diff(values) - expected) > 0.5 * expected + rounding
+def _with_kinks(
+    utility: Callable[[Tensor], Tensor], knots: _Knots, near: float, typical: float
+) -> tuple[_Knots, np.ndarray]:
+    """The knots with one more on each side of every kink, and the kinks. Wages below `near` are not looked at."""
+    cells = np.flatnonzero(_mismatches(knots, SMOOTH_MISMATCH) & (knots.wage[:-1] > near) & ~_sated(knots, typical)[1:])
+    if not len(cells):
+        return knots, np.zeros(0)
+    # A kink may lie on a knot, so each cell reaches a little into its neighbours.
+    low, high = knots.wage[cells], knots.wage[cells + 1]
+    low, high = (np.clip(x, *knots.wage[[0, -1]]) for x in (low - (high - low) / 7, high + (high - low) / 7))
+    jumps = find_jumps(functools.partial(_marginal_utility, utility), low, high)
+    kinks = np.unique(jumps.place[jumps.seen[:, 0]])
+    margin = OFF_THE_KINK * np.maximum(np.abs(kinks), np.interp(kinks, knots.wage, knots.tolerance))
+    distinct = (np.diff(kinks, prepend=knots.wage[0]) > 2 * margin) & (kinks + margin < knots.wage[-1])
+    kinks, margin = kinks[distinct], margin[distinct]
+    apart = (np.abs(knots.wage[:, None] - kinks) > margin * SAME_MARGINAL**0.5 / OFF_THE_KINK).all(1)
+    apart[[0, -1]] = True
+    beside = np.stack([kinks - margin, kinks + margin])
+    knots = _measure(utility, np.union1d(knots.wage[apart], beside), typical)
+    return knots, kinks[np.isin(beside, knots.wage).all(0)]  # One that is all but rounding has lost a knot.
+
+
+def _marginal_utility(utility: Callable[[Tensor], Tensor], wages: np.ndarray) -> np.ndarray:
+    return _derivatives(utility, wages.ravel())[1].reshape(*wages.shape, 1)
+
+
+def _without_jumps(knots: _Knots, kinks: np.ndarray, typical: float) -> _Knots:
+    faults = np.append(False, _mismatches(knots, JUMP_MISMATCH))
+    after = np.searchsorted(knots.wage, kinks[kinks < knots.wage[-1]])
+    size = np.abs(knots.utility[after]) + np.exp(-knots.level[after]) * (knots.tolerance + np.abs(knots.wage))[after]
+    faults[after] = np.abs(knots.utility[after] - knots.utility[after - 1]) > SAME_MARGINAL * size
     return _before(faults, knots, typical)
 
 
+def _mismatches(knots: _Knots, share: float) -> np.ndarray:
+    """[pieces] Slopes and curvatures do not see a jump or a kink between two knots, but differences do."""
+    width, found = np.diff(knots.wage), np.zeros(len(knots.wage) - 1, bool)
+    for values, slopes in ((knots.utility, np.exp(-knots.level)), (knots.level, 1 / knots.tolerance)):
+        expected = width * (slopes[1:] + slopes[:-1]) / 2
+        rounding = SAME_MARGINAL * (np.abs(values[1:]) + np.abs(slopes[1:] * knots.wage[1:]))
+        found |= np.abs(np.diff(values) - expected) > share * expected + rounding
+    return found
+
+
+def _sated(knots: _Knots, typical: float) -> np.ndarray:
+    """[knots] where the utility has all but levelled off."""
+    return knots.level > np.interp(typical, knots.wage, knots.level) + SATED
+
+
 def _before(faults: np.ndarray, knots: _Knots, typical: float) -> _Knots:
-    """The knots up to the first fault, which is excused only where the utility has all but levelled off."""
+    """The knots up to the first fault, which is excused only where the agent is sated."""
     end = int(faults.argmax()) if faults.any() else len(faults)
-    if end < 2 or (faults.any() and not knots.level[end - 1] > np.interp(typical, knots.wage, knots.level) + SATED):
+    if end < 2 or (faults.any() and not _sated(knots, typical)[end - 1]):
         raise NotConcaveError
     return _Knots(*(x[:end] for x in knots))
 
@@ -128,13 +183,18 @@ def _fine_wages(coarse: _Knots, near: float) -> np.ndarray:
     return np.interp(np.linspace(0, along[-1], math.ceil(along[-1] / KNOT_STEP) + 2), along, coarse.wage)
 
 
+@torch.enable_grad()
+def _derivatives(utility: Callable[[Tensor], Tensor], wages: np.ndarray) -> list[np.ndarray]:
+    """The utility, its slope and its curvature."""
+    point = torch.from_numpy(wages).requires_grad_()
+    value = utility(point)
+    first = slope(value, point, create_graph=True)
+    return [x.detach().cpu().numpy() for x in (value, first, slope(first, point))]
+
+
 def _measure(utility: Callable[[Tensor], Tensor], wages: np.ndarray, typical: float) -> _Knots:
     """The wages at which float64 resolves the utility's slope and curvature."""
-    with torch.enable_grad():
-        point = torch.from_numpy(wages).requires_grad_()
-        value = utility(point)
-        first = slope(value, point, create_graph=True)
-        values, marginal, bend = (x.detach().cpu().numpy() for x in (value, first, slope(first, point)))
+    values, marginal, bend = _derivatives(utility, wages)
     level, tolerance = -np.log(marginal), -marginal / bend
     usable = np.isfinite(values + bend) & (np.abs(level - np.interp(typical, wages, level)) < WIDEST_LEVEL)
     usable[0] &= bend[0] < 0 and level[0] > level[1:2].min(initial=np.inf) - 3  # a root has no slope at 0

@@ -90,7 +90,11 @@ def pay_on(economy: Economy, design: Design, outcomes: Outcomes) -> tuple[np.nda
 def wages_at(economy: Economy, design: Design, outcomes: Outcomes) -> Wages:
     pay, curve = pay_on(economy, design, outcomes)[1], economy.curve
     return Wages(
-        pay.wage, pay.utility_slope > 0, pay.inverse_marginal <= curve.ends[0], pay.pools, float(curve.knots.wage[0])
+        pay.wage,
+        pay.utility_slope > 0,
+        np.array([curve.lowest, *curve.kinks, curve.highest]),
+        pay.pools,
+        float(curve.knots.wage[0]),
     )
 
 

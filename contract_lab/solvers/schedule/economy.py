@@ -53,7 +53,8 @@ class Economy:
             self.curve = WageCurve(self._utility, wage.floor, wage.cap, wage.some_wage, wage.scale)
         except NotConcaveError:
             raise refusal(
-                "a free schedule needs a smooth, strictly concave utility that rises with the wage."
+                "a free schedule needs a continuous, strictly concave utility that rises with the wage, or else "
+                "cl.Choices and finitely many outcomes."
             ) from None
         knots = self.curve.knots
         middle = min(int(np.searchsorted(knots.wage, wage.some_wage)), len(knots.wage) - 1)

@@ -14,6 +14,7 @@ from contract_lab.core.solution import Statics
 from contract_lab.forms.finite.claim import ChoicesProposal
 from contract_lab.forms.finite.menu import Menu, ScheduleMenu
 from contract_lab.forms.finite.profiles import ProfileMenu
+from contract_lab.forms.premises import Premise
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.numerics.tolerances import ROUNDING
@@ -34,11 +35,6 @@ from contract_lab.verify.finite.measures import agent_certificate, measure, wors
 from contract_lab.verify.finite.optimality import amended, with_duals, with_search
 from contract_lab.verify.finite.statics import Sensitivity
 from contract_lab.verify.grid_checks import mass_lost
-
-_NO_METHOD = (
-    "This answer comes from a search, and has no proof: the model is concave, but a linear or convex program also "
-    "needs finite values, a linear or a smooth and strictly concave utility, and the same bounds on every wage."
-)
 
 
 @np.errstate(all="ignore")
@@ -68,8 +64,8 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
             for x, bound in bounds.items()
         ),
         cause=cause_of_infeasibility(menu, attempts, considered[action]),
-        notes=premise.notes or ((_NO_METHOD,) if not by_duality else ()),
-        sensitivity=_sensitivity(proposal, solved, allowed),
+        notes=premise.notes,
+        sensitivity=_sensitivity(proposal, solved, premise, allowed),
         record=functools.partial(
             ChoiceSolution,
             chosen=dataclasses.replace(considered[action], t=claim.t),
@@ -82,7 +78,7 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
     found = (
         with_duals(found, proposal, solved, bounds, look)
         if by_duality
-        else with_search(found, proposal, menu, measured, look)
+        else with_search(found, proposal, menu, premise, measured, look)
     )
     if isinstance(menu, ProfileMenu):
         found = with_other_profiles(found, menu, measured.values, action, float(measured.slack.max()))
@@ -91,11 +87,11 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
     return [found]
 
 
-def _sensitivity(proposal: ChoicesProposal, menu: Menu, allowed: float) -> Callable[[str], Statics]:
+def _sensitivity(proposal: ChoicesProposal, menu: Menu, premise: Premise, allowed: float) -> Callable[[str], Statics]:
     def statics(name: str) -> Statics:
         attempt = proposal.attempts[proposal.chosen]
         t = menu.actions.new_tensor(attempt.t)
         binding = (attempt.y != 0) | (np.abs(measure(menu, proposal.chosen, t, allowed).misses) <= 1)
-        return Sensitivity(menu, proposal.chosen, t, attempt.y, binding)(name)
+        return Sensitivity(menu, proposal.chosen, t, attempt.y, binding, premise.separable)(name)
 
     return statics

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from contract_lab.forms.finite.claim import Attempt, ChoicesProposal
 from contract_lab.forms.finite.menu import Menu, Requirements, ScheduleMenu
+from contract_lab.forms.premises import Premise
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.finite.bounds import Bound
 from contract_lab.verify.finite.measures import Measured
-from contract_lab.verify.finite.stationarity import examine_locally
+from contract_lab.verify.finite.stationarity import examine_across_breaks, examine_locally
 
 
 def amended(found: Findings, **changes: object) -> Findings:
@@ -51,20 +52,21 @@ def with_duals(
     return _with_bounds(found, solved, proposal.chosen, proposal.attempts[proposal.chosen])
 
 
-def with_search(found: Findings, proposal: ChoicesProposal, menu: Menu, measured: Measured, look: Look) -> Findings:
+def with_search(
+    found: Findings, proposal: ChoicesProposal, menu: Menu, premise: Premise, measured: Measured, look: Look
+) -> Findings:
     """Add the evidence where there is no bound: a local test, and the best other contract that the search met."""
     attempt, settings = proposal.attempts[proposal.chosen], proposal.assignment.settings
     if attempt.outcome != Outcome.SOLVED or not found.finite:
-        return amended(found, evidence="search", searched=f"{settings.starts} local solves for each action")
+        return amended(found, evidence="search", searched=proposal.searched)
     t = menu.actions.new_tensor(attempt.t)
-    local = examine_locally(menu, measured.rows, t, attempt.y, found.allowed)
+    examine = examine_across_breaks if premise.separable else examine_locally
+    local = examine(menu, measured.rows, t, attempt.y, found.allowed)
     claimed = [
         x.bound for action, x in proposal.attempts.items() if action != proposal.chosen and x.outcome == Outcome.SOLVED
     ]
-    others = [*claimed, proposal.candidates[0].best_other] if look.search else []
-    searched = (
-        f"{settings.contract_scan} contracts and up to {settings.starts} local solves for each action, and probes"
-    )
+    others = [*claimed, local.beyond, proposal.candidates[0].best_other] if look.search else []
+    searched = f"{proposal.searched}, and probes"
     if proposal.method != "search":
         searched = f"a {proposal.method} program for each action, on the sample"
     found = amended(

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from contract_lab.forms.finite.breaks import OneSidedMenu, breaks_near
 from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.numerics.batched import finite
@@ -21,6 +23,7 @@ class LocalTest(NamedTuple):
     distance: float  # From a stationary point, in sizes.
     peak: bool  # No direction that keeps the active set curves upwards.
     flat: Tensor  # [directions, m] along which u1 does not change.
+    beyond: float = -math.inf  # The best u1 just across a jump, where the rows still hold.
 
 
 def examine_locally(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray, tolerance: float) -> LocalTest:
@@ -31,6 +34,20 @@ def examine_locally(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray, to
     found = measure_stationarity(program, torch.cat([on_bounds, t.new_tensor(y[active])])[None], tolerance)
     directions, flat, upward = (x[0] for x in measure_curvatures(program, found))
     return LocalTest(float(found.distance), not upward.any(), directions[flat] * program.size)
+
+
+def examine_across_breaks(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray, tolerance: float) -> LocalTest:
+    """The same for a sum over the contract's entries, with both slopes at each kink and a look across each jump."""
+    breaks = breaks_near(menu, t)
+    sided = OneSidedMenu(menu, t, breaks)
+    local = examine_locally(sided, rows, sided.start, y, tolerance)
+    flat = local.flat[:, : len(t)].index_add(1, sided.kinked, local.flat[:, len(t) :])
+    other_side = torch.where(t < sided.above, sided.above, sided.below)
+    table = menu.table(torch.cat([t[None], torch.where(torch.eye(len(t)).to(t).bool(), other_side, t)[breaks.is_jump]]))
+    spare = rows.spare(table)
+    misses = torch.where(torch.as_tensor(rows.equal), spare.abs(), (-spare).clamp_min(0))
+    holds = (misses <= misses[0] + ROUNDING * table[0, rows.action, rows.column].abs()).all(1)
+    return local._replace(flat=flat, beyond=float(table[holds, rows.action, PRINCIPAL].nan_to_num(-math.inf).max()))
 
 
 def _program(menu: Menu, rows: Requirements, t: Tensor) -> LocalProgram:

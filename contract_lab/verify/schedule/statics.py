@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,8 +15,17 @@ from contract_lab.forms.schedule import Schedule
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.outcome_grids import Outcomes, action_range
 from contract_lab.numerics.autograd import slope
+from contract_lab.numerics.jumps import find_jumps
 from contract_lab.verify.schedule.lagrangian import Lagrangian
-from contract_lab.verify.statics import Conditions, Held, dense_statics, held_by_bounds, held_by_target
+from contract_lab.verify.statics import (
+    BREAK_DRIFT,
+    Conditions,
+    Held,
+    dense_statics,
+    held_by_bounds,
+    held_by_target,
+    parameter_differences,
+)
 
 
 @dataclass(frozen=True)
@@ -33,20 +43,44 @@ class ScheduleStatics:
         old = self.wage
         wage = FreeWage(old.model, old.lane, {**old.params, name: value})
         unknowns = old.tensor(np.concatenate(self.schedule.distinct)).requires_grad_()
-        ends = (old.tensor([end]).nan_to_num(0.0, old.some_wage, old.some_wage) for end in (old.floor, old.cap))
-        moves = torch.cat([held_by_bounds(old.problem, "contract", name, end).moves for end in ends])
-        rises = moves @ (value - value.detach()).flatten()  # They are 0, and carry the floor's and the cap's slopes.
-        lagrangian, wages = self._solved(wage, self.schedule.solved_on, unknowns, rises)
+        levels, moves = self._held_wages(name)
+        held = levels, moves @ (value - value.detach()).flatten()  # They are 0, and carry the levels' slopes.
+        lagrangian, wages = self._solved(wage, self.schedule.solved_on, unknowns, held)
         parts = (lagrangian.parts(wages[None], create_graph=True)[0][:, 0] * lagrangian.unit).sum(1)
-        shown = self._solved(wage, self.schedule.shown_on, unknowns, rises)[1]
+        shown = self._solved(wage, self.schedule.shown_on, unknowns, held)[1]
         reported = shown, unknowns[0].reshape(old.problem.action_box.shape), parts[0]
         return Conditions(unknowns, parts.sum() + lagrangian.constant, self._held(name, value), reported)
 
-    def _solved(self, wage: FreeWage, outcomes: Outcomes, unknowns: Tensor, rises: Tensor) -> tuple[Lagrangian, Tensor]:
+    def _held_wages(self, name: str) -> tuple[Tensor, Tensor]:
+        """The wages at which the schedule is held, on its floor, a kink or its cap, and how those move."""
+        wage, outcomes = self.wage, self.schedule.solved_on
+        levels = wage.tensor(self.schedule.wages_at(outcomes).held_at)
+        ends = (wage.tensor([end]).nan_to_num(0.0, wage.some_wage, wage.some_wage) for end in (wage.floor, wage.cap))
+        floor, cap = (held_by_bounds(wage.problem, "contract", name, end).moves for end in ends)
+        kinks = levels[1:-1].cpu().numpy()
+        if not len(kinks):
+            return levels, torch.cat([floor, cap])
+
+        def places(params: dict[str, Any]) -> np.ndarray:
+            moved = FreeWage(wage.model, wage.lane, {**wage.params, name: wage.tensor(params[name])})
+
+            def marginal(wages: np.ndarray) -> np.ndarray:
+                w, x = wage.tensor(wages.ravel()).requires_grad_(), outcomes.x[[len(outcomes.x) // 2] * wages.size]
+                return slope(moved.agent(wage.some_action[None], w, x), w).view(*wages.shape, 1).cpu().numpy()
+
+            reach = BREAK_DRIFT * np.maximum(np.abs(kinks), wage.scale)
+            return find_jumps(marginal, (kinks - reach).clip(wage.floor), kinks + reach).place
+
+        return levels, torch.cat([floor, parameter_differences(wage.problem, name, places).to(floor), cap])
+
+    def _solved(
+        self, wage: FreeWage, outcomes: Outcomes, unknowns: Tensor, held: tuple[Tensor, Tensor]
+    ) -> tuple[Lagrangian, Tensor]:
         """The Lagrangian is stationary in each wage, so one Newton step carries the wages' derivatives."""
         pay, count = self.schedule.wages_at(outcomes), len(unknowns) // 2
         lagrangian = Lagrangian(wage, outcomes, unknowns[:count], unknowns[count:])
-        free, on_floor = (torch.as_tensor(x, device=rises.device) for x in (pay.free, pay.on_floor))
+        levels, rises = held
+        free = torch.as_tensor(pay.free, device=rises.device)
         start = wage.tensor(np.where(pay.free, pay.wage, wage.some_wage)).requires_grad_()
         rise = slope(lagrangian.parts(start[None], create_graph=True)[0], start, create_graph=True)
         bend = slope(rise, start, retain_graph=True)
@@ -59,7 +93,7 @@ class ScheduleStatics:
         step = -(rise - rise.detach()) / torch.where(bend < 0, bend, -torch.inf)
         # A root has no slope on its floor, so the wage there is taken a hair above.
         solved = wage.tensor(np.maximum(pay.wage, pay.lowest).clip(min=wage.floor + 1e-60 * wage.scale))
-        return lagrangian, solved + torch.where(free, step, torch.where(on_floor, rises[0], rises[1]))
+        return lagrangian, solved + torch.where(free, step, rises[(solved[:, None] - levels).abs().argmin(1)])
 
     def _held(self, name: str, value: Tensor) -> list[Held]:
         """The actions that a bound or a target holds, and then the multipliers that stay at 0."""

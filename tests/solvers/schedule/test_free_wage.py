@@ -128,7 +128,7 @@ def test_a_lane_does_not_depend_on_its_neighbours():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"agent": lambda a, t, x: t[0].sqrt() + (t[0] > 3) - a[0] ** 2}, "smooth, strictly concave"),
+        ({"agent": lambda a, t, x: t[0].sqrt() + (t[0] > 3) - a[0] ** 2}, "continuous, strictly concave"),
         ({"agent": lambda a, t, x: (t[0] + 4 - a[0] ** 2).sqrt()}, "less, or times"),
         ({"principal": lambda a, t, x: x - t[0].sqrt()}, "concave in it"),
         ({"noise": lambda a, t: D.Normal(a[0] + t[0], 1.0)}, "not on the wage"),
