@@ -23,7 +23,7 @@ from contract_lab.numerics.vectors import peak
 
 POLISH_STEPS = 12
 LONGEST_POLISH = 0.01  # in sizes; a longer step shows that no smooth optimum is near
-FLAT_CURVATURE = 1e-9  # relative to the slopes; it keeps the step's program convex where u1 is flat
+POLISH_CURVATURE = 1e-9  # relative to the slopes; it keeps the step's program convex where u1 is flat
 ACROSS_ROWS = 1e3  # curvature added across the binding rows, where a maximum's Hessian may have either sign
 
 
@@ -72,7 +72,7 @@ def _newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> _S
     equal, binds = (torch.as_tensor(x, device=t.device)[movable] for x in (rows.equal, binding))
 
     curvatures, directions = eigh(ACROSS_ROWS * normals[binds].T @ normals[binds] - hessian / scale)
-    curvature = spectral(directions, curvatures.abs().clamp_min(FLAT_CURVATURE))
+    curvature = spectral(directions, curvatures.abs().clamp_min(POLISH_CURVATURE))
     lower = torch.cat([((bounds.lower - t) / size).masked_fill(held, 0.0), needed])
     upper = torch.cat([((bounds.upper - t) / size).masked_fill(held, 0.0), needed.where(equal, torch.inf)])
     # The added curvature is centred on the rows' limits, and what it adds to their multipliers is taken out.
