@@ -7,3 +7,6 @@ _target_: contract_lab.environments.RepeatedFinite
 discount: 0.9
 periods: null  # null: for ever
 promise: null  # the agent's discounted sum; null: the principal picks it
+agent_outside: null  # a utility for each period, for which he may walk away; null: he commits
+principal_outside: null  # the same for her
+renegotiation_proof: false  # needs periods

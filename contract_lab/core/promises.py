@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,6 +35,28 @@ class Stage(NamedTuple):
         return (self.chances * self.cost).sum(1)
 
 
+class Promises(NamedTuple):
+    """A range of promises, with its ends."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def empty(self) -> bool:
+        return self.low > self.high
+
+    def holds(self, other: Promises) -> bool:
+        return self.low <= other.low and other.high <= self.high
+
+    def meet(self, other: Promises) -> Promises:
+        """The promises in both ranges. Two that miss each other by rounding alone share a point."""
+        low, high = max(self.low, other.low), min(self.high, other.high)
+        return Promises(high, high) if 0 < low - high < ON_THE_END * abs(high) < math.inf else Promises(low, high)
+
+
+ANY_PROMISE, NO_PROMISE, NOTHING_OWED = Promises(), Promises(math.inf, -math.inf), Promises(0.0, 0.0)
+
+
 class Plans(NamedTuple):
     """What may be done at one date, by rising promise. A promise between two is kept by a lottery between them."""
 
@@ -64,15 +87,34 @@ class Ceiling(NamedTuple):
         lines = self.height - self.multiplier * promise
         return lines if exactly else np.where(self.multiplier >= 0, lines, np.inf)
 
+    def pivots(self, allowed: Promises) -> tuple[np.ndarray, np.ndarray]:
+        """[points] the line from which each gets its height if only these promises are allowed, and what it adds.
+
+        A line that is steeper than the lowest one at an end of the range can be lowered until it meets that one there.
+        """
+        points = np.arange(len(self.height))
+        first, last = (
+            int(self.lines_from(end, True).argmin()) if math.isfinite(end) else outermost
+            for end, outermost in zip(allowed, points[[0, -1]], strict=True)
+        )
+        source = points.clip(first, max(first, last))
+        end = np.select([points < source, points > source], allowed)
+        return source, (self.multiplier - self.multiplier[source]) * end
+
+    def cut(self, allowed: Promises) -> Ceiling:
+        """The lowest lines of these slopes that bound the value at the allowed promises."""
+        source, rise = self.pivots(allowed)
+        return self._replace(height=self.height[source] + rise)
+
 
 def no_plans(outcomes: int) -> Plans:
     """After the last period nothing is owed and nothing is earned."""
     return Plans(np.zeros(1), np.zeros(1), np.zeros(1, int), np.zeros((1, outcomes)), np.zeros((1, outcomes)))
 
 
-def widened(stage: Stage, low: float, high: float) -> tuple[float, float]:
+def widened(stage: Stage, low: float, high: float) -> Promises:
     """A range of promises, with room for rounding."""
-    return low - ON_THE_END * (abs(low) + stage.effort), high + ON_THE_END * (abs(high) + stage.effort)
+    return Promises(low - ON_THE_END * (abs(low) + stage.effort), high + ON_THE_END * (abs(high) + stage.effort))
 
 
 def between(grid: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

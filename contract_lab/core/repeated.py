@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from contract_lab.core.fields import Checked, setting
 from contract_lab.core.problem import Problem
 
 MAX_PERIODS = 2000  # each has a table of its own
+RULES = ("agent_outside", "principal_outside", "renegotiation_proof")  # the terms that limit commitment
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,12 +24,32 @@ class Terms(Checked):
     discount: float = setting(above=0, at_most=1)
     periods: int | None = setting(None, at_least=1)
     promise: float | None = setting(None)
+    agent_outside: float | None = setting(None)
+    principal_outside: float | None = setting(None)
+    renegotiation_proof: bool = False
 
     def check(self) -> None:
         if self.discount == 1 and self.periods is None:
             raise InputError("discount", 1.0, "an endless sum needs a discount below 1; lower it, or give periods.")
         if (self.periods or 0) > MAX_PERIODS:
             raise InputError("periods", self.periods, f"give at most {MAX_PERIODS:,}, or None for an endless horizon.")
+        if self.renegotiation_proof and self.periods is None:
+            cure = "this rule is worked out backwards from a last period; give periods, or leave it out."
+            raise InputError("renegotiation_proof", True, cure)
+
+    @property
+    def rules(self) -> dict[str, float | bool]:
+        """The limits on commitment that are in force."""
+        given = {name: getattr(self, name) for name in RULES}
+        return {name: value for name, value in given.items() if value is not None and value is not False}
+
+    def outside(self, date: int = 0) -> tuple[float, float]:
+        """What the agent and the principal get from `date` on by walking away: -inf for a side that cannot."""
+        agent, principal = (
+            -math.inf if each is None else each * self.annuity(date)
+            for each in (self.agent_outside, self.principal_outside)
+        )
+        return agent, principal
 
     def annuity(self, date: int = 0) -> float:
         """The discounted sum of 1 in every period from `date` on."""
@@ -37,7 +59,7 @@ class Terms(Checked):
 
 
 class Repeated(Problem):
-    """`stage` is played in every period. Both sides commit, the agent cannot save, and lotteries are public.
+    """`stage` is played in every period. The agent cannot save, and lotteries are public.
 
     stage: a `Problem` with `Choices`, finite noise and `free_schedule=True`. The principal is risk neutral, and the
         agent's utility is a concave function of the wage less a cost of the action.
@@ -45,18 +67,37 @@ class Repeated(Problem):
     periods: None is for ever.
     promise: the agent's discounted sum, exactly. With None the principal picks it, and must give at least what the
         stage's `reservation_utility` in every period would.
+    agent_outside, principal_outside: a utility for each period, for which that side may walk away for good before any
+        period but the first, and before its lottery. With None that side commits.
+    renegotiation_proof: no history may lead to a promise that both sides would agree to raise. It needs `periods`.
     """
 
     stage: Problem
     terms: Terms
 
     def __init__(
-        self, stage: Any, *, discount: float, periods: int | None = None, promise: float | None = None
+        self,
+        stage: Any,
+        *,
+        discount: float,
+        periods: int | None = None,
+        promise: float | None = None,
+        agent_outside: float | None = None,
+        principal_outside: float | None = None,
+        renegotiation_proof: bool = False,
     ) -> None:
         stage = _checked_stage(stage.problem() if callable(getattr(stage, "problem", None)) else stage)
         super().__init__(**{field.name: getattr(stage, field.name) for field in dataclasses.fields(Problem)})
         object.__setattr__(self, "stage", stage)
-        object.__setattr__(self, "terms", Terms(discount=discount, periods=periods, promise=promise))
+        terms = Terms(
+            discount=discount,
+            periods=periods,
+            promise=promise,
+            agent_outside=agent_outside,
+            principal_outside=principal_outside,
+            renegotiation_proof=renegotiation_proof,
+        )
+        object.__setattr__(self, "terms", terms)
 
     @property
     def discount(self) -> float:
@@ -72,11 +113,17 @@ class Repeated(Problem):
 
     @property
     def numbers(self) -> Mapping[str, Any]:
-        return {**self.params, **dataclasses.asdict(self.terms)}
+        return {**self.params, **self._variable_terms}
+
+    @property
+    def _variable_terms(self) -> dict[str, Any]:
+        """A sweep of a stage's parameter must not switch on a rule that has the same name."""
+        shadowed = set(RULES) & set(self.params) - set(self.terms.rules)
+        return {name: value for name, value in dataclasses.asdict(self.terms).items() if name not in shadowed}
 
     def with_params(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Repeated:
-        """The same model at other values of the stage's parameters, `discount`, `periods` or `promise`."""
-        changes, terms = {**(values or {}), **more}, dataclasses.asdict(self.terms)
+        """The same model at other values of the stage's parameters, or of the arguments beside the stage."""
+        changes, terms = {**(values or {}), **more}, self._variable_terms
         for name, value in changes.items():
             if name not in self.numbers:
                 raise InputError(name, value, f"the problem has no such parameter; {suggest(name, self.numbers)}")
@@ -88,7 +135,8 @@ class Repeated(Problem):
         return Repeated, self.stage.structure, self._open_deviations
 
     def __repr__(self) -> str:
-        return f"Repeated({self.stage!r}, discount={self.discount}, periods={self.periods}, promise={self.promise})"
+        terms = {"discount": self.discount, "periods": self.periods, "promise": self.promise} | self.terms.rules
+        return f"Repeated({self.stage!r}, {', '.join(f'{name}={value}' for name, value in terms.items())})"
 
 
 def _checked_stage(stage: Any) -> Problem:

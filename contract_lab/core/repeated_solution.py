@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from contract_lab.core.certificate import vector
+from contract_lab.core.commitment import sustained
 from contract_lab.core.errors import InputError
 from contract_lab.core.modes import entry_point
-from contract_lab.core.promises import Ceiling, Plans, Stage, between, wages_for, widened
+from contract_lab.core.promises import Ceiling, Plans, Promises, Stage, between, wages_for, widened
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.solution import Solution
 
@@ -42,7 +43,7 @@ class RepeatedSolution(Solution):
 
     problem: Repeated
     stage: Stage
-    plans: tuple[Plans, ...]  # by date
+    plans: tuple[Plans, ...]  # by date; none if no contract was found
     ceilings: tuple[Ceiling, ...]
 
     @property
@@ -54,6 +55,12 @@ class RepeatedSolution(Solution):
         """The lowest and highest promise that the policy covers. An open side of the wage's range ends far out."""
         promise = self.plans[self._table(date)].promise
         return float(promise[0]), float(promise[-1])
+
+    def sustainable(self, date: int = 0) -> tuple[float, float] | None:
+        """The lowest and highest promise at which neither side would leave or renegotiate, or None if there is none."""
+        found = sustained(self.plans[self._table(date)], self.stage, self.problem.terms, date)
+        found = found.meet(Promises(*self.promises(date)))
+        return None if found.empty else (found.low, found.high)
 
     def value(self, promise: Any, date: int = 0) -> Any:
         """The principal's discounted sum from `date` on, at one promise or an array of them: the lower bound."""
@@ -152,6 +159,8 @@ class RepeatedSolution(Solution):
         return np.stack([1 - share, share], 1).ravel(), found
 
     def _table(self, date: int) -> int:
+        if not self.plans:
+            raise InputError("solution", str(self.status), f"no contract was found, so it has no policy. {self.remedy}")
         _check_count("date", date, 0, (self.problem.periods or MAX_CAREER_ROWS) - 1)
         return min(date, len(self.plans) - 1)
 
@@ -182,6 +191,8 @@ class RepeatedSolution(Solution):
             label = "First period" if plan.chance == 1 else f"First period, with chance {plan.chance:.4g}"
             pay = f"wages {vector(plan.wages.tolist())}, next promises {vector(plan.next_promises.tolist())}"
             rows.append((label, f"action {self.problem.action_box.name(plan.action)}, {pay}"))  # type: ignore[attr-defined]
+        if self.feasible and self.problem.terms.rules and self.problem.periods != 1 and (ends := self.sustainable(1)):
+            rows.append(("Promises that date 1 can sustain", "{:.7g} to {:.7g}".format(*ends)))
         return rows + self.certificate.rows() + [("Note", note) for note in self.notes]
 
 

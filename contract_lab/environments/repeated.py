@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.fields import setting
@@ -18,20 +19,26 @@ class RepeatedFinite(Finite):
     discount: float = setting(0.9, above=0, at_most=1)
     periods: int | None = setting(None, at_least=1, at_most=MAX_PERIODS)
     promise: float | None = None
+    agent_outside: float | None = None
+    principal_outside: float | None = None
+    renegotiation_proof: bool = False
 
     def check(self) -> None:
-        Terms(discount=self.discount, periods=self.periods, promise=self.promise)
+        Terms(**self._terms())
         if self.contracts != "free":
             raise InputError("contracts", self.contracts, "a long-term contract sets every wage; use free.")
         if self.target_action is not None:
             raise InputError("target_action", self.target_action, "the best action changes with the history; use null.")
         object.__setattr__(self, "_source", vars(self._stage())["_source"])
 
+    def _terms(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Terms)}
+
     def _stage(self) -> Finite:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Finite)}
         if self.promise is not None and self.u_res is None and self.w_min is None:  # it only has to be set
-            fields["u_res"] = self.promise / Terms(discount=self.discount, periods=self.periods).annuity()
+            fields["u_res"] = self.promise / Terms(**self._terms()).annuity()
         return Finite(**fields)
 
     def problem(self) -> Repeated:
-        return Repeated(self._stage(), discount=self.discount, periods=self.periods, promise=self.promise)
+        return Repeated(self._stage(), **self._terms())

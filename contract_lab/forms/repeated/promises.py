@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from contract_lab.core.errors import InputError
-from contract_lab.core.promises import ON_THE_END, Stage, widened
+from contract_lab.core.promises import ON_THE_END, Promises, Stage, widened
 from contract_lab.core.repeated import Terms
 from contract_lab.forms.finite.menu import ScheduleMenu
 from contract_lab.forms.repeated.stage import scanned_wages
@@ -22,6 +22,11 @@ class Ask(NamedTuple):
 
     promise: float
     exactly: bool
+
+    def is_among(self, stage: Stage, kept: Promises) -> bool:
+        """Whether one of these promises will do, to rounding."""
+        low, high = widened(stage, *kept)
+        return self.promise <= high and (low <= self.promise or not self.exactly)
 
 
 def most_unpaid_cost(menu: ScheduleMenu, stage: Stage) -> float:

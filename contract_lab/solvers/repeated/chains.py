@@ -20,6 +20,11 @@ def moves(grid: np.ndarray, points: np.ndarray, chances: np.ndarray) -> scipy.sp
     return scipy.sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=(len(points), len(grid)))
 
 
+def redirected(chain: scipy.sparse.csr_array, target: np.ndarray) -> scipy.sparse.csr_array:
+    """The chain in which whatever arrives at a point goes on to that point's target at once."""
+    return scipy.sparse.csr_array((chain.data.copy(), target[chain.indices], chain.indptr.copy()), shape=chain.shape)
+
+
 def discounted_sum(
     chain: scipy.sparse.csr_array, flow: np.ndarray, discount: float, start: np.ndarray, tolerance: float
 ) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from contract_lab.core.errors import InputError
-from contract_lab.core.promises import wages_for
+from contract_lab.core.promises import NOTHING_OWED, Promises, wages_for
 from contract_lab.core.repeated import Terms
 from contract_lab.forms.finite.menu import ScheduleMenu
 from contract_lab.forms.premises import stage_premise
@@ -18,6 +18,7 @@ from contract_lab.forms.repeated.stage import marginal_utility, read_stage, scan
 FARTHEST_UTILITY = 1e5  # natural sizes at which an open side ends: rounding out there stays far below any gap
 WAGE_BISECTIONS = 36  # narrow a step of the scan to 1e-11 of the wage, which a kink needs
 SHORT_OF_THE_END = 1e-9  # keeps the last multiplier below a linear utility's, beyond which pay would have no limit
+PAST_THE_PEAK = 1e-6  # natural sizes of a multiplier whose promise is the highest that the principal likes best
 
 
 class Economy:
@@ -77,6 +78,8 @@ class Economy:
         grid = self.multiplier_scale * np.concatenate(
             [-sizes, [0.0], sizes, np.geomspace(1e-8, 1e-3, 6)[: 6 * self.open_below]]
         )
+        if self.terms.renegotiation_proof:
+            grid = np.append(grid, PAST_THE_PEAK * self.multiplier_scale)
         if not self.open_above:  # on the cap for good, and then on the cheapest action
             at_the_cap = self.marginal_cost[np.isfinite(self.marginal_cost)][-1]
             grid = np.append(grid, at_the_cap.clip(max=FARTHEST_UTILITY * self.multiplier_scale))
@@ -102,15 +105,27 @@ class Economy:
             wages[near] = self.wages[end]
         return wages
 
-    def promises(self, date: int) -> tuple[float, float]:
-        """The lowest and highest promise at a date, within the table of wages."""
-        annuity = self.terms.annuity(date)
-        return annuity * (self.utilities[0] - self.cost[self.poorest]), annuity * (self.utilities[-1] - self.cost.min())
+    def delivered(self, action: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+        """[rows] the promise that rewards [rows, outcomes] keep under each row's action."""
+        return (self.chances[action] * rewards).sum(1) - self.cost[action]
 
-    def rewards(self, date: int) -> tuple[float, float]:
+    def promises(self, later: Promises) -> Promises:
+        """The promises that can be kept within the table of wages, if the next one must be among `later`."""
+        low, high = self.rewards(later)
+        return Promises(low - self.cost[self.poorest], high - self.cost.min())
+
+    def rewards(self, later: Promises) -> tuple[float, float]:
         """The range of an outcome's reward: the utility of its wage plus the discounted next promise."""
-        low, high = self.promises(date + 1)
-        return self.utilities[0] + self.discount * low, self.utilities[-1] + self.discount * high
+        return self.utilities[0] + self.discount * later.low, self.utilities[-1] + self.discount * later.high
+
+    def committed_promises(self, date: int) -> Promises:
+        """The promises that can be kept at a date if both sides commit."""
+        low, high = self.promises(NOTHING_OWED)
+        return Promises(self.terms.annuity(date) * low, self.terms.annuity(date) * high)
+
+    def can_start(self, later: Promises) -> bool:
+        """Whether the first promise can be kept, if the next one must be among `later`."""
+        return not later.empty and self.ask.is_among(self.stage, self.promises(later))
 
     def _unimplementable(self) -> dict[int, np.ndarray]:
         """The actions that a mix of deviations imitates at a lower cost, with that mix."""

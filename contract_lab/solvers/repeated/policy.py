@@ -2,66 +2,105 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 import scipy
 
-from contract_lab.core.promises import Plans, no_plans
-from contract_lab.solvers.repeated.ceiling import Grid, Layer
+from contract_lab.core.commitment import sustained
+from contract_lab.core.promises import Plans, Promises, no_plans
+from contract_lab.solvers.repeated.ceiling import Layer, respond
 from contract_lab.solvers.repeated.chains import discounted_sum, moves
 from contract_lab.solvers.repeated.economy import Economy
+from contract_lab.solvers.repeated.enforcement import OUTWARDS, amplification, moved
 
 SAME_PROMISE = 1e-12  # relative to the promises' size
 POLICY_STEPS = 4  # the first guess of the values is within the gap, so the split into wage and promise soon settles
+RETREATS = (1.3, 2.0, 4.0, 8.0, 16.0)  # times the move that would just keep the principal, in successive tries
+RULE_RESIDUAL = 1e-4  # share of the usual residual, for values that must meet her outside option to rounding
 
 
-def plans_of(economy: Economy, layers: list[Layer], tolerance: float) -> list[Plans]:
-    """The plans of each date, or of the one date of an endless horizon."""
+def plans_of(economy: Economy, layers: list[Layer], margin: float, tolerance: float) -> list[Plans]:
+    """The plans of each date, or of the one date of an endless horizon. There are none if they would break a rule."""
     if economy.terms.periods is None:
-        return [_endless(economy, layers[0], tolerance)]
-    dates = [no_plans(economy.chances.shape[1])]
+        return _self_enforcing(economy, layers[0], margin, tolerance)
+    dates, after = [no_plans(economy.chances.shape[1])], layers[-1]
     for date in reversed(range(economy.terms.periods)):
-        pool, rewards = _pool(economy, date, layers[date])
-        pool = _split(economy, pool, rewards, dates[-1], layers[date + 1].grid)
+        if after.entering.empty:
+            return []
+        pool, rewards = _pool(economy, layers[date], after, after.entering != layers[date + 1].entering, margin)
+        pool = _split(economy, pool, rewards, dates[-1], after)
         future = (economy.chances[pool.action] * dates[-1].value_at(pool.next_promises)).sum(1)
         pool = pool._replace(value=_profit(economy, pool) + economy.discount * future)
         dates.append(pool.only(_hull(economy, pool)))
+        allowed = sustained(dates[-1], economy.stage, economy.terms, date)
+        after = dataclasses.replace(layers[date], kept=economy.promises(after.entering), allowed=allowed)
     return dates[:0:-1]
 
 
-def _endless(economy: Economy, layer: Layer, tolerance: float) -> Plans:
+def _self_enforcing(economy: Economy, layer: Layer, margin: float, tolerance: float) -> list[Plans]:
+    """Endless plans that sustain every promise that they make.
+
+    They earn less than the ceiling, so they sustain less than it allows. The range retreats until it is covered.
+    """
+    if economy.terms.principal_outside is None:
+        return [_endless(economy, layer, layer, margin, tolerance)]
+    after, total = layer, amplification(economy, layer)
+    for retreat in RETREATS:
+        plans = _endless(economy, layer, after, margin, RULE_RESIDUAL * tolerance)
+        covered = sustained(plans, economy.stage, economy.terms, 0).meet(after.entering)
+        if covered == after.entering:
+            return [plans]
+        if covered.empty:
+            break
+        step = OUTWARDS * np.subtract(covered, after.entering)
+        allowed = moved(economy, after.entering, retreat * (step if total is None else total @ step))
+        if allowed.empty:  # her favourite promise alone may still do
+            allowed = Promises(*[float(plans.promise[plans.value.argmax()].clip(*covered))] * 2)
+        after = dataclasses.replace(layer, allowed=allowed)
+    return []
+
+
+def _endless(economy: Economy, layer: Layer, after: Layer, margin: float, tolerance: float) -> Plans:
     """Policy iteration over which plans are kept, and over how their rewards are paid."""
-    pool, rewards = _pool(economy, 0, layer)
+    pool, rewards = _pool(economy, layer, after, economy.terms.principal_outside is not None, margin)
     chances = economy.chances[pool.action]
     for _ in range(POLICY_STEPS):
         kept = _hull(economy, pool)
-        pool = _split(economy, pool, rewards, pool.only(kept), layer.grid)
+        pool = _split(economy, pool, rewards, pool.only(kept), after)
         chain, profit = moves(pool.promise[kept], pool.next_promises, chances), _profit(economy, pool)
         values = discounted_sum(chain[kept], profit[kept], economy.discount, pool.value[kept], tolerance)
         pool = pool._replace(value=profit + economy.discount * (chain @ values))
     return pool.only(kept)
 
 
-def _pool(economy: Economy, date: int, layer: Layer) -> tuple[Plans, np.ndarray]:
-    """A plan for each multiplier and each end of the promises' range, with a guess of its value, and its rewards."""
-    ends, extremes = np.array(economy.promises(date)), [economy.poorest, economy.cheapest]
-    promise = np.append(layer.promise, ends).clip(*ends)
+def _pool(economy: Economy, layer: Layer, after: Layer, afresh: bool, margin: float) -> tuple[Plans, np.ndarray]:
+    """A plan for each multiplier and each end of the promises' range, with a guess of its value, and its rewards.
+
+    The rewards are found `afresh` where the policy may make other promises than the ceiling allowed.
+    """
+    _, rewards, action = respond(economy, layer, after, margin) if afresh else layer.responses
+    ends, extremes = np.array(economy.promises(after.entering)), [economy.poorest, economy.cheapest]
+    delivered = economy.delivered(action, rewards)
+    promise = np.append(delivered, ends).clip(*ends)
     for end in ends:
         promise[np.abs(promise - end) <= SAME_PROMISE * (abs(end) + economy.stage.effort)] = end
-    flat = economy.terms.annuity(date) * (economy.revenue[extremes] - economy.stage.price * economy.wages[[0, -1]])
-    value = np.append(layer.height - layer.grid.multiplier * layer.promise, flat)
-    rewards = np.vstack([layer.rewards, np.outer(economy.rewards(date), np.ones(economy.chances.shape[1]))])
-    return Plans(promise, value, np.append(layer.action, extremes), rewards, rewards), rewards
+    flat = economy.terms.annuity() * (economy.revenue[extremes] - economy.stage.price * economy.wages[[0, -1]])
+    value = np.append(layer.height - layer.grid.multiplier * delivered, np.minimum(flat, layer.ceiling.value_at(ends)))
+    rewards = np.vstack([rewards, np.outer(economy.rewards(after.entering), np.ones(economy.chances.shape[1]))])
+    return Plans(promise, value, np.append(action, extremes), rewards, rewards), rewards
 
 
-def _split(economy: Economy, pool: Plans, rewards: np.ndarray, after: Plans, grid: Grid) -> Plans:
-    """Pay each reward partly now and partly as a promise, so that utility costs the same in both."""
-    promises, discount = after.promise, economy.discount
+def _split(economy: Economy, pool: Plans, rewards: np.ndarray, later: Plans, after: Layer) -> Plans:
+    """Pay each reward partly now and partly as an allowed promise, so that utility costs the same in both."""
+    promises, discount, grid = later.promise, economy.discount, after.grid
     next_promises = np.zeros_like(rewards)
     if len(promises) > 1:
-        marginal_cost = np.maximum.accumulate(-np.diff(after.value) / np.diff(promises))
+        marginal_cost = np.maximum.accumulate(-np.diff(later.value) / np.diff(promises))
         now = np.interp(marginal_cost, grid.multiplier, grid.utility, *economy.utilities[[0, -1]])
         corners = np.stack([promises[:-1], promises[1:]], 1)
         next_promises = np.interp(rewards, (now[:, None] + discount * corners).ravel(), corners.ravel())
+    next_promises = next_promises.clip(*after.entering)  # the value is concave in the split, so the nearest is best
     return pool._replace(wages=economy.wages_giving(rewards - discount * next_promises), next_promises=next_promises)
 
 

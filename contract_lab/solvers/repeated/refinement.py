@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from contract_lab.solvers.repeated.ceiling import Grid, Layer
-from contract_lab.solvers.repeated.chains import discounted_sum, moves
+from contract_lab.solvers.repeated.chains import discounted_sum
 from contract_lab.solvers.repeated.economy import Economy
 
 MOST_PIECES = 12  # into which one round cuts an interval
@@ -51,13 +51,17 @@ def _visits(economy: Economy, layers: list[Layer]) -> list[np.ndarray]:
         above = int(np.searchsorted(np.maximum.accumulate(first.promise), ask.promise))
         start[max(above - 1, 0) : above + 1] = 1.0
     start /= start.sum()
+    # Where a rule binds, the wage follows the multiplier that arrives, and the future follows that of the range's end.
     if economy.terms.periods is None:
-        chain = moves(first.grid.multiplier, first.following, first.chances).T
-        return [discounted_sum(chain, start, economy.discount, start, 1e-7).clip(0) / economy.discount]
-    visits = [start]
+        chain = first.moves_to(first)
+        onward = (chain @ first.lotteries()).T
+        leaving = discounted_sum(onward, start, economy.discount, start, 1e-7).clip(0)
+        return [np.maximum(leaving / economy.discount, leaving @ chain)]
+    visits, leaving = [start], start
     for date, (layer, after) in enumerate(pairwise(layers)):
-        chain = moves(after.grid.multiplier, layer.following, layer.chances)
-        visits.append(visits[-1] @ chain * (economy.discount if date else 1.0))
+        arriving = leaving @ layer.moves_to(after) * (economy.discount if date else 1.0)
+        leaving = arriving @ after.lotteries()
+        visits.append(np.maximum(arriving, leaving))
     return visits
 
 

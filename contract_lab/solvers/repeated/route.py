@@ -9,8 +9,9 @@ import numpy as np
 import torch
 
 from contract_lab.core.clock import out_of_time
+from contract_lab.core.commitment import agent_stays, not_ruled_out
 from contract_lab.core.monitor import Monitor
-from contract_lab.core.promises import Plans, between
+from contract_lab.core.promises import Plans, Promises, between
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History
@@ -21,6 +22,7 @@ from contract_lab.forms.repeated.stage import stage_menu
 from contract_lab.model.expectations import shaped_action
 from contract_lab.solvers.repeated.ceiling import Layer, improve
 from contract_lab.solvers.repeated.economy import Economy
+from contract_lab.solvers.repeated.enforcement import descend, is_enclosed, settle_range
 from contract_lab.solvers.repeated.policy import plans_of
 from contract_lab.solvers.repeated.refinement import Errors, errors_of, grids_of, pieces_for, subdivided
 
@@ -35,6 +37,7 @@ USUAL_ROUNDS = 24  # after these the gap is measured in every round, whatever th
 PATIENCE = 6  # rounds in a row that fail to narrow the bounds by a tenth
 MAX_MULTIPLIERS = 6e7  # multipliers in memory: about 1 GB with their copies
 MAX_POINTS = 200_000  # of one date
+DESCENT_STEPS = 400  # a range that only just vanishes takes the most
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[RepeatedProposal]:
@@ -53,7 +56,7 @@ def best_promise(plans: Plans, ask: Ask) -> float:
     """The promise asked for, or the principal's favourite among those that are at least as high."""
     if ask.exactly:
         return ask.promise
-    promises = np.append(ask.promise, plans.promise[plans.promise > ask.promise])
+    promises = np.append(max(ask.promise, plans.promise[0]), plans.promise[plans.promise > ask.promise])
     return float(promises[plans.value_at(promises).argmax()])
 
 
@@ -76,21 +79,26 @@ class _Search:
         self.size = economy.terms.annuity() * economy.multiplier_scale * economy.utility_scale
         self.rounds, self.done = 0, 0.0
         self.upper, self.error = math.inf, self.size
-        self.plans: list[Plans] = []
+        self.plans: list[Plans] | None = None  # of this round, once they are asked for
+        self.descent: list[Proof] = []  # to no contract
+        if periods is None:
+            self.layers[0].allowed = agent_stays(economy.terms)
 
     def run(self) -> End:
         economy, steps = self.economy, self.settings.outer_steps
         tighter, narrowest, idle = 1.0, math.inf, 0  # `tighter` makes up for errors that were understated
         while True:
-            before, self.plans, self.rounds = self.upper, [], self.rounds + 1
-            self._improve()
+            before, self.plans, self.rounds = self.upper, None, self.rounds + 1
+            if not self._improve():
+                self.plans = []
+                return End.STATIONARY
             errors = errors_of(economy, self.layers, self.upper)
             self.error, wanted = sum(float(x.local @ x.visits) for x in errors), self.aim * self.size
             allowed, late = self._allowed(errors), self.rounds > USUAL_ROUNDS
             rough = any((x.local > 4 * most).any() for x, most in zip(errors, allowed, strict=True))
             settled = late or economy.terms.periods is not None or abs(before - self.upper) <= max(self.error, wanted)
             if late or idle or (self.error <= 2 * tighter * wanted and not rough):
-                gap = self.upper - self.lower()
+                gap = self._gap()
                 narrowest, idle = (gap, 0) if gap < 0.9 * narrowest else (narrowest, idle + 1)
                 if gap <= wanted or (idle and gap <= AIM * self.settings.gap * self.size):
                     return End.STATIONARY
@@ -104,19 +112,45 @@ class _Search:
             if settled and not self._refine(pieces_for(errors, goal, allowed)):
                 return End.BUDGET
 
-    def _improve(self) -> None:
+    def _improve(self) -> bool:
+        """Lower the ceilings. Says whether they leave room for a contract."""
         economy, layers = self.economy, self.layers
-        margin = max(min(self.error, 1e-2 * self.size), self.aim * self.size) / economy.terms.annuity()
-        dates = range(economy.terms.periods or 1)
-        for date in reversed(dates):
-            after = layers[min(date + 1, len(layers) - 1)]
-            if self.rounds == 1:
-                layers[date].mu = after.mu
-            improve(economy, date, layers[date], after, margin, self._tolerance)
-            self._report(1 - date / len(dates))
+        if not (self._improve_endless() if economy.terms.periods is None else self._improve_dates()):
+            return False
         lines, first = layers[0].ceiling.lines_from(*economy.ask), layers[0]
         self.upper, pay = float(lines.min()), economy.stage.price * first.grid.wage[lines.argmin()]
         self.size = gap_scale(economy.stage, economy.terms, self.upper, pay)
+        return True
+
+    def _improve_dates(self) -> bool:
+        economy, layers = self.economy, self.layers
+        for date in reversed(range(len(layers) - 1)):
+            layer, after = layers[date], layers[date + 1]
+            if after.entering.empty:
+                return False
+            if self.rounds == 1:
+                layer.mu = after.mu
+            improve(economy, layer, after, self._margin, self._tolerance)
+            layer.kept = economy.promises(after.entering)
+            layer.allowed = not_ruled_out(layer.ceiling, economy.stage, economy.terms, date)
+            self._report(1 - date / (len(layers) - 1))
+        return economy.can_start(layers[1].entering)
+
+    def _improve_endless(self) -> bool:
+        economy, (layer,) = self.economy, self.layers
+        if not economy.can_start(layer.entering):
+            return False
+        improve(economy, layer, layer, self._margin, self._tolerance)
+        if economy.terms.principal_outside is not None and not settle_range(economy, layer, self._margin, self._tolerance):
+            steps = min(DESCENT_STEPS, math.ceil(MAX_MULTIPLIERS / layer.mu.size))
+            self.descent = descend(economy, layer, self._margin, self._tolerance, steps)
+        self._report(1.0)
+        return not self.descent
+
+    @property
+    def _margin(self) -> float:
+        """By how much an action must trail another to be given up."""
+        return max(min(self.error, 1e-2 * self.size), self.aim * self.size) / self.economy.terms.annuity()
 
     @property
     def _tolerance(self) -> float:
@@ -132,9 +166,22 @@ class _Search:
         points = [np.sqrt(x.local / most).sum() for x, most in zip(errors, allowed, strict=True)]
         return [most * max(1, count / POINTS_ELSEWHERE) ** 2 for most, count in zip(allowed, points, strict=True)]
 
-    def lower(self) -> float:
-        self.plans = self.plans or plans_of(self.economy, self.layers, self._tolerance)
-        return float(self.plans[0].value_at(best_promise(self.plans[0], self.economy.ask)))
+    def policy(self) -> list[Plans]:
+        """This round's plans, if they break no rule and can keep the first promise."""
+        if self.plans is None:
+            plans, economy = plans_of(self.economy, self.layers, self._margin, self._tolerance), self.economy
+            starts = plans and economy.ask.is_among(economy.stage, Promises(*plans[0].promise[[0, -1]]))
+            self.plans = plans if starts else []
+        return self.plans
+
+    def _gap(self) -> float:
+        """The distance between the bounds, which is infinite while either is missing. Renegotiation may swap them."""
+        economy = self.economy
+        is_bound = economy.terms.periods is not None or is_enclosed(economy, self.layers[0], self._tolerance)
+        if not (is_bound and (plans := self.policy())):
+            return math.inf
+        gap = self.upper - float(plans[0].value_at(best_promise(plans[0], economy.ask)))
+        return abs(gap) if economy.terms.renegotiation_proof else gap
 
     def _refine(self, pieces: list[np.ndarray]) -> bool:
         """Cut each interval into its number of pieces, unless that would not fit in memory. Says whether it did."""
@@ -154,11 +201,14 @@ class _Search:
 
 
 def _proposal(assignment: Assignment, search: _Search, end: End) -> RepeatedProposal:
-    economy, u1 = search.economy, search.lower()
-    menu, first = economy.menu, search.plans[0]
-    promise = best_promise(first, economy.ask)
-    plan = first_plan(first, promise)
-    a, t = menu.actions[first.action[plan]], menu.wage.tensor(first.wages[plan])
+    economy, plans = search.economy, search.policy()
+    menu, u1, promise = economy.menu, math.nan, math.nan
+    action, wages = economy.cheapest, np.full(economy.chances.shape[1], math.nan)
+    if plans:
+        promise = best_promise(plans[0], economy.ask)
+        plan = first_plan(plans[0], promise)
+        u1, action, wages = float(plans[0].value_at(promise)), plans[0].action[plan], plans[0].wages[plan]
+    a, t = menu.actions[action], menu.wage.tensor(wages)
     candidate = Candidate(
         t=t,
         a=shaped_action(menu.problem, a),
@@ -175,7 +225,7 @@ def _proposal(assignment: Assignment, search: _Search, end: End) -> RepeatedProp
         a=a[None],
         t=menu.some_contract[None, :1],
         candidates=[candidate],
-        plans=search.plans,
-        proofs=[Proof(layer.ceiling, layer.grid.wage, layer.proof) for layer in search.layers],
+        plans=plans,
+        proofs=search.descent or [layer.claim for layer in search.layers],
         beaten_by=economy.beaten_by,
     )

@@ -2,17 +2,20 @@
 
 Let D(λ) be the most that u1 + λ u2 can be from a date on. It is convex, so its chords lie above it. Weak duality then
 bounds it a period earlier, for any incentive multipliers that are not negative, so nothing here trusts the solver.
+An outside option only narrows the promises that may follow, and a bound on the value bounds that range too.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.promises import Ceiling, Stage
+from contract_lab.core.commitment import agent_stays, not_ruled_out
+from contract_lab.core.promises import NOTHING_OWED, Ceiling, Promises, Stage, widened
 from contract_lab.core.repeated import Terms
 from contract_lab.forms.finite.menu import ScheduleMenu
 from contract_lab.forms.premises import Premise
@@ -25,33 +28,96 @@ PLAN_SCAN_RATIO = 10.0  # coarse, since a wage that is right gains nothing at an
 TERM_ROUNDING = 1e-15  # of the terms of a sum
 
 
-def dual_ceilings(
-    menu: ScheduleMenu, premise: Premise, stage: Stage, terms: Terms, proposal: RepeatedProposal
-) -> list[Ceiling]:
-    """Each date's ceiling: a bound if the premise is established, and infinite where nothing is known."""
-    proofs = proposal.proofs
-    impossible = [action for action, mix in proposal.beaten_by.items() if imitates(menu, stage, action, mix)]
-    surpluses = _surpluses(menu, premise, stage, proofs)
-    low, high = promise_range(menu, stage)
+class UpperBound(NamedTuple):
+    """What no contract can beat, if the premise is established and nobody renegotiates."""
 
-    def step(date: int, proof: Proof, after: Ceiling, surplus: np.ndarray) -> np.ndarray:
-        annuity = terms.annuity(date)  # a reward is a promise with this period's cost added back
-        rewards = annuity * low + most_unpaid_cost(menu, stage), annuity * high + stage.mean_cost.min()
-        mu = proof.mu.clip(0) * menu.is_open
-        bounds = _lagrangians(
-            stage, proof.ceiling.multiplier, mu, after, surplus + terms.discount * after.height, rewards
-        )
-        return np.delete(np.nan_to_num(bounds, nan=math.inf, posinf=math.inf), impossible, 1).max(1)
+    ceilings: list[Ceiling]  # by date, and infinite where nothing is known
+    first_promises: Promises | None  # all that can be kept; None if some date has no promise that the rules allow
 
-    if terms.periods is None:
-        claim = proofs[0].ceiling
-        # One period is a monotone contraction, so what it adds to the claim, for ever, leaves an upper bound.
-        excess = np.max(step(0, proofs[0], claim, surpluses[0]) - claim.height, initial=0.0) * terms.annuity()
-        return [_rounded_up(claim._replace(height=claim.height + excess), terms)]
-    dates = [proofs[-1].ceiling._replace(height=np.zeros(len(proofs[-1].wage)))]
-    for date in reversed(range(terms.periods)):
-        dates.append(proofs[date].ceiling._replace(height=step(date, proofs[date], dates[-1], surpluses[date + 1])))
-    return [_rounded_up(ceiling, terms) for ceiling in dates[:0:-1]]
+
+class Duality:
+    """Works out the bound that a proposal's multipliers prove."""
+
+    def __init__(
+        self, menu: ScheduleMenu, premise: Premise, stage: Stage, terms: Terms, proposal: RepeatedProposal
+    ) -> None:
+        self.menu, self.stage, self.terms, self.proofs = menu, stage, terms, proposal.proofs
+        self.impossible = [action for action, mix in proposal.beaten_by.items() if imitates(menu, stage, action, mix)]
+        self.surpluses = _surpluses(menu, premise, stage, self.proofs)
+        self.one_period = promise_range(menu, stage)
+
+    def by_date(self) -> UpperBound:
+        """Step back from the last period, and cut each date's ceiling to the promises that it does not rule out."""
+        after = self.proofs[-1].ceiling._replace(height=np.zeros(len(self.proofs[-1].wage)))
+        later, ceilings = NOTHING_OWED, list[Ceiling]()
+        for date in reversed(range(len(self.proofs) - 1)):
+            proof = self.proofs[date]
+            ceiling = proof.ceiling._replace(height=self._step(proof, after, self.surpluses[date + 1], later))
+            ceilings.insert(0, _rounded_up(ceiling, self.terms))
+            allowed, kept = not_ruled_out(ceiling, self.stage, self.terms, date), self._kept(later)
+            after, later = ceiling.cut(allowed), allowed.meet(kept)
+            if date and self._is_empty(later):
+                return UpperBound([], None)
+        return UpperBound(ceilings, kept)
+
+    def for_ever(self, sustained: Promises | None) -> UpperBound:
+        """Each proof bounds the contracts whose promises stay in its range, and so narrows the range that is known.
+
+        `sustained` spans the next promises of a policy that is known to break no rule.
+        """
+        known, ceilings = agent_stays(self.terms), []
+        for proof, surplus in zip(self.proofs, self.surpluses, strict=True):
+            if self._is_empty(self._feasible(known)):
+                break
+            ceiling = self._endless_ceiling(proof, surplus, proof.allowed)
+            if not self._covers_every_contract(proof.allowed, ceiling, known, sustained):
+                ceiling = self._endless_ceiling(proof, surplus, known)
+            known, ceilings = known.meet(not_ruled_out(ceiling, self.stage, self.terms, 0)), [ceiling]
+        later = self._feasible(known)
+        return UpperBound([], None) if self._is_empty(later) else UpperBound(ceilings, self._kept(later))
+
+    def _covers_every_contract(
+        self, allowed: Promises, ceiling: Ceiling, known: Promises, sustained: Promises | None
+    ) -> bool:
+        """Whether no contract makes a promise outside `allowed`, given the ceiling of those that stay inside.
+
+        If one did, some lottery between it and a contract inside would just reach an end of the range. That lottery
+        breaks no rule and lies under the ceiling, so it cannot reach an end that the ceiling rules out.
+        """
+        if allowed.holds(known):
+            return True
+        implied = not_ruled_out(ceiling, self.stage, self.terms, 0)
+        shut_below = allowed.low <= known.low or allowed.low < implied.low
+        shut_above = allowed.high >= known.high or allowed.high > implied.high
+        return shut_below and shut_above and sustained is not None and allowed.holds(sustained.meet(known))
+
+    def _endless_ceiling(self, proof: Proof, surplus: np.ndarray, allowed: Promises) -> Ceiling:
+        """Within a fixed range one period is a monotone contraction. What it adds to the claim, for ever, is enough."""
+        claim = proof.ceiling
+        heights = self._step(proof, claim.cut(allowed), surplus, self._feasible(allowed))
+        excess = np.max(heights - claim.height, initial=0.0) * self.terms.annuity()
+        return _rounded_up(claim._replace(height=claim.height + excess), self.terms)
+
+    def _step(self, proof: Proof, after: Ceiling, surplus: np.ndarray, later: Promises) -> np.ndarray:
+        """The heights a period before `after`, where the next promises are among `later`."""
+        stage, (low, high) = self.stage, self._kept(later)
+        # A reward is a promise with this period's cost added back.
+        rewards = low + most_unpaid_cost(self.menu, stage), high + stage.mean_cost.min()
+        mu, values = proof.mu.clip(0) * self.menu.is_open, surplus + self.terms.discount * after.height
+        bounds = _lagrangians(stage, proof.ceiling.multiplier, mu, after, values, rewards)
+        return np.delete(np.nan_to_num(bounds, nan=math.inf, posinf=math.inf), self.impossible, 1).max(1)
+
+    def _kept(self, later: Promises) -> Promises:
+        """The promises that can be kept if the next one is among `later`."""
+        (low, high), discount = self.one_period, self.terms.discount
+        return Promises(low + discount * later.low, high + discount * later.high)
+
+    def _feasible(self, allowed: Promises) -> Promises:
+        """Those of the allowed promises that an endless contract can keep within the wage's bounds."""
+        return allowed.meet(Promises(*(self.terms.annuity() * end for end in self.one_period)))
+
+    def _is_empty(self, promises: Promises) -> bool:
+        return promises.low == math.inf or widened(self.stage, *promises).empty
 
 
 def _rounded_up(ceiling: Ceiling, terms: Terms) -> Ceiling:

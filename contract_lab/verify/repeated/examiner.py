@@ -11,17 +11,18 @@ import numpy as np
 import torch
 
 from contract_lab.core.certificate import Certificate
-from contract_lab.core.promises import Plans, Stage, no_plans
+from contract_lab.core.promises import Plans, Promises, Stage, no_plans
 from contract_lab.core.repeated import Repeated, Terms
 from contract_lab.core.repeated_solution import RepeatedSolution
 from contract_lab.forms.finite.menu import ScheduleMenu
 from contract_lab.forms.premises import stage_premise
 from contract_lab.forms.repeated.claim import RepeatedProposal
-from contract_lab.forms.repeated.promises import first_promise, gap_scale
+from contract_lab.forms.repeated.promises import Ask, first_promise, gap_scale
 from contract_lab.forms.repeated.stage import both_utilities, read_stage, stage_menu
 from contract_lab.model.expectations import shaped_action
 from contract_lab.verify.findings import Findings, Look
-from contract_lab.verify.repeated.bounds import dual_ceilings
+from contract_lab.verify.repeated.bounds import Duality, UpperBound
+from contract_lab.verify.repeated.commitment import broken_rule
 
 KEPT = 1e-10  # of the size of its terms, by which a promise or an incentive may miss: a hundred times the solver's aim
 CROSSED = 1e-8  # of u1: what such a miss can add where the value is steep, so that bounds which meet cross
@@ -49,15 +50,28 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
     terms, premise = problem.terms, stage_premise(menu)
     stage = read_stage(menu, premise)
     ask = first_promise(menu, stage, terms)
+    duality, proved = Duality(menu, premise, stage, terms, proposal), premise.missing is None
+    proved &= not terms.renegotiation_proof
+    if not proposal.plans:
+        bound = duality.by_date() if terms.periods else duality.for_ever(None)
+        return _without_a_policy(menu, stage, terms, ask, bound, proved)
     plans, checks = _proved_plans(menu, stage, terms, proposal.plans)
-    ceilings, proved = dual_ceilings(menu, premise, stage, terms, proposal), premise.missing is None
     first, promise = plans[0], ask.promise if ask.exactly else claim.u2
-    lower, upper = float(first.value_at(promise)), float(ceilings[0].lines_from(*ask).min())
     outside = max(first.promise[0] - promise, promise - first.promise[-1], ask.promise - promise, 0.0)
-    broken = np.max([outside / (abs(promise) + stage.effort + 1e-300), *(x.broken for x in checks)])
+    broken = np.max(
+        [
+            outside / (abs(promise) + stage.effort + 1e-300),
+            *(x.broken for x in checks),
+            broken_rule(stage, terms, plans),
+        ]
+    )
     worst = max(checks, key=lambda x: x.deviation_gain / x.terms)
     deviates = worst.deviation_gain > KEPT * worst.terms
     feasible = broken <= KEPT and not deviates
+    sustained = Promises(first.next_promises.min(), first.next_promises.max()) if feasible else None
+    ceilings = (duality.by_date() if terms.periods else duality.for_ever(sustained)).ceilings
+    lower = float(first.value_at(promise))
+    upper = float(ceilings[0].lines_from(*ask).min()) if ceilings else math.nan
     pay = stage.price * np.interp(promise, first.promise, (stage.chances[first.action] * first.wages).sum(1))
     size, gap = gap_scale(stage, terms, lower, pay), proposal.assignment.settings.gap
     lower = upper if 0 < lower - upper <= CROSSED * size else lower
@@ -69,9 +83,7 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
         deviation_gain=math.nan if worst.deviation_gain == -math.inf else worst.deviation_gain,
         deviation_action=menu.actions[worst.deviation].tolist() if deviates else None,
         constraint_violation=float(broken),
-        searched=f"promise keeping and incentives hold in all {sum(len(x.promise) for x in plans):,} plans"
-        if feasible
-        else "the policy is not feasible",
+        searched=_what_holds(terms, plans) if feasible else "the policy is not feasible",
         evidence="proof" if proved else "search",
         lower_bound=lower if feasible else -math.inf,
         upper_bound=upper if proved else math.nan,
@@ -86,10 +98,47 @@ def _examine(proposal: RepeatedProposal, menu: ScheduleMenu) -> Findings:
         deviation_slack=KEPT * worst.terms,
         gain_slack=gap * size,
         finite=math.isfinite(lower),
-        none_feasible=False,  # a promise that cannot be kept is refused before the solve
-        cause=_cause(not feasible, (upper - lower) / size, gap, premise.missing),
+        none_feasible=False,
+        cause=_cause(not feasible, abs(upper - lower) / size, gap, premise.missing, terms),
         notes=premise.notes,
         record=functools.partial(_record, menu, stage=stage, plans=tuple(plans), ceilings=tuple(ceilings)),
+    )
+
+
+def _without_a_policy(
+    menu: ScheduleMenu, stage: Stage, terms: Terms, ask: Ask, bound: UpperBound, proved: bool
+) -> Findings:
+    """The solver found no contract. The ceilings may show that there is none."""
+    rules, kept = " and ".join(f"{name}={value}" for name, value in terms.rules.items()), bound.first_promises
+    ruled_out = kept is None or not ask.is_among(stage, kept)
+    if kept is None:
+        found, cure = f"no promise can be sustained under {rules}", "Lower an outside option, or drop a rule."
+    elif ruled_out:
+        found = f"under {rules} a first promise must lie from {kept.low:.7g} to {kept.high:.7g}"
+        cure = "Change the promise or the reservation utility, or loosen a rule."
+    else:
+        found = f"no policy was found that holds under {rules}, though the bounds leave room for one"
+        cure = "Raise outer_steps, or loosen a rule: the problem may lie on the edge of what can be sustained."
+    upper = -math.inf if ruled_out else float(bound.ceilings[0].lines_from(*ask).min())
+    certificate = Certificate(
+        constraint_violation=math.inf,
+        searched=found,
+        evidence="proof" if proved else "search",
+        lower_bound=-math.inf,
+        upper_bound=upper if proved else math.nan,
+    )
+    return Findings(
+        u1=math.nan,
+        u2=math.nan,
+        certificate=certificate,
+        allowed=KEPT,
+        move=0.0,
+        u1_scale=0.0,
+        deviation_slack=0.0,
+        gain_slack=0.0,
+        none_feasible=ruled_out,
+        cause=f"{found[0].upper()}{found[1:]}. {cure}",
+        record=functools.partial(_record, menu, stage=stage, plans=(), ceilings=()),
     )
 
 
@@ -137,13 +186,20 @@ def _expectations(
     return profit, utility, size
 
 
-def _cause(infeasible: bool, gap: float, allowed: float, missing: str | None) -> str:
+def _what_holds(terms: Terms, plans: list[Plans]) -> str:
+    checked = ", ".join(["promise keeping", *terms.rules])
+    return f"{checked} and incentives hold in all {sum(len(x.promise) for x in plans):,} plans"
+
+
+def _cause(infeasible: bool, gap: float, allowed: float, missing: str | None, terms: Terms) -> str:
     if infeasible:
-        return "The policy misses a promise or an incentive. Rescale the utilities so that their changes are not tiny."
+        missed = "a promise, a limit on commitment" if terms.rules else "a promise"
+        return f"The policy misses {missed} or an incentive. Rescale the utilities so that their changes are not tiny."
     if missing is not None:
         return f"Other wages may earn more than this policy does. The recursion needs concave utilities, and {missing}."
+    compared = "Two estimates of u1" if terms.renegotiation_proof else "The bounds on u1 hold, but"
     return (
-        f"The bounds on u1 hold, but differ by {gap:.1e} of its size, above solver.gap={allowed:g}. "
+        f"{compared} differ by {gap:.1e} of its size, above solver.gap={allowed:g}. "
         "Raise that gap or outer_steps, or narrow the wage's bounds."
     )
 
