@@ -19,6 +19,7 @@ from contract_lab.solvers.repeated.economy import Economy
 
 OUTWARDS = np.array([-1.0, 1.0])
 HEADROOM = 16.0  # residuals, summed for ever, by which the ceiling is raised, so that the judge's range lies inside
+HEIGHT_ROUNDING = 4e-16  # of the largest height: the judge raises every line by the worst residual of any
 NEAR_ENOUGH = 1e-4  # of the error of the last grid, which takes the place of a residual while the grid is coarse
 RANGE_STEPS = 12  # Newton's method takes about three
 SENSITIVITY_RESIDUAL = 1e-5  # of the multipliers' scale; it only slows Newton's method
@@ -97,7 +98,6 @@ def moved(economy: Economy, promises: Promises, step: np.ndarray) -> Promises:
 
 def _implied(economy: Economy, layer: Layer, tolerance: float) -> Promises:
     """The range that the ceiling implies, with headroom in proportion to `tolerance`."""
-    headroom = (
-        HEADROOM * tolerance * economy.terms.annuity() * (1 + np.abs(layer.grid.multiplier) / economy.multiplier_scale)
-    )
+    residual = HEADROOM * tolerance * (1 + np.abs(layer.grid.multiplier) / economy.multiplier_scale)
+    headroom = economy.terms.annuity() * (residual + HEIGHT_ROUNDING * np.abs(layer.height).max())
     return not_ruled_out(layer.ceiling._replace(height=layer.height + headroom), economy.stage, economy.terms, 0)

@@ -15,7 +15,8 @@ from contract_lab.solvers.repeated.economy import Economy
 from contract_lab.solvers.repeated.enforcement import OUTWARDS, amplification, moved
 
 SAME_PROMISE = 1e-12  # relative to the promises' size
-POLICY_STEPS = 4  # the first guess of the values is within the gap, so the split into wage and promise soon settles
+POLICY_STEPS = 30  # about three settle the split into wage and promise if the first guess of the values is good
+SETTLED_VALUE = 1e-7  # of a value: a change that is far below the gap at any promise
 RETREATS = (1.3, 2.0, 4.0, 8.0, 16.0)  # times the move that would just keep the principal, in successive tries
 RULE_RESIDUAL = 1e-4  # share of the usual residual, for values that must meet her outside option to rounding
 
@@ -70,7 +71,9 @@ def _endless(economy: Economy, layer: Layer, after: Layer, margin: float, tolera
         pool = _split(economy, pool, rewards, pool.only(kept), after)
         chain, profit = moves(pool.promise[kept], pool.next_promises, chances), _profit(economy, pool)
         values = discounted_sum(chain[kept], profit[kept], economy.discount, pool.value[kept], tolerance)
-        pool = pool._replace(value=profit + economy.discount * (chain @ values))
+        before, pool = pool.value, pool._replace(value=profit + economy.discount * (chain @ values))
+        if np.allclose(pool.value, before, rtol=SETTLED_VALUE, atol=margin):
+            break
     return pool.only(kept)
 
 
@@ -81,12 +84,19 @@ def _pool(economy: Economy, layer: Layer, after: Layer, afresh: bool, margin: fl
     """
     _, rewards, action = respond(economy, layer, after, margin) if afresh else layer.responses
     ends, extremes = np.array(economy.promises(after.entering)), [economy.poorest, economy.cheapest]
+    multiplier, height = layer.ceiling
+    if economy.open_above:
+        # A linear utility has one multiplier for all large promises, and keeps them with a lump sum on top of a plan.
+        room = economy.rewards(after.entering)[1] - rewards[-2].max()
+        rows = np.append(np.arange(len(action)), -2)
+        multiplier, height, action, rewards = multiplier[rows], height[rows], action[rows], rewards[rows]
+        rewards[-1] += min(economy.utilities[-1] - layer.grid.utility[-2], room) / 2
     delivered = economy.delivered(action, rewards)
     promise = np.append(delivered, ends).clip(*ends)
     for end in ends:
         promise[np.abs(promise - end) <= SAME_PROMISE * (abs(end) + economy.stage.effort)] = end
     flat = economy.terms.annuity() * (economy.revenue[extremes] - economy.stage.price * economy.wages[[0, -1]])
-    value = np.append(layer.height - layer.grid.multiplier * delivered, np.minimum(flat, layer.ceiling.value_at(ends)))
+    value = np.append(height - multiplier * delivered, np.minimum(flat, layer.ceiling.value_at(ends)))
     rewards = np.vstack([rewards, np.outer(economy.rewards(after.entering), np.ones(economy.chances.shape[1]))])
     return Plans(promise, value, np.append(action, extremes), rewards, rewards), rewards
 

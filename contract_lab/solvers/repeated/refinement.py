@@ -32,9 +32,12 @@ def _errors(economy: Economy, layer: Layer, visits: np.ndarray, u1: float) -> Er
     """Chords and tangents part by at most a quarter of an interval's width times the rise of its slope."""
     grid, promise = layer.grid, layer.promise.copy()
     width, rise = np.diff(grid.multiplier), np.abs(np.diff(grid.utility))
-    for end, inner, is_open in ((0, 1, economy.open_below), (-1, -2, economy.open_above)):
-        if is_open:  # its plan stands for all that lies beyond, while the rewards that are drawn from there are modest
-            promise[end] = 2 * np.diff(layer.height)[end] / width[end] - promise[inner]
+    sides = (0, 1, np.maximum, economy.open_below), (-1, -2, np.minimum, economy.open_above)
+    for end, inner, inside, is_open in sides:
+        if is_open:  # its plans stand for all that lies beyond, while the rewards that are drawn from there are modest
+            chord = np.diff(layer.height)[end] / width[end]
+            promise = inside(promise, chord)
+            promise[end] = 2 * chord - promise[inner]
             rise[end] += economy.utility_scale
     local = width * (rise + np.abs(np.diff(promise))) / 4
     away = np.abs(layer.height - grid.multiplier * promise - u1) + economy.stage.price * np.abs(grid.wage)

@@ -141,7 +141,9 @@ class _Search:
         if not economy.can_start(layer.entering):
             return False
         improve(economy, layer, layer, self._margin, self._tolerance)
-        if economy.terms.principal_outside is not None and not settle_range(economy, layer, self._margin, self._tolerance):
+        if economy.terms.principal_outside is not None and not settle_range(
+            economy, layer, self._margin, self._tolerance
+        ):
             steps = min(DESCENT_STEPS, math.ceil(MAX_MULTIPLIERS / layer.mu.size))
             self.descent = descend(economy, layer, self._margin, self._tolerance, steps)
         self._report(1.0)
