@@ -35,3 +35,32 @@ def random_tables(seed, actions, outcomes):
     chances /= chances.sum(1, keepdims=True)
     reward = np.sort(generator.uniform(0, 10, outcomes))
     return chances[np.argsort(chances @ reward)], reward, np.sort(generator.uniform(0, 0.8, actions))
+
+
+def over_the_tree(tables, floor, cap, discount, periods, promise, agent_outside=None, principal_outside=None):
+    """One cone program for u = 2 sqrt(c). Each variable is multiplied by the chances of the lotteries before it."""
+    import cvxpy as cp
+
+    chances, reward, cost = tables
+    actions, outcomes = chances.shape
+    constraints, later, profit, entering = [], None, None, None
+    for date in reversed(range(periods)):
+        own = np.tile(np.arange(actions), (actions * outcomes) ** date)  # for each history and action
+        shape = len(own), outcomes
+        drawn, utility, wage = cp.Variable(len(own), nonneg=True), cp.Variable(shape), cp.Variable(shape)
+        weight = drawn[:, None] @ np.ones((1, outcomes))
+        u, c, q = (cp.vec(x, "C") for x in (utility, wage, weight))
+        constraints += [cp.SOC(c + q, cp.vstack([u, c - q])), u >= root(floor) * q, u <= root(cap) * q]
+        rewards, earnings = utility, weight @ np.diag(reward) - wage
+        if later is not None:
+            rewards += discount * cp.reshape(later, shape, "C")
+            earnings += discount * cp.reshape(profit, shape, "C")
+            annuity = sum(discount**lag for lag in range(periods - date - 1))
+            stays = (later, agent_outside), (profit, principal_outside)
+            constraints += [entering == q, *(x >= least * annuity * q for x, least in stays if least is not None)]
+        payoffs = rewards @ chances.T - drawn[:, None] @ cost[None]
+        obeying = cp.sum(cp.multiply(payoffs, np.eye(actions)[own]), 1)
+        constraints.append(payoffs <= obeying[:, None] @ np.ones((1, actions)))
+        sums = obeying, cp.sum(cp.multiply(earnings, chances[own]), 1), drawn
+        later, profit, entering = (cp.sum(cp.reshape(x, (len(own) // actions, actions), "C"), 1) for x in sums)
+    return cp.Problem(cp.Maximize(profit[0]), [*constraints, entering == 1, later == promise]).solve("CLARABEL")

@@ -82,6 +82,8 @@ class Certificate:
         return rows
 
     def _bounds(self) -> list[tuple[str, str]]:
+        if self.constraint_violation == math.inf and not self.upper_bound > -math.inf:  # there is no policy to bound
+            return [self._evidence()]
         bounds = f"[{_number(self.lower_bound, '.10g')}, {_number(self.upper_bound, '.10g')}]"
         return [
             ("Lower bound on the best u1", _number(self.lower_bound, ".10g"))

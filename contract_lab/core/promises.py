@@ -74,13 +74,13 @@ class Plans(NamedTuple):
 
 
 class Ceiling(NamedTuple):
-    """No contract that keeps a promise w gives the principal more than height - multiplier * w, for any entry."""
+    """No contract that keeps a promise v gives the principal more than height - multiplier * v, for any entry."""
 
     multiplier: np.ndarray  # [points] rising
     height: np.ndarray  # [points]
 
     def value_at(self, promises: np.ndarray) -> np.ndarray:
-        return np.array([(self.height - self.multiplier * w).min() for w in promises.flat]).reshape(promises.shape)
+        return np.array([(self.height - self.multiplier * v).min() for v in promises.flat]).reshape(promises.shape)
 
     def lines_from(self, promise: float, exactly: bool) -> np.ndarray:
         """[points] each line's bound on contracts that give exactly this promise, or at least it."""

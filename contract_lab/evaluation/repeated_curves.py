@@ -8,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from contract_lab.api import solve
+from contract_lab.core.domains import Choices
+from contract_lab.core.repeated import Repeated
 from contract_lab.core.repeated_solution import RepeatedSolution
 
 PROMISE_POINTS, CAREERS = 241, 1000
+SAMPLES = 9  # of the policy around each promise that is drawn; their mean is free of the ripple that its grid leaves
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_DATES, MOST_OUTCOMES = 60, 5
 WHOLE_RANGE = 4.0  # ranges of revenue by which the value may fall to an end of the promises' range that is still drawn
@@ -32,6 +36,8 @@ def _promises(solution: RepeatedSolution) -> np.ndarray:
         high = float(np.interp(revenue_range - solution.u1, -plans.value[peak:], plans.promise[peak:]))
     if start - low > 2 * WHOLE_RANGE * (high - start) and not math.isfinite(_lowest_utility(solution)):
         low = start - 1.5 * (high - start)
+    if ends := solution.sustainable():  # no career goes beyond these after its first period
+        high = min(high, max(start, ends[1]) + (max(start, ends[1]) - low) / 2)
     return np.linspace(low, high, PROMISE_POINTS)
 
 
@@ -41,28 +47,53 @@ def _lowest_utility(solution: RepeatedSolution) -> float:
 
 
 def _value(solution: RepeatedSolution) -> dict[str, Any]:
-    promises = _promises(solution)
-    return {"promise": promises.tolist(), "value": solution.value(promises).tolist(), "at": [solution.u2, solution.u1]}
+    """Under limited commitment, also the part that can be sustained, and the value if both sides committed."""
+    promises, problem = _promises(solution), solution.problem
+    curve = _value_at(solution, promises) | {"at": [solution.u2, solution.u1]}
+    if problem.terms.rules:
+        low, high = solution.sustainable() or (math.inf, -math.inf)
+        ends = np.union1d(promises, [low, high]).clip(promises[0], promises[-1])
+        curve["sustainable"] = _value_at(solution, ends[(low <= ends) & (ends <= high)])
+        terms: dict[str, Any] = {"discount": problem.discount, "periods": problem.periods, "promise": problem.promise}
+        committed = solve(Repeated(problem.stage, **terms), raise_on_failure=False)
+        if isinstance(committed, RepeatedSolution) and committed.feasible:
+            curve["committed"] = _value_at(committed, promises.clip(*committed.promises()))
+    return curve
+
+
+def _value_at(solution: RepeatedSolution, promises: np.ndarray) -> dict[str, Any]:
+    return {"promise": promises.tolist(), "value": solution.value(promises).tolist()}
 
 
 def _policy(solution: RepeatedSolution) -> dict[str, Any]:
     """Entries are None where a lottery picks between actions."""
     promises, count = _promises(solution), solution.stage.chances.shape[1]
-    frame = solution.policy_frame(promises)
+    reach = np.minimum(promises[1] - promises[0], np.minimum(promises - promises[0], promises[-1] - promises))
+    samples = (promises[:, None] + reach[:, None] * np.linspace(-1, 1, SAMPLES)).clip(*solution.promises())
+    frame = solution.policy_frame(samples)
     pure = frame[frame.chance == 1]
+    rows = np.flatnonzero(np.isin(samples, pure.promise))
+    actions = np.full(samples.shape, -1)  # which stands for a lottery
+    actions.flat[rows] = pure.action[::count]
+    action = actions[:, SAMPLES // 2]
+    alike = actions == action[:, None]
+    alike &= alike[:, ::-1]  # a mean that is not centred would bend the curve where the action changes
     shown = np.unique(np.linspace(0, count - 1, MOST_OUTCOMES).round().astype(int))
-    rows = np.searchsorted(promises, pure.promise[::count])
 
     def table(name: str) -> list[list[float | None]]:
-        found = np.full((len(promises), count), None)
-        found[rows] = pure[name].to_numpy().reshape(-1, count)
-        return found.T[shown].tolist()
+        entries = np.zeros((samples.size, count))
+        entries[rows] = pure[name].to_numpy().reshape(-1, count)
+        means = entries.reshape(*samples.shape, count).mean(1, where=alike[..., None])
+        return np.where(action[:, None] < 0, np.full(means.shape, None), means).T[shown].tolist()
 
+    choices = solution.problem.action_box
+    assert isinstance(choices, Choices)
     return {
         "promise": promises.tolist(),
         "at": solution.u2,
         "outcomes": frame.outcome.to_numpy()[shown].tolist(),
-        "action": table("action")[0],
+        "actions": [choices.name(position).removeprefix("a = ") for position in range(choices.count)],
+        "action": [None if position < 0 else position for position in action.tolist()],
         "wage": table("wage"),
         "next_promise": table("next_promise"),
     }

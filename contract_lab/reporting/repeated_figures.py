@@ -14,6 +14,7 @@ from contract_lab.reporting.style import (
     COLOURS,
     LEGEND_WIDTH,
     footnote,
+    literal,
     panel_row,
     position_label,
     spread_indices,
@@ -21,16 +22,24 @@ from contract_lab.reporting.style import (
 
 Curve = dict[str, Any]
 RUNS_DRAWN = 3  # of a sweep, for the figures that hold one run
-_PROMISE = "promised utility $w$"
+NAMED_ACTIONS = 8
+_PROMISE = "promised utility $v$"
 
 
 def value_figure(title: str, lines: Sequence[tuple[dict[str, Any], Curve]], legend: bool = False) -> Figure:
     figure, (panel,) = panel_row(title, 1, width=5.2, legend=legend)
+    notes = ["Dot: the first promise."]
     for style, curve in lines:
         panel.plot(curve["promise"], curve["value"], **style)
         panel.plot(*curve["at"], "o", color=style["color"], markersize=4.5, zorder=3)
-    panel.set(xlabel=_PROMISE, ylabel="principal's value $V(w)$")
-    footnote(figure, ["Dot: the first promise."])
+        if part := curve.get("sustainable"):
+            panel.plot(part["promise"], part["value"], color=style["color"], lw=6, alpha=0.3, solid_capstyle="butt")
+            notes.append("Band: sustainable promises.")
+        if part := curve.get("committed"):
+            panel.plot(part["promise"], part["value"], color="0.35", linewidth=0.8, dashes=(5, 3), zorder=1.9)
+            notes.append("Dashed: full commitment.")
+    panel.set(xlabel=_PROMISE, ylabel="principal's value $V(v)$")
+    footnote(figure, notes)
     return figure
 
 
@@ -39,12 +48,15 @@ def policy_figure(title: str, curve: Curve) -> Figure:
     figure, (actions, wages, following) = panel_row(title, 3)
     promise, action = np.array(curve["promise"]), np.array(curve["action"], dtype=float)
     actions.plot(promise, action, "s", color=COLOURS(0.3), markersize=1.5)
-    actions.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    taken = np.unique(action[~np.isnan(action)]).astype(int)
+    ticks = taken[spread_indices(len(taken), NAMED_ACTIONS)] if len(taken) else taken
+    names = curve.get("actions")  # older results stored none
+    actions.set_yticks(ticks, [literal(names[tick], 7) if names else str(tick) for tick in ticks])
     for index, outcome in enumerate(curve["outcomes"]):
         colour = COLOURS(index / max(1, len(curve["outcomes"]) - 1))
         wages.plot(promise, np.array(curve["wage"][index], dtype=float), color=colour, label=f"{outcome:g}")
         following.plot(promise, np.array(curve["next_promise"][index], dtype=float) - promise, color=colour)
-    for panel, label in ((actions, "action"), (wages, "wage"), (following, "next promise less $w$")):
+    for panel, label in ((actions, "action"), (wages, "wage"), (following, "change in the promise")):
         panel.axvline(curve["at"], color="black", linewidth=0.9, linestyle=(0, (1, 3)))
         shade = {"color": "0.5", "alpha": 0.2, "linewidth": 0, "transform": panel.get_xaxis_transform()}
         half = (promise[1] - promise[0]) / 2

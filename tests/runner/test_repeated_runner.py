@@ -3,10 +3,11 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from helpers import QUIET, ROOT, numbers, records, write
-from repeated_models import stage
+from repeated_models import WORK_OR_SHIRK, over_the_tree, stage
 
 import contract_lab as cl
 from contract_lab.environments import RepeatedFinite, utilities
@@ -41,7 +42,23 @@ def test_a_sweep_is_stored_drawn_and_resumed(cli):
     assert numbers("out")[:2] == first[:2]
 
 
-@pytest.mark.parametrize("change", ["discount=1", "periods=0", "contracts=linear", "target_action=1", "costs=[1]"])
+@pytest.mark.slow
+def test_a_sweep_of_an_outside_option_is_drawn_up_to_where_no_contract_is_left(cli):
+    write("table.csv", TABLE)
+    job = JOB.replace("promise=[2.4,5.0,1.0]", "principal_outside=[0.5,3.0]")
+    code, _ = cli(*job.split(), "environment.promise=5.0", "environment.agent_outside=2.3")
+    solved, empty = records("out")
+    assert code != 0 and empty["status"] == "infeasible"
+    tables = map(np.array, WORK_OR_SHIRK)
+    assert solved["u1"] == pytest.approx(over_the_tree(tables, 0.25, 99.0, 0.9, 2, 5.0, 2.3, 0.5), rel=1e-5)
+    report = Path("out/report.html").read_text()
+    assert ': value" src=' in report and "No promise can be sustained" in report
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["discount=1", "periods=0", "contracts=linear", "target_action=1", "costs=[1]", "renegotiation_proof=true"],
+)
 def test_a_bad_key_is_refused_before_any_work(cli, change):
     code, printed = cli("environment=repeated", f"environment.{change}")
     assert code == 2 and f"environment.{change.partition('=')[0]}" in printed

@@ -15,8 +15,8 @@ from contract_lab.solvers.repeated import economy, route
 from contract_lab.verify.judge import judge
 
 
-def proposed(periods):
-    problem = cl.Repeated(stage(), discount=0.7, periods=periods, promise=5.0)
+def proposed(periods, **rules):
+    problem = cl.Repeated(stage(), discount=0.7, periods=periods, promise=5.0, **rules)
     with torch.no_grad():
         return next(route.propose(Assignment(model_of(problem), cl.Newton(gap=1e-4), cl.Integration()), Monitor()))
 
@@ -108,3 +108,36 @@ def test_a_wrong_table_is_caught(monkeypatch, table):
 
     monkeypatch.setattr(economy, "read_stage", misread)
     assert not judged(proposed(2)).converged
+
+
+@pytest.mark.parametrize(
+    ("periods", "rule"),
+    [
+        (None, {"agent_outside": 1.45}),
+        (None, {"principal_outside": 1.9}),
+        (3, {"agent_outside": 2.2}),
+        (3, {"principal_outside": 1.2}),
+    ],
+)
+def test_a_policy_that_relies_on_commitment_is_caught(periods, rule):
+    limited = proposed(periods, **rule)
+    assert judged(limited).converged
+    found = judged(limited, plans=proposed(periods).plans)
+    assert not found.feasible and "a limit on commitment" in found.remedy
+
+
+def test_a_policy_that_invites_renegotiation_is_caught():
+    assert not judged(proposed(3, renegotiation_proof=True), plans=proposed(3).plans).feasible
+
+
+def test_a_range_of_promises_that_is_too_narrow_proves_nothing():
+    """The bound of a principal who leaves sooner holds for her range alone, and her policy is feasible here too."""
+    proposal, narrow = proposed(None, principal_outside=1.7), proposed(None, principal_outside=2.0)
+    found = judged(proposal, plans=narrow.plans, proofs=narrow.proofs, candidates=narrow.candidates)
+    assert found.feasible and not found.converged and found.certificate.upper_bound >= judged(proposal).u1
+
+
+@pytest.mark.parametrize("periods", [None, 3])
+def test_a_missing_policy_is_not_called_infeasible(periods):
+    found = judged(proposed(periods, agent_outside=1.45, principal_outside=1.0), plans=[])
+    assert not found.converged and found.status != "infeasible" and "leave room for one" in found.remedy

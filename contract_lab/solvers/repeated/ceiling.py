@@ -1,4 +1,4 @@
-"""The upper bound: D(λ) = max over promises w of V(w) + λ w, on a grid of multipliers λ for each date."""
+"""The upper bound: D(λ) = max over promises v of V(v) + λ v, on a grid of multipliers λ for each date."""
 
 from __future__ import annotations
 

@@ -21,13 +21,43 @@ OUTWARDS = np.array([-1.0, 1.0])
 HEADROOM = 16.0  # residuals, summed for ever, by which the ceiling is raised, so that the judge's range lies inside
 HEIGHT_ROUNDING = 4e-16  # of the largest height: the judge raises every line by the worst residual of any
 NEAR_ENOUGH = 1e-4  # of the error of the last grid, which takes the place of a residual while the grid is coarse
-RANGE_STEPS = 12  # Newton's method takes about three
-SENSITIVITY_RESIDUAL = 1e-5  # of the multipliers' scale; it only slows Newton's method
+RANGE_STEPS = 20  # the secant method takes about four
+SENSITIVITY_RESIDUAL = 1e-5  # of the multipliers' scale; it only slows the secant method
 LEAST_DESCENT = 1e-6  # share of the range that a step of the descent must remove for it to go on
 
 
+class Secant:
+    """Broyden's method for a range that implies itself. On a grid the slopes jump about, and secants see past that."""
+
+    def __init__(self, economy: Economy, layer: Layer) -> None:
+        self.economy, self.layer = economy, layer
+        self.amplification: np.ndarray | None = None
+        self._last: tuple[Promises, np.ndarray] | None = None
+
+    @property
+    def runs_away(self) -> bool:
+        """Whether the last step found that each move of the ends brings on a larger one."""
+        return self._last is not None and self.amplification is None
+
+    def after(self, tried: Promises, implied: Promises) -> Promises:
+        """The next range to try."""
+        miss, total = _outwards(tried, implied), self.amplification
+        if not np.isfinite(miss).all():
+            return implied
+        if total is not None and self._last is not None and (change := self._last[1] - miss).any():
+            total = total + np.outer(_outwards(self._last[0], tried) - total @ change, change) / (change @ change)
+        if total is None or not (np.linalg.eigvals(total).real > 0).all():
+            total = _amplification(self.economy, self.layer)
+        self.amplification, self._last = total, (tried, miss)
+        if total is None:
+            return implied
+        ends = np.where(miss == 0, implied, tried + OUTWARDS * (total @ miss))
+        return Promises(*ends.tolist()).meet(agent_stays(self.economy.terms))
+
+
 def settle_range(economy: Economy, layer: Layer, margin: float, tolerance: float) -> bool:
-    """Move the allowed range by Newton's method until it just holds the one it implies. False if it seems to vanish."""
+    """Move the allowed range until it just holds the one it implies. False if it seems to vanish."""
+    secant = Secant(economy, layer)
     for _ in range(RANGE_STEPS):
         aim = _implied(economy, layer, tolerance)
         if not economy.can_start(aim.meet(layer.kept)):
@@ -35,13 +65,9 @@ def settle_range(economy: Economy, layer: Layer, margin: float, tolerance: float
         loosest = _implied(economy, layer, max(2 * tolerance, NEAR_ENOUGH * margin))
         if is_enclosed(economy, layer, tolerance) and loosest.holds(layer.allowed):
             break
-        step = np.where(np.isfinite(aim), OUTWARDS * np.subtract(aim, layer.allowed), 0.0)
-        if np.isfinite(step).all():
-            total = amplification(economy, layer)
-            if total is not None:
-                aim = moved(economy, layer.allowed, total @ step)
-            if not economy.can_start(aim.meet(layer.kept)) or (total is None and (step <= 0).all()):
-                return False
+        shrinks, aim = layer.allowed.holds(aim), secant.after(layer.allowed, aim)
+        if not economy.can_start(aim.meet(layer.kept)) or (secant.runs_away and shrinks):
+            return False
         layer.allowed = aim
         prove_heights(economy, layer, layer, tolerance)
     return True
@@ -69,7 +95,7 @@ def descend(economy: Economy, layer: Layer, margin: float, tolerance: float, ste
     return []
 
 
-def amplification(economy: Economy, layer: Layer) -> np.ndarray | None:
+def _amplification(economy: Economy, layer: Layer) -> np.ndarray | None:
     """[2, 2] how far each end moves in all when one is pushed, or None if the moves feed on each other without limit.
 
     A narrower range lowers the value, which narrows the range again.
@@ -91,9 +117,9 @@ def amplification(economy: Economy, layer: Layer) -> np.ndarray | None:
     return np.linalg.inv(np.eye(2) - feedback) if stable else None
 
 
-def moved(economy: Economy, promises: Promises, step: np.ndarray) -> Promises:
-    """The range with its ends moved outwards by `step`, as far as the agent would stay."""
-    return Promises(*(promises + OUTWARDS * step).tolist()).meet(agent_stays(economy.terms))
+def _outwards(old: Promises, new: Promises) -> np.ndarray:
+    """[2] how far each end has moved outwards. An end that is open in the new range needs no step."""
+    return np.where(np.isfinite(new), OUTWARDS * np.subtract(new, old), 0.0)
 
 
 def _implied(economy: Economy, layer: Layer, tolerance: float) -> Promises:

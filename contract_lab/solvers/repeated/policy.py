@@ -12,13 +12,14 @@ from contract_lab.core.promises import Plans, Promises, no_plans
 from contract_lab.solvers.repeated.ceiling import Layer, respond
 from contract_lab.solvers.repeated.chains import discounted_sum, moves
 from contract_lab.solvers.repeated.economy import Economy
-from contract_lab.solvers.repeated.enforcement import OUTWARDS, amplification, moved
+from contract_lab.solvers.repeated.enforcement import OUTWARDS, Secant
 
 SAME_PROMISE = 1e-12  # relative to the promises' size
 POLICY_STEPS = 30  # about three settle the split into wage and promise if the first guess of the values is good
 SETTLED_VALUE = 1e-7  # of a value: a change that is far below the gap at any promise
-RETREATS = (1.3, 2.0, 4.0, 8.0, 16.0)  # times the move that would just keep the principal, in successive tries
-RULE_RESIDUAL = 1e-4  # share of the usual residual, for values that must meet her outside option to rounding
+RETREATS = 8  # of the range of promises, until the policy sustains it; about two are needed
+CUSHION = 0.3  # share of the first shortfall by which a retreat aims past what would just keep the principal
+RULE_RESIDUAL = 1e-2  # share of the usual residual, for values that must meet her outside option to rounding
 
 
 def plans_of(economy: Economy, layers: list[Layer], margin: float, tolerance: float) -> list[Plans]:
@@ -46,20 +47,24 @@ def _self_enforcing(economy: Economy, layer: Layer, margin: float, tolerance: fl
     """
     if economy.terms.principal_outside is None:
         return [_endless(economy, layer, layer, margin, tolerance)]
-    after, total = layer, amplification(economy, layer)
-    for retreat in RETREATS:
+    after, secant, found, cushion = layer, Secant(economy, layer), [], 0.0
+    for _ in range(RETREATS):
         plans = _endless(economy, layer, after, margin, RULE_RESIDUAL * tolerance)
-        covered = sustained(plans, economy.stage, economy.terms, 0).meet(after.entering)
-        if covered == after.entering:
-            return [plans]
+        covered = sustained(plans, economy.stage, economy.terms, 0).meet(layer.entering)
         if covered.empty:
             break
-        step = OUTWARDS * np.subtract(covered, after.entering)
-        allowed = moved(economy, after.entering, retreat * (step if total is None else total @ step))
+        spare = OUTWARDS * np.subtract(covered, after.entering)
+        cushion = cushion or -CUSHION * spare.min()
+        if spare.min() >= 0:
+            found = [plans]
+            if spare.max() <= cushion / CUSHION:
+                break
+        aim = covered - OUTWARDS * np.where(np.equal(covered, layer.entering), 0.0, cushion)
+        allowed = secant.after(after.entering, Promises(*aim.tolist())).meet(layer.entering)
         if allowed.empty:  # her favourite promise alone may still do
             allowed = Promises(*[float(plans.promise[plans.value.argmax()].clip(*covered))] * 2)
         after = dataclasses.replace(layer, allowed=allowed)
-    return []
+    return found
 
 
 def _endless(economy: Economy, layer: Layer, after: Layer, margin: float, tolerance: float) -> Plans:

@@ -37,6 +37,8 @@ USUAL_ROUNDS = 24  # after these the gap is measured in every round, whatever th
 PATIENCE = 6  # rounds in a row that fail to narrow the bounds by a tenth
 MAX_MULTIPLIERS = 6e7  # multipliers in memory: about 1 GB with their copies
 MAX_POINTS = 200_000  # of one date
+RESIDUAL = 1e-3  # share of the gap that an unfinished endless sum may take
+RANGE_FEEDBACK = 100.0  # allows for her outside option, by which a loss narrows the promises, which adds to the loss
 DESCENT_STEPS = 400  # a range that only just vanishes takes the most
 
 
@@ -157,7 +159,9 @@ class _Search:
     @property
     def _tolerance(self) -> float:
         """The residual that is allowed in an endless sum."""
-        return 1e-3 * self.aim * self.size / self.economy.terms.annuity()
+        terms = self.economy.terms
+        share = RESIDUAL if terms.principal_outside is None else RESIDUAL / RANGE_FEEDBACK
+        return share * self.aim * self.size / terms.annuity()
 
     def _allowed(self, errors: list[Errors]) -> list[np.ndarray]:
         """The local errors that keep the bounds close at any promise, and ever less so at remote ones."""

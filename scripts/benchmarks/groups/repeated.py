@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Bench, Result, Row, timed, times
+from benchmarks.harness import Bench, Result, Row, beside, timed, times
 from contract_lab.api import solve
 from contract_lab.core.settings import Newton
 from contract_lab.environments import RepeatedFinite
@@ -20,7 +20,7 @@ PHELAN_TOWNSEND = {
 
 
 def rows(bench: Bench) -> Iterator[Row]:
-    cases = [  # the work, the model, the gap, and the target in seconds
+    cases = [  # the work, the model, and the gap
         ("Phelan and Townsend, β = 0.8", PHELAN_TOWNSEND | {"discount": 0.8, "promise": 15.0}, 1e-5),
         ("Phelan and Townsend, β = 0.95", PHELAN_TOWNSEND | {"discount": 0.95, "promise": 60.0}, 1e-5),
         ("10 actions and 10 outcomes, β = 0.9", uneven_table(10) | {"discount": 0.9, "promise": 25.0}, 1e-4),
@@ -28,6 +28,21 @@ def rows(bench: Bench) -> Iterator[Row]:
     for name, model, gap in cases[: 1 if bench.quick else None]:
         ours = bench.measure(in_contract_lab, model, gap, 0 if bench.quick else 2)
         yield Row(f"repeated, {name}", times(ours), accuracy=f"proved gap {ours['answers']:.0e}")
+    yield _limited_commitment(bench)
+
+
+def _limited_commitment(bench: Bench) -> Row:
+    """Both outside options bind, and he starts at his own."""
+    model = PHELAN_TOWNSEND | {"discount": 0.95, "promise": 60.0}
+    committed, ours = (
+        bench.measure(in_contract_lab, model | rules, 1e-5, 0 if bench.quick else 2)
+        for rules in ({}, {"agent_outside": 3.0, "principal_outside": 0.9})
+    )
+    work, accuracy = (
+        "repeated, Phelan and Townsend, β = 0.95, both outside options",
+        f"proved gap {ours['answers']:.0e}",
+    )
+    return beside(work, ours, {"full commitment": committed}, accuracy)
 
 
 def uneven_table(size: int) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from math import inf
 import numpy as np
 import pytest
 import torch
-from repeated_models import THREE_BY_THREE, WORK_OR_SHIRK, random_tables, root, stage
+from repeated_models import THREE_BY_THREE, WORK_OR_SHIRK, over_the_tree, random_tables, root, stage
 from torch import distributions as D
 
 import contract_lab as cl
@@ -52,34 +52,6 @@ def test_one_period_is_the_static_problem(tables, utility, least):
     assert (repeated.u1, repeated.u2) == pytest.approx((static.u1, static.u2), rel=1e-7)
     assert repeated.a == static.a
     assert repeated.t.tolist() == pytest.approx(static.t.tolist(), rel=1e-3)
-
-
-def over_the_tree(tables, floor, cap, discount, periods, promise):
-    """One cone program for u = 2 sqrt(c). Each variable is multiplied by the chances of the lotteries before it."""
-    import cvxpy as cp
-
-    chances, reward, cost = tables
-    (actions, outcomes), reach, levels = chances.shape, np.ones(1), []
-    for _ in range(periods):
-        levels.append(np.kron(reach[:, None], chances))  # [histories * actions, outcomes] the chance of getting there
-        reach = levels[-1].ravel()
-    profit, constraints, later, entering = 0, [], None, None
-    for reach in reversed(levels):
-        own = np.tile(np.arange(actions), len(reach) // actions)
-        drawn, utility, wage = cp.Variable(len(own), nonneg=True), cp.Variable(reach.shape), cp.Variable(reach.shape)
-        weight = drawn[:, None] @ np.ones((1, outcomes))
-        u, c, q = (cp.vec(x, "C") for x in (utility, wage, weight))
-        constraints += [cp.SOC(c + q, cp.vstack([u, c - q])), u >= root(floor) * q, u <= root(cap) * q]
-        rewards = utility
-        if later is not None:
-            rewards = utility + discount * cp.reshape(later, reach.shape, "C")
-            constraints.append(entering == q)
-        payoffs = rewards @ chances.T - drawn[:, None] @ cost[None]
-        obeying = cp.sum(cp.multiply(payoffs, np.eye(actions)[own]), 1)
-        constraints.append(payoffs <= obeying[:, None] @ np.ones((1, actions)))
-        later, entering = (cp.sum(cp.reshape(x, (len(own) // actions, actions), "C"), 1) for x in (obeying, drawn))
-        profit = (reach @ reward) @ drawn - reach.ravel() @ c + discount * profit
-    return cp.Problem(cp.Maximize(profit), [*constraints, entering == 1, later == promise]).solve("CLARABEL")
 
 
 @pytest.mark.parametrize(
@@ -145,6 +117,14 @@ def test_the_inverse_of_marginal_utility_is_a_martingale():
 def test_a_risk_neutral_agent_who_is_owed_enough_works_for_no_rent():
     solution = cl.solve(cl.Repeated(stage(utility=lambda c: c, floor=0, cap=None), discount=0.9, promise=8.0))
     assert solution.u1 == pytest.approx((3.2 - 0.5) / 0.1 - 8, rel=1e-5)
+
+
+@pytest.mark.parametrize(("seed", "discount", "periods"), [(9, 0.5, 3), (20, 0.95, None)])
+def test_a_risk_neutral_agent_who_is_owed_a_lump_sum_gets_the_efficient_action(seed, discount, periods):
+    chances, reward, cost = tables = random_tables(seed, 3, 4)
+    problem = cl.Repeated(stage(tables, lambda c: c, 0, None), discount=discount, periods=periods, promise=40.0)
+    surplus = problem.terms.annuity() * (chances @ reward - cost).max()
+    assert cl.solve(problem).u1 == pytest.approx(surplus - 40, rel=1e-5)
 
 
 def test_the_first_best_is_a_flat_wage(endless):
