@@ -14,7 +14,7 @@ from contract_lab.core.repeated import Repeated
 from contract_lab.core.repeated_solution import RepeatedSolution
 
 PROMISE_POINTS, CAREERS = 241, 1000
-SAMPLES = 9  # of the policy around each promise that is drawn; their mean is free of the ripple that its grid leaves
+POLICY_SAMPLES = 9  # around each promise that is drawn; their mean is free of the ripple that the grid leaves
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_DATES, MOST_OUTCOMES = 60, 5
 WHOLE_RANGE = 4.0  # ranges of revenue by which the value may fall to an end of the promises' range that is still drawn
@@ -69,13 +69,13 @@ def _policy(solution: RepeatedSolution) -> dict[str, Any]:
     """Entries are None where a lottery picks between actions."""
     promises, count = _promises(solution), solution.stage.chances.shape[1]
     reach = np.minimum(promises[1] - promises[0], np.minimum(promises - promises[0], promises[-1] - promises))
-    samples = (promises[:, None] + reach[:, None] * np.linspace(-1, 1, SAMPLES)).clip(*solution.promises())
+    samples = (promises[:, None] + reach[:, None] * np.linspace(-1, 1, POLICY_SAMPLES)).clip(*solution.promises())
     frame = solution.policy_frame(samples)
     pure = frame[frame.chance == 1]
     rows = np.flatnonzero(np.isin(samples, pure.promise))
     actions = np.full(samples.shape, -1)  # which stands for a lottery
     actions.flat[rows] = pure.action[::count]
-    action = actions[:, SAMPLES // 2]
+    action = actions[:, POLICY_SAMPLES // 2]
     alike = actions == action[:, None]
     alike &= alike[:, ::-1]  # a mean that is not centred would bend the curve where the action changes
     shown = np.unique(np.linspace(0, count - 1, MOST_OUTCOMES).round().astype(int))

@@ -17,7 +17,7 @@ from contract_lab.solvers.repeated.enforcement import OUTWARDS, Secant
 SAME_PROMISE = 1e-12  # relative to the promises' size
 POLICY_STEPS = 30  # about three settle the split into wage and promise if the first guess of the values is good
 SETTLED_VALUE = 1e-7  # of a value: a change that is far below the gap at any promise
-RETREATS = 8  # of the range of promises, until the policy sustains it; about two are needed
+RANGE_RETREATS = 8  # of the range of promises, until the policy sustains it; about two are needed
 CUSHION = 0.3  # share of the first shortfall by which a retreat aims past what would just keep the principal
 RULE_RESIDUAL = 1e-2  # share of the usual residual, for values that must meet her outside option to rounding
 
@@ -48,7 +48,7 @@ def _self_enforcing(economy: Economy, layer: Layer, margin: float, tolerance: fl
     if economy.terms.principal_outside is None:
         return [_endless(economy, layer, layer, margin, tolerance)]
     after, secant, found, cushion = layer, Secant(economy, layer), [], 0.0
-    for _ in range(RETREATS):
+    for _ in range(RANGE_RETREATS):
         plans = _endless(economy, layer, after, margin, RULE_RESIDUAL * tolerance)
         covered = sustained(plans, economy.stage, economy.terms, 0).meet(layer.entering)
         if covered.empty:
