@@ -3,7 +3,8 @@
 Weak duality needs the Lagrangian's maximum over all contracts. That is known in closed form if the model is affine. It
 is also within reach if each wage enters through one rising, concave utility u, and otherwise only through terms that
 are concave, fall, and have multipliers of one sign. Each wage's part of the Lagrangian is then such a term plus c u:
-concave if c is positive, and falling if not. Either way a scan cannot miss its peak.
+concave if c is positive, and falling if not. Either way a scan cannot miss its peak. Nor can it in an epigraph whose
+other terms are linear with any sign, since each part is then concave, or convex and so highest at an end.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from contract_lab.forms.finite.epigraph import EpigraphMenu, epigraph, maxima_of
 from contract_lab.forms.finite.menu import Menu, ScheduleMenu
 from contract_lab.kernels.analysis.shapes import Shape, shape_of
 from contract_lab.kernels.analysis.terms import ALIKE, Reading, read_terms
@@ -37,6 +39,7 @@ class Premise:
     separable: bool = True  # Every value is a sum of functions of one entry of the contract each.
     irregular: bool = False  # One of those functions was seen to jump, or to be neither concave nor convex.
     landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0))  # Wages that a scan must not step over, rising.
+    relaxed: tuple[EpigraphMenu, Premise] | None = None  # What is separable, if the menu itself is not.
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -74,8 +77,17 @@ def menu_premise(menu: Menu) -> Premise:
         variables = torch.arange(1, copies.shape[1] + 1)
         reading = read_terms(lambda t: torch.cat(plain.blocks(menu.everyone, t), 1), copies, variables)
     except UntraceableError as error:
-        return Premise(f"the model is not seen to be linear, or a sum over wages, since {error}", separable=False)
-    return _premise(reading, columns, wages, ordered)
+        missing = f"the model is not seen to be linear, or a sum over wages, since {error}"
+        return _relaxed_premise(menu) or Premise(missing, separable=False)
+    return _premise(reading, columns, wages, ordered, linear_is_enough=isinstance(menu, EpigraphMenu))
+
+
+def _relaxed_premise(menu: Menu) -> Premise | None:
+    """A bound on the menu's epigraph is one on the menu."""
+    maxima = None if isinstance(menu, EpigraphMenu) else maxima_of(menu)
+    if maxima is None or (relaxed := epigraph(maxima)) is None or not (premise := menu_premise(relaxed)).separable:
+        return None
+    return Premise(premise.missing, separable=False, relaxed=(relaxed, premise))
 
 
 def stage_premise(menu: ScheduleMenu) -> Premise:
@@ -114,7 +126,9 @@ def _unread(error: UntraceableError, wages: _Wages) -> Premise:
     return Premise(f"the utilities are not seen to be concave in the wage, since {error}", landmarks=np.unique(spread))
 
 
-def _premise(reading: Reading, columns: list[_Column], wages: _Wages, ordered: np.ndarray) -> Premise:
+def _premise(
+    reading: Reading, columns: list[_Column], wages: _Wages, ordered: np.ndarray, linear_is_enough: bool = False
+) -> Premise:
     """`ordered` are the columns that make the wages rise, whose multipliers the judge finds for itself."""
     curves = reading.curves
     if reading.terms.keys() <= {curves.identity} and not reading.hides_slopes:
@@ -123,7 +137,7 @@ def _premise(reading: Reading, columns: list[_Column], wages: _Wages, ordered: n
         shapes = {curve: shape_of(functools.partial(curves.enclosure, curve), *wages) for curve in reading.terms}
     except UntraceableError as error:
         return _unread(error, wages)
-    missing = _fault(reading, shapes, columns, ordered)
+    missing = _fault(reading, shapes, columns, ordered, linear_is_enough)
     breaks = _thinned([shape.breaks for shape in shapes.values()])
     if missing is None:
         in_principal = {curve for curve, term in reading.terms.items() if term.gross[..., PRINCIPAL].any()}
@@ -138,7 +152,9 @@ def _thinned(lists: list[np.ndarray]) -> np.ndarray:
     return wages[:: len(wages) // MOST_LANDMARKS + 1]
 
 
-def _fault(reading: Reading, shapes: dict[int, Shape], columns: list[_Column], ordered: np.ndarray) -> str | None:
+def _fault(
+    reading: Reading, shapes: dict[int, Shape], columns: list[_Column], ordered: np.ndarray, linear_is_enough: bool
+) -> str | None:
     """The first way in which the columns fall short of the premise."""
     signs = {curve: _signs(*term) for curve, term in reading.terms.items()}
     in_agent = [curve for curve in signs if signs[curve][AGENT]]
@@ -152,12 +168,15 @@ def _fault(reading: Reading, shapes: dict[int, Shape], columns: list[_Column], o
             return f"{name} jumps or stops being concave near a wage of {place:.4g}"
     if len(in_agent) > 1 or any(map(reading.curves.is_family, in_agent)):
         return "the agent's utility is not seen to be one function of the wage under every action and outcome"
+    all_linear = linear_is_enough and signs.keys() <= {*in_agent, reading.curves.identity}
     for curve, column, sign, (name, either_sign) in described:
         shape = shapes[curve].times(sign)
         if column in ordered:
             wanted, holds = "linear", curve == reading.curves.identity
         elif column == AGENT:
             wanted, holds = "rising and concave", shape.rising and shape.concave
+        elif all_linear:
+            continue
         elif either_sign or curve in in_agent:
             wanted, holds = "a multiple of the agent's utility", curve in in_agent
         else:

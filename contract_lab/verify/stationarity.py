@@ -124,7 +124,7 @@ def measure_curvatures(program: LocalProgram, found: Stationarity) -> Curvatures
     reach = vectors.abs()
     slopes = (program.gradient * program.size).abs() / step.lagrangian_scale[:, None]
     terms = ((step.hessian_terms @ reach + slopes[..., None]) * reach).sum(1)
-    flat = values.abs() <= FLAT_SHARE * (terms + NEGLIGIBLE)
+    flat = values.abs() <= (FLAT_SHARE * (terms + NEGLIGIBLE)).clamp_max(SET_APART / 2)  # a root's terms are vast at 0
     flat |= found.adrift[:, None] & (values.abs() <= values.abs().amin(1, keepdim=True))
     return Curvatures(vectors.mT, flat, ~flat & (values > UPWARD_CURVATURE))
 

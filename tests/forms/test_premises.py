@@ -91,8 +91,10 @@ def test_what_is_no_sum_over_entries_is_not_read_as_one(function):
         (free_wage(lambda w: w.sqrt() + 3 * torch.exp(-(((w - 0.5) / 0.001) ** 2))), 0.8 * 39.5),
         (two_wages(lambda a, t: TWO_CHANCES[a] @ (TWO_REWARDS - t) + 9.0 * (5 < t.tolist()[1] < 7)), 0.8 * 35 + 9),
         (target(principal=lambda w: -w + 20.0 * ((w - 16).abs() < 0.01)), 5 - 12.5 + 10),
+        (free_wage(lambda w: w.clamp(min=1.0).sqrt()), 0.8 * (40 - 9)),
+        (free_wage(lambda w: (w.clamp(max=1.0) + (w - 2).relu()).sqrt()), 0.8 * (40 - 5)),
     ],
-    ids=["band", "bump", "list", "target"],
+    ids=["band", "bump", "list", "target", "guarantee", "plateau"],
 )
 def test_an_irregular_utility_gets_no_proof_and_no_worse_contract_converges(problem, witness):
     solution = solved(problem)

@@ -21,6 +21,9 @@ class Attempt(NamedTuple):
     t: np.ndarray  # [m] the contract if solved, and otherwise the best for the Lagrangian
     y: np.ndarray  # [rows] multipliers; for an action that cannot be implemented, weights that show it
     bound: float  # on u1, which a solved action attains
+    relaxed: Attempt | None = (
+        None  # the same in the variables and rows of the epigraph, whose dual then gives the bound
+    )
 
 
 Attempts = dict[int, Attempt]  # by action

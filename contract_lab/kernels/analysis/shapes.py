@@ -6,7 +6,7 @@ function is level to rounding needs no sign. A kink ends up inside one, and the 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +77,8 @@ def shape_of(function: Function, low: float, high: float, typical: float, scale:
     signed = cells.only(cells.signed)
     left, right = signed.high[:-1], signed.low[1:]
     turns = _turns(function, left[left < right], right[left < right])
-    places, curvatures = np.append(signed.low, left[left < right]), np.append(signed.curvature, turns)
+    found = (signed.low, signed.curvature), (left[left < right], turns), *_plateau_ends(function, cells, size)
+    places, curvatures = map(np.concatenate, zip(*found, strict=True))
     open_cells = cells.only(~cells.signed & ~cells.level)
     jumps = open_cells.low[~open_cells.divisible & ~open_cells.smooth & open_cells.defined]
     if len(jumps) or ((curvatures > 0).any() and (curvatures < 0).any()):
@@ -122,6 +123,20 @@ def _turns(function: Function, left: np.ndarray, right: np.ndarray) -> np.ndarra
     change, blur = after - before, SAME_SLOPE * np.minimum(before.magnitude().low, after.magnitude().low)
     beyond = Interval(*(np.where(np.abs(end) <= blur, 0.0, end) for end in (change.low, change.high)))
     return np.broadcast_to(_sign(beyond), left.shape)
+
+
+def _plateau_ends(function: Function, cells: _Cells, size: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Where the slope drops to 0 and where it leaves 0, with the sign of each change.
+
+    A level stretch is a plateau if the slope beside it would have changed the function noticeably across it.
+    """
+    signed, flat = cells.only(cells.signed), cells.level & cells.defined
+    widths = np.bincount(cells.signed.cumsum()[flat], (cells.high - cells.low)[flat], len(signed.low) + 1)
+    for ends, width, change in ((signed.high, widths[1:], -signed.slope), (signed.low, widths[:-1], signed.slope)):
+        beside = function(Interval(ends[width > 0]))
+        noticeable = MAX_CELLS * LEVEL * (size + beside.value.magnitude().low)
+        plateau = width[width > 0] * beside.slope.magnitude().low > noticeable
+        yield ends[width > 0][plateau], change[width > 0][plateau]
 
 
 def _has_one_domain(defined: np.ndarray) -> bool:

@@ -33,8 +33,8 @@ class _Step(NamedTuple):
     distance: float  # from a stationary point that meets the rows, in sizes
 
 
-def polish(menu: Menu, rows: Requirements, attempt: Attempt) -> Attempt:
-    """Take Newton steps for as long as they come closer, and return the closest point."""
+def polish(menu: Menu, rows: Requirements, attempt: Attempt) -> tuple[Attempt, float]:
+    """Take Newton steps for as long as they come closer, and return the closest point and its distance in sizes."""
     t, y, closest = menu.actions.new_tensor(attempt.t), attempt.y, math.inf
     for _ in range(POLISH_STEPS):
         step = _newton_step(menu, rows, t, y)
@@ -48,7 +48,7 @@ def polish(menu: Menu, rows: Requirements, attempt: Attempt) -> Attempt:
             break
         t, y = menu.bounds.clamp(t + step.move), step.y
     u1 = menu.values(menu.everyone[[rows.action]], t.new_tensor(attempt.t)[None])[0, PRINCIPAL]
-    return attempt._replace(bound=float(u1))
+    return attempt._replace(bound=float(u1)), closest
 
 
 def _newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> _Step:

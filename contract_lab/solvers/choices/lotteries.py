@@ -93,6 +93,8 @@ class Lotteries:
         for _ in in_time(range(PRICING_ROUNDS)):
             prizes = _joined(near, candidates.only(taken))
             feasible, chances, weights, value = self._mix(prizes, units)
+            if not chances.any():  # HiGHS has failed
+                return Relaxed(Outcome.FAILED, math.inf, weights[1:], units[0], start, box, start, 0 * start)
             used, chances = prizes.only(chances > 0), chances[chances > 0]
             centres = _centres(used, chances, len(start))
             near, units = self._around(centres, box)
@@ -126,13 +128,18 @@ class Lotteries:
         return prizes.only(np.isfinite(prizes.terms).all(1))
 
     def _around(self, centres: np.ndarray, box: Box) -> tuple[Prizes, np.ndarray]:
-        """The prizes around the lotteries, and how much u1 and each row change across those [1 + rows]."""
-        size = self.grid.menu.bounds.size_at(torch.from_numpy(centres[1:]).to(self.grid.values)).cpu().numpy()
-        stencils = centres[1:, None] + size[:, None] * STENCIL[:, None]
-        wages = np.unique(np.vstack([centres[:1], *stencils, self.grid.origin]).clip(*box), axis=0)
+        """The prizes around the lotteries, and how much u1 and each row change around their means [1 + rows].
+
+        Along a linear stretch a lottery may hold a remote prize at no cost, which must not set those units.
+        """
+        size = self.grid.menu.bounds.size_at(torch.from_numpy(centres).to(self.grid.values)).cpu().numpy()
+        stencils = centres[1:, None] + size[1:, None] * STENCIL[:, None]
+        beside_mean = centres[0] + size[0] * np.array([[-0.5], [0.0], [0.5]])
+        wages = np.unique(np.vstack([beside_mean, *stencils]).clip(*box), axis=0)
         near = self._prizes(wages, self.grid.terms_at(wages))
-        firsts = np.flatnonzero(np.diff(near.entry, prepend=-1))
-        units = (np.maximum.reduceat(near.terms, firsts) - np.minimum.reduceat(near.terms, firsts)).sum(0)
+        usual = near.only(np.abs(near.wage - centres[0, near.entry]) <= size[0, near.entry])
+        firsts = np.flatnonzero(np.diff(usual.entry, prepend=-1))
+        units = (np.maximum.reduceat(usual.terms, firsts) - np.minimum.reduceat(usual.terms, firsts)).sum(0)
         return near, np.where(units > ROUNDING * np.abs(self.constants) + TINY, units, np.abs(self.constants) + 1.0)
 
     def _mix(self, prizes: Prizes, units: np.ndarray) -> tuple[bool, np.ndarray, np.ndarray, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -11,6 +12,8 @@ from torch import Tensor
 from contract_lab.core.clock import in_time
 from contract_lab.core.settings import Newton
 from contract_lab.forms.finite.claim import Attempt
+from contract_lab.forms.finite.epigraph import EpigraphMenu, epigraph_near, maxima_of
+from contract_lab.forms.finite.maxima import Maxima
 from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.numerics.linear_programs import Outcome
@@ -18,9 +21,12 @@ from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.choices.kkt import polish
 from contract_lab.solvers.choices.local import ASTRAY, least_violation, local_optimum
 from contract_lab.solvers.choices.programs import Programs
-from contract_lab.solvers.choices.starts import most_promising, peaks_on_lines, scattered_contracts
+from contract_lab.solvers.choices.starts import most_promising, peaks_on_lines, scattered_contracts, violation
 
 LINE_ROUNDS = 3  # each can move one more entry into a band
+KINK_REACHES = (0.02, 0.3, 0.02, 1e-4)  # sizes within which kinks become rows, in turn until Newton's method finishes
+FINISHED = 1e-9  # sizes from a stationary point
+AS_LOW = 1e-9  # sizes by which a relaxation's variables may exceed their maxima through rounding
 SURE_STARTS = 3  # for every action
 CONTENDS = 0.1  # share of the spread of u1 by which an action may trail after those, and still get the rest
 
@@ -57,7 +63,34 @@ class Searches(Programs):
             best = self._from_least_violation(best, rows, starts[0], units)
         if settings.global_search and best.outcome != Outcome.UNBOUNDED:
             best = self._from_peaks(best, rows, units)
-        return polish(self.menu, rows, best) if best.outcome == Outcome.SOLVED else best
+        return self._finished(best, rows, units) if best.outcome == Outcome.SOLVED else best
+
+    def _finished(self, best: Attempt, rows: Requirements, units: Tensor) -> Attempt:
+        """SLSQP stops short of an optimum on a kink, so the kinks nearby become rows, and it starts again."""
+        best, distance = polish(self.menu, rows, best)
+        for reach in KINK_REACHES:
+            if distance <= FINISHED or self._maxima is None:
+                break
+            t = units.new_tensor(best.t)
+            if (relaxed := epigraph_near(self._maxima, rows, t, best.y, reach)) is not None:
+                found, left = self._in_epigraph(relaxed, rows.action, t, units)
+                if found is not None and found.bound >= best.bound - ASTRAY * float(units[0]):
+                    best, distance = found, left
+        return best
+
+    def _in_epigraph(
+        self, relaxed: EpigraphMenu, action: int, t: Tensor, units: Tensor
+    ) -> tuple[Attempt | None, float]:
+        rows, units = relaxed.requirements(action), torch.cat([units[:1], relaxed.row_scales, units[1:]])
+        found = local_optimum(relaxed, rows, relaxed.lifted(action, t), units, self.settings.outer_steps // 2 + 1)
+        if found is None:
+            return None, math.inf
+        found, distance = polish(relaxed, rows, found)
+        return lowered(relaxed, action, found), distance
+
+    @functools.cached_property
+    def _maxima(self) -> Maxima | None:
+        return maxima_of(self.menu)
 
     def _from(self, rows: Requirements, start: Tensor, units: Tensor, held: int | None = None) -> Attempt | None:
         return local_optimum(self.menu, rows, start, units, self.settings.outer_steps // 2 + 1, held)
@@ -80,6 +113,21 @@ class Searches(Programs):
             if not best.bound > before.bound + ASTRAY * float(units[0]):
                 break
         return best
+
+
+def lowered(relaxed: EpigraphMenu, action: int, found: Attempt) -> Attempt | None:
+    """A relaxation's optimum as one of the menu itself, if its contract does as well there in u1 and in the rows."""
+    if found.outcome != Outcome.SOLVED:
+        return None
+    x, rows = relaxed.actions.new_tensor(found.t), relaxed.whole.requirements(action)
+    promised, true, stretched = relaxed.table(
+        torch.stack([x, relaxed.lifted(action, x[: relaxed.size]), x + AS_LOW * relaxed.bounds.size_at(x)])
+    )
+    rounding = ((stretched - promised).abs() + AS_LOW * promised.abs())[action]
+    lost = violation(rows, rows.spare(true)[None]) - violation(rows, rows.spare(promised)[None])
+    if lost <= rounding[rows.column].sum() and (promised - true)[action, PRINCIPAL] <= rounding[PRINCIPAL]:
+        return found._replace(t=found.t[: relaxed.size], y=found.y[relaxed.new_rows :])
+    return None
 
 
 def _better(best: Attempt, found: Attempt | None) -> Attempt:

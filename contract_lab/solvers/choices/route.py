@@ -18,7 +18,7 @@ from contract_lab.forms.claims import Assignment, Candidate, End
 from contract_lab.forms.finite.claim import Attempt, Attempts, ChoicesProposal
 from contract_lab.forms.finite.menu import Menu, ScheduleMenu
 from contract_lab.forms.finite.menus import menu_of
-from contract_lab.forms.premises import menu_premise
+from contract_lab.forms.premises import Premise, menu_premise
 from contract_lab.model.expectations import AGENT, PRINCIPAL, shaped_action
 from contract_lab.model.free_wage import refusal
 from contract_lab.model.outcome_grids import NO_KINKS, Outcomes
@@ -27,6 +27,7 @@ from contract_lab.solvers.choices.affine import LinearPrograms
 from contract_lab.solvers.choices.convex import ConvexPrograms, convex_programs
 from contract_lab.solvers.choices.multistart import Searches
 from contract_lab.solvers.choices.programs import Programs, best_of, carried_over, try_actions
+from contract_lab.solvers.choices.relaxed import RelaxedPrograms
 from contract_lab.solvers.choices.separable import SeparablePrograms
 from contract_lab.solvers.choices.starts import best_probe
 from contract_lab.solvers.convex.kinks import kinks_of, kinks_settled
@@ -36,8 +37,8 @@ FITTINGS = 3  # the same on another grid, with the multipliers fixed
 CLOSE = 1e-2  # of its pay: an action that trails by less may lead once the grid follows its own kinks
 MAX_SEARCHED_WAGES = 256
 _UNFINISHED = (
-    "The search found a contract but could not finish it. If a kink or a jump joins several entries of the "
-    "contract, smooth it with softplus or sigmoid; otherwise raise starts and contract_scan."
+    "The search found a contract but could not finish it. If a jump or a sort joins several entries of the "
+    "contract, smooth it with sigmoid; otherwise raise starts and contract_scan."
 )
 _NOT_CONVEX = (
     "on more than a few outcomes, a free schedule needs an agent whose utility is a continuous, strictly concave "
@@ -77,9 +78,10 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[ChoicesProposa
         monitor.progress((lane + 1) / count)
 
 
-def programs_for(menu: Menu, settings: Newton) -> Programs:
+def programs_for(menu: Menu, premise: Premise, settings: Newton) -> Programs:
     """The strongest method that the model's form allows."""
-    premise = menu_premise(menu)
+    if premise.relaxed is not None:
+        return RelaxedPrograms(premise.relaxed[0], programs_for(*premise.relaxed, settings), settings)
     on_a_grid = isinstance(menu, ScheduleMenu) and not menu.outcomes.complete
     searchable = not (on_a_grid or (isinstance(menu, ScheduleMenu) and len(menu.outcomes.x) > MAX_SEARCHED_WAGES))
     finite = bool(searchable or premise.affine) and bool(menu.table(menu.some_contract[None]).isfinite().all())
@@ -96,7 +98,7 @@ def programs_for(menu: Menu, settings: Newton) -> Programs:
 
 
 def _solve_lane(assignment: Assignment, menu: Menu, progress: Callable[[float], None]) -> ChoicesProposal:
-    programs = first_programs = programs_for(menu, assignment.settings)
+    programs = first_programs = programs_for(menu, menu_premise(menu), assignment.settings)
     attempts = try_actions(programs, menu.asked, True, progress)
     chosen = best_of(attempts)
     if attempts[chosen].outcome == Outcome.SOLVED and isinstance(menu, ScheduleMenu) and menu.outcomes.panels:

@@ -15,6 +15,7 @@ import numpy as np
 from contract_lab.core.clock import in_time
 from contract_lab.forms.finite.breaks import ON_A_BREAK, Breaks, OneSidedMenu, breaks_between, breaks_near
 from contract_lab.forms.finite.claim import Attempt
+from contract_lab.forms.finite.epigraph import EpigraphMenu
 from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.forms.premises import Premise
 from contract_lab.model.expectations import PRINCIPAL
@@ -23,11 +24,13 @@ from contract_lab.solvers.choices.kkt import polish
 from contract_lab.solvers.choices.lotteries import ROUGH_WEIGHTS, Box, Grid, Lotteries, Relaxed
 from contract_lab.solvers.choices.programs import Programs
 
-# These three are shares of how much u1 changes with the wages.
+# These four are shares of how much u1 changes with the wages.
 RANKING_GAP = 1e-3  # to which a bound is worked out while the actions are only being put in order
 PRICING_GAP = 1e-9  # the same for a contract, which Newton's method then finishes
 BRANCHING_GAP = 1e-7  # a smaller gain from a lottery, or from another range, is not followed up
+DUALITY_GAP = 1e-5  # more than the pricing of prizes leaves under a concave utility
 MAX_RANGES = 200  # for one action
+FEW_RANGES = 6  # in an epigraph, where a lottery gains at every wage and so cutting ranges closes the gap slowly
 NEAR_A_BREAK = 1e-4  # sizes, which is as near as the prizes may come to a kink that no landmark shows
 
 
@@ -47,13 +50,14 @@ class SeparablePrograms(Programs):
         """Take the range with the highest bound, and follow one of its halves down until no lottery is left."""
         lotteries, serial = Lotteries(self.grid, self.menu.requirements(action)), itertools.count()
         waiting = [(-math.inf, next(serial), self.grid.box, start.t)]  # by minus the bound
-        root, best, dive = None, None, None
-        for _ in in_time(range(MAX_RANGES)):
+        root, best, dive, failed = None, None, None, False
+        for _ in in_time(range(FEW_RANGES if isinstance(self.menu, EpigraphMenu) else MAX_RANGES)):
             if dive is None and not (waiting and -waiting[0][0] > cutoff):
                 break
             (_, _, box, t), dive = dive or heapq.heappop(waiting), None
             relaxed = lotteries.relax(box, t, cutoff, PRICING_GAP)
             root = root or relaxed
+            failed |= relaxed.outcome == Outcome.FAILED
             if relaxed.outcome not in (Outcome.SOLVED, Outcome.UNBOUNDED):
                 continue
             if relaxed.spread.max() > BRANCHING_GAP * relaxed.unit:
@@ -65,11 +69,14 @@ class SeparablePrograms(Programs):
                 found = _finished(self.menu, lotteries.rows, relaxed)
                 best = found if best is None or found.bound > best.bound else best
                 cutoff = max(cutoff, found.bound + BRANCHING_GAP * relaxed.unit)
+        unfinished = failed or dive or (waiting and -waiting[0][0] > cutoff)
+        if root is not None and root.outcome == Outcome.SOLVED and root.bound > cutoff + DUALITY_GAP * root.unit:
+            self.method = "search"  # Lotteries do better than any contract found, so their multipliers prove nothing.
         if best is not None or root is None:
             return best or start._replace(outcome=Outcome.FAILED)
         if root.outcome != Outcome.SOLVED:
             return _unsolved(root)
-        if dive or (waiting and -waiting[0][0] > cutoff):
+        if unfinished:
             return _unsolved(root)._replace(outcome=Outcome.FAILED)
         outcome = Outcome.BEATEN if cutoff > -math.inf else Outcome.INFEASIBLE
         return _unsolved(root)._replace(outcome=outcome, bound=cutoff)
@@ -116,6 +123,6 @@ def _finished(menu: Menu, rows: Requirements, relaxed: Relaxed) -> Attempt:
     t = menu.actions.new_tensor(relaxed.mean)
     nearest, near = (breaks_near(menu, t, reach) for reach in (ON_A_BREAK, NEAR_A_BREAK))
     sided = OneSidedMenu(menu, t, Breaks(*(np.where(nearest.found, x, y) for x, y in zip(nearest, near, strict=True))))
-    found = polish(sided, rows, Attempt(Outcome.SOLVED, sided.start.cpu().numpy(), relaxed.y, relaxed.bound))
+    found, _ = polish(sided, rows, Attempt(Outcome.SOLVED, sided.start.cpu().numpy(), relaxed.y, relaxed.bound))
     t = sided.joined(t.new_tensor(found.t))
     return found._replace(t=t.cpu().numpy(), bound=float(menu.table(t[None])[0, rows.action, PRINCIPAL]))

@@ -43,6 +43,9 @@ def dual_bounds(menu: Menu, premise: Premise, attempts: dict[int, Attempt]) -> d
 
     An action claimed to be impossible is so if its weighted rows, without u1, are negative under every contract.
     """
+    if premise.relaxed is not None:
+        relaxed = {action: attempt.relaxed for action, attempt in attempts.items() if attempt.relaxed is not None}
+        return dict.fromkeys(attempts, Bound()) | (dual_bounds(*premise.relaxed, relaxed) if relaxed else {})
     if not premise.separable:
         return dict.fromkeys(attempts, Bound())
     t = menu.bounds.clamp(menu.actions.new_tensor(np.stack([attempt.t for attempt in attempts.values()])))

@@ -34,7 +34,10 @@ from contract_lab.verify.finite.implementations import cause_of_infeasibility, e
 from contract_lab.verify.finite.measures import agent_certificate, measure, worst_deviation
 from contract_lab.verify.finite.optimality import amended, with_duals, with_search
 from contract_lab.verify.finite.statics import Sensitivity
+from contract_lab.verify.finite.stationarity import examine_locally, smooth_near
 from contract_lab.verify.grid_checks import mass_lost
+
+_NO_DUAL = "This answer comes from a search, and has no proof: no multipliers were found whose bound on u1 it attains."
 
 
 @np.errstate(all="ignore")
@@ -64,7 +67,7 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
             for x, bound in bounds.items()
         ),
         cause=cause_of_infeasibility(menu, attempts, considered[action]),
-        notes=premise.notes,
+        notes=premise.notes or (() if by_duality else (_NO_DUAL,)),
         sensitivity=_sensitivity(proposal, solved, premise, allowed),
         record=functools.partial(
             ChoiceSolution,
@@ -89,9 +92,13 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
 
 def _sensitivity(proposal: ChoicesProposal, menu: Menu, premise: Premise, allowed: float) -> Callable[[str], Statics]:
     def statics(name: str) -> Statics:
-        attempt = proposal.attempts[proposal.chosen]
-        t = menu.actions.new_tensor(attempt.t)
-        binding = (attempt.y != 0) | (np.abs(measure(menu, proposal.chosen, t, allowed).misses) <= 1)
-        return Sensitivity(menu, proposal.chosen, t, attempt.y, binding, premise.separable)(name)
+        action, attempt = proposal.chosen, proposal.attempts[proposal.chosen]
+        smooth, t, y = menu, menu.actions.new_tensor(attempt.t), attempt.y
+        if not premise.separable:
+            smooth, t, y = smooth_near(menu, menu.requirements(action), t, y)
+        if smooth is not menu:
+            y = examine_locally(smooth, smooth.requirements(action), t, y, allowed).y
+        binding = (y != 0) | (np.abs(measure(smooth, action, t, allowed).misses) <= 1)
+        return Sensitivity(smooth, action, t, y, binding, premise.separable)(name)
 
     return statics

@@ -49,7 +49,7 @@ def every_action(proposal: ChoicesProposal) -> tuple[Implementation, ...]:
     found, premise = {}, None
     for menu, attempts in proposal.every_action():
         premise, allowed = premise or premise_of(menu), allowed_distance(proposal, menu)
-        by_duality = proposal.method != "search" and premise.separable
+        by_duality = proposal.method != "search" and (premise.separable or premise.relaxed is not None)
         bounds = dual_bounds(menu, premise, attempts) if by_duality else dict.fromkeys(attempts, Bound())
         for action, attempt in attempts.items():
             if attempt.outcome == Outcome.SOLVED:

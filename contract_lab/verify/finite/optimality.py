@@ -18,7 +18,7 @@ from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.finite.bounds import Bound
 from contract_lab.verify.finite.measures import Measured
-from contract_lab.verify.finite.stationarity import examine_across_breaks, examine_locally
+from contract_lab.verify.finite.stationarity import examine_across_breaks, examine_on_kinks
 
 
 def amended(found: Findings, **changes: object) -> Findings:
@@ -60,7 +60,7 @@ def with_search(
     if attempt.outcome != Outcome.SOLVED or not found.finite:
         return amended(found, evidence="search", searched=proposal.searched)
     t = menu.actions.new_tensor(attempt.t)
-    examine = examine_across_breaks if premise.separable else examine_locally
+    examine = examine_across_breaks if premise.separable else examine_on_kinks
     local = examine(menu, measured.rows, t, attempt.y, found.allowed)
     claimed = [
         x.bound for action, x in proposal.attempts.items() if action != proposal.chosen and x.outcome == Outcome.SOLVED

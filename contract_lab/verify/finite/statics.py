@@ -57,7 +57,11 @@ class Sensitivity:
     def _held(self, name: str) -> Held:
         problem = self.menu.problem
         if not isinstance(self.menu, ScheduleMenu):
-            return held_by_bounds(problem, "contract", name, self.t)
+            t, maxima = self.t.tensor_split([problem.contract_box.size])  # An epigraph's variables have a floor of 0.
+            mask, moves = held_by_bounds(problem, "contract", name, t)
+            return Held(
+                torch.cat([mask, maxima <= 0]), torch.cat([moves, moves.new_zeros(len(maxima), moves.shape[1])])
+            )
         # The wages of a free schedule share one floor and one cap.
         low, high = self.t <= self.menu.bounds.lower, self.t >= self.menu.bounds.upper
         floor, cap = (held_by_bounds(problem, "contract", name, x[None]).moves for x in self.t.aminmax())

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.forms.finite.breaks import OneSidedMenu, breaks_near
+from contract_lab.forms.finite.breaks import ON_A_BREAK, OneSidedMenu, breaks_near
+from contract_lab.forms.finite.epigraph import epigraph_near, maxima_of
 from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.numerics.batched import finite
@@ -23,6 +24,7 @@ class LocalTest(NamedTuple):
     distance: float  # From a stationary point, in sizes.
     peak: bool  # No direction that keeps the active set curves upwards.
     flat: Tensor  # [directions, m] along which u1 does not change.
+    y: np.ndarray  # [rows] the judge's own multipliers.
     beyond: float = -math.inf  # The best u1 just across a jump, where the rows still hold.
 
 
@@ -33,7 +35,26 @@ def examine_locally(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray, to
     on_bounds = (t <= menu.bounds.lower).double() - (t >= menu.bounds.upper).double()
     found = measure_stationarity(program, torch.cat([on_bounds, t.new_tensor(y[active])])[None], tolerance)
     directions, flat, upward = (x[0] for x in measure_curvatures(program, found))
-    return LocalTest(float(found.distance), not upward.any(), directions[flat] * program.size)
+    own = np.zeros_like(y)
+    own[active] = found.of_rows[0].cpu().numpy()
+    return LocalTest(float(found.distance), not upward.any(), directions[flat] * program.size, own)
+
+
+def examine_on_kinks(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray, tolerance: float) -> LocalTest:
+    """The same for any menu, with each maximum whose pieces tie as a variable."""
+    smooth, x, hints = smooth_near(menu, rows, t, y)
+    local = examine_locally(smooth, smooth.requirements(rows.action), x, hints, tolerance)
+    return local._replace(flat=local.flat[:, : len(t)])
+
+
+def smooth_near(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> tuple[Menu, Tensor, np.ndarray]:
+    """The epigraph at the kinks that t lies on, t in its variables, and y with a 1 for each new row that binds."""
+    maxima = maxima_of(menu)
+    if maxima is None or (relaxed := epigraph_near(maxima, rows, t, y, ON_A_BREAK)) is None:
+        return menu, t, y
+    x = relaxed.lifted(rows.action, t, ON_A_BREAK)
+    spare = relaxed.requirements(rows.action).spare(relaxed.table(x[None])[0])[: relaxed.new_rows]
+    return relaxed, x, np.append((spare <= 2 * ON_A_BREAK * relaxed.row_scales).cpu().numpy(), y)
 
 
 def examine_across_breaks(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray, tolerance: float) -> LocalTest:

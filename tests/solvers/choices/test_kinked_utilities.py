@@ -116,3 +116,9 @@ def test_a_band_of_wages_made_by_comparisons_is_found():
     solution = cl.solve(free_wage(principal=principal, noise=lambda a, t: D.Bernoulli(0.3 + 0.5 * a)))
     assert solution.t.tolist() == pytest.approx([0, 10], rel=1e-14)
     assert solution.u1 == pytest.approx(0.8 * 45)
+
+
+def test_a_root_on_its_floor_is_no_flat_direction():
+    solution = cl.solve(table(lambda w: (w - 0.5 * (w > 2)).sqrt(), reservation_utility=0.0))
+    assert solution.t[0] == 0
+    assert solution.certificate.identified
