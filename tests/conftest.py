@@ -56,3 +56,9 @@ def alone(request):
     """A worker's own thread never calls torch, so the tests take the path of a program that has no other threads."""
     with contextlib.nullcontext() if request.node.get_closest_marker("threads") else owning_the_process():
         yield
+
+
+@pytest.fixture
+def no_summaries(monkeypatch):
+    """Every shock gets an axis or a draw, even where the utilities read only their sum or their order."""
+    monkeypatch.setattr("contract_lab.noise.choice.find_summary", lambda probes, part: None)

@@ -19,7 +19,7 @@ from contract_lab.model.edges import guard
 from contract_lab.model.precision import model_context
 from contract_lab.model.rewrites import Mapped, rewrites_for, rewritten
 from contract_lab.noise.applied_laws import as_law, own_density
-from contract_lab.noise.rules import Placer, Rule
+from contract_lab.noise.rules import Rule
 from contract_lab.noise.switches import Payoffs
 
 PRINCIPAL, AGENT, FIRST_CONSTRAINT = 0, 1, 2  # positions in a model's outputs
@@ -104,18 +104,8 @@ class Model:
             law = noise_law(self.problem, a, t, params)
         if law is None:
             return lambda node: (self.outputs((a, t), params, only), node[0])
-        place = self.placer(law, a, t, params)
-
-        def at_node(node: Tensor) -> tuple[Tensor, Tensor]:
-            outcomes, weights = place(node)
-            outputs = map_rows(lambda x: self.outputs((a, t, x), params, only), self.maps_nodes, outcomes)
-            return (weights[:, None] * outputs).sum(0), weights.sum()
-
-        return at_node
-
-    def placer(self, law: Any, a: Tensor, t: Tensor, params: Params) -> Placer:
-        """node -> (outcomes, weights) of `law`, which is the noise at shaped `a` and `t`."""
-        return self.rule.placer(law, self.payoffs(law, a, t, params))
+        payoffs = self.payoffs(law, a, t, params)
+        return self.rule.integrand(law, payoffs, lambda x: self.outputs((a, t, x), params, only))
 
     def payoffs(self, law: Any, a: Tensor, t: Tensor, params: Params) -> Payoffs:
         return Payoffs(

@@ -7,6 +7,7 @@ over i of agent i's utility at (a_i, b_-i). Its best responses with a = b are th
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -22,9 +23,11 @@ from contract_lab.core.game import Game, Profiles
 from contract_lab.core.problem import Params, Problem, call
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model, as_vector, map_rows
+from contract_lab.noise.switches import Payoffs
 from contract_lab.numerics.boxes import typical_point
 
 EACH_AGENT = -1  # as `only`: one output for each agent
+WITH_EACH_AGENT = -2  # as `only`: the usual outputs, and then those
 BELIEF = "belief "  # starts the name of each belief's bound and constraint
 WEIGHTS = "weights of the agents"  # a parameter that no user's function can name
 UNIT_RANGE = 1e3  # agents whose utilities differ in size by more than this are brought to one size
@@ -53,7 +56,12 @@ class GameModel(Model):
             outputs += [as_vector(call(c.function, args, params)) for c in self.constraints.values()]
         if self.problem.reservation_utility is not None:
             outputs.append(each - as_vector(self.problem.resolve("reservation_utility", params)))
-        return torch.cat(outputs)
+        return torch.cat([*outputs, each] if only == WITH_EACH_AGENT else outputs)
+
+    def payoffs(self, law: Any, a: Tensor, t: Tensor, params: Params) -> Payoffs:
+        """A rule must suit each agent's utility. Their sum may hide its form, as it does who wins a prize."""
+        payoffs = super().payoffs(law, a, t, params)
+        return dataclasses.replace(payoffs, outputs=lambda x: self.outputs((a, t, x), params, WITH_EACH_AGENT))
 
     @property
     def deviates_at_once(self) -> bool:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import distributions as D
 
 from contract_lab.core.errors import InputError
+from contract_lab.core.modes import IN_FLOAT64
 from contract_lab.core.settings import Integration
 from contract_lab.noise import axes
 from contract_lab.noise.branches import branches_of, is_continuous
@@ -25,10 +28,13 @@ from contract_lab.noise.coordinates import (
 from contract_lab.noise.families import NORMAL, compact_family, family_of
 from contract_lab.noise.frames import Frame, NormalSpace, is_normal
 from contract_lab.noise.laws import ends_of, support_of
-from contract_lab.noise.probes import MAX_SURVEYED, BranchProbes, Probes, by_branch, window_size
+from contract_lab.noise.probes import MAX_SURVEYED, BranchProbes, Probe, Probes, by_branch, window_size
 from contract_lab.noise.quadrature import MAX_NODES, Layout, Product, Quadrature
 from contract_lab.noise.rules import Enumeration, Rule
 from contract_lab.noise.sampling_choice import choose_sampling
+from contract_lab.noise.summaries import Summarise, Summarised
+from contract_lab.noise.summary_choice import find_summary
+from contract_lab.noise.sums import EveryTotal, Tally
 from contract_lab.noise.survey import Survey, leading_switches, reduced_frame
 
 MAX_AXES = 4  # continuous ones, in a product rule
@@ -39,24 +45,43 @@ MAX_FIRST_WINDOW = 4096  # counts in the first rule
 
 def choose_rule(probes: Probes, crn: Integration, prefer_quadrature: bool) -> Rule:
     """Discrete noise is summed whatever the method, unless it has too many outcomes."""
-    law = probes.spread[0].law
-    if _is_small(law):
+    if _is_small(probes.spread[0].law):
         return Enumeration()
     parts = by_branch(probes)
     tuned = crn.method == "auto" and prefer_quadrature
-    sampling = functools.partial(choose_sampling, probes, parts, crn, tuned)
     if not (tuned or crn.method == "quadrature") and any(part.continuous for part in parts):
-        return sampling()
+        return choose_sampling(probes, parts, crn, tuned)
+    in_full = functools.partial(_rule_for_every_shock, probes, parts, crn, tuned)
+    found = find_summary(probes, parts[0]) if len(parts) == 1 else None
+    if found is None:
+        return in_full()
+    form, anchors = found
+    inner = EveryTotal() if isinstance(form, Tally) else choose_rule(_on_path(probes, form), crn, prefer_quadrature)
+    return Summarised(form, anchors, inner, _or_none(in_full, probes.device))
 
-    def or_none() -> Rule | None:
-        with contextlib.suppress(InputError):
-            return sampling()
+
+def _on_path(probes: Probes, form: Summarise) -> Probes:
+    summaries = [form(*probe) for probe in probes.spread]
+    return Probes([Probe(summary.law, summary.on_path()) for summary in summaries], None, probes.device)
+
+
+def _or_none(choose: Callable[[], Rule], device: torch.device) -> Callable[[], Rule | None]:
+    def fallback() -> Rule | None:
+        with contextlib.suppress(InputError), IN_FLOAT64, device, torch.no_grad():
+            return choose()
         return None
 
+    return fallback
+
+
+def _rule_for_every_shock(probes: Probes, parts: list[BranchProbes], crn: Integration, tuned: bool) -> Rule:
+    sampling = functools.partial(choose_sampling, probes, parts, crn, tuned)
     products = [_product(part, crn) for part in parts]
     if None not in products:
         falls_back = tuned and any(part.continuous > 1 for part in parts)
-        rule = Quadrature(tuple(filter(None, products)), crn, probes.device, or_none if falls_back else None)
+        rule = Quadrature(
+            tuple(filter(None, products)), crn, probes.device, _or_none(sampling, probes.device) if falls_back else None
+        )
         if rule.size <= MAX_NODES or all(part.entries <= 1 for part in parts):
             return rule
     if crn.method == "quadrature":
@@ -68,7 +93,7 @@ def choose_rule(probes: Probes, crn: Integration, prefer_quadrature: bool) -> Ru
 def notes_on_unfollowed(probes: Probes, rule: Rule) -> list[str]:
     """A message that names each operation whose kinks or jumps the noise may cross and `rule` does not follow."""
     law, payoffs = probes.spread[0]
-    if rule.kind == "exact":
+    if rule.kind == "exact" or isinstance(rule, Summarised):
         return []
     crossing = [branch for branch in branches_of(law) if any(map(is_continuous, branch.blocks))]
     return [

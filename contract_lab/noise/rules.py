@@ -19,6 +19,8 @@ from contract_lab.noise.switches import Payoffs
 
 REPLICATES = 8  # independent blocks of the held-out sample, whose spread gives the standard error
 Placer = Callable[[Tensor], tuple[Tensor, Tensor]]  # node -> outcomes [K, *shape], weights [K]
+Outputs = Callable[[Tensor], Tensor]  # outcome -> [outputs]
+Integrand = Callable[[Tensor], tuple[Tensor, Tensor]]  # node -> weighted outputs, their weight
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -62,6 +64,24 @@ class Rule:
 
     def placer(self, law: Any, payoffs: Payoffs) -> Placer:
         raise NotImplementedError("a model with no noise places no outcomes")
+
+    def integrand(self, law: Any, payoffs: Payoffs, outputs: Outputs) -> Integrand:
+        """`outputs` gives those of the payoffs' outputs that are wanted."""
+        place = self.placer(law, payoffs)
+
+        def at_node(node: Tensor) -> tuple[Tensor, Tensor]:
+            outcomes, weights = place(node)
+            return (weights[:, None] * payoffs.map_rows(outputs, outcomes)).sum(0), weights.sum()
+
+        return at_node
+
+    def summed(self, law: Any, payoffs: Payoffs) -> tuple[Rule, Any, Payoffs]:
+        """The rule that places the outcomes, with the law and the payoffs that it sees."""
+        return self, law, payoffs
+
+    def fits(self, law: Any, payoffs: Payoffs) -> Tensor:
+        """Whether the payoffs have the form that the rule takes for granted."""
+        return torch.tensor(True)
 
 
 class Enumeration(Rule):

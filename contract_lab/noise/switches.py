@@ -38,7 +38,6 @@ class Payoffs:
     kinks: Tensor | None  # the outcomes that the user declared, which count if the outcome is one number
     map_rows: Callable[..., Any]  # (function, *tensors) over their leading dimension
     density: Callable[[Tensor], Any] | None = None  # a user's own log_prob, which may have kinks too
-    most_ranked: int = MAX_RANKED
 
     def switches(self, x: Tensor, wanted: Sequence[int] | None = None) -> Tensor:
         """All the switches at the outcome x, declared kinks first; or those at the positions `wanted`."""
@@ -47,7 +46,7 @@ class Payoffs:
         found = (
             [] if declared is None or x.numel() > 1 else [(x.reshape(-1, 1) - declared.clamp(-1e15, 1e15)).reshape(-1)]
         )
-        recorder = _Recorder(found, enough, most_ranked=self.most_ranked)
+        recorder = _Recorder(found, enough)
         with contextlib.suppress(_Enough):
             recorder.stop_if_enough()
             self._evaluate(x, recorder)
@@ -69,6 +68,13 @@ class Payoffs:
         recorder = _Recorder([torch.zeros(0)], None, math.inf, CONTINUOUS if jumps_only else ())
         self._evaluate(x, recorder)
         return torch.cat(recorder.found)
+
+    def ranked(self, x: Tensor, length: int) -> Tensor | None:
+        """The first row of this length that the utilities put in order, or of which they take an extreme."""
+        recorder = _Recorder([], None, row_length=length)
+        with contextlib.suppress(_Enough):
+            self._evaluate(x, recorder)
+        return recorder.row
 
     def unfollowed(self, x: Tensor) -> list[str]:
         """The operations on the outcome that have kinks or jumps, and give no switches."""
@@ -99,11 +105,12 @@ class _Recorder(TorchFunctionMode):
         enough: int | None,
         largest: float = MAX_SWITCHES,
         ignored: Collection[str] = (),
-        most_ranked: int = MAX_RANKED,
+        row_length: int | None = None,
     ) -> None:
         super().__init__()
         self.found, self.enough, self.count = found, enough, sum(map(len, found))
-        self.largest, self.ignored, self.most_ranked = largest, ignored, most_ranked
+        self.largest, self.ignored, self.row_length = largest, ignored, row_length
+        self.row: Tensor | None = None  # the first of that length to be ranked, which ends the evaluation
         self.unfollowed: list[tuple[str, Tensor]] = []  # each call's name, with an operand
         self._busy = False
         # By id, with the tensor itself, which keeps that id in use.
@@ -156,7 +163,10 @@ class _Recorder(TorchFunctionMode):
             switches += self._squared_in(args[0])
         if name in RANKINGS:
             rows = RANKINGS[name](*args, **options)
-            if rows.shape[1] > self.most_ranked:
+            if rows.shape == (1, self.row_length):
+                self.row = rows[0]
+                raise _Enough
+            if rows.shape[1] > MAX_RANKED:
                 raise UnfollowedError
             switches += [rows[:, i + 1 :] - rows[:, i, None] for i in range(rows.shape[1] - 1)]
         for switch in switches:

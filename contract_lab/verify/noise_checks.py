@@ -46,8 +46,11 @@ def check_noise(model: Model, lanes: Tensor, a: Tensor, t: Tensor) -> NoiseFindi
         a, t = model.shaped(a, t)
         law = noise_law(model.problem, a, t, params)
         valid = torch.stack([torch.tensor(True), *(_allowed(value, limit).all() for _, value, limit in _limits(law))])
-        outcomes, weights = map_rows(model.placer(law, a, t, params), model.maps_nodes, nodes)
-        error = _moment_error(law, outcomes.flatten(0, 1), weights.flatten(), model.rule.kind == "sampling")
+        payoffs = model.payoffs(law, a, t, params)
+        rule, summed, seen = model.rule.summed(law, payoffs)
+        outcomes, weights = map_rows(rule.placer(summed, seen), model.maps_nodes, nodes)
+        error = _moment_error(summed, outcomes.flatten(0, 1), weights.flatten(), rule.kind == "sampling")
+        error = torch.where(model.rule.fits(law, payoffs), error, torch.inf)
         if model.rule.kind != "sampling":
             error = torch.maximum(error, (weights.sum() - 1).abs().nan_to_num(0.0))
         return valid.all(), error, _diverges(model, law, a, t, params)

@@ -11,6 +11,8 @@ import contract_lab as cl
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.noise.sampling import Sampling
 
+pytestmark = pytest.mark.usefixtures("no_summaries")
+
 
 def piece_rate(worth, law):
     """If the mean of `worth` is m, then a = t = m / 2 and u1 = m^2 / 4."""

@@ -323,7 +323,7 @@ def test_quadrature_has_the_right_value_and_derivatives(name):
 
 
 @pytest.mark.parametrize("name", SAMPLED)
-def test_a_sample_has_the_right_value_and_derivatives(name):
+def test_a_sample_has_the_right_value_and_derivatives(name, no_summaries):
     model = model_for(*SAMPLED[name], samples=16384)
     assert model.rule.kind == "sampling"
     value, gradient, hessian = misses(model, SAMPLED[name][2])
@@ -349,7 +349,7 @@ def test_a_chosen_sample_follows_what_the_score_form_would_miss(case, gradient):
     assert max(misses(model_for(*case, method="sobol", gradient=gradient, samples=8192), case[2])) < 1e-2
 
 
-def test_a_jump_that_no_sample_can_follow_is_refused():
+def test_a_jump_that_no_sample_can_follow_is_refused(no_summaries):
     with pytest.raises(cl.InputError, match="smooth it"):
         model_for(lambda a: D.Exponential((1 / a).expand(6)), lambda t, x: x.sum() < 10 * t)
 
@@ -372,13 +372,14 @@ def test_counts_keep_their_derivatives_where_the_rate_is_zero(law):
 
 
 @pytest.mark.parametrize("name", ["option on exp", "two correlated targets", "three gammas", "indexed bonus"])
-def test_the_judges_outcomes_are_none_of_the_solvers(name):
+def test_the_judges_outcomes_are_none_of_the_solvers(name, no_summaries):
     model = model_for(*SUMMED[name])
 
     def outcomes(rule):
         with model_context(POINT.device):
             a, t = POINT[0].split(1)
-            place = model.with_rule(rule).placer(SUMMED[name][0](a[0]), a, t, {})
+            law = SUMMED[name][0](a[0])
+            place = rule.placer(law, model.payoffs(law, a, t, {}))
             x = torch.vmap(place)(rule.nodes())[0]
         return set(map(tuple, x.reshape(len(x), -1).round(decimals=12).tolist()))
 

@@ -1,0 +1,179 @@
+"""Independent shocks that are read through their order: the least, the median, or who comes in which place.
+
+Given one shock's value, the others lie above or below it independently. So the chance of each of its ranks is a product
+of distribution functions, and each shock needs one axis that it shares with no other.
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+from torch.nn.functional import pad
+
+from contract_lab.noise.applied_laws import Mixture
+from contract_lab.noise.families import Family, StatesFamily, compact_family
+from contract_lab.noise.laws import ends_of, support_of
+from contract_lab.noise.summaries import TRIALS, Summary
+from contract_lab.noise.switches import Payoffs
+
+TIE_BREAK = 1e-12  # relative gap between the entries of a path, which keeps their order through rounding
+LEAST_SLOPE = 1e-9  # of the steepest, so that a shock which an effort of 0 scales away keeps a rank
+FURTHEST_TRIAL = 5.0  # normal score
+
+
+class Terms(enum.IntEnum):
+    """What the outputs may add to a function of one order statistic. Each includes those before it."""
+
+    CONSTANT = 0
+    SHOCKS = 1  # a multiple of each shock
+    PRIZES = 2  # a number for each shock and rank
+    RATES = 3  # a multiple of each shock for each of its ranks
+
+
+@dataclass(frozen=True)
+class Ranking:
+    place: int | None  # of the order statistic, counted from the least
+    terms: Terms
+    rescaled: bool  # whether the utilities shift or scale each shock before they rank it, as in `a + x`
+    ends: tuple[int, ...] = ()  # the sides, 0 for lower and 1 for upper, on which the supports end at different places
+
+    def __call__(self, law: Any, payoffs: Payoffs) -> Ranked:
+        return Ranked(law, payoffs, self)
+
+
+class _Score(Distribution, StatesFamily):
+    """The law of one ranked number, shift + slope x."""
+
+    arg_constraints = {}  # noqa: RUF012
+    support = constraints.real
+
+    def __init__(self, shock: Family, shift: Any, slope: Any) -> None:
+        self.shock, self.shift, self.slope = shock, shift, slope
+        super().__init__(validate_args=False)
+
+    def family(self) -> Family:
+        shock, shift, slope = self.shock, self.shift, self.slope
+        return Family(
+            shock.standard,
+            lambda z: shift + slope * shock.outcome(z),
+            lambda y: shock.standardise((y - shift) / slope),
+            shock.invertible,
+        )
+
+
+class Ranked(Summary):
+    """y holds the numbers that are ranked. `law` picks one of them at random, so a node has a value of each."""
+
+    def __init__(self, law: Any, payoffs: Payoffs, form: Ranking) -> None:
+        super().__init__(law, payoffs)
+        self.form, self.has_path = form, form.place is not None
+        self.families = [compact_family(block) for block in self.branch.blocks]
+        low, middle = (self._shocks(torch.full((self.size,), score)).detach() for score in (-1.0, 0.0))
+        self.shift, self.slope = self._rescaling(low, middle) if form.rescaled else (0 * low, 1 + 0 * low)
+        # Anchors lie within half a typical step of the centre, and so are positive where the shocks are.
+        self.centre = (self.shift + self.slope * middle).mean().detach()
+        self.spread = (self.slope * (middle - low).abs()).mean().detach() / 2
+        shocks = [
+            family.entry(block.batch_shape, i)
+            for family, block, size in zip(self.families, self.branch.blocks, self.sizes, strict=True)
+            for i in range(size)
+        ]
+        scores = [_Score(*score) for score in zip(shocks, self.shift, self.slope, strict=True)]
+        self.law = Mixture(torch.full((self.size,), 1 / self.size), scores)
+        self.reach = [_reach(x, block) for x, block in zip(self.families, self.branch.blocks, strict=True)]
+
+    def _shocks(self, scores: Tensor) -> Tensor:
+        """[..., entries] values about as unusual as standard normals at these scores."""
+        values = []
+        for family, block, z in zip(self.families, self.branch.blocks, scores.split(self.sizes, -1), strict=True):
+            z = (torch.tanh(z / 2) if family.standard.hard else z).reshape(scores.shape[:-1] + block.batch_shape)
+            values.append(family.outcome(z).reshape(*scores.shape[:-1], -1))
+        return torch.cat(values, -1)
+
+    def _rescaling(self, low: Tensor, middle: Tensor) -> tuple[Tensor, Tensor]:
+        at_low, at_middle = (self.payoffs.ranked(Summary.outcome(self, x), self.size) for x in (low, middle))
+        assert at_low is not None and at_middle is not None
+        slope = (at_middle - at_low) / (middle - low)
+        least = LEAST_SLOPE * torch.where(slope.amax() > 0, slope.amax(), 1.0)
+        return at_middle - slope * middle, slope + (least - slope).clamp_min(0).detach()
+
+    def outcome(self, y: Tensor) -> Tensor:
+        return super().outcome((y - self.shift) / self.slope)
+
+    def ends(self, side: int) -> Tensor:
+        """y at the end of each support that has one on this side."""
+        parts = zip(self.branch.blocks, self.shift.split(self.sizes), self.slope.split(self.sizes), strict=True)
+        found = [
+            shift + slope * (end + torch.zeros(block.batch_shape)).reshape(-1)
+            for block, shift, slope in parts
+            if (end := ends_of(support_of(block))[side]) is not None
+        ]
+        return torch.cat([torch.zeros(0), *found])
+
+    def kinks(self) -> Tensor | None:
+        return torch.cat([self.ends(side) for side in self.form.ends]) if self.form.ends else None
+
+    def anchor(self, points: Tensor) -> Tensor:
+        return self.centre + self.spread * points
+
+    def possible_anchors(self, generator: np.random.Generator) -> Tensor:
+        count = 8 * len(self.terms(torch.zeros(self.size)))
+        points = torch.tensor(generator.random((count, self.size)))
+        return points - (0.5 if self.form.place is None else self.statistic(points)[:, None])
+
+    def trials(self, generator: np.random.Generator) -> Tensor:
+        own, common = torch.tensor(generator.normal(size=(2, TRIALS, self.size)))
+        scores = torch.linspace(0.3, 2.5, TRIALS)[:, None] * own + 1.5 * common[:, :1]
+        return self.shift + self.slope * self._shocks(FURTHEST_TRIAL * torch.tanh(scores / FURTHEST_TRIAL))
+
+    def statistic(self, y: Tensor) -> Tensor:
+        return y.sort(-1).values[..., self.form.place]
+
+    def path(self, s: Tensor) -> Tensor:
+        """The entries rise from first to last."""
+        size = (s * s + self.shift.square().sum()).detach() ** 0.5 + 1e-100  # abs would count as a switch
+        return s + TIE_BREAK * size * (torch.arange(self.size) - (self.form.place or 0))
+
+    def terms(self, y: Tensor) -> Tensor:
+        if self.form.terms < Terms.PRIZES:
+            return self._terms(y, torch.ones_like(y)[..., None])
+        ranks = (y[..., None] > y[..., None, :]).sum(-1)
+        return self._terms(y, (ranks[..., None] == torch.arange(self.size)).double())
+
+    def _terms(self, y: Tensor, ranks: Tensor) -> Tensor:
+        """`ranks` [..., entries, ranks] weighs each entry in each rank, and the terms are linear in it."""
+        scaled = ((y - self.centre) / self.spread)[..., None] * ranks
+        numbers = ranks.flatten(-2) if self.form.terms >= Terms.PRIZES else ranks.sum(-1).mean(-1, keepdim=True)
+        if self.form.terms == Terms.CONSTANT:
+            return numbers
+        return torch.cat([numbers, scaled.flatten(-2) if self.form.terms == Terms.RATES else scaled.sum(-1)], -1)
+
+    def weighed(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        below = self._distribution(values) * (1 - torch.eye(self.size))
+        ranks = self.size * weights[:, None]
+        for chance in below.split(1, 1):
+            ranks = pad(ranks * (1 - chance), (0, 1)) + pad(ranks * chance, (1, 0))
+        ranks = ranks[:, : self.size]
+        alone = self.size * weights[:, None]
+        return ranks[:, self.form.place or 0], self._terms(values, ranks if self.form.terms >= Terms.PRIZES else alone)
+
+    def _distribution(self, values: Tensor) -> Tensor:
+        """[values, entries] the chance that each entry lies below each value."""
+        shocks = ((values[:, None] - self.shift) / self.slope).split(self.sizes, 1)
+        chances = [
+            block.cdf(x.reshape(-1, *block.batch_shape).clamp(*reach)).reshape(len(values), -1)
+            for block, reach, x in zip(self.branch.blocks, self.reach, shocks, strict=True)
+        ]
+        return torch.cat(chances, 1)
+
+
+def _reach(family: Family, block: Any) -> tuple[Tensor, Tensor]:
+    """The values between which a block has all its mass. Beyond them, a formula for its distribution may fail."""
+    ends = [family.outcome(z + torch.zeros(block.batch_shape)) for z in (family.standard.lower, family.standard.upper)]
+    return torch.minimum(*ends), torch.maximum(*ends)
