@@ -143,7 +143,8 @@ class PanelAxis(Axis):
             count = math.ceil(count) if self.shared else 8 * math.ceil(count / 8)
         gauss = panels > 1 or standard.hard
         unit = unit_nodes(math.ceil(count * fineness.growth), gauss)
-        if gauss and not fineness.rough and fineness.growth >= 2:
+        folded = any(len(breaks.folds) % 2 for breaks in self.breaks)  # A chord's length ends as a square root does.
+        if gauss and not fineness.rough and (fineness.growth >= 2 or folded):
             unit = crowded_at_ends(unit)
         out = 0.0 if standard.hard else standard.widening * math.log(fineness.widening)
         inwards = 1.0 if fineness.rough else 0.3 / fineness.growth**2 * (fineness.axes > 1)

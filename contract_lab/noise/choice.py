@@ -128,6 +128,7 @@ def _product(part: BranchProbes, crn: Integration) -> Product | None:
         return None
     order = survey.order() if layout.frame is None else list(range(len(factors)))
     breaks = survey.with_meetings(order, survey.breaks(order, corners=MAX_AXES if layout.frame is None else 0))
+    breaks = survey.with_folds(order, breaks)
     if layout.frame is not None and order[-1] in breaks:  # this axis does not turn with its switch, so the roots vary
         breaks[order[-1]] = tuple(replace(x, alone=False) for x in breaks[order[-1]])
     owners = [i for i, block in enumerate(part.blocks) for _ in range(block.batch_shape.numel())]

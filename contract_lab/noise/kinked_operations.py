@@ -56,6 +56,12 @@ def _norm(x: Tensor, order: float = 2, dim: Any = None, *_: Any, **__: Any) -> l
     return _at_zero(x) if order % 2 or rows.shape[-1] <= MAX_CONE else []
 
 
+def is_length(name: str, args: Any) -> bool:
+    """Whether the operation gives a Euclidean length."""
+    order = {"linalg_vector_norm": args[1:2], "dist": args[2:3], "hypot": ()}.get(name)
+    return order in ((), (2,))
+
+
 def _unfollowed(*_: Any, **__: Any) -> list[Tensor]:
     raise UnfollowedError
 

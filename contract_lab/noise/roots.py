@@ -16,7 +16,9 @@ from contract_lab.noise.switches import Payoffs
 BEYOND = 1e12  # a z past every rule's reach, which stands for a root that does not exist
 GRID, FINE_GRID = 13, 33  # points that bracket a switch's only root, and its several roots
 BISECTIONS, SECANTS = 6, 3  # leave about 1e-6 in y, which the Newton steps square
+VANISHING = 1e-100  # a divisor below this share of its dividend would overflow the second derivatives
 SLOPE_STEP = 1e-5  # of the central difference behind those steps
+OFF_CENTRE = 0.1931  # the z at which a parabola is measured: no model has a cone's apex there, with no slope
 Pins = tuple[tuple[int, int], ...]  # (axis, side)
 
 
@@ -36,9 +38,44 @@ class Breaks:
     pins: Pins = ()  # inner axes held at an end of their supports, where a root leaves them
     meeting: Meeting | None = None  # if given, `affine` and `curved` count its pairs and not the switches
     alone: bool = False  # whether the roots are the same at every node
+    quadratic: tuple[int, ...] = ()  # each has two roots in closed form, as the edge of a disc does
+    folds: tuple[int, ...] = ()  # inner axes along which a switch is taken at its vertex: 0 where its two roots merge
+
+    @property
+    def switches(self) -> list[int]:
+        """The switch of each root."""
+        return [*self.affine, *self.quadratic, *self.quadratic, *self.curved]
 
     def __len__(self) -> int:
-        return len(self.affine) + len(self.curved)
+        return len(self.switches)
+
+
+class Parabolas(NamedTuple):
+    """Switches that are height + slope d + curvature d^2 at the value centre + d."""
+
+    centre: Tensor
+    height: Tensor
+    slope: Tensor
+    curvature: Tensor
+
+    @property
+    def at_vertex(self) -> Tensor:
+        return self.height - _quotient(self.slope * self.slope, 4 * self.curvature)
+
+    def roots(self) -> Tensor:
+        """Both roots of each, in a form that loses no digits. Where there are none, the vertex stands for both."""
+        discriminant = self.slope * self.slope - 4 * self.curvature * self.height
+        real = discriminant > 0
+        root = torch.where(real, torch.where(real, discriminant, 1.0).sqrt(), 0.0)
+        larger = -(self.slope + torch.where(self.slope < 0, -root, root)) / 2
+        far = _quotient(larger, self.curvature)
+        return self.centre + torch.cat([far, torch.where(real, _quotient(self.height, larger), far)])
+
+
+def _quotient(x: Tensor, y: Tensor) -> Tensor:
+    """`BEYOND` where y vanishes, as a switch's curvature does when the contract scales it to 0."""
+    usable = y.detach().abs() > VANISHING * x.detach().abs()
+    return torch.where(usable, x / torch.where(usable, y, 1.0), BEYOND)
 
 
 @dataclass(frozen=True)
@@ -50,6 +87,7 @@ class Line:
     state: State
     axis: int
     meeting: Meeting | None = None
+    folds: tuple[int, ...] = ()
 
     @property
     def factor(self) -> Continuous:
@@ -65,9 +103,11 @@ class Line:
         return self.coordinates.outcome([*self.state[: self.axis], value, *self.state[self.axis + 1 :]])
 
     def switches(self, value: Tensor, wanted: Sequence[int]) -> Tensor:
+        state = [*self.state[: self.axis], value, *self.state[self.axis + 1 :]]
+        if self.folds:
+            return replace(self, state=state, axis=self.folds[0], folds=self.folds[1:]).parabolas(wanted).at_vertex
         if self.meeting is None:
             return self.payoffs.switches(self.outcome(value), wanted)
-        state = [*self.state[: self.axis], value, *self.state[self.axis + 1 :]]
         inner = Line(self.coordinates, self.payoffs, state, self.meeting.axis)
         both = [self.meeting.pairs[pair][side] for side in (0, 1) for pair in wanted]
         low, high = (inner.switches(inner.factor.typical(score).detach(), both).reshape(2, -1) for score in (-1.0, 1.0))
@@ -86,25 +126,36 @@ class Line:
         return y if extra is None else torch.cat([y, standard.even(extra).detach().clamp(lower, upper)]).sort().values
 
     def roots(self, breaks: Breaks) -> Tensor:
-        """z [breaks], in no order."""
-        line = replace(self.pinned(breaks.pins), meeting=breaks.meeting)
-        affine = line.affine_roots(breaks.affine) if breaks.affine else None
+        """z [breaks], in the order of their switches."""
+        line = replace(self.pinned(breaks.pins), meeting=breaks.meeting, folds=breaks.folds)
+        closed = [line.affine_roots(breaks.affine)] if breaks.affine else []
+        closed += [line.standardised(line.parabolas(breaks.quadratic).roots())] if breaks.quadratic else []
+        known = torch.cat([torch.zeros(0), *closed])
         if not breaks.curved:
-            return torch.zeros(0) if affine is None else affine
+            return known
         several = len(set(breaks.curved)) < len(breaks.curved)
-        curved = line.curved_roots(breaks.curved, line.grid(FINE_GRID, affine) if several else line.grid(GRID))
-        return curved if affine is None else torch.cat([affine, curved])
+        grid = line.grid(FINE_GRID, known if closed else None) if several else line.grid(GRID)
+        return torch.cat([known, line.curved_roots(breaks.curved, grid)])
+
+    def standardised(self, values: Tensor) -> Tensor:
+        z = torch.stack([self.factor.family.standardise(value) for value in values])
+        return torch.where(z == z, z.clamp(-BEYOND, BEYOND), BEYOND)
+
+    def parabolas(self, wanted: Sequence[int]) -> Parabolas:
+        centre, further = (self.factor.family.outcome(torch.tensor(z)).detach() for z in (OFF_CENTRE, 0.9))
+        step = _step(centre, further)
+        below, height, above = (self.switches(value, wanted) for value in (centre - step, centre, centre + step))
+        return Parabolas(centre, height, (above - below) / (2 * step), (above + below - 2 * height) / (2 * step * step))
 
     def affine_roots(self, wanted: Sequence[int]) -> Tensor:
         family = self.factor.family
         here, further = (family.outcome(torch.tensor(z)).detach() for z in (-0.5, 0.5))
-        step = (further - here).abs() + 1e-3 * here.abs() + 1e-6  # a law with no spread still gives a slope
+        step = _step(here, further)
         height = self.switches(here, wanted)
         rise = self.switches(here + step, wanted) - height
         crosses = rise.abs() > 1e-15 * height.abs()
         roots = here - step * height / torch.where(crosses, rise, 1.0)
-        z = torch.stack([family.standardise(root) for root in roots])
-        return torch.where(crosses & (z == z), z.clamp(-BEYOND, BEYOND), BEYOND)
+        return torch.where(crosses, self.standardised(roots), BEYOND)
 
     def curved_roots(self, wanted: Sequence[int], grid: Tensor) -> Tensor:
         """Bracket, close in without derivatives, then take two Newton steps: each makes one more derivative exact."""
@@ -127,6 +178,11 @@ class Line:
             step = height(y) / slope
             y = y - torch.where(usable & (step.abs() < width), step, 0.0)
         return torch.where(found, _z(self.factor.family.standard, y), BEYOND)
+
+
+def _step(here: Tensor, further: Tensor) -> Tensor:
+    """About their distance. A law with no spread still gives a slope."""
+    return (further - here).abs() + 1e-3 * here.abs() + 1e-6
 
 
 def _z(standard: Standard, y: Tensor) -> Tensor:

@@ -125,7 +125,7 @@ def _switches_move(part: BranchProbes, unsurveyed: bool) -> bool:
     survey = part.as_sampled
     for axis, groups in survey.breaks(survey.order()).items():
         for breaks in groups:
-            wanted = [*breaks.affine, *breaks.curved]
+            wanted = breaks.switches
             here, other_action, other_contract = (payoffs.switches(x, wanted) for payoffs in part.payoffs[:3])
             if not torch.equal(here, other_action):
                 return True

@@ -21,7 +21,7 @@ FAR_STEPS = (-1100.0, -5.1, 7.3, 900.0)  # in typical sizes: a switch that is st
 FELT = 1e-6  # share of a switch's or a utility's variation below which a factor, or a bend, does not count
 SWITCH_ROUNDING = 1e-12
 SETTLED_TAIL = 1e-2  # a switch that changes by less than this share over a tail's last stretch has reached a limit
-MAX_AFFINE, MAX_CURVED = 96, 8  # roots on one axis; a model with more is left to refinement
+MAX_AFFINE, MAX_QUADRATIC, MAX_CURVED = 96, 16, 8  # roots on one axis; a model with more is left to refinement
 FEW_AFFINE = 40  # roots that are followed however far out they lie, since other actions may bring them in
 MAX_MEETINGS = 3  # pairs of roots whose crossing is followed
 MAX_TURNED = 4  # axes of a frame
@@ -112,13 +112,28 @@ class Survey:
                     groups.setdefault(key, []).append(switch)
         return groups
 
+    def with_folds(self, order: Sequence[int], breaks: dict[int, tuple[Breaks, ...]]) -> dict[int, tuple[Breaks, ...]]:
+        """Also cut an outer axis where a switch's two roots on an inner one merge, as at the sides of a disc."""
+        found, continuous = dict(breaks), self.views[0].coordinates.continuous
+        for place, axis in reversed(list(enumerate(order))):
+            for group in (group for group in found.get(axis, ()) if group.meeting is None):
+                by_axis: dict[int, list[int]] = {}
+                for switch in group.quadratic:
+                    if outer := [i for i in order[:place] if i in continuous and self.felt[i, switch]]:
+                        by_axis.setdefault(outer[-1], []).append(switch)
+                for next_out, switches in by_axis.items():
+                    lines = [replace(view.line(next_out), folds=(axis, *group.folds)) for view in self.views]
+                    if len(cuts := _classified([line.pinned(group.pins) for line in lines], switches)):
+                        found[next_out] = (*found.get(next_out, ()), replace(cuts, pins=group.pins))
+        return found
+
     def with_meetings(
         self, order: Sequence[int], breaks: dict[int, tuple[Breaks, ...]]
     ) -> dict[int, tuple[Breaks, ...]]:
         """Also cut an outer axis where two roots on an inner one cross."""
         found, continuous, felt = dict(breaks), self.views[0].coordinates.continuous, self.felt
         for axis, groups in breaks.items():
-            switches = [switch for group in groups if not group.pins for switch in group.affine]
+            switches = [switch for group in groups if not (group.pins or group.folds) for switch in group.affine]
             outer = [i for i in order[: order.index(axis)] if i in continuous and felt[i, switches].any()]
             if not outer or not 1 < len(switches) <= 2 * MAX_MEETINGS:
                 continue
@@ -126,7 +141,7 @@ class Survey:
             lines = [replace(view.line(outer[-1]), meeting=meeting) for view in self.views]
             crossing = _crossing(lines, list(range(len(meeting.pairs))))
             if 0 < len(crossing) <= MAX_MEETINGS:
-                cuts, known = replace(_classified(lines, crossing), meeting=meeting), found.get(outer[-1], ())
+                cuts, known = _classified(lines, crossing), found.get(outer[-1], ())
                 if not all(_is_known(line, cuts, known) for line in lines):
                     found[outer[-1]] = (*known, cuts)
         return found
@@ -183,9 +198,13 @@ def _classified(lines: list[Line], switches: list[int]) -> Breaks:
     roots = (values[:, :1] - heights[:, 0] / slope).nan_to_num(0.0, 0.0, 0.0)
     affine = _nearest(lines, roots, (straight & (slope != 0).any(0)).nonzero()[:, 0].tolist())
     either_sign = (heights > 0).flatten(0, 1).any(0) & (heights <= 0).flatten(0, 1).any(0)
-    bent = (~straight & either_sign).nonzero()[:, 0].tolist()
-    curved = list(itertools.islice(_distinct(heights.flatten(0, 1).nan_to_num().abs(), bent), 4 * MAX_CURVED + 1))
-    breaks = Breaks(tuple(switches[i] for i in affine))
+    parabolic = ~straight & _are_parabolas(values, heights) & lines[0].factor.family.invertible
+    sizes = heights.flatten(0, 1).nan_to_num().abs()
+    quadratic = list(_distinct(sizes, parabolic.nonzero()[:, 0].tolist()))[: MAX_QUADRATIC // 2]
+    bent = (~straight & ~parabolic & either_sign).nonzero()[:, 0].tolist()
+    curved = list(itertools.islice(_distinct(sizes, bent), 4 * MAX_CURVED + 1))
+    breaks = Breaks(tuple(switches[i] for i in affine), quadratic=tuple(switches[i] for i in quadratic))
+    breaks = replace(breaks, meeting=lines[0].meeting, folds=lines[0].folds)
     if len(curved) > 4 * MAX_CURVED:
         return breaks
     in_order = heights.take_along_dim(values.argsort(1)[..., None], 1)
@@ -195,6 +214,17 @@ def _classified(lines: list[Line], switches: list[int]) -> Breaks:
         if len(breaks.curved) + count <= MAX_CURVED:
             breaks = replace(breaks, curved=breaks.curved + (switches[i],) * count)
     return breaks
+
+
+def _are_parabolas(values: Tensor, heights: Tensor) -> Tensor:
+    """[switches] whether the heights [views, points, switches] all lie on that through the first and the furthest."""
+    ends = [2, 1 + len(FAR_STEPS)]
+    steps, rise = (values - values[:, :1])[..., None], heights - heights[:, :1]
+    (left, right), (to_left, to_right) = steps[:, ends].split(1, 1), (rise / steps)[:, ends].split(1, 1)
+    curvature = (to_right - to_left) / (right - left)
+    linear, square = (to_right - curvature * right) * steps, curvature * steps * steps
+    size = heights[:, :1].abs() + linear.abs() + square.abs() + (curvature * values[:, :1, None] ** 2).abs()
+    return ((rise - linear - square).abs() <= 1e3 * SWITCH_ROUNDING * size).flatten(0, 1).all(0)
 
 
 def _trial_values(line: Line) -> Tensor:

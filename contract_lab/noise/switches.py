@@ -14,13 +14,22 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from contract_lab.noise.calls import Call
-from contract_lab.noise.kinked_operations import CONTINUOUS, MAX_CONE, RANKINGS, ROUNDINGS, SWITCHES, UnfollowedError
+from contract_lab.noise.kinked_operations import (
+    CONTINUOUS,
+    MAX_CONE,
+    RANKINGS,
+    ROUNDINGS,
+    SWITCHES,
+    UnfollowedError,
+    is_length,
+)
 
 MAX_SWITCHES = 256  # of one call's switches; a larger call is about the action or the contract, or is a network's layer
 MAX_RANKED = 6  # entries whose every pair is a switch
 _UNWATCHED = {"__get__", "__getitem__", "__setitem__"}  # frequent calls that only move entries
 _OF_SQUARES = {"pow", "sqrt", "mul", "dot", "div", "add", "sum", "mean"}  # which make a square, pass it on or undo it
-_WATCHED = {*SWITCHES, *RANKINGS, *_OF_SQUARES}
+_LINEAR = {"add", "sub", "rsub", "neg", "mul", "div"}  # which pass a length on
+_WATCHED = {*SWITCHES, *RANKINGS, *_OF_SQUARES, *_LINEAR}
 _RECORDER: contextvars.ContextVar[_Recorder | None] = contextvars.ContextVar("recorder", default=None)
 
 
@@ -115,6 +124,7 @@ class _Recorder(TorchFunctionMode):
         self._busy = False
         # By id, with the tensor itself, which keeps that id in use.
         self._squares: dict[int, tuple[Tensor, list[Tensor]]] = {}  # with the quantities that were squared
+        self._lengths: dict[int, tuple[Tensor, Tensor]] = {}  # with what is left if a length in it is 0
         self._whole: dict[int, Tensor] = {}
 
     def stop_if_enough(self) -> None:
@@ -136,17 +146,20 @@ class _Recorder(TorchFunctionMode):
                 call = Call(function, args, options)
                 operations = call.operations() if call.size <= self.largest else ()
             last = max((i for i, x in enumerate(operations, 1) if x.name in _WATCHED), default=0)
-            name, squared = "", []
+            name, squared, rest = "", [], None
             for name, operands, named in call.replay(operations[:last]):
                 squared = self._squared(name, operands)
+                rest = self._without_length(name, operands, named) if last == len(operations) else None
                 try:
                     self._note(name, operands, named)
                 except UnfollowedError:
                     self.unfollowed += [(getattr(function, "__name__", name).strip("_"), x) for x in call.tensors]
             self.stop_if_enough()
             result = run(*args, **options)
-            if squared and sum(x.numel() for x in squared) <= MAX_CONE * result.numel():
+            if squared and isinstance(result, Tensor):
                 self._squares[id(result)] = result, squared
+            if rest is not None and isinstance(result, Tensor):
+                self._lengths[id(result)] = result, rest + torch.zeros(result.shape)
             if name in ROUNDINGS:
                 self._whole[id(result)] = result
             return result
@@ -159,8 +172,11 @@ class _Recorder(TorchFunctionMode):
         if not any(isinstance(x, Tensor) and x.is_floating_point() for x in args):
             return
         switches = SWITCHES[name](*args, **options) if name in SWITCHES else []
+        if switches and (rests := self._rests(args)) is not None:
+            switches += list(map(_without_root, switches, SWITCHES[name](*rests, **options)))
         if name == "sqrt" or (name == "pow" and not _is_whole(args[1])):  # the root of a square bends as abs does
-            switches += self._squared_in(args[0])
+            squared = self._squared_in(args[0])
+            switches += squared if sum(x.numel() for x in squared) <= MAX_CONE * args[0].numel() else []
         if name in RANKINGS:
             rows = RANKINGS[name](*args, **options)
             if rows.shape == (1, self.row_length):
@@ -173,6 +189,19 @@ class _Recorder(TorchFunctionMode):
             if switch.numel() <= self.largest:
                 self.found.append(switch.reshape(-1))
                 self.count += switch.numel()
+
+    def _rests(self, args: Any) -> list[Any] | None:
+        """The arguments as they would be if the length in them were 0; None unless just one holds a length."""
+        held = sum(id(x) in self._lengths for x in args) == 1
+        return [self._lengths[id(x)][1] if id(x) in self._lengths else x for x in args] if held else None
+
+    def _without_length(self, name: str, args: Any, options: dict[str, Any]) -> Tensor | None:
+        """If the result is affine in a Euclidean length, what is left where that length is 0."""
+        is_root = name == "sqrt" or (name == "pow" and isinstance(args[1], float) and args[1] == 0.5)
+        if is_length(name, args) or (is_root and self._squared_in(args[0])):
+            return torch.zeros(())
+        rests = self._rests(args) if name in _LINEAR and not (name == "div" and id(args[1]) in self._lengths) else None
+        return None if rests is None else getattr(torch, name)(*rests, **options)
 
     def _squared(self, name: str, args: Any) -> list[Tensor]:
         """If the result is a multiple of a sum of squares, the quantities in them."""
@@ -191,6 +220,12 @@ class _Recorder(TorchFunctionMode):
 
     def _squared_in(self, value: Any) -> list[Tensor]:
         return self._squares[id(value)][1] if id(value) in self._squares else []
+
+
+def _without_root(switch: Tensor, rest: Tensor) -> Tensor:
+    """A switch of the same sign. That of length - radius is length^2 - radius^2, whose roots have a closed form."""
+    length = switch - rest
+    return length * length.abs() + rest * rest.abs()
 
 
 def _is_whole(exponent: Any) -> bool:
