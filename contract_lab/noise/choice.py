@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from contract_lab.core.modes import IN_FLOAT64
 from contract_lab.core.settings import Integration
 from contract_lab.noise import axes
 from contract_lab.noise.branches import branches_of, is_continuous
+from contract_lab.noise.convolution import Convolution, Convolved, frequencies_needed
 from contract_lab.noise.coordinates import (
     Continuous,
     Count,
@@ -25,14 +27,14 @@ from contract_lab.noise.coordinates import (
     is_listable,
     typical_outcome,
 )
-from contract_lab.noise.families import NORMAL, compact_family, family_of
+from contract_lab.noise.families import FLAT, NORMAL, compact_family, family_of
 from contract_lab.noise.frames import Frame, NormalSpace, is_normal
 from contract_lab.noise.laws import ends_of, support_of
 from contract_lab.noise.probes import MAX_SURVEYED, BranchProbes, Probe, Probes, by_branch, window_size
 from contract_lab.noise.quadrature import MAX_NODES, Layout, Product, Quadrature
 from contract_lab.noise.rules import Enumeration, Rule
 from contract_lab.noise.sampling_choice import choose_sampling
-from contract_lab.noise.summaries import Summarise, Summarised
+from contract_lab.noise.summaries import Summarised
 from contract_lab.noise.summary_choice import find_summary
 from contract_lab.noise.sums import EveryTotal, Tally
 from contract_lab.noise.survey import Survey, leading_switches, reduced_frame
@@ -56,13 +58,25 @@ def choose_rule(probes: Probes, crn: Integration, prefer_quadrature: bool) -> Ru
     if found is None:
         return in_full()
     form, anchors = found
-    inner = EveryTotal() if isinstance(form, Tally) else choose_rule(_on_path(probes, form), crn, prefer_quadrature)
-    return Summarised(form, anchors, inner, _or_none(in_full, probes.device))
+    fallback, summaries = _or_none(in_full, probes.device), [form(*probe) for probe in probes.spread]
+    if isinstance(form, Tally):
+        return Summarised(form, anchors, EveryTotal(), fallback)
+    on_path = Probes([Probe(summary.law, summary.on_path()) for summary in summaries], None, probes.device)
+    if not isinstance(summaries[0], Convolved):
+        return Summarised(form, anchors, choose_rule(on_path, crn, prefer_quadrature), fallback)
+    needed = [frequencies_needed(form(*probe, depth=3)) for probe in probes.spread]
+    if needed[0] is None:
+        return in_full()
+    count = max(filter(None, needed))
+    return Convolution(form, anchors, _over_a_window(on_path, crn, count), fallback, count)
 
 
-def _on_path(probes: Probes, form: Summarise) -> Probes:
-    summaries = [form(*probe) for probe in probes.spread]
-    return Probes([Probe(summary.law, summary.on_path()) for summary in summaries], None, probes.device)
+def _over_a_window(probes: Probes, crn: Integration, count: int) -> Quadrature:
+    """About `count` Gauss nodes in each panel, for a uniform law."""
+    layout = Layout(compact=True)
+    axis = axes.PanelAxis(FLAT, by_branch(probes)[0].survey(layout.coordinates, True).breaks([0]).get(0, ()))
+    nodes = math.ceil(count * math.sqrt(axis.panels) / FLAT.effort)
+    return Quadrature((Product(layout, ((0, axis),)),), replace(crn, nodes=nodes), probes.device)
 
 
 def _or_none(choose: Callable[[], Rule], device: torch.device) -> Callable[[], Rule | None]:

@@ -19,12 +19,11 @@ from torch.nn.functional import pad
 from contract_lab.noise.applied_laws import Mixture
 from contract_lab.noise.families import Family, StatesFamily, compact_family
 from contract_lab.noise.laws import ends_of, support_of
-from contract_lab.noise.summaries import TRIALS, Summary
+from contract_lab.noise.summaries import Summary
 from contract_lab.noise.switches import Payoffs
 
 TIE_BREAK = 1e-12  # relative gap between the entries of a path, which keeps their order through rounding
 LEAST_SLOPE = 1e-9  # of the steepest, so that a shock which an effort of 0 scales away keeps a rank
-FURTHEST_TRIAL = 5.0  # normal score
 
 
 class Terms(enum.IntEnum):
@@ -74,7 +73,7 @@ class Ranked(Summary):
         super().__init__(law, payoffs)
         self.form, self.has_path = form, form.place is not None
         self.families = [compact_family(block) for block in self.branch.blocks]
-        low, middle = (self._shocks(torch.full((self.size,), score)).detach() for score in (-1.0, 0.0))
+        low, middle = (self.shocks(torch.full((self.size,), score)).detach() for score in (-1.0, 0.0))
         self.shift, self.slope = self._rescaling(low, middle) if form.rescaled else (0 * low, 1 + 0 * low)
         # Anchors lie within half a typical step of the centre, and so are positive where the shocks are.
         self.centre = (self.shift + self.slope * middle).mean().detach()
@@ -87,14 +86,6 @@ class Ranked(Summary):
         scores = [_Score(*score) for score in zip(shocks, self.shift, self.slope, strict=True)]
         self.law = Mixture(torch.full((self.size,), 1 / self.size), scores)
         self.reach = [_reach(x, block) for x, block in zip(self.families, self.branch.blocks, strict=True)]
-
-    def _shocks(self, scores: Tensor) -> Tensor:
-        """[..., entries] values about as unusual as standard normals at these scores."""
-        values = []
-        for family, block, z in zip(self.families, self.branch.blocks, scores.split(self.sizes, -1), strict=True):
-            z = (torch.tanh(z / 2) if family.standard.hard else z).reshape(scores.shape[:-1] + block.batch_shape)
-            values.append(family.outcome(z).reshape(*scores.shape[:-1], -1))
-        return torch.cat(values, -1)
 
     def _rescaling(self, low: Tensor, middle: Tensor) -> tuple[Tensor, Tensor]:
         at_low, at_middle = (self.payoffs.ranked(Summary.outcome(self, x), self.size) for x in (low, middle))
@@ -128,9 +119,7 @@ class Ranked(Summary):
         return points - (0.5 if self.form.place is None else self.statistic(points)[:, None])
 
     def trials(self, generator: np.random.Generator) -> Tensor:
-        own, common = torch.tensor(generator.normal(size=(2, TRIALS, self.size)))
-        scores = torch.linspace(0.3, 2.5, TRIALS)[:, None] * own + 1.5 * common[:, :1]
-        return self.shift + self.slope * self._shocks(FURTHEST_TRIAL * torch.tanh(scores / FURTHEST_TRIAL))
+        return self.shift + self.slope * self.shocks(self.trial_scores(generator))
 
     def statistic(self, y: Tensor) -> Tensor:
         return y.sort(-1).values[..., self.form.place]

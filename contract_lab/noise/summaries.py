@@ -17,13 +17,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.noise.branches import Branch, block_shape, branches_of
+from contract_lab.noise.branches import Branch, branches_of
+from contract_lab.noise.families import compact_family
 from contract_lab.noise.rules import Integrand, Outputs, Rule
 from contract_lab.noise.switches import Payoffs
 
 MISFIT = 1e-9  # relative; rounding in the anchors' differences stays far below it
 INDEPENDENT = 1e-6  # of its length, by which an anchor's terms must leave the span of the earlier ones
 TRIALS = 192  # outcomes at which the outputs are held to their summary
+FURTHEST_TRIAL = 5.0  # normal score
 
 
 class Anchors(NamedTuple):
@@ -56,8 +58,22 @@ class Summary(abc.ABC):
         self.size = sum(self.sizes)
 
     def outcome(self, y: Tensor) -> Tensor:
-        parts = zip(y.split(self.sizes), self.branch.blocks, strict=True)
-        return self.branch.assemble([part.reshape(block_shape(block)) for part, block in parts])
+        return flat_outcome(self.branch, y)
+
+    def shocks(self, scores: Tensor) -> Tensor:
+        """[..., entries] continuous values about as unusual as standard normals at these scores."""
+        values = []
+        for block, z in zip(self.branch.blocks, scores.split(self.sizes, -1), strict=True):
+            family = compact_family(block)
+            z = (torch.tanh(z / 2) if family.standard.hard else z).reshape(scores.shape[:-1] + block.batch_shape)
+            values.append(family.outcome(z).reshape(*scores.shape[:-1], -1))
+        return torch.cat(values, -1)
+
+    def trial_scores(self, generator: np.random.Generator) -> Tensor:
+        """[TRIALS, entries], ever more spread out, and often high or low together."""
+        own, common = torch.tensor(generator.normal(size=(2, TRIALS, self.size)))
+        scores = torch.linspace(0.3, 2.5, TRIALS)[:, None] * own + 1.5 * common[:, :1]
+        return FURTHEST_TRIAL * torch.tanh(scores / FURTHEST_TRIAL)
 
     def kinks(self) -> Tensor | None:
         """Values of the statistic at which `weighed` is not smooth."""
@@ -99,7 +115,13 @@ class Summary(abc.ABC):
         """From one node of the rule for `law`: each value's weight as the statistic, and the node's part of E terms."""
 
 
-Summarise = Callable[[Any, Payoffs], Summary]
+Summarise = Callable[..., Summary]  # of a law and its payoffs
+
+
+def flat_outcome(branch: Branch, y: Tensor) -> Tensor:
+    """The outcome at which the blocks' entries, one after another, are y."""
+    parts = y.split([block.batch_shape.numel() for block in branch.blocks])
+    return branch.assemble([part.reshape(block.batch_shape) for part, block in zip(parts, branch.blocks, strict=True)])
 
 
 def anchors_of(summary: Summary, seed: int) -> Anchors:
@@ -158,14 +180,17 @@ class Summarised(Rule):
     def fits(self, law: Any, payoffs: Payoffs) -> Tensor:
         return holds(self.summarise(law, payoffs), self.anchors[self.apart], seed=2)
 
+    def coefficients(self, summary: Summary, outputs_at: Outputs) -> Tensor:
+        """[terms, outputs]."""
+        anchors = self.anchors[self.apart]
+        return anchors.to_coefficients @ outputs_at(summary.anchor(anchors.points))
+
     def integrand(self, law: Any, payoffs: Payoffs, outputs: Outputs) -> Integrand:
         summary, anchors = self.summarise(law, payoffs), self.anchors[self.apart]
         place = self.inner.placer(summary.law, summary.on_path())
         outputs_at = functools.partial(payoffs.map_rows, lambda y: outputs(summary.outcome(y)))
-        if summary.has_path and len(anchors.points) == 1:  # The one term is a constant, which h can take up.
-            coefficients = None
-        else:
-            coefficients = anchors.to_coefficients @ outputs_at(summary.anchor(anchors.points))
+        path_alone = summary.has_path and len(anchors.points) == 1  # The one term is a constant, which h takes up.
+        coefficients = None if path_alone else self.coefficients(summary, outputs_at)
 
         def at_node(node: Tensor) -> tuple[Tensor, Tensor]:
             values, weights = place(node)

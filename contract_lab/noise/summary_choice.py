@@ -15,19 +15,23 @@ from torch import Tensor
 from torch import distributions as D
 
 from contract_lab.noise import counts
+from contract_lab.noise.convolution import Convolved
 from contract_lab.noise.coordinates import typical_value
 from contract_lab.noise.laws import states
 from contract_lab.noise.probes import MAX_SURVEYED, BranchProbes, Probes
 from contract_lab.noise.ranks import Ranking, Terms
-from contract_lab.noise.summaries import MISFIT, Anchors, Summarise, anchors_of, holds
-from contract_lab.noise.sums import ClosedSum, Tally
+from contract_lab.noise.summaries import MISFIT, Anchors, Summarise, anchors_of, flat_outcome, holds
+from contract_lab.noise.sums import GammaSum, PoissonSum, Tally
 
 LEAST_SHOCKS = 3  # a product rule is quick enough for fewer
 LEAST_OUTCOMES = 1024  # of finite shocks; fewer are summed one by one
 MAX_ORDERED, MAX_PRIZED = 24, 8  # shocks with one order statistic, and with terms for each shock in each rank
 MAX_TOTAL = 512  # points of a tally
 MAX_GRADES = 32  # values of one entry of a tally
-SCORING_SWITCHES = 4  # the first so many are tried as a tally's points
+MAX_CONVOLVED = 64  # shocks, each of which adds an axis's worth of nodes to the kernel
+SCORING_SWITCHES = 4  # the first so many are tried as a weighted sum
+WEIGHT_DIGITS = 12  # kept of a measured weight, so that like shocks stay alike and share their work
+_SUMS = {D.Poisson: PoissonSum, D.Gamma: GammaSum, D.Chi2: GammaSum, D.Exponential: GammaSum}
 _FAILURES = (RuntimeError, ValueError, IndexError, ArithmeticError)  # of a utility at an outcome that cannot occur
 
 
@@ -35,7 +39,7 @@ def find_summary(probes: Probes, part: BranchProbes) -> tuple[Summarise, tuple[A
     """The simplest form that holds at every probe, with anchors for the solver and for the judge."""
     if not LEAST_SHOCKS <= part.entries <= MAX_SURVEYED:
         return None
-    for form in itertools.chain(_closed_sums(part), _tallies(part), _rankings(probes, part)):
+    for form in itertools.chain(_closed_sums(part), _tallies(part), _rankings(probes, part), _convolutions(part)):
         with contextlib.suppress(*_FAILURES):
             first = form(*probes.spread[0])
             anchors = anchors_of(first, seed=0)
@@ -46,10 +50,32 @@ def find_summary(probes: Probes, part: BranchProbes) -> tuple[Summarise, tuple[A
 
 def _closed_sums(part: BranchProbes) -> Iterator[Summarise]:
     block, *others = part.blocks
-    if others or type(block) not in (D.Poisson, D.Gamma, D.Chi2, D.Exponential):
+    if others or type(block) not in _SUMS:
         return
     if type(block) is D.Poisson or all(_is_level(branch.blocks[0].rate) for branch in part.branches):
-        yield from (functools.partial(ClosedSum, additive=additive) for additive in (False, True))
+        for additive in (False, True):
+            yield functools.partial(_SUMS[type(block)], weights=torch.ones(part.entries), additive=additive)
+
+
+def _convolutions(part: BranchProbes) -> Iterator[Summarise]:
+    """Only for kinked utilities, which a sample is slow to follow. A frame turns normal shocks more cheaply."""
+    if not (part.continuous == part.entries <= MAX_CONVOLVED and part.switches):
+        return
+    if all(type(block) is D.Normal for block in part.blocks):
+        return
+    typical = torch.cat([typical_value(block).reshape(-1) for block in part.blocks])
+    steps = typical.abs().mean() * torch.eye(part.entries)
+    heights = _first_switches(part, torch.cat([typical[None], typical + steps]))
+    for slopes in (heights[1:] - heights[0]).T:
+        if (slopes != 0).sum() >= LEAST_SHOCKS and slopes.isfinite().all():
+            weights = (slopes / slopes[slopes.abs().argmax()]).round(decimals=WEIGHT_DIGITS)
+            yield from (functools.partial(Convolved, weights=weights, additive=additive) for additive in (False, True))
+
+
+def _first_switches(part: BranchProbes, ys: Tensor) -> Tensor:
+    """[outcomes, SCORING_SWITCHES] at the outcomes ys [outcomes, entries]."""
+    branch, payoffs = part.branches[0], part.payoffs[0]
+    return payoffs.map_rows(lambda y: payoffs.switches(flat_outcome(branch, y), range(SCORING_SWITCHES)), ys)
 
 
 def _is_level(values: Tensor) -> bool:
@@ -73,13 +99,8 @@ def _tallies(part: BranchProbes) -> Iterator[Summarise]:
 
 def _gains_of_switches(part: BranchProbes, values: Tensor) -> Iterator[Tensor]:
     """[values, entries] how each value of each entry moves a switch, as it does a weighted quota."""
-    branch, payoffs, alone = part.branches[0], part.payoffs[0], torch.eye(part.entries)
-    outcomes = (values[0] + (values - values[0])[:, None, None] * alone).flatten(0, 1)
-
-    def switches(y: Tensor) -> Tensor:
-        return payoffs.switches(branch.assemble([y.reshape(part.blocks[0].batch_shape)]), range(SCORING_SWITCHES))
-
-    yield from payoffs.map_rows(switches, outcomes).T.unflatten(1, (len(values), -1))
+    outcomes = (values[0] + (values - values[0])[:, None, None] * torch.eye(part.entries)).flatten(0, 1)
+    yield from _first_switches(part, outcomes).T.unflatten(1, (len(values), -1))
 
 
 def _in_whole_points(gains: Tensor) -> Tensor | None:
@@ -103,9 +124,8 @@ def _rankings(probes: Probes, part: BranchProbes) -> Iterator[Summarise]:
     for rescaled in _rescalings(part):
         summaries = [Ranking(None, Terms.CONSTANT, rescaled)(*probe) for probe in probes.spread]
         ends = tuple(side for side in (0, 1) if not all(_are_one_end(x.ends(side), size) for x in summaries))
-        inner = range(1, size - 1) if size <= MAX_PRIZED else [(size - 1) // 2]
         for terms in Terms if size <= MAX_PRIZED else (Terms.CONSTANT, Terms.SHOCKS):
-            yield from (Ranking(place, terms, rescaled, ends) for place in (None, 0, size - 1, *inner))
+            yield from (Ranking(place, terms, rescaled, ends) for place in (None, 0, size - 1, *range(1, size - 1)))
 
 
 def _are_one_end(ends: Tensor, size: int) -> bool:
@@ -131,6 +151,7 @@ def _rescalings(part: BranchProbes) -> list[bool]:
     level = typical_value(part.blocks[0]).mean()
     ties = [branch.assemble([level.expand(block.batch_shape) for block in branch.blocks]) for branch in part.branches]
     rows = [payoffs.ranked(tie, part.entries) for payoffs, tie in zip(part.payoffs, ties, strict=True)]
-    if any(row is None for row in rows):  # They may still be compared in pairs.
-        return [False] if (part.payoffs[0].switches(ties[0]) == 0).any() else []
+    if any(row is None for row in rows):  # They may still be compared in pairs, or each with one threshold.
+        heights, repeats = part.payoffs[0].switches(ties[0]).unique(return_counts=True)
+        return [False] if ((heights == 0) | (repeats >= part.entries)).any() else []
     return [not all(_is_level(row) for row in rows if row is not None)]

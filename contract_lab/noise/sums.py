@@ -12,7 +12,6 @@ from torch import distributions as D
 from torch.nn.functional import pad
 
 from contract_lab.noise import counts
-from contract_lab.noise.families import family_of
 from contract_lab.noise.rules import Placer, Rule
 from contract_lab.noise.summaries import TRIALS, Summary
 from contract_lab.noise.switches import Payoffs
@@ -20,45 +19,63 @@ from contract_lab.noise.switches import Payoffs
 POOL = 32  # outcomes drawn for each term, of which those with the commonest total may be anchors
 
 
-class ClosedSum(Summary):
-    """Poisson counts, or gammas of one rate, whose sum has a law of the same kind. The terms are the shocks."""
+class Summed(Summary):
+    """The statistic is weights @ y, in which the largest weight is 1. If `additive`, the shocks are terms."""
 
-    def __init__(self, law: Any, payoffs: Payoffs, additive: bool) -> None:
+    means: Tensor
+    base: Tensor  # an outcome near the means, around which the anchors lie
+    unit: Tensor  # their distance from it
+
+    def __init__(self, law: Any, payoffs: Payoffs, weights: Tensor, additive: bool) -> None:
         super().__init__(law, payoffs)
-        (self.block,), self.additive = self.branch.blocks, additive
-        self.whole = isinstance(self.block, D.Poisson)
-        rate = self.block.rate.reshape(-1)
-        if self.whole:
-            self.law = D.Poisson(rate.sum())
-        else:
-            self.law = D.Gamma(getattr(self.block, "concentration", torch.ones_like(rate)).sum(), rate[0])
-        self.means, total = self.block.mean.reshape(-1), self.law.mean.detach()
-        self.unit = total.floor() + 1 if self.whole else total
+        self.weights, self.additive = weights, additive
+        self.lead = torch.eye(self.size)[weights.argmax()]  # the entry that carries the sum
 
     def anchor(self, points: Tensor) -> Tensor:
-        return self.unit * points
+        return self.base + self.unit * points
 
     def possible_anchors(self, generator: np.random.Generator) -> Tensor:
-        return torch.eye(self.size)
+        return torch.eye(self.size) - self.weights[:, None] * self.lead
 
     def trials(self, generator: np.random.Generator) -> Tensor:
-        own, common = torch.tensor(generator.normal(size=(2, TRIALS, self.size)))
-        scores = torch.linspace(0.3, 2.0, TRIALS)[:, None] * own + common[:, :1]
-        if self.whole:
-            return (self.means + (self.means.sqrt() + 0.5) * scores).round().clamp_min(0)
-        return family_of(self.block).outcome(scores.reshape(-1, *self.block.batch_shape)).flatten(1)
+        return self.shocks(self.trial_scores(generator))
 
     def statistic(self, y: Tensor) -> Tensor:
-        return y.sum()
+        return self.weights @ y
 
     def path(self, s: Tensor) -> Tensor:
-        return pad(s.reshape(1), (0, self.size - 1))
+        return s * self.lead
 
     def terms(self, y: Tensor) -> Tensor:
-        return y / self.unit if self.additive else torch.ones_like(y[..., :1])
+        one = torch.ones_like(y[..., :1])
+        return torch.cat([one, (y - self.base) / self.unit], -1) if self.additive else one
 
     def weighed(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         return weights, weights.sum() * self.terms(self.means)
+
+
+class GammaSum(Summed):
+    """Gammas of one rate add up to a gamma."""
+
+    def __init__(self, law: Any, payoffs: Payoffs, weights: Tensor, additive: bool) -> None:
+        super().__init__(law, payoffs, weights, additive)
+        (block,) = self.branch.blocks
+        self.law = D.Gamma(getattr(block, "concentration", torch.ones(self.size)).sum(), block.rate.reshape(-1)[0])
+        self.means = block.mean.reshape(-1)
+        self.base, self.unit = self.means.detach(), self.means.detach()[0]
+
+
+class PoissonSum(Summed):
+    """Poisson counts add up to a Poisson count."""
+
+    def __init__(self, law: Any, payoffs: Payoffs, weights: Tensor, additive: bool) -> None:
+        super().__init__(law, payoffs, weights, additive)
+        self.means = self.branch.blocks[0].rate.reshape(-1)
+        self.law = D.Poisson(self.means.sum())
+        self.base, self.unit = self.means.detach().floor() + 1, torch.ones(())
+
+    def trials(self, generator: np.random.Generator) -> Tensor:
+        return (self.means + (self.means.sqrt() + 0.5) * self.trial_scores(generator)).round().clamp_min(0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,8 @@ def check_noise(model: Model, lanes: Tensor, a: Tensor, t: Tensor) -> NoiseFindi
         valid = torch.stack([torch.tensor(True), *(_allowed(value, limit).all() for _, value, limit in _limits(law))])
         payoffs = model.payoffs(law, a, t, params)
         rule, summed, seen = model.rule.summed(law, payoffs)
-        outcomes, weights = map_rows(rule.placer(summed, seen), model.maps_nodes, nodes)
+        own = nodes if rule is model.rule else rule.nodes().to(nodes)
+        outcomes, weights = map_rows(rule.placer(summed, seen), model.maps_nodes, own)
         error = _moment_error(summed, outcomes.flatten(0, 1), weights.flatten(), rule.kind == "sampling")
         error = torch.where(model.rule.fits(law, payoffs), error, torch.inf)
         if model.rule.kind != "sampling":
