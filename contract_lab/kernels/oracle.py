@@ -128,7 +128,8 @@ class Oracle:
         return Jet(*self._chunked(row_by_row, lanes, z))
 
     def _chunked(self, function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> list[Tensor]:
-        size = max(1, EVALUATIONS_AT_ONCE // (self.nodes[0].numel() + self.batch.n + self.batch.m))
+        numbers = self.nodes[0].numel() * self.model.rule.numbers_per_node
+        size = max(1, EVALUATIONS_AT_ONCE // (numbers + self.batch.n + self.batch.m))
         pieces = [function(*piece) for piece in zip(*(x.split(size) for x in tensors), strict=True)]
         return [torch.cat(column) for column in zip(*pieces, strict=True)]
 

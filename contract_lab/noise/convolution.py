@@ -101,6 +101,10 @@ class Convolution(Summarised):
     def allowance(self) -> float:
         return LAST_ALLOWANCE * self.inner.crn.tolerance
 
+    @property
+    def numbers_per_node(self) -> int:
+        return SHOCK_NODES * super().numbers_per_node // 4  # They pass through few operations, with few temporaries.
+
     def refined(self) -> Rule | None:
         return super().refined() if self.level < LAST_LEVEL else self.fallback()
 

@@ -46,6 +46,11 @@ class Rule:
         """A relative error in the optimum that is accepted, because the only other choice is a sample."""
         return 0.0
 
+    @property
+    def numbers_per_node(self) -> int:
+        """Roughly how many each column of a node gives rise to, which limits the points evaluated at once."""
+        return 1
+
     def independent(self) -> Self:
         """A more accurate rule that shares no node or cut-off with this one."""
         return replace(self, apart=True, rough=False)

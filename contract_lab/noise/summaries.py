@@ -159,6 +159,10 @@ class Summarised(Rule):
     def kind(self) -> str:
         return self.inner.kind
 
+    @property
+    def numbers_per_node(self) -> int:
+        return self.anchors[0].points.shape[1]
+
     def independent(self) -> Self:
         return replace(self, apart=True, inner=self.inner.independent())
 
