@@ -40,19 +40,19 @@ class Convolved(Summed):
         super().__init__(law, payoffs, weights, additive)
         axes = [_axis(compact_family(block), block.batch_shape, depth) for block in self.branch.blocks]
         self.means = torch.cat([(masses * values).sum(0) for values, masses in axes])
-        parts = zip(axes, self.means.split(self.sizes), weights.split(self.sizes), strict=True)
-        self.gaps = [(weight * (values - means), masses) for (values, masses), means, weight in parts]
-        deviation = sum((masses * gaps * gaps).sum() for gaps, masses in self.gaps) ** 0.5
-        self.base, self.unit = self.means.detach(), deviation.detach()
-        self.below, self.above = (self._reach(side, deviation, depth) for side in (-1.0, 1.0))
-        mean = self.statistic(self.means)
-        self.law = D.Uniform(mean - self.below, mean + self.above, validate_args=False)
+        self.base = self.means.detach()
+        parts = zip(axes, self.base.split(self.sizes), weights.split(self.sizes), strict=True)
+        self.gaps = [(weight * (values - base), masses) for (values, masses), base, weight in parts]
+        # Any window that holds the mass gives the same expectation, so it needs no derivatives.
+        self.unit = sum((masses * gaps * gaps).sum() for gaps, masses in self.gaps).detach() ** 0.5
+        self.below, self.above = (self._reach(side, depth).detach() for side in (-1.0, 1.0))
+        centre = self.statistic(self.base)
+        self.law = D.Uniform(centre - self.below, centre + self.above, validate_args=False)
 
-    def _reach(self, side: float, deviation: Tensor, depth: int) -> Tensor:
+    def _reach(self, side: float, depth: int) -> Tensor:
         """A sum lies far out if many shocks do a little, or one does a lot. It never passes what all can do."""
         furthest = torch.cat([torch.maximum(side * gaps[0], side * gaps[-1]) for gaps, _ in self.gaps])
-        alone = (furthest / deviation).pow(8).sum().pow(1 / 8)  # nearly the largest, and smooth
-        return torch.minimum(deviation * ((DEVIATIONS + depth / 2) ** 2 + alone**2).sqrt(), furthest.sum())
+        return torch.minimum(torch.hypot(self.unit * (DEVIATIONS + depth / 2), furthest.amax()), furthest.sum())
 
     def coefficient(self, index: Tensor) -> Tensor:
         """The expectation of cos(index pi u), where u runs from 0 to 1 across the window."""
