@@ -64,7 +64,7 @@ def choose_rule(probes: Probes, crn: Integration, prefer_quadrature: bool) -> Ru
     on_path = Probes([Probe(summary.law, summary.on_path()) for summary in summaries], None, probes.device)
     if not isinstance(summaries[0], Convolved):
         return Summarised(form, anchors, choose_rule(on_path, crn, prefer_quadrature), fallback)
-    needed = [frequencies_needed(form(*probe, depth=3)) for probe in probes.spread]
+    needed = [frequencies_needed(form, probe) for probe in probes.spread]
     if needed[0] is None:
         return in_full()
     count = max(filter(None, needed))

@@ -8,6 +8,7 @@ frequency, and adds the integral of the outputs against that cosine.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -17,9 +18,10 @@ from torch import Tensor
 from torch import distributions as D
 
 from contract_lab.noise.families import Family, compact_family
+from contract_lab.noise.probes import Probe
 from contract_lab.noise.quadrature import LAST_ALLOWANCE, Quadrature
 from contract_lab.noise.rules import Integrand, Outputs, Rule
-from contract_lab.noise.summaries import Summarised
+from contract_lab.noise.summaries import Summarise, Summarised
 from contract_lab.noise.sums import Summed
 from contract_lab.noise.switches import Payoffs
 from contract_lab.numerics.points import unit_nodes
@@ -30,6 +32,7 @@ DEVIATIONS = 5.5  # of the sum on each side of the window, beyond which a normal
 DEEPER = 1.4  # by which nodes and frequencies grow from one depth to the next
 LAST_TERM = 1e-7  # what the first frequency that is left out may add to a chance
 MAX_FREQUENCIES = 128  # a sum that needs more has a heavy tail, and is left to a sample
+SURVEY_DEPTH = 3  # at which the frequencies are counted, so that no error of a shock's own axis passes for one
 LAST_LEVEL = 1  # a finer rule takes longer to trace than a sample does to solve
 
 
@@ -44,7 +47,7 @@ class Convolved(Summed):
         parts = zip(axes, self.base.split(self.sizes), weights.split(self.sizes), strict=True)
         self.gaps = [(weight * (values - base), masses) for (values, masses), base, weight in parts]
         # Any window that holds the mass gives the same expectation, so it needs no derivatives.
-        self.unit = sum((masses * gaps * gaps).sum() for gaps, masses in self.gaps).detach() ** 0.5
+        self.unit = torch.cat([(masses * gaps * gaps).sum(0) for gaps, masses in self.gaps]).sum().detach().sqrt()
         self.below, self.above = (self._reach(side, depth).detach() for side in (-1.0, 1.0))
         centre = self.statistic(self.base)
         self.law = D.Uniform(centre - self.below, centre + self.above, validate_args=False)
@@ -76,16 +79,17 @@ def _axis(family: Family, shape: torch.Size, depth: int) -> tuple[Tensor, Tensor
     count = SHOCK_NODES * max(1.0, standard.effort) * DEEPER**depth / (len(edges) - 1) ** 0.5
     unit = unit_nodes(round(count), standard.hard or bool(standard.kinks)).to(torch.get_default_device())
     point, weight = unit.T.reshape(2, -1, *[1] * len(shape))
-    panels = [(start, end - start) for start, end in zip(edges, edges[1:], strict=False)]
+    panels = [(start, end - start) for start, end in itertools.pairwise(edges)]
     z, density = standard.spaced(torch.cat([start + width * point for start, width in panels]))
     masses = (torch.cat([width * weight for _, width in panels]) * density).reshape(len(z), -1)
     return family.outcome(z).reshape(len(z), -1), masses / masses.sum(0)
 
 
-def frequencies_needed(summary: Convolved) -> int | None:
+def frequencies_needed(form: Summarise, probe: Probe) -> int | None:
     """A jump's share of a cosine falls as 1 / index. None if the series converges too slowly."""
-    index = torch.arange(1.0, 1.25 * MAX_FREQUENCIES)
-    terms = summary.payoffs.map_rows(summary.coefficient, index).abs() / index
+    summary, index = form(*probe, depth=SURVEY_DEPTH), torch.arange(1.0, 1.25 * MAX_FREQUENCIES)
+    assert isinstance(summary, Convolved)
+    terms = probe.payoffs.map_rows(summary.coefficient, index).abs() / index
     count = 1 + int(torch.where(terms <= LAST_TERM, 0, index).max())
     return count if count <= MAX_FREQUENCIES else None
 

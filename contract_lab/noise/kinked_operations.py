@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 STEPS = (-128, 128)  # whole numbers between which a rounded quantity's jumps are followed
+MAX_ROUNDED = 2  # entries that are rounded at once; the panels of more would multiply beyond any rule
 MAX_CONE = 2  # entries of a length whose apex is followed; among more, too little of the mass is near it
 
 
@@ -38,9 +39,9 @@ def _band_of_loss(x: Tensor, y: Tensor, reduction: int = 1, width: float = 1.0) 
 
 
 def _steps(x: Tensor, offset: float = 0.0) -> list[Tensor]:
-    if x.numel() > 1:
+    if x.numel() > MAX_ROUNDED:
         raise UnfollowedError
-    return [x.reshape(1) - (torch.arange(*STEPS) + offset)]
+    return list(x.reshape(-1, 1) - (torch.arange(*STEPS) + offset))
 
 
 def _quotient_steps(x: Tensor, y: Any) -> list[Tensor]:
@@ -58,7 +59,7 @@ def _norm(x: Tensor, order: float = 2, dim: Any = None, *_: Any, **__: Any) -> l
 
 def is_length(name: str, args: Any) -> bool:
     """Whether the operation gives a Euclidean length."""
-    order = {"linalg_vector_norm": args[1:2], "dist": args[2:3], "hypot": ()}.get(name)
+    order = {**dict.fromkeys(NORMS, args[1:2]), "dist": args[2:3], "_cdist_forward": args[2:3], "hypot": ()}.get(name)
     return order in ((), (2,))
 
 
@@ -81,6 +82,7 @@ def _ranked_by_norm(x: Tensor, order: float = 2, dim: Any = None, *_: Any, **__:
     return _rows(x.abs(), dim) if abs(order) == math.inf else _rows(x, dim)[:, :1]
 
 
+NORMS = ("linalg_vector_norm", "norm")
 # Each takes the operator's own arguments.
 SWITCHES: dict[str, Callable[..., list[Tensor]]] = {
     **dict.fromkeys(("relu", "abs", "sign", "sgn", "signbit", "heaviside", "angle"), _at_zero),
@@ -97,11 +99,14 @@ SWITCHES: dict[str, Callable[..., list[Tensor]]] = {
     "round": lambda x, decimals=0: _steps(x * 10**decimals, 0.5),
     "div": lambda x, y, rounding_mode=None: _quotient_steps(x, y) if rounding_mode else [],
     "_to_copy": _cast,
-    "linalg_vector_norm": _norm,
+    "copy": lambda x, source, *_: _cast(source, x.dtype),
+    "logit": lambda x, eps=None: [] if eps is None else _at_limits(x, eps, 1 - eps),
+    **dict.fromkeys(NORMS, _norm),
+    "_cdist_forward": lambda x, y, order, mode: _norm(x[..., None, :] - y[..., None, :, :], order, -1),
     "dist": lambda x, y, order=2: _norm(x - y, order),
     "bucketize": lambda x, edges, **_: [x[..., None] - edges],
     "searchsorted": lambda edges, x, **_: [torch.as_tensor(x)[..., None] - edges[..., None, :]],
-    **dict.fromkeys(("histc", "histogram", "mode", "_cdist_forward", "_pdist_forward", "renorm"), _unfollowed),
+    **dict.fromkeys(("histc", "histogram", "mode", "_pdist_forward", "renorm"), _unfollowed),
     **dict.fromkeys(("max_pool2d_with_indices", "adaptive_max_pool2d", "scatter_reduce", "index_reduce"), _unfollowed),
     **dict.fromkeys(("multi_margin_loss", "multilabel_margin_loss_forward", "grid_sampler_2d"), _unfollowed),
 }
@@ -111,11 +116,11 @@ RANKINGS: dict[str, Callable[..., Tensor]] = {
     **dict.fromkeys(("median", "nanmedian", "cummax", "cummin"), _along),
     **dict.fromkeys(("topk", "kthvalue"), lambda x, count, dim=-1, *_: _rows(x, dim)),
     "sort": lambda x, dim=-1, *_, **__: _rows(x, dim),
-    "linalg_vector_norm": _ranked_by_norm,
+    **dict.fromkeys(NORMS, _ranked_by_norm),
 }
 # Those that have kinks and no jumps.
 CONTINUOUS = {"relu", "abs", "leaky_relu", "_prelu_kernel", "elu", "celu", "softshrink", "hardsigmoid", "hardswish"}
 CONTINUOUS |= {"maximum", "minimum", "fmax", "fmin", "max", "min", "amax", "amin", "aminmax"}
 CONTINUOUS |= {"clamp", "clamp_min", "clamp_max", "hardtanh", "huber_loss", "smooth_l1_loss"}
-CONTINUOUS |= {"linalg_vector_norm", "dist", "hypot", "sqrt", "pow"}
+CONTINUOUS |= {*NORMS, "dist", "_cdist_forward", "hypot", "sqrt", "rsqrt", "pow", "logit"}
 ROUNDINGS = {"floor", "ceil", "trunc", "round", "floor_divide"}  # whose results a cast leaves as they are

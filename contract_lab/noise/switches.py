@@ -27,7 +27,8 @@ from contract_lab.noise.kinked_operations import (
 MAX_SWITCHES = 256  # of one call's switches; a larger call is about the action or the contract, or is a network's layer
 MAX_RANKED = 6  # entries whose every pair is a switch
 _UNWATCHED = {"__get__", "__getitem__", "__setitem__"}  # frequent calls that only move entries
-_OF_SQUARES = {"pow", "sqrt", "mul", "dot", "div", "add", "sum", "mean"}  # which make a square, pass it on or undo it
+# These make a square, pass it on or undo it.
+_OF_SQUARES = {"pow", "mul", "dot", "mse_loss", "var", "div", "add", "sum", "mean", "sqrt", "rsqrt", "std"}
 _LINEAR = {"add", "sub", "rsub", "neg", "mul", "div"}  # which pass a length on
 _WATCHED = {*SWITCHES, *RANKINGS, *_OF_SQUARES, *_LINEAR}
 _RECORDER: contextvars.ContextVar[_Recorder | None] = contextvars.ContextVar("recorder", default=None)
@@ -174,7 +175,11 @@ class _Recorder(TorchFunctionMode):
         switches = SWITCHES[name](*args, **options) if name in SWITCHES else []
         if switches and (rests := self._rests(args)) is not None:
             switches += list(map(_without_root, switches, SWITCHES[name](*rests, **options)))
-        if name == "sqrt" or (name == "pow" and not _is_whole(args[1])):  # the root of a square bends as abs does
+        if name == "std" and args[0].numel() == 2:
+            switches += self._squared("var", args)
+        if name in ("sqrt", "rsqrt") or (
+            name == "pow" and not _is_whole(args[1])
+        ):  # the root of a square bends as abs does
             squared = self._squared_in(args[0])
             switches += squared if sum(x.numel() for x in squared) <= MAX_CONE * args[0].numel() else []
         if name in RANKINGS:
@@ -210,6 +215,10 @@ class _Recorder(TorchFunctionMode):
                 return [args[0]]
             case "mul" | "dot" if args[0] is args[1]:
                 return [args[0]]
+            case "mse_loss":
+                return [args[0] - args[1]]
+            case "var" if args[0].numel() == 2:
+                return [args[0].reshape(2).diff()]
             case "mul":
                 return self._squared_in(args[0]) or self._squared_in(args[1])
             case "div" | "sum" | "mean":

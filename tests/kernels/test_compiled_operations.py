@@ -185,6 +185,11 @@ FAMILIES = {
         "steps": lambda z: z * torch.heaviside(z.detach() - 0.5, z.detach()) + torch.bucketize(z, EDGES),
         "dead zones": lambda z: F.hardshrink(z - 0.5, 0.2) ** 2 + F.hardswish(9 * z - 4),
         "range": lambda z: torch.stack(torch.aminmax(z.detach())) * z[:2] + z.cummin(0).values.prod(),
+        "places": lambda z: z * z.median(0).indices * z.kthvalue(1).indices + z.cummax(0).indices * z.cummin(0).indices,
+        "groups": lambda z: z[:2].scatter_reduce(0, torch.tensor([1, 0, 1, 1]), z * z, "amin", include_self=False),
+        "scaled roots": lambda z: (3 * (z - 0.5) ** 2).sqrt() + ((z - 0.4) * (z - 0.4) / 2) ** 0.5 + (z - 0.5).angle(),
+        "distance": lambda z: F.pairwise_distance(z[:2], z[2:], p=1),
+        "between rows": lambda z: z[0] * (torch.cdist(*z.detach().reshape(2, 2, 1)) + F.pdist(z.detach().view(2, 2))),
         "lengths": lambda z: ((z[0] - 0.5) ** 2).sqrt() * linalg.norm(z[1] - 0.5) + linalg.vector_norm(z - 0.5, -inf),
     },
     "distributions": {

@@ -11,6 +11,7 @@ from torch import distributions as D
 
 import contract_lab as cl
 from contract_lab.kernels.oracle import Oracle
+from contract_lab.noise.convolution import Convolution
 from contract_lab.noise.summaries import Summarised
 from contract_lab.verify.noise_checks import check_noise
 
@@ -39,6 +40,10 @@ def area(function, lower, upper, **options):
 def by_enumeration(chances, payoff):
     outcomes = np.array(list(itertools.product([0.0, 1.0], repeat=len(chances))))
     return np.where(outcomes, chances, 1 - chances).prod(1) @ payoff(outcomes)
+
+
+def call_value(mean, deviation):
+    return mean * stats.norm.cdf(mean / deviation) + deviation * stats.norm.pdf(mean / deviation)
 
 
 def first_leads(a):
@@ -88,6 +93,21 @@ CASES = {
         lambda a, t, x: (x.mean() >= t) + tensor(WORTH) @ x,
         lambda a: stats.gamma(WORTH.sum(), scale=a / 24).sf(QUOTA) + WORTH @ WORTH * a / 2,
     ),
+    "five thresholds": (
+        lambda a: D.Normal(a * torch.ones(5), 1.0),
+        lambda a, t, x: (x > t).sum() >= 2,
+        lambda a: stats.binom(5, stats.norm.cdf(a - QUOTA)).sf(1),
+    ),
+    "mean of uniforms": (
+        lambda a: D.Uniform(torch.zeros(6), 2 * a),
+        lambda a, t, x: (x.mean() >= t) + x[0],
+        lambda a: stats.irwinhall(6).sf(3 * QUOTA / a) + a,
+    ),
+    "option on a difference of unlike laws": (
+        lambda a: (D.Gamma(2 * torch.ones(3), 4 / a), D.Normal(tensor(0.0), a)),
+        lambda a, t, x: torch.relu(x[:3].sum() - x[3] / 2 - t),
+        lambda a: area(lambda s: stats.gamma.pdf(s, 6, scale=a / 4) * call_value(s - QUOTA, a / 2), 0, 20),
+    ),
     "quota on counts": (
         lambda a: D.Poisson(a * tensor(WORTH)),
         lambda a, t, x: (x.sum() >= 15) + x[0],
@@ -115,7 +135,7 @@ def test_a_summary_has_the_right_value_and_derivatives(name):
     judged = model.with_rule(model.rule.independent())
     point = model.batch.lanes, tensor([[ACTION]]), tensor([[QUOTA]])
     value, *derivatives = (x.item() for x in Oracle(judged).agent_jet(*point))
-    assert value == pytest.approx(here, abs=1e-9)
+    assert value == pytest.approx(here, abs=1e-6 if isinstance(model.rule, Convolution) else 1e-9)
     assert derivatives == pytest.approx([(above - below) / (2 * STEP), (above - 2 * here + below) / STEP**2], abs=2e-4)
     assert check_noise(judged, *point).moment_error.item() < 1e-6
 

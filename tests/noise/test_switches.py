@@ -41,6 +41,11 @@ SPELLINGS = {
     "sorting": lambda y: torch.stack([y, -y, number(0.5)]).sort(descending=True).values[1],
     "ranks": lambda y: torch.argsort(input=torch.stack([y, 1 - y, number(0.0)]))[0],
     "in place": in_place,
+    "roots of losses": lambda y: F.mse_loss(y, number(1.0)).sqrt() + y * (y * y).rsqrt() + torch.logit(y, eps=0.1),
+    "spread of two": lambda y: torch.stack([y, 1 - y]).std() + torch.stack([y, -y]).var().sqrt(),
+    "distance": lambda y: F.pairwise_distance(y[None], number([1.0]), eps=0.0),
+    "two roundings": lambda y: (y + number([0.0, 0.5])).floor().sum(),
+    "parabola": lambda y: torch.relu(1 - y * y) + ((y - 1) * (y + 2) > 0) + (y * y + 1).abs(),
 }
 
 
@@ -93,8 +98,46 @@ def test_a_smooth_operation_cuts_no_panels(payoff):
     [
         ("floor", lambda y: (y * torch.arange(1, 4)).floor().sum()),
         ("median", lambda y: (y * torch.arange(9) - torch.arange(9) ** 2 / 9).median()),
-        ("cdist", lambda y: torch.cdist(y.reshape(1, 1), torch.ones(2, 1)).sum()),
+        ("max_pool1d", lambda y: F.max_pool1d(torch.stack([y, -y])[None], 2).sum()),
     ],
 )
 def test_an_operation_that_cannot_be_followed_is_named(name, payoff):
     assert any(f"torch's {name}," in note for note in model_for(payoff).notes)
+
+
+CENTRE, RADIUS = number([1.0, 0.4]), 1 + SHIFT
+
+
+def in_a_round_disc(mean):
+    return stats.ncx2(2, (mean - 1.0) ** 2 + (mean - 0.4) ** 2).cdf(RADIUS**2)
+
+
+def area_left_of(mean):
+    """Of the disc, over a square of side 8 whose right edge is at `mean`."""
+    gap = mean - 1.0
+    return (RADIUS**2 * np.arccos(-gap / RADIUS) + gap * np.sqrt(RADIUS**2 - gap**2)) / 64
+
+
+@pytest.mark.parametrize(
+    ("law", "inside", "chance"),
+    [
+        (lambda a: D.Normal(a.expand(2), 1.0), lambda x, r: (x - CENTRE).norm() < r, in_a_round_disc),
+        (lambda a: D.Normal(a.expand(2), 1.0), lambda x, r: r * r >= (x - CENTRE).square().sum(), in_a_round_disc),
+        (
+            lambda a: D.Uniform(a + number([-8.0, -4.0]), a + number([0.0, 4.0])),
+            lambda x, r: 2 * (r - torch.hypot(x[0] - 1.0, x[1] - 0.4)) > 0,
+            area_left_of,
+        ),
+    ],
+    ids=["by its length", "by its square", "across the edge of a support"],
+)
+def test_the_chance_of_landing_in_a_disc(law, inside, chance):
+    def utility(a, t, x):
+        return inside(x, 1 + t[0]).double() + 0 * t[0]
+
+    model = model_of(cl.Problem(utility, utility, BOX, BOX, noise=lambda a, t: law(a[0])))
+    point = model.batch.lanes, number([[MEAN]]), number([[SHIFT]])
+    jet = Oracle(model.with_rule(model.rule.independent())).agent_jet(*point)
+    below, here, above = (chance(MEAN + step) for step in (-1e-3, 0, 1e-3))
+    right = [here, (above - below) / 2e-3, (above - 2 * here + below) / 1e-6]
+    assert [x.item() for x in jet] == pytest.approx(right, abs=1e-5)

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from contract_lab.kernels.graph import UntraceableError
+from contract_lab.kernels.lowering.reductions import REDUCTIONS
 from contract_lab.kernels.scalars import Scalar
 
 select: Any = np.frompyfunc(Scalar.where, 3, 1)  # numpy.where, for a condition that is known only at run time
@@ -73,6 +75,21 @@ def _scatter(add: bool) -> Callable[..., np.ndarray]:
     return lower
 
 
+def _scatter_reduce(
+    array: np.ndarray, dim: int, index: np.ndarray, source: np.ndarray, reduce: str, include_self: bool = True
+) -> np.ndarray:
+    """Within groups that are fixed."""
+    flat, groups = array.flatten(), dict[int, list[Scalar]]()
+    positions = _gather(np.arange(flat.size).astype(object).reshape(array.shape), dim, index)
+    for position, value in zip(positions.flat, source[tuple(map(slice, index.shape))].flat, strict=True):
+        if not isinstance(position, int):
+            raise UntraceableError("it uses torch's scatter_reduce with computed groups")
+        groups.setdefault(position, [flat[position]] if include_self else []).append(value)
+    for position, members in groups.items():
+        flat[position] = np.asarray(REDUCTIONS[reduce](np.array(members, dtype=object))).item()
+    return flat
+
+
 def _index_write(add: bool) -> Callable[..., np.ndarray]:
     def lower(array: np.ndarray, dim: int, index: np.ndarray, source: Any, alpha: Any = 1) -> np.ndarray:
         return _written(array, lambda positions: _index_select(positions, dim, index), alpha * source, add)
@@ -114,6 +131,7 @@ INDEXING: dict[str, Callable[..., Any]] = {
     "_index_put_impl": _index_put,
     "scatter": _scatter(add=False),
     "scatter_add": _scatter(add=True),
+    "scatter_reduce": _scatter_reduce,
     "index_add": _index_write(add=True),
     "index_copy": _index_write(add=False),
     "index_fill": _index_write(add=False),

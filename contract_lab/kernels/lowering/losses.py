@@ -49,6 +49,8 @@ def _entropy_of_logits(logit: Scalar, target: Scalar, weight: Scalar | None, on_
 
 LOSSES: dict[str, Callable[..., Any]] = {
     "dist": lambda x, y, order=2: _norm(np.asarray(x - y), order),
+    "_cdist_forward": lambda x, y, order, mode: _norm(x[..., None, :] - y[..., None, :, :], order, -1),
+    "_pdist_forward": lambda x, order=2: _norm(np.subtract(*x[np.array(np.triu_indices(len(x), 1))]), order, -1),
     "mse_loss": _loss(lambda x, y: (x - y) ** 2, 2),
     "huber_loss": _loss(lambda x, y, delta: _huber(x - y, delta), 2, 1),
     "smooth_l1_loss": _loss(lambda x, y, beta: _smooth_absolute(x - y, beta), 2, 1),

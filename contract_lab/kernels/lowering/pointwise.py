@@ -13,7 +13,7 @@ from contract_lab.kernels.graph import COMPARISONS, UntraceableError
 from contract_lab.kernels.scalars import Scalar
 from contract_lab.kernels.tape import Step
 
-_SAME_NAME = "exp expm1 log log1p sqrt sigmoid sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh atan2"
+_SAME_NAME = "exp expm1 log log1p sigmoid sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh atan2"
 _SAME_NAME += " erf erfc erfinv floor ceil trunc fmod igamma igammac where detach"
 _PRIMITIVES = {name: name for name in _SAME_NAME.split()}
 _PRIMITIVES |= {"lgamma": "log_gamma", "digamma": "polygamma<0>", "special_ndtri": "ndtri", "special_erfcx": "erfcx"}
@@ -35,6 +35,17 @@ def smaller(x: Scalar, y: Scalar | float) -> Scalar:
 
 def truth(x: Scalar) -> Scalar:
     return x if x.graph.nodes[x.node][0] in COMPARISONS else x.where(1, 0)
+
+
+def root(x: Scalar) -> Scalar:
+    """A constant factor comes out of the root of a square, which leaves its kink plain to see."""
+    graph = x.graph
+    op, args = graph.nodes[x.node]
+    for square, factor in [args, args[::-1]] if op == "mul" else [args] if op == "div" else []:
+        inner, of_square = graph.nodes[square]
+        if graph.constants.get(factor, 0.0) > 0 and inner == "mul" and of_square[0] == of_square[1]:
+            return Scalar(graph, square).sqrt().apply(op, math.sqrt(graph.constants[factor]))
+    return x.sqrt()
 
 
 def _clamp(x: Scalar, lower: Scalar | None = None, upper: Scalar | None = None) -> Scalar:
@@ -120,7 +131,7 @@ def _primitive(op: str) -> Callable[..., Scalar]:
 
 # Each takes the operator's own arguments, in which every number is a Scalar.
 POINTWISE: dict[str, Callable[..., Scalar]] = {name: _primitive(op) for name, op in _PRIMITIVES.items()} | {
-    **{name: getattr(operator, name) for name in ("neg", "abs", "mul", "pow", "lt", "le", "gt", "ge")},
+    **{name: getattr(operator, name) for name in ("neg", "abs", "mul", "lt", "le", "gt", "ge")},
     **dict.fromkeys(("clone", "_to_copy", "lift_fresh_copy"), lambda x: x),
     **dict.fromkeys(("copy", "fill"), lambda x, source, *_: source),
     "zero": lambda x: x.constant(0),
@@ -136,7 +147,9 @@ POINTWISE: dict[str, Callable[..., Scalar]] = {name: _primitive(op) for name, op
     "round": _round,
     "frac": lambda x: x - x.apply("trunc"),
     "reciprocal": lambda x: 1 / x,
-    "rsqrt": lambda x: 1 / x.sqrt(),
+    "sqrt": root,
+    "rsqrt": lambda x: 1 / root(x),
+    "pow": lambda x, y: root(x) if y.value == 0.5 and x.graph.expands_powers else x**y,
     "hypot": lambda x, y: (x * x + y * y).sqrt(),
     "exp2": lambda x: 2**x,
     "log2": lambda x: x.log() / math.log(2),
@@ -162,6 +175,7 @@ POINTWISE: dict[str, Callable[..., Scalar]] = {name: _primitive(op) for name, op
     "hardswish": lambda x: x * _clamp(x + 3, x.constant(0), x.constant(6)) / 6,
     "copysign": lambda x, y: _sign_bit(y).where(-abs(x), abs(x)),
     "signbit": _sign_bit,
+    "angle": lambda x: _is_nan(x).where(x, math.pi * (x < 0)),
     "silu": lambda x: x * x.apply("sigmoid"),
     "gelu": _gelu,
     "hardtanh": lambda x, lower=-1, upper=1: _clamp(x, lower, upper),

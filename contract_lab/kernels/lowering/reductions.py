@@ -82,16 +82,30 @@ def _sort(
     return np.moveaxis(pairs[..., 0], -1, dim), np.moveaxis(pairs[..., 1], -1, dim)
 
 
-def _ranking(array: np.ndarray, dim: int | None, rank: Callable[[int], int]) -> np.ndarray:
-    """The entry of each row whose place in ascending order is `rank(length)`."""
-    return _each_row(lambda row: _sorted(row, False)[rank(len(row))][0], array, dim)
+def _ranking(array: np.ndarray, dim: int | None, pick: Callable[[list[Any]], Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The entry that `pick` takes from each row in ascending order, and its position."""
+    pairs = _each_row(lambda row: pick(_sorted(row, False)), array, dim)
+    return pairs[..., 0], pairs[..., 1]
 
 
-def _median(array: np.ndarray, dim: int | None = None, keepdim: bool = False) -> Any:
+def _middle(pairs: list[tuple[Scalar, Scalar]]) -> list[Scalar]:
     """The lower of two middle entries, and NaN if any entry is."""
-    largest = _ranking(array, dim, lambda length: length - 1)
-    unless_nan = np.frompyfunc(lambda top, middle: top.equals(top).where(middle, top), 2, 1)
-    return unless_nan(largest, _ranking(array, dim, lambda length: (length - 1) // 2))
+    is_number = pairs[-1][0].equals(pairs[-1][0])
+    return [is_number.where(*both) for both in zip(pairs[(len(pairs) - 1) // 2], pairs[-1], strict=True)]
+
+
+def _running_extreme(sign: int) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    """With the position of the last entry that reaches it."""
+
+    def advance(held: tuple[Scalar, Scalar], new: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        stays = (sign * held[0]).beats(sign * new[0]) * new[0].equals(new[0])
+        return stays.where(held[0], new[0]), stays.where(held[1], new[1])
+
+    def lower(array: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
+        pairs = _each_row(lambda row: list(itertools.accumulate(_ranked(row), advance)), array, dim)
+        return np.moveaxis(pairs[..., 0], -1, dim), np.moveaxis(pairs[..., 1], -1, dim)
+
+    return lower
 
 
 def _with_mean(power: float) -> Callable[..., Any]:
@@ -161,8 +175,8 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": _reduction(sum),
     "mean": _mean,
     "nansum": _reduction(lambda row: sum(entry.equals(entry).where(entry, 0) for entry in row)),
-    "median": _median,
-    "kthvalue": lambda array, k, dim=-1, keepdim=False: _ranking(array, dim, lambda length: k - 1),
+    "median": lambda array, dim=None, keepdim=False: _ranking(array, dim, _middle),
+    "kthvalue": lambda array, k, dim=-1, keepdim=False: _ranking(array, dim, operator.itemgetter(k - 1)),
     "var_mean": _with_mean(1),
     "std_mean": _with_mean(0.5),
     "prod": _reduction(math.prod),  # type: ignore[arg-type]
@@ -178,14 +192,15 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "argmin": _reduction(lambda row: _best(row, -1)[1]),
     "logsumexp": _reduction(_log_sum_exp),
     "linalg_vector_norm": _norm,
+    "norm": _norm,
     "var": _variance,
     "std": lambda *args, **options: _variance(*args, **options) ** 0.5,
     "_softmax": _along(_softmax),
     "_log_softmax": _along(_log_softmax),
     "cumsum": _running(operator.add),
     "cumprod": _running(operator.mul),
-    "cummax": _running(larger),
-    "cummin": _running(smaller),
+    "cummax": _running_extreme(1),
+    "cummin": _running_extreme(-1),
     "logcumsumexp": _running(POINTWISE["logaddexp"]),
     "sort": _sort,
     "topk": lambda array, count, dim=-1, largest=True, ordered=True: _sort(array, dim, largest, count=count),
