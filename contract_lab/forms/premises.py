@@ -26,6 +26,8 @@ from contract_lab.kernels.analysis.terms import ALIKE, Reading, read_terms
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.model.expectations import AGENT, PRINCIPAL
 from contract_lab.model.free_wage import FreeWage, rate_of
+from contract_lab.model.lockstep import together
+from contract_lab.model.wage_tables import SHARED_ENTRIES, over_lanes, padded
 
 MOST_LANDMARKS = 1024
 UNREAD_SPAN = 1e-2, 1e3  # Scales from a typical wage, which the landmarks then cross in steps of 2%.
@@ -100,15 +102,29 @@ def stage_premise(menu: ScheduleMenu) -> Premise:
 
 def schedule_premise(wage: FreeWage, actions: Tensor, x: Tensor) -> Premise:
     """The premise for a free wage at outcomes x, under rows that compare these actions or take a slope at one."""
+    kind = (id(wage.model), "premise", _wages_of(wage)) if len(actions) * len(x) <= SHARED_ENTRIES else None
+    return together(_schedule_premises, kind, (wage, actions, x))
+
+
+def _schedule_premises(lanes: list[tuple[FreeWage, Tensor, Tensor]]) -> list[Premise]:
+    """What holds of all the lanes of a sweep together holds of each. Otherwise each is read alone."""
+    wages, actions, outcomes = zip(*lanes, strict=True)
+    first, x = wages[0], padded(outcomes)
 
     def values(w: Tensor) -> Tensor:
-        a = actions.detach().requires_grad_()
-        agent = wage.agent(a, w, x)
-        return torch.stack([wage.principal(a, w, x), agent, rate_of(agent, a)], 2)
+        a = padded(actions).detach().requires_grad_()
+        principal, agent = (over_lanes(wages, utility, a, w, x) for utility in (FreeWage.principal, FreeWage.agent))
+        return torch.stack([principal, agent, rate_of(agent, a)], 3)
 
     columns = [*_UTILITIES, _Column("the agent's marginal utility of effort", True)]
-    wages = _Wages(wage.floor, wage.cap, wage.some_wage, wage.scale)
-    return _at_outcomes(values, wage.tensor(wage.some_wage).expand(len(x)), columns, wages)
+    premise = _at_outcomes(values, first.tensor(first.some_wage).expand(x.shape[:2]), columns, _wages_of(first))
+    if premise.missing is None or len(lanes) == 1:
+        return [premise] * len(lanes)
+    return [_schedule_premises([lane])[0] for lane in lanes]
+
+
+def _wages_of(wage: FreeWage) -> _Wages:
+    return _Wages(wage.floor, wage.cap, wage.some_wage, wage.scale)
 
 
 def _at_outcomes(values: Callable[[Tensor], Tensor], w: Tensor, columns: list[_Column], wages: _Wages) -> Premise:
@@ -134,9 +150,11 @@ def _premise(
     if reading.terms.keys() <= {curves.identity} and not reading.hides_slopes:
         return Premise(affine=True, risk_neutral=True)
     try:
-        shapes = {curve: shape_of(functools.partial(curves.enclosure, curve), *wages) for curve in reading.terms}
+        curved = reading.terms.keys() - {curves.identity}
+        shapes = {curve: shape_of(functools.partial(curves.enclosure, curve), *wages) for curve in sorted(curved)}
     except UntraceableError as error:
         return _unread(error, wages)
+    shapes[curves.identity] = Shape(rising=True, concave=True, convex=True)
     missing = _fault(reading, shapes, columns, ordered, linear_is_enough)
     breaks = _thinned([shape.breaks for shape in shapes.values()])
     if missing is None:

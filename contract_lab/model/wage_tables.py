@@ -43,7 +43,11 @@ def describe_laws(wage: FreeWage, actions: Tensor, function: Callable[[Any], Ten
     """`function` of the law under each action. Lanes that give the same `name` must give the same function."""
 
     def serve(orders: list[_Order]) -> list[Tensor]:
-        found = _over_lanes(orders, lambda lane, a: lane.of_laws(function, a), _padded([x.actions for x in orders]))
+        found = over_lanes(
+            [order.wage for order in orders],
+            lambda lane, a: lane.of_laws(function, a),
+            padded([x.actions for x in orders]),
+        )
         return [own[: len(order.actions)] for own, order in zip(found, orders, strict=True)]
 
     return together(serve, (id(wage.model), name, len(actions).bit_length()), _Order(wage, actions))
@@ -51,7 +55,7 @@ def describe_laws(wage: FreeWage, actions: Tensor, function: Callable[[Any], Ten
 
 def _tabulate(slopes: bool, orders: list[_Order]) -> list[list[Tensor]]:
     functions, columns = [part.function for part in orders[0].parts], zip(*(x.parts for x in orders), strict=True)
-    places = [(_padded([part.x for part in parts]), _padded([part.wages for part in parts])) for parts in columns]
+    places = [(padded([part.x for part in parts]), padded([part.wages for part in parts])) for parts in columns]
 
     def joined(lane: FreeWage, a: Tensor, *flat: Tensor) -> Tensor:
         parts = zip(functions, flat[::2], flat[1::2], strict=True)
@@ -60,8 +64,8 @@ def _tabulate(slopes: bool, orders: list[_Order]) -> list[list[Tensor]]:
         )
 
     with torch.set_grad_enabled(slopes):
-        a = _padded([order.actions for order in orders]).requires_grad_(slopes)
-        values = _over_lanes(orders, joined, a, *(x for pair in places for x in pair))
+        a = padded([order.actions for order in orders]).requires_grad_(slopes)
+        values = over_lanes([order.wage for order in orders], joined, a, *(x for pair in places for x in pair))
         found = torch.stack([values.detach(), rate_of(values, a)], 1) if slopes else values[:, None]
     tables = found.split([x.shape[1] for x, _ in places], 3)
     return [
@@ -70,19 +74,20 @@ def _tabulate(slopes: bool, orders: list[_Order]) -> list[list[Tensor]]:
     ]
 
 
-def _over_lanes(orders: list[_Order], function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    first = orders[0].wage
-    if len(orders) == 1:
+def over_lanes(wages: Sequence[FreeWage], function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """`function(wage, *rows)` for each lane of one model, in one call. Each tensor has a row for each lane."""
+    first = wages[0]
+    if len(wages) == 1:
         return function(first, *(x[0] for x in tensors))[None]
 
     def in_lane(*row: Tensor | Params) -> Tensor:
         *own, params = row
         return function(FreeWage(first.model, first.lane, params), *own)  # type: ignore[arg-type]
 
-    return first.model.over_lanes(in_lane, first.model.batch.lanes[[order.wage.lane for order in orders]], *tensors)
+    return first.model.over_lanes(in_lane, first.model.batch.lanes[[wage.lane for wage in wages]], *tensors)
 
 
-def _padded(rows: list[Tensor]) -> Tensor:
+def padded(rows: Sequence[Tensor]) -> Tensor:
     """Stacked, with the last entry of a short one repeated."""
     longest = max(map(len, rows))
     return torch.stack(

@@ -47,6 +47,9 @@ class Interval:
         other = _as_interval(other)
         if self is EXACT_ZERO or other is EXACT_ZERO:
             return EXACT_ZERO
+        for factor, x in ((self, other), (other, self)):
+            if factor.is_point and isinstance(factor.low, float) and 0 < abs(factor.low) < np.inf:
+                return x._scaled(factor.low)
         low, *others = (x * y for x in self._ends for y in other._ends)
         high = low
         for product in others:
@@ -83,6 +86,10 @@ class Interval:
     def falling(self, function: Callable[[Any], Any]) -> Interval:
         """The image under a function that never rises."""
         return Interval(function(self.low)) if self.is_point else Interval(function(self.high), function(self.low))
+
+    def _scaled(self, factor: float) -> Interval:
+        """Times a number that is neither 0 nor infinite, which makes no NaN and keeps or swaps the ends."""
+        return self if factor == 1 else (self.rising if factor > 0 else self.falling)(lambda end: end * factor)
 
     @property
     def _ends(self) -> tuple[Any, ...]:

@@ -213,3 +213,12 @@ def test_a_band_that_pays_only_with_another_wage_changed_is_not_missed():
     """A subsidy of 9 on a failure wage near 1 is worth having, though the bonus must then rise from 2 to 3."""
     problem = two_wages(lambda a, t: TWO_CHANCES[a] @ (TWO_REWARDS - t) + 9.0 * ((t[0] - 1).abs() < 1e-3))
     assert solved(problem).u1 == pytest.approx(32 - 0.2 - 0.8 * 3 + 9, abs=2e-3)
+
+
+def test_in_a_sweep_only_the_lane_with_a_band_loses_its_proof():
+    def principal(a, t, x, subsidy):
+        return 10 * x - t[0] + subsidy * ((t[0] - 0.3).abs() < 0.01)
+
+    problem = dataclasses.replace(target(), principal=principal, params={"subsidy": 0.0})
+    solutions = cl.sweep(problem, {"subsidy": [0.0, 0.0, 1e-3, 0.0]})
+    assert [x.certificate.evidence for x in solutions] == ["proof", "proof", "search", "proof"]

@@ -58,6 +58,16 @@ def enclose(graph: Graph, output: int, variable: int, cells: Interval, fixed: Ma
     return known[output]
 
 
+def enclose_constants(graph: Graph, output: int, variable: int, fixed: Mapping[int, Enclosure]) -> dict[int, Enclosure]:
+    """`fixed`, with every node that does not depend on the variable, so that `enclose` need not repeat those."""
+    known = dict(fixed)
+    for node in graph.reachable([output], {variable, *fixed}):
+        op, args = graph.nodes[node]
+        if op == "constant" or all(arg in known for arg in args):
+            known[node] = enclose(graph, node, variable, EXACT_ZERO, known)
+    return known
+
+
 def _constant(value: float) -> Enclosure:
     if math.isnan(value):
         return Enclosure(Interval(-np.inf, np.inf), defined=np.False_)

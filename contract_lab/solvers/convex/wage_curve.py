@@ -16,6 +16,7 @@ from torch import Tensor
 
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.jumps import OFF_THE_KINK, find_jumps
+from contract_lab.numerics.tolerances import EPS
 
 LAST_KNOT = 1e12  # scales from a typical wage at which its range ends, if no bound comes first
 FIRST_KNOT = 1e-120  # scales from the floor at which the first knot lies, so that even a tenth root has reached its end
@@ -56,6 +57,7 @@ class WageCurve:
     def __init__(
         self, utility: Callable[[Tensor], Tensor], floor: float, cap: float, typical: float, scale: float
     ) -> None:
+        self._wages = floor, cap, typical, scale
         wages = _coarse_wages(floor, cap, typical, scale)
         coarse = _measure(utility, wages, typical)
         if len(beyond := wages[wages > coarse.wage[-1]]):  # it levels off, so look closely at where
@@ -94,6 +96,13 @@ class WageCurve:
             u0 + along * (u1 + along * (u2 + along * u3)),
             np.maximum(w1 + along * (2 * w2 + 3 * cubic), 0.0),
         )
+
+    def serves(self, utility: Callable[[Tensor], Tensor], *wages: float) -> bool:
+        """Whether another utility, on these wages, differs at no knot by enough to change a bit of any sum."""
+        if wages != self._wages:
+            return False
+        changes = utility(torch.from_numpy(self.knots.wage)).detach().cpu().numpy() - self.knots.utility
+        return bool((np.abs(changes) <= EPS**2 * np.median(np.abs(self.knots.utility))).all())
 
     def inverse_marginal_at(self, utility: float) -> float:
         """Roughly 1 / u' at the wage that gives `utility`, or comes close to a bound on utility."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -37,7 +37,8 @@ class Local(NamedTuple):
 
 
 class Economy:
-    def __init__(self, wage: FreeWage, settings: Newton) -> None:
+    def __init__(self, wage: FreeWage, settings: Newton, curves: list[WageCurve]) -> None:
+        """`curves` holds the last one that was made, since the lanes of a sweep often share their utility of money."""
         _check_shape(wage)
         self.wage, self.settings = wage, settings
         self.lowest, self.highest = action_range(wage)
@@ -49,19 +50,27 @@ class Economy:
             raise refusal("a free schedule needs a lowest wage: ever harsher fines on rare outcomes leave no optimum.")
         self.reservation = None if wage.reservation is None else float(wage.reservation)
         self._some_outcome = self.outcomes.x[len(self.outcomes.x) // 2]
-        try:
-            self.curve = WageCurve(self._utility, wage.floor, wage.cap, wage.some_wage, wage.scale)
-        except NotConcaveError:
-            raise refusal(
-                "a free schedule needs a continuous, strictly concave utility that rises with the wage, or else "
-                "cl.Choices and finitely many outcomes."
-            ) from None
+        self.curve = self._curve(curves)
         knots = self.curve.knots
         middle = min(int(np.searchsorted(knots.wage, wage.some_wage)), len(knots.wage) - 1)
         picked = np.clip(middle + len(knots.wage) * np.array([0, -0.03, 0.03, -0.3, 0.3]), 0, len(knots.wage) - 1)
         self._wages, self._utilities = wage.tensor(knots.wage[picked.astype(int)]), knots.utility[picked.astype(int)]
         self.typical_wage, self.typical_utility = float(self._wages[0]), float(self._utilities[0])
-        self.additive, self.price = self._agent_is_additive(), self._constant_price()
+        agent, principal = self._probes()
+        self.additive, self.price = self._agent_is_additive(agent), self._constant_price(principal)
+
+    def _curve(self, curves: list[WageCurve]) -> WageCurve:
+        wages = self.wage.floor, self.wage.cap, self.wage.some_wage, self.wage.scale
+        if curves and curves[0].serves(self._utility, *wages):
+            return curves[0]
+        try:
+            curves[:] = [WageCurve(self._utility, *wages)]
+        except NotConcaveError:
+            raise refusal(
+                "a free schedule needs a continuous, strictly concave utility that rises with the wage, or else "
+                "cl.Choices and finitely many outcomes."
+            ) from None
+        return curves[0]
 
     def spacing_at(self, a: float) -> float:
         """The gap between scanned actions near `a`: a fraction of the noise's spread."""
@@ -116,8 +125,9 @@ class Economy:
         return Payoff(value.detach().cpu().numpy(), price.clip(1e-200), np.nan_to_num(bend / price))
 
     def _utility(self, wages: Tensor) -> Tensor:
+        """Under the lowest action, which mostly costs nothing, so that lanes which differ in cost get the same bits."""
         x = self._some_outcome
-        return self.wage.agent(self.wage.some_action[None], wages.to(x.device), x.expand(len(wages), *x.shape))[0]
+        return self.wage.agent(self.wage.tensor([self.lowest]), wages.to(x.device), x.expand(len(wages), *x.shape))[0]
 
     def _base_and_factor(self, found: np.ndarray, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
         if found.shape[1] == 1:
@@ -127,16 +137,15 @@ class Economy:
         base = found[:, 0] - factor * self._utilities[0]
         return np.where(np.abs(base) <= 8 * ROUNDING * np.abs(found).max(1), 0.0, base), factor
 
-    def _probe(self, key: Literal["principal", "agent"]) -> np.ndarray:
-        """[actions, wages, outcomes] of a utility, at a few of each."""
+    def _probes(self) -> list[np.ndarray]:
+        """[actions, wages, outcomes] of the agent's utility and of the principal's, at a few of each."""
         scan, x = self.actions.scan, self.outcomes.x
         a, x = self.wage.tensor(scan[[0, len(scan) // 3, -1]]), x[[0, len(x) // 3, len(x) // 2, -1]]
         wages, repeated = self._wages.repeat_interleave(len(x)), torch.cat([x] * len(self._wages))
-        (found,) = tabulate(self.wage, a, [Part(key, repeated, wages)])
-        return found.reshape(len(a), len(self._wages), len(x)).cpu().numpy()
+        tables = tabulate(self.wage, a, [Part("agent", repeated, wages), Part("principal", repeated, wages)])
+        return [found.reshape(len(a), len(self._wages), len(x)).cpu().numpy() for found in tables]
 
-    def _agent_is_additive(self) -> bool:
-        found = self._probe("agent")
+    def _agent_is_additive(self, found: np.ndarray) -> bool:
         for wages in (1, 2):
             base, factor = (x[:, None, None] for x in self._base_and_factor(found[:, :wages, 0]))
             fits = is_affine(found, base, factor[..., None], self._utilities[:, None, None], found[:, :1])
@@ -146,9 +155,9 @@ class Economy:
             "a free schedule needs the agent's utility to be u(wage) less, or times, a function of the action."
         )
 
-    def _constant_price(self) -> float | None:
+    def _constant_price(self, found: np.ndarray) -> float | None:
         """What a unit of wage costs a risk-neutral principal; None for any other."""
-        found, wages = self._probe("principal"), self._wages.cpu().numpy()
+        wages = self._wages.cpu().numpy()
         high, low = wages.argmax(), wages.argmin()
         price = float((found[1, low, 1] - found[1, high, 1]) / (wages[high] - wages[low]))
         if price > 0 and is_affine(found, found[:, :1], -price, (wages - wages[0])[:, None, None]).all():

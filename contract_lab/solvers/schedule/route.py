@@ -12,12 +12,13 @@ from contract_lab.core.clock import in_time, pool_time
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.solution import History, LocalOptimum
 from contract_lab.forms.claims import Assignment, Candidate, End
-from contract_lab.forms.schedule import Schedule, ScheduleProposal
+from contract_lab.forms.schedule import Schedule, ScheduleProposal, Wages
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.lockstep import LANES_AT_ONCE, in_lockstep
-from contract_lab.model.outcome_grids import Outcomes
+from contract_lab.model.precision import model_context
+from contract_lab.solvers.convex.wage_curve import WageCurve
 from contract_lab.solvers.schedule.best_action import Polished, polish
-from contract_lab.solvers.schedule.design import fitted_to, merged, pay_on, wages_at
+from contract_lab.solvers.schedule.design import fitted_to, merged, wages_at
 from contract_lab.solvers.schedule.economy import Economy
 from contract_lab.solvers.schedule.implement import SAME_PEAK
 from contract_lab.solvers.schedule.screening import CANDIDATES, Screening
@@ -31,14 +32,15 @@ _NO_FLOOR = (
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[ScheduleProposal]:
     model, done, at_once = assignment.model, 0, 1  # the first lane shows how many fit in memory
+    curves: list[WageCurve] = []
     model.announce(monitor)
 
     def solve(lane: int) -> tuple[Schedule, Candidate]:
-        return _solve_lane(Economy(FreeWage(model, lane), assignment.settings))
+        return _solve_lane(Economy(FreeWage(model, lane), assignment.settings, curves))
 
     while lanes := range(len(model.batch))[done : done + at_once]:
         pool_time(len(lanes))
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), model_context(model.batch.device):  # once, and not at each call of the model
             solved = in_lockstep(solve, lanes)
         yield _proposal(assignment, lanes, solved)
         done, outcomes = done + len(lanes), max(len(schedule.solved_on.x) for schedule, _ in solved)
@@ -53,8 +55,10 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
     fit, steps = found[0].fit, found[0].steps
     # The plain grid is the same across a sweep. A rising schedule's flat stretches are right only on its own.
     shown = fit.outcomes if economy.wage.problem.rising else economy.outcomes
-    optima = [_optimum(economy, x, shown if x is found[0] else economy.outcomes) for x in found]
-    design, best = merged(economy, fit.design, 0.0), optima[0]
+    design = merged(economy, fit.design, 0.0)
+    wages = functools.lru_cache(2)(functools.partial(wages_at, economy, design))
+    others = (wages_at(economy, x.fit.design, economy.outcomes) for x in found[1:])
+    best, *_ = optima = [_optimum(economy, x, pay) for x, pay in zip(found, [wages(shown), *others], strict=True)]
     # An action that was neither solved nor ruled out may give as much as its bound.
     ceiling = max((x.fit.dual.bound for x in found[1:] if not x.fit.dual.solved), default=-np.inf)
     relaxed = len(economy.searched_deviations) > 0 and not len(design.deviations) and economy.actions.has_choice
@@ -72,7 +76,7 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
         advice=None if np.isfinite(economy.wage.floor) else _NO_FLOOR,
     )
     schedule = Schedule(
-        wages_at=functools.partial(wages_at, economy, design),
+        wages_at=wages,
         fitted=functools.partial(fitted_to, economy, design),
         multipliers=design.multipliers,
         distinct=merged(economy, design, SAME_PEAK).multipliers,
@@ -86,9 +90,8 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
     return schedule, candidate
 
 
-def _optimum(economy: Economy, polished: Polished, shown: Outcomes) -> LocalOptimum:
+def _optimum(economy: Economy, polished: Polished, pay: Wages) -> LocalOptimum:
     fit, wage = polished.fit, economy.wage
-    pay = fit.dual.pay if shown is fit.outcomes else pay_on(economy, fit.design, shown)[1]
     return LocalOptimum(
         wage.tensor(pay.wage), wage.tensor(fit.design.a).reshape(wage.problem.action_box.shape), fit.dual.value
     )

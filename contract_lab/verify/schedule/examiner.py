@@ -16,6 +16,7 @@ from contract_lab.forms.premises import Premise, schedule_premise
 from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER, PARTICIPATION, Schedule, ScheduleProposal
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.lockstep import in_lockstep
+from contract_lab.model.precision import model_context
 from contract_lab.numerics.rival_peaks import spacing_at
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.verify.active_bounds import active_bounds
@@ -48,7 +49,8 @@ class _Scales(NamedTuple):
 
 @np.errstate(all="ignore")
 def examine_schedule(proposal: ScheduleProposal, look: Look) -> list[Findings]:
-    return in_lockstep(lambda row: _examine(proposal, row, look), look.rows.tolist())
+    with model_context(look.model.batch.device):  # once, and not at each call of the model
+        return in_lockstep(lambda row: _examine(proposal, row, look), look.rows.tolist())
 
 
 def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
@@ -193,7 +195,11 @@ def _with_proof(
     certificate: Certificate, grid: Grid, here: AtTheAction, bound: float, slack: float
 ) -> tuple[Certificate, Premise]:
     """Prove a target's schedule best: the dual bounds every schedule, and this one attains that if it is obeyed."""
-    found = check_obedience(grid, here.u2, slack) if not math.isnan(certificate.deviation_gain) else Obedience()
+    found = (
+        check_obedience(grid, grid.actions.asked[0], here.u2, slack)
+        if not math.isnan(certificate.deviation_gain)
+        else Obedience()
+    )
     if found.action is not None:
         return replace(certificate, deviation_gain=found.gain, deviation_action=[found.action]), Premise()
     if found.missing is not None:

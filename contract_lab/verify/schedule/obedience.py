@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from contract_lab.core.clock import out_of_time
-from contract_lab.kernels.analysis.enclosures import Enclosure, enclose
+from contract_lab.kernels.analysis.enclosures import Enclosure, enclose, enclose_constants
 from contract_lab.kernels.graph import Graph, UntraceableError
 from contract_lab.kernels.lowering.replay import Replay
 from contract_lab.kernels.scalars import Scalar
@@ -23,7 +23,7 @@ from contract_lab.numerics.intervals import Interval
 from contract_lab.verify.schedule.measures import Grid
 
 GAP_PARTS = 4  # A cut into this many shrinks the bound's excess 64-fold.
-FIRST_CELLS = 12
+FIRST_CELLS = 41  # An odd number, so that the target is the middle of one.
 MAX_TERMS = 2**24  # Cells times outcomes in all, which takes a few seconds.
 WORKING_TERMS = 2**14  # At once, so that the arrays stay in the processor's cache.
 _UNPROVED = "the agent's other actions were scanned but not bounded, since {}"
@@ -38,16 +38,26 @@ class Obedience(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def check_obedience(grid: Grid, u2: float, slack: float) -> Obedience:
+def check_obedience(grid: Grid, target: float, u2: float, slack: float) -> Obedience:
     """Whether any action gives more than `u2` and `slack`."""
     try:
-        return _branch_and_bound(_Gain(grid, u2 + slack), grid.actions.deviations, slack)
+        return _branch_and_bound(_Gain(grid, u2 + slack), _first_edges(grid.actions.deviations, target), slack)
     except UntraceableError as error:
         return Obedience(missing=_UNPROVED.format(error))
 
 
-def _branch_and_bound(gain: _Gain, actions: np.ndarray, slack: float) -> Obedience:
-    edges = actions[np.linspace(0, len(actions) - 1, FIRST_CELLS + 1).astype(int)]
+def _first_edges(actions: np.ndarray, target: float) -> np.ndarray:
+    """Of cells that widen with the distance from the target, counted in scanned actions.
+
+    The agent loses the square of that distance, and a bound errs by the cube of a cell's width.
+    """
+    ranks = np.arange(len(actions))
+    own = np.interp(target, actions, ranks)
+    offsets = max(own, ranks[-1] - own) * np.linspace(-1, 1, FIRST_CELLS + 1) ** 3
+    return np.union1d(np.interp(own + offsets, ranks, actions), actions[[0, -1]])
+
+
+def _branch_and_bound(gain: _Gain, edges: np.ndarray, slack: float) -> Obedience:
     low, high, terms = edges[:-1], edges[1:], 0
     while len(low):
         terms += len(low) * gain.outcomes
@@ -83,7 +93,8 @@ class _Gain:
         signals = outcomes.x.reshape(self.outcomes, -1).double().cpu().numpy().T
         columns = {("p", 0): outcomes.log_weight, ("t", 0): grid.wages.cpu().numpy()}
         columns |= {("x", entry): column for entry, column in enumerate(signals)}
-        self.fixed = {self.graph.input(*key): Enclosure(Interval(column)) for key, column in columns.items()}
+        given = {self.graph.input(*key): Enclosure(Interval(column)) for key, column in columns.items()}
+        self.fixed = enclose_constants(self.graph, self.term, self.graph.input("a", 0), given)
 
     def on_cells(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """[2, cells] the gain at the middle of each cell, and the most that it can be there."""

@@ -191,3 +191,12 @@ def test_a_sweep_pools_its_calls_and_each_lane_gets_its_own_answer(law):
     alone = [cl.solve(solution.problem) for solution in swept]
     assert [x.u1 for x in swept] == pytest.approx([x.u1 for x in alone], rel=1e-11)
     assert all(x.converged for x in swept) and pooled < 0.7 * (len(calls) - pooled)
+
+
+@pytest.mark.parametrize(("name", "curves"), [("c", 1), ("utility.wealth", 3)])
+def test_lanes_share_a_wage_curve_only_if_they_share_a_utility(monkeypatch, name, curves):
+    made, make = [], WageCurve.__init__
+    monkeypatch.setattr(WageCurve, "__init__", lambda *args: made.append(make(*args)))
+    model = MoralHazard(wage=wages.Free(), u_res=0.5, action_bounds=(0.0, 4.0), target_action=1.5)
+    assert all(x.converged for x in cl.sweep(model, {name: [0.1, 0.11, 0.12]}))
+    assert len(made) == curves
