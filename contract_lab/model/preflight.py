@@ -101,7 +101,7 @@ def _run(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], param
         expected = "(a, t, x)" if len(args) == 3 else "(a, t)"
         cure = f"it takes {positional} unnamed arguments, but gets {expected}; give noise=, or list the rest in params."
         raise InputError(key, function, cure)
-    with PrecisionWatch() as watch, FlatSteps():
+    with FlatSteps(), PrecisionWatch() as watch:
         try:
             value = call(function, args, params)
         except (RuntimeError, TypeError, IndexError) as error:
