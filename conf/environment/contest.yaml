@@ -6,3 +6,4 @@ cost_spread: 0.5  # costs rise evenly by this share from the first contestant to
 power: 1.0  # to which efforts are raised; null: the principal chooses it, from 0.2 to 3
 max_prize: 100.0
 max_effort: 100.0
+equilibrium: best  # or worst: the one that the principal likes least

@@ -7,3 +7,4 @@ u_res: 0.0  # reservation utility; one number, or two
 w_min: null  # least prize; null: none
 max_handicap: 0.0  # largest head start that either agent may be given
 max_effort: 5.0
+equilibrium: best  # or worst: the one that the principal likes least

@@ -42,6 +42,7 @@ class Certificate:
     deviation_agent: int | None = None  # in a game: whose gain `deviation_gain` is
     other_equilibria: list[dict[str, Any]] = field(default_factory=list)  # under this contract: each one's a and u1
     worst_u1: float = math.nan  # in the worst equilibrium found, this one included
+    is_limit: bool = False  # no contract attains the best u1, and this one stops just short of it
     lower_bound: float = math.nan  # of a repeated problem: what its policy is proved to earn
     remedy: str | None = None  # for a failure whose cause is known more exactly than its status says
 

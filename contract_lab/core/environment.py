@@ -24,7 +24,8 @@ class Environment(Checked):
     Required: `principal(a, t)`, `agent(a, t)`, `action()`, `contract()`. Optional: `noise(a, t)`, `kinks(a, t)`,
     `settle(a, t)`, `pay(t, x)`, `reservation_utility()`, and `constraints()`: a dict of this class's methods.
     Inside the utilities every float field is a tensor, so that one call serves a whole sweep.
-    With `agents(a, t)` in place of `agent` it is a `Game`; `own`, if it is named, comes last.
+    With `agents(a, t)` in place of `agent` it is a `Game`; `own`, if it is named, comes last, and a field
+    `equilibrium` says which is played.
     """
 
     def problem(self) -> Problem:
@@ -50,7 +51,9 @@ class Environment(Checked):
             parts["target_action"] = method("target_action")
         parts["free_schedule"] = self.has("free_schedule")
         parts["rising"] = self.has("free_schedule") and self.has("rising")
-        return (Game if "agents" in parts else Problem)(**parts, params=params, constraints=constraints)
+        if "agents" not in parts:
+            return Problem(**parts, params=params, constraints=constraints)
+        return Game(**parts, params=params, constraints=constraints, equilibrium=getattr(self, "equilibrium", "best"))
 
     def has(self, name: str) -> bool:
         """Whether an optional method applies to this instance."""
@@ -96,6 +99,8 @@ class Method(OwnedFunction):
         for name in stated.intersection((*_REQUIRED, *_OPTIONAL, "agents", "wage", "target_action")):
             if not isinstance(getattr(problem, name), Method):
                 kept[name] = getattr(problem, name)
+        if isinstance(problem, Game):
+            kept["equilibrium"] = problem.equilibrium
         return dataclasses.replace(rebuilt, **kept, constraints=problem.constraints)
 
 

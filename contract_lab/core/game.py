@@ -15,26 +15,42 @@ from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Function, Params, Problem, WholeModelFunction, arguments, call
 
 OWN = "own"
+EQUILIBRIA = ("best", "worst")
 MAX_PROFILES = 4096
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Game(Problem):
-    """Maximise `principal` over the contract, while the agents play the pure equilibrium that the principal likes best.
+    """Maximise `principal` over the contract, while the agents play a pure equilibrium.
 
     agents: `(a, t)` or `(a, t, x)`, returning one utility for each agent. Row i of `a` is agent i's action. If it also
         names `own`, shaped like `a`, entry i must read agent i's action from own[i] alone and the others' from `a`.
         Every agent's slope is then one backward pass, which many agents need.
     action: a `Box` with a row for each agent, or a list of one `Choices` for each.
     reservation_utility: one number, or one for each agent.
+    equilibrium: where there are several, they play the one that the principal likes "best", or the "worst".
+        Participation and the constraints hold in the one that is played.
 
     The other arguments are those of `Problem`, without a target action or a free schedule.
     """
 
     agent: Function = field(init=False)  # the sum of the agents' utilities
     agents: Function
+    equilibrium: str
 
-    def __init__(self, principal: Function, agents: Function, action: Any, contract: Any, **parts: Any) -> None:
+    def __init__(
+        self,
+        principal: Function,
+        agents: Function,
+        action: Any,
+        contract: Any,
+        *,
+        equilibrium: str = "best",
+        **parts: Any,
+    ) -> None:
+        if not isinstance(equilibrium, str) or equilibrium not in EQUILIBRIA:
+            raise InputError("equilibrium", equilibrium, 'give "best" or "worst", as the principal ranks them.')
+        object.__setattr__(self, "equilibrium", equilibrium)
         if not callable(agents):
             raise InputError("agents", agents, "give a function of (a, t) that returns one utility for each agent.")
         object.__setattr__(self, "agents", agents)
@@ -57,6 +73,10 @@ class Game(Problem):
     def owner(self) -> object:
         return self.agents
 
+    @property
+    def structure(self) -> Hashable:
+        return super().structure, self.equilibrium
+
     def utilities(self, args: tuple[Any, ...], params: Params, own: Any = None) -> Any:
         """One for each agent. With `own`, each has deviated to its row of that while the others stay at args[0]."""
         return _utilities(self.agents, args, params, own)
@@ -71,6 +91,10 @@ class Game(Problem):
             )
             raise InputError(key, given, cure)
         return super()._box(key)
+
+
+def plays_the_worst(problem: Problem) -> bool:
+    return isinstance(problem, Game) and problem.equilibrium == "worst"
 
 
 @dataclass(frozen=True, eq=False, init=False)

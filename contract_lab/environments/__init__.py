@@ -2,7 +2,7 @@
 
 from contract_lab.environments.coupled import Banded, CoupledTasks, Dense, LowRank
 from contract_lab.environments.finite import Finite
-from contract_lab.environments.games import Contest, Team, Tournament
+from contract_lab.environments.games import Chain, Contest, Team, Tournament
 from contract_lab.environments.linear import (
     HolmstromMilgrom,
     ImperfectMeasurement,
@@ -24,6 +24,7 @@ from contract_lab.environments.repeated import RepeatedFinite
 
 __all__ = [
     "Banded",
+    "Chain",
     "Contest",
     "CoupledTasks",
     "Dense",

@@ -1,4 +1,4 @@
-"""Several agents: a tournament, a team and a contest."""
+"""Several agents: a tournament, a team, a contest and a chain of tasks."""
 
 from __future__ import annotations
 
@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from contract_lab.core.domains import Box
+from contract_lab.core.domains import Box, Choices
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError
 from contract_lab.core.fields import setting
+from contract_lab.core.game import EQUILIBRIA, MAX_PROFILES
 from contract_lab.core.lazy import torch
 from contract_lab.core.problem import Constraint
 from contract_lab.core.settings import MAX_DIMENSION
@@ -46,6 +47,7 @@ class Tournament(Environment):
     w_min: float | None = None
     max_handicap: float = setting(0.0, at_least=0)
     max_effort: float = setting(5.0, above=0)
+    equilibrium: str = setting("best", choices=EQUILIBRIA)
 
     def check(self) -> None:
         _check_per_agent(self, 2, "c", "u_res")
@@ -184,6 +186,7 @@ class Contest(Environment):
     power: float | None = setting(1.0, above=0)
     max_prize: float = setting(100.0, above=0)
     max_effort: float = setting(100.0, above=0)
+    equilibrium: str = setting("best", choices=EQUILIBRIA)
 
     def check(self) -> None:
         _check_per_agent(self, self.size, "c")
@@ -204,3 +207,32 @@ class Contest(Environment):
         count = 2 if self.power is None else 1
         lower, upper = [self.max_prize / 1e4, 0.2][:count], [self.max_prize, 3.0][:count]
         return Box(lower, upper, search_lower=True, search_upper=True, names=("prize", "power")[:count])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chain(Environment):
+    """A project needs every task to succeed, and each agent gets a bonus if it does (Winter 2004)."""
+
+    size: int = setting(3, at_least=1, at_most=int(math.log2(MAX_PROFILES)))
+    v: float = setting(30.0, above=0)
+    c: PerAgent = setting(1.0, above=0)
+    alone: float = setting(0.5, above=0, at_most=1)
+    equilibrium: str = setting("worst", choices=EQUILIBRIA)
+
+    def check(self) -> None:
+        _check_per_agent(self, self.size, "c")
+
+    def success(self, a: Tensor) -> Tensor:
+        return self.alone ** (self.size - a.double().sum())
+
+    def principal(self, a: Tensor, t: Tensor) -> Tensor:
+        return self.success(a) * (self.v - t.sum())
+
+    def agents(self, a: Tensor, t: Tensor) -> Tensor:
+        return self.success(a) * t - self.c * a
+
+    def action(self) -> list[Choices]:
+        return [Choices(2)] * self.size
+
+    def contract(self) -> Box:
+        return Box(0.0, math.inf, shape=(self.size,))

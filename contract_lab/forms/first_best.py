@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.domains import Box, Choices, Projected
-from contract_lab.core.game import Game
+from contract_lab.core.game import Game, plays_the_worst
 from contract_lab.core.problem import Constraint, Function, Problem, WholeModelFunction, call
 from contract_lab.core.settings import Integration
 from contract_lab.core.solution import History, LocalOptimum, Solution
@@ -63,6 +63,8 @@ def _is_risk_neutral(wage: FreeWage) -> bool:
 
 def observed(problem: Problem) -> Problem:
     """The same problem where the principal sees the action, so that no deviation is open to the agent."""
+    if plays_the_worst(problem):  # Agents who are told what to do have no equilibrium to pick.
+        problem = dataclasses.replace(problem, equilibrium="best")  # type: ignore[call-arg]
     return problem._with_deviations(_no_action)
 
 

@@ -33,21 +33,26 @@ def deviations_figure(study: Study) -> Figure | None:
 
 
 def profiles_figure(study: Study) -> Figure | None:
-    """Each agent's action and utility, with a line for each position of the sweep. A vector shows as its mean."""
+    """Each agent's action and utility, with a line for each position of the sweep. A vector shows as its mean.
+
+    A contract with as many unnamed entries as there are agents is drawn too.
+    """
     palette = Palette(study)
     records = [(style, runs[0].record) for style, runs in palette.lines]
     records = [(style, x) for style, x in records if isinstance(x["u2"], list) and x["status"] == "converged"]
     if not records:
         return None
-    figure, panels = panel_row(study.name, 2, legend=bool(study.axes))
+    paid = all(len(x["t"]) == len(x["u2"]) > 1 and not x.get("t_names") for _, x in records)
+    labels = ["action $a_i$", "utility $u_{2,i}$", "contract $t_i$"][: 2 + paid]
+    figure, panels = panel_row(study.name, len(labels), legend=bool(study.axes))
     for style, record in records:
         actions = np.reshape(record["a"], (len(record["u2"]), -1)).mean(1)
         utilities = np.round(
             np.array(record["u2"]), 9 - int(np.log10(abs(record["u1"]) or 1))
         )  # no trend out of rounding
-        for panel, values in zip(panels, (actions, utilities), strict=True):
+        for panel, values in zip(panels, (actions, utilities, record["t"]), strict=False):
             panel.plot(values, **style, marker="o" if len(values) <= MARKED_AGENTS else None, markersize=4)
-    for panel, label in zip(panels, ("action $a_i$", "utility $u_{2,i}$"), strict=True):
+    for panel, label in zip(panels, labels, strict=True):
         panel.set(xlabel="agent $i$", ylabel=label)
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     palette.add_legend(figure)

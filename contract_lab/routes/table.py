@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from contract_lab.core.domains import Choices
 from contract_lab.core.errors import InputError
+from contract_lab.core.game import plays_the_worst
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.settings import Integration, Newton, Paper, Solver
@@ -15,8 +16,10 @@ from contract_lab.forms.claims import Assignment, Proposal
 from contract_lab.model.expectations import Model
 from contract_lab.model.games import GameModel
 from contract_lab.solvers.choices import route as choices
+from contract_lab.solvers.choices import worst as worst_profile
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.games import small as small_games
+from contract_lab.solvers.games import worst as worst_game
 from contract_lab.solvers.matrix_free import route as matrix_free
 from contract_lab.solvers.paper import route as paper
 from contract_lab.solvers.repeated import route as repeated
@@ -92,6 +95,11 @@ LARGE = Need(
     "many variables, a module or a projection", lambda model: not dense.fits(model) or matrix_free.is_better(model)
 )
 NOT_TINY = Need("more than three actions or four contract entries", lambda model: matrix_free.may_help(model))
+FEW_TERMS = Need(
+    f"a contract of at most {worst_game.MAX_GUARDED_ENTRIES} entries",
+    lambda model: model.batch.m <= worst_game.MAX_GUARDED_ENTRIES,
+)
+NO_EQUALITY = Need("no equality among the constraints", lambda model: not any(model.equalities))
 _SMOOTH = (CONTINUOUS, FORMULA, ONE_AGENT)
 
 ROUTES: dict[type[Solver], tuple[Route, ...]] = {
@@ -107,13 +115,17 @@ ROUTES: dict[type[Solver], tuple[Route, ...]] = {
     ),
     Paper: (Route("paper", (*_SMOOTH, NO_TARGET), _paper),),
 }
+WORST_ROUTES = (
+    Route("worst profile", (CHOICES,), _newton(worst_profile.propose)),
+    Route("worst equilibrium", (CONTINUOUS, GAME, FEW_AGENTS, FEW_TERMS, NO_EQUALITY), _newton(worst_game.propose)),
+)
 
 
 def routes_for(request: Request) -> Iterator[tuple[Route, RouteTaken]]:
     """Each route that accepts the request, once, with why it does and why those before it do not."""
     declined: dict[str, str] = {}
     taken = set[str]()
-    for route in ROUTES[type(request.settings)]:
+    for route in _table(request):
         if route.name in taken:
             continue
         if (unmet := route.unmet(request.model)) is not None:
@@ -126,7 +138,20 @@ def routes_for(request: Request) -> Iterator[tuple[Route, RouteTaken]]:
         raise _refusal(request, declined)
 
 
+def _table(request: Request) -> tuple[Route, ...]:
+    if not plays_the_worst(request.model.problem):
+        return ROUTES[type(request.settings)]
+    if isinstance(request.settings, Paper):
+        raise InputError("solver", "paper", 'it cannot take equilibrium="worst"; use the newton solver.')
+    if not request.settings.global_search:
+        raise InputError("global_search", False, 'equilibrium="worst" must look for every equilibrium; leave it on.')
+    return WORST_ROUTES
+
+
 def _refusal(request: Request, declined: dict[str, str]) -> InputError:
     if isinstance(request.settings, Paper):
         return InputError("solver", "paper", f"the paper's method needs {declined['paper']}; use the newton solver.")
+    if plays_the_worst(request.model.problem):
+        cure = f"with continuous actions this needs {declined['worst equilibrium']}; or use cl.Choices."
+        return InputError("equilibrium", "worst", cure)
     return InputError("action", request.model.problem.action_box.shape, f"a game needs {declined['large game']}.")

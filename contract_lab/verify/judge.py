@@ -12,7 +12,9 @@ from contract_lab.core.solution import RouteTaken, Solution
 from contract_lab.core.status import Status
 from contract_lab.forms.claims import Candidate, End, Proposal
 from contract_lab.forms.dense.claim import DenseProposal, SmallGameProposal
+from contract_lab.forms.dense.pessimism import WorstEquilibriumProposal
 from contract_lab.forms.finite.claim import ChoicesProposal
+from contract_lab.forms.finite.threats import WorstProfileProposal
 from contract_lab.forms.large.claim import LargeProposal
 from contract_lab.forms.repeated.claim import RepeatedProposal
 from contract_lab.forms.schedule import ScheduleProposal
@@ -22,6 +24,7 @@ from contract_lab.model.games import EACH_AGENT, GameModel
 from contract_lab.numerics.tolerances import NEGLIGIBLE
 from contract_lab.verify.causes import find_cause
 from contract_lab.verify.finite.examiner import examine_choices
+from contract_lab.verify.finite.worst import examine_worst_profile
 from contract_lab.verify.kernel_check import kernel_disagrees
 from contract_lab.verify.ladder import CrossChecks, status_of
 from contract_lab.verify.large.examiner import examine_large
@@ -31,6 +34,7 @@ from contract_lab.verify.schedule.examiner import examine_schedule
 from contract_lab.verify.second_opinion import Examiner, Opinion, examine_under_both_rules
 from contract_lab.verify.small.examiner import examine_small
 from contract_lab.verify.small.games import examine_small_game
+from contract_lab.verify.small.worst import examine_worst_equilibrium
 from contract_lab.verify.statics_check import GuardedStatics
 
 EXAMINERS: dict[type[Proposal], Examiner] = {
@@ -40,6 +44,8 @@ EXAMINERS: dict[type[Proposal], Examiner] = {
     LargeProposal: examine_large,
     RepeatedProposal: examine_repeated,
     ScheduleProposal: examine_schedule,
+    WorstEquilibriumProposal: examine_worst_equilibrium,
+    WorstProfileProposal: examine_worst_profile,
 }
 # A rule that is too coarse ripples the utilities, which can show as any of these.
 _RIPPLED = (Status.STALLED, Status.BUDGET_SPENT, Status.AGENT_DEVIATES, Status.LOCAL_OPTIMUM, Status.INTEGRATION_ERROR)
@@ -214,8 +220,10 @@ def _with_each_agents_utility(proposal: Proposal, game: GameModel, verdicts: lis
     reported = []
     for (solution, retry), u2 in zip(verdicts, each, strict=True):
         worst, notes = solution.certificate.worst_u1, solution.notes
-        if solution.converged and worst < solution.u1 - NEGLIGIBLE**2 * abs(solution.u1):
-            notes += (f"This contract also supports a worse equilibrium, in which u1 is {worst:.7g}.",)
+        hopeful = solution.converged and game.problem.equilibrium == "best"
+        if hopeful and worst < solution.u1 - NEGLIGIBLE**2 * abs(solution.u1):
+            cure = 'To guard against it, give the game equilibrium="worst".'
+            notes += (f"This contract also supports a worse equilibrium, in which u1 is {worst:.7g}. {cure}",)
         reported.append(Verdict(dataclasses.replace(solution, u2=u2, notes=notes), retry))
     return reported
 

@@ -54,3 +54,14 @@ def test_a_sweep_is_logged_drawn_and_resumed(cli, monkeypatch):
     assert "Each agent" in Path("out/report.html").read_text()
     assert "u2.2" in next(csv.DictReader(Path("out/summary.csv").read_text().splitlines()))
     assert "0 of 2 run(s) to solve" in cli(*command)[1]
+
+
+@pytest.mark.slow
+def test_a_sweep_of_the_worst_equilibrium_is_stored_and_resumed(cli):
+    job = ["environment=chain", "environment.size=2", "+sweep.grid.equilibrium=[best,worst]", "hydra.run.dir=out"]
+    assert cli(*job)[0] == 0
+    assert [(x["u1"], x["certificate"]["is_limit"]) for x in records("out")] == [(26, False), (pytest.approx(24), True)]
+    assert "only a limit" in Path("out/report.html").read_text()
+    results = Path("out/results.jsonl")
+    results.write_text(results.read_text().splitlines(keepends=True)[0])
+    assert "1 of 2 run(s) to solve" in cli(*job)[1]

@@ -35,20 +35,38 @@ class Requirements(NamedTuple):
     other: np.ndarray  # [rows] the action to which someone might deviate, or NOBODY
     least: Tensor  # [rows]
     equal: np.ndarray  # [rows]
+    instead: np.ndarray | None = None  # [rows] the action that each reads in place of `action`, if any reads another
+
+    @property
+    def own(self) -> np.ndarray | int:
+        return self.action if self.instead is None else self.instead
 
     def differences(self, table: np.ndarray) -> np.ndarray:
         """[rows, ...] of a table [actions, columns, ...] of values or of their slopes."""
-        rows = table[self.action, self.column]
+        rows = table[self.own, self.column]
         rows[self.other != NOBODY] -= table[self.other, self.column][self.other != NOBODY]
         return rows
 
     def spare(self, values: Tensor) -> Tensor:
         """[..., rows] from values [..., actions, columns]."""
         others = torch.where(values.new_tensor(self.other) != NOBODY, values[..., self.other, self.column], 0.0)
-        return values[..., self.action, self.column] - others - self.least
+        return values[..., self.own, self.column] - others - self.least
 
     def only(self, rows: np.ndarray) -> Requirements:
-        return Requirements(self.action, self.column[rows], self.other[rows], self.least[rows], self.equal[rows])
+        column, other, least, equal = self.column[rows], self.other[rows], self.least[rows], self.equal[rows]
+        instead = None if self.instead is None else self.instead[rows]
+        return Requirements(self.action, column, other, least, equal, instead)
+
+    def with_rows(self, own: np.ndarray, column: np.ndarray, other: np.ndarray, least: np.ndarray) -> Requirements:
+        """These rows, and then values[own, column] - values[other, column] >= least."""
+        return Requirements(
+            self.action,
+            np.append(self.column, column),
+            np.append(self.other, other),
+            torch.cat([self.least, self.least.new_tensor(least)]),
+            np.append(self.equal, np.zeros(len(column), bool)),
+            np.append(np.broadcast_to(self.own, self.column.shape), own),
+        )
 
 
 class Menu:

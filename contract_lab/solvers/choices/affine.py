@@ -27,8 +27,8 @@ class LinearPrograms(Programs):
 
     def _program(self, rows: Requirements) -> LinearProgram:
         weights, needed = rows.differences(self.slopes), rows.least.cpu().numpy() - rows.differences(self.constants)
-        weights[np.abs(weights) <= ROUNDING * np.abs(self.slopes[rows.action, rows.column])] = 0.0
-        needed[np.abs(needed) <= ROUNDING * np.abs(self.constants[rows.action, rows.column])] = 0.0
+        weights[np.abs(weights) <= ROUNDING * np.abs(self.slopes[rows.own, rows.column])] = 0.0
+        needed[np.abs(needed) <= ROUNDING * np.abs(self.constants[rows.own, rows.column])] = 0.0
         return LinearProgram(self.slopes[rows.action, PRINCIPAL], weights, needed, rows.equal, self.lower, self.upper)
 
     def first_best(self, action: int) -> Attempt:
@@ -50,8 +50,13 @@ class LinearPrograms(Programs):
         return float(self.constants[action, PRINCIPAL] + best - y @ program.needed)
 
     def solve(self, action: int, start: Attempt, near: tuple[int, Attempt] | None, cutoff: float) -> Attempt:
-        rows, constant = self.menu.requirements(action), float(self.constants[action, PRINCIPAL])
-        program = self._program(rows)
+        return self.meet(self.menu.requirements(action), start, cutoff, near)
+
+    def meet(
+        self, rows: Requirements, start: Attempt, cutoff: float = -math.inf, near: tuple[int, Attempt] | None = None
+    ) -> Attempt:
+        """The best contract that meets these rows, whatever they are."""
+        program, constant = self._program(rows), float(self.constants[rows.action, PRINCIPAL])
         first = rows.other == NOBODY
         first[:: len(first) // NEW_ROWS + 1] = True
         if near is not None:

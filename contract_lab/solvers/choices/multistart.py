@@ -65,6 +65,19 @@ class Searches(Programs):
             best = self._from_peaks(best, rows, units)
         return self._finished(best, rows, units) if best.outcome == Outcome.SOLVED else best
 
+    def meet(self, rows: Requirements, start: Attempt) -> Attempt:
+        """The best contract that meets any rows, from `start` and a few others: it is one of many such programs."""
+        u1, slack = self.scanned[:, rows.action, PRINCIPAL], rows.spare(self.scanned)
+        units, first = _spread(torch.cat([u1[:, None], slack], 1)), u1.new_tensor(start.t)
+        best = start._replace(outcome=Outcome.INFEASIBLE, bound=-math.inf)
+        for t in [first, *self.contracts[most_promising(rows, u1 / units[0], slack / units[1:], SURE_STARTS - 1)]]:
+            best = _better(best, self._from(rows, t, units))
+        if best.outcome == Outcome.INFEASIBLE:
+            best = self._from_least_violation(best, rows, first, units)
+        if best.outcome == Outcome.FAILED:
+            return best._replace(bound=start.bound)
+        return polish(self.menu, rows, best)[0] if best.outcome == Outcome.SOLVED else best
+
     def _finished(self, best: Attempt, rows: Requirements, units: Tensor) -> Attempt:
         """SLSQP stops short of an optimum on a kink, so the kinks nearby become rows, and it starts again."""
         best, distance = polish(self.menu, rows, best)

@@ -109,7 +109,8 @@ def _solve_lane(assignment: Assignment, menu: Menu, progress: Callable[[float], 
         attempts |= {x: _moved(own, {x: attempt}, menu)[1][x] for x, (own, attempt) in fitted.items()}
         attempts = _moved(programs, attempts, fitted[chosen][0].menu)[1]
         programs, attempts[chosen] = fitted[chosen]
-    candidate, lanes = _candidate(programs.menu, chosen, attempts), menu.model.batch.lanes[[menu.lane]]
+    steps = sum(x.outcome != Outcome.BEATEN for x in attempts.values())
+    candidate, lanes = candidate_of(programs.menu, chosen, attempts[chosen], steps), menu.model.batch.lanes[[menu.lane]]
     if programs.method == "search" and attempts[chosen].outcome == Outcome.SOLVED:
         settings = assignment.settings
         probed = best_probe(menu, attempts[chosen].t, settings.contract_scan) if settings.global_search else -math.inf
@@ -174,13 +175,12 @@ def _moved(old: Programs, attempts: dict[int, Attempt], menu: Menu) -> tuple[Con
     return programs, moved
 
 
-def _candidate(menu: Menu, chosen: int, attempts: dict[int, Attempt]) -> Candidate:
-    attempt, a = attempts[chosen], menu.actions[chosen]
+def candidate_of(menu: Menu, chosen: int, attempt: Attempt, steps: int) -> Candidate:
+    a = menu.actions[chosen]
     t: Tensor = a.new_tensor(attempt.t)
     values, shown = menu.values(menu.everyone[[chosen]], t[None])[0], menu.contracts(t[None])[0]
     if not isinstance(menu, ScheduleMenu):
         shown = menu.model.settle_one(a, shown.flatten(), menu.params).reshape(shown.shape)
-    steps = sum(x.outcome != Outcome.BEATEN for x in attempts.values())
     return Candidate(
         t=shown,
         a=shaped_action(menu.problem, a),

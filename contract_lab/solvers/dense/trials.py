@@ -10,6 +10,7 @@ from torch import Tensor
 
 from contract_lab.core.clock import in_time
 from contract_lab.forms.dense.agent import Peaks, ascend_past_corners, deviation_slack, find_peaks, respond
+from contract_lab.forms.dense.equilibria import settle_beliefs
 from contract_lab.forms.dense.expansion import NEAR_DEVIATION
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
@@ -18,7 +19,6 @@ from contract_lab.numerics.batched import largest, outer, where_true
 from contract_lab.numerics.boxes import distance, remoteness, typical_point
 from contract_lab.numerics.points import mixed_seed, sobol_points
 from contract_lab.numerics.tolerances import NEGLIGIBLE, REMOTE, ROUNDING, TINY
-from contract_lab.solvers.dense.equilibria import settle_beliefs
 from contract_lab.solvers.dense.runs import Runs, start_runs
 from contract_lab.solvers.dense.task import Task
 

@@ -31,11 +31,16 @@ def fits(model: Model) -> bool:
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[SmallGameProposal]:
+    assert isinstance(assignment.model, GameModel)
+    task = dense.make_task(dataclasses.replace(assignment, model=BeliefModel(assignment.model)))
+    yield from propose_for(task, assignment, monitor)
+
+
+def propose_for(task: Task, assignment: Assignment, monitor: Monitor) -> Iterator[SmallGameProposal]:
+    """`propose`, for a caller that has further use for the task, whose model is the one with beliefs."""
     game = assignment.model
     assert isinstance(game, GameModel)
-    with_beliefs = dataclasses.replace(assignment, model=BeliefModel(game))
-    task = dense.make_task(with_beliefs)
-    for alone in dense.propose_for(task, with_beliefs, monitor):
+    for alone in dense.propose_for(task, dataclasses.replace(assignment, model=task.oracle.model), monitor):
         inner, equilibria = _with_other_equilibria(task, alone)
         yield SmallGameProposal(
             assignment=assignment,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
+from contract_lab.core.game import plays_the_worst
 from contract_lab.core.solution import Statics
 from contract_lab.forms.dense.claim import SmallGameProposal
 from contract_lab.forms.dense.expansion import NEAR_DEVIATION
@@ -20,6 +21,7 @@ from contract_lab.numerics.boxes import distance
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.small.agent_checks import find_deviations
 from contract_lab.verify.small.examiner import examine_small
+from contract_lab.verify.small.worst import Rivalry
 
 
 def examine_small_game(proposal: SmallGameProposal, look: Look) -> list[Findings]:
@@ -29,7 +31,12 @@ def examine_small_game(proposal: SmallGameProposal, look: Look) -> list[Findings
     findings = []
     for row, found in zip(look.rows.tolist(), examine_small(inner, look._replace(model=model)), strict=True):
         found = _for_the_game(model, int(inner.lanes[row]), inner.a[row], found)
-        findings.append(_with_other_equilibria(model, proposal, row, found) if look.search else found)
+        if look.search and plays_the_worst(model.game.problem):
+            rivalry = Rivalry(model, proposal.assignment.settings, proposal.lanes[row, None])
+            found = rivalry.against(found, proposal.a[row, None], proposal.t[row, None], proposal.equilibria[row])
+        elif look.search:
+            found = _with_other_equilibria(model, proposal, row, found)
+        findings.append(found)
     return findings
 
 
