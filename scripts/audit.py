@@ -19,6 +19,7 @@ from audits.findings import WRONG, Finding
 from audits.games import draw_game, largest_gain
 from audits.models import draw_model
 from audits.paper_draws import audit as audit_paper_draws
+from audits.piecewise import check_piecewise
 from audits.planted import check_planted
 from audits.slips import check_slip
 from audits.tails import draw_tailed_model, relative_error
@@ -97,6 +98,7 @@ KINDS = {
     "games": Kind(one_by_one(check_game), 300, least_converged=0.0),  # some have no equilibrium
     "tails": Kind(one_by_one(check_tails), 300, least_converged=0.95, most_wrong=0.01),
     "planted": Kind(one_by_one(check_planted), 500, least_converged=0.0),  # most have their optimum on a jump
+    "piecewise": Kind(one_by_one(check_piecewise), 500, least_converged=0.98),
     "slips": Kind(one_by_one(check_slip), 400, least_converged=0.0),
     "paper": Kind(_paper_in_one_batch, 500),
 }

@@ -62,3 +62,9 @@ def alone(request):
 def no_summaries(monkeypatch):
     """Every shock gets an axis or a draw, even where the utilities read only their sum or their order."""
     monkeypatch.setattr("contract_lab.noise.choice.find_summary", lambda probes, part: None)
+
+
+@pytest.fixture
+def unread_kinks(monkeypatch):
+    """Send kinked models down the smooth routes, as happens when Python's `if` hides their switches."""
+    monkeypatch.setattr("contract_lab.routes.table.is_piecewise", lambda model: False)

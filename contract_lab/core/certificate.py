@@ -44,6 +44,7 @@ class Certificate:
     worst_u1: float = math.nan  # in the worst equilibrium found, this one included
     is_limit: bool = False  # no contract attains the best u1, and this one stops just short of it
     lower_bound: float = math.nan  # of a repeated problem: what its policy is proved to earn
+    agent_multipliers: dict[str, float] = field(default_factory=dict)  # of his constraints: u2 gained per unit of slack
     remedy: str | None = None  # for a failure whose cause is known more exactly than its status says
 
     def to_dict(self) -> dict[str, Any]:
@@ -74,6 +75,9 @@ class Certificate:
             ("Contract identified", self._identification()),
             self._evidence(),
         ]
+        if self.agent_multipliers:
+            prices = [f"{name} {_number(value, '.4g')}" for name, value in self.agent_multipliers.items()]
+            rows.append(("Agent's multipliers", _listed(prices)))
         if not math.isnan(self.worst_u1):
             others = [f"u1 = {_number(x['u1'], '.7g')} at a = {vector(x['a'])}" for x in self.other_equilibria]
             rows.append(("Other equilibria under this contract", _listed(others) or "none found"))

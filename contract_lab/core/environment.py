@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
 from contract_lab.core.errors import InputError
@@ -16,13 +16,15 @@ from contract_lab.core.problem import Constraint, OwnedFunction, Problem
 Part = TypeVar("Part")
 _REQUIRED = ("principal", "agent", "action", "contract")
 _OPTIONAL = ("noise", "reservation_utility", "kinks", "settle")
+_CONSTRAINTS = ("constraints", "agent_constraints")
 
 
 class Environment(Checked):
     """Subclass this as a frozen dataclass, with methods named like the arguments of `Problem`.
 
     Required: `principal(a, t)`, `agent(a, t)`, `action()`, `contract()`. Optional: `noise(a, t)`, `kinks(a, t)`,
-    `settle(a, t)`, `pay(t, x)`, `reservation_utility()`, and `constraints()`: a dict of this class's methods.
+    `settle(a, t)`, `pay(t, x)`, `reservation_utility()`, and `constraints()` and `agent_constraints()`: each a dict of
+    this class's methods.
     Inside the utilities every float field is a tensor, so that one call serves a whole sweep.
     With `agents(a, t)` in place of `agent` it is a `Game`; `own`, if it is named, comes last, and a field
     `equilibrium` says which is played.
@@ -38,13 +40,8 @@ class Environment(Checked):
                 raise InputError(type(self).__name__, type(self), f"add the method {name}().")
         params, structure = split_numbers(self)
         method = functools.partial(Method, self, structure, params)
-        constraints = {}
-        for name, given in self.constraints().items():
-            constraint = given if isinstance(given, Constraint) else Constraint(given)
-            if getattr(constraint.function, "__self__", None) is not self:
-                raise InputError(f"constraints.{name}", constraint.function, "give a method of this environment.")
-            constraints[name] = Constraint(method(constraint.function.__name__), constraint.equality)
         parts: dict[str, Any] = {name: method(name) for name in (*required, *_OPTIONAL) if self.has(name)}
+        parts |= {key: self._constraints(key, method) for key in _CONSTRAINTS}
         if self.has("pay"):
             parts["wage"] = method("pay")
         if getattr(self, "target_action", None) is not None:
@@ -52,14 +49,26 @@ class Environment(Checked):
         parts["free_schedule"] = self.has("free_schedule")
         parts["rising"] = self.has("free_schedule") and self.has("rising")
         if "agents" not in parts:
-            return Problem(**parts, params=params, constraints=constraints)
-        return Game(**parts, params=params, constraints=constraints, equilibrium=getattr(self, "equilibrium", "best"))
+            return Problem(**parts, params=params)
+        return Game(**parts, params=params, equilibrium=getattr(self, "equilibrium", "best"))
+
+    def _constraints(self, key: str, method: Callable[[str], Method]) -> dict[str, Constraint]:
+        constraints = {}
+        for name, given in getattr(self, key)().items():
+            constraint = given if isinstance(given, Constraint) else Constraint(given)
+            if getattr(constraint.function, "__self__", None) is not self:
+                raise InputError(f"{key}.{name}", constraint.function, "give a method of this environment.")
+            constraints[name] = Constraint(method(constraint.function.__name__), constraint.equality)
+        return constraints
 
     def has(self, name: str) -> bool:
         """Whether an optional method applies to this instance."""
         return bool(getattr(self, name, None))
 
     def constraints(self) -> Mapping[str, Any]:
+        return {}
+
+    def agent_constraints(self) -> Mapping[str, Any]:
         return {}
 
     def optimum(self) -> tuple[Any, Any] | None:
@@ -101,7 +110,7 @@ class Method(OwnedFunction):
                 kept[name] = getattr(problem, name)
         if isinstance(problem, Game):
             kept["equilibrium"] = problem.equilibrium
-        return dataclasses.replace(rebuilt, **kept, constraints=problem.constraints)
+        return dataclasses.replace(rebuilt, **kept, **{key: getattr(problem, key) for key in _CONSTRAINTS})
 
 
 def split_numbers(part: Any, prefix: str = "") -> tuple[dict[str, Any], Hashable]:

@@ -67,6 +67,8 @@ class Problem:
         The contract may be an `nn.Module`: its weights are chosen, and the functions get a module as t.
     noise: a `torch.distributions` object, or `(a, t)` returning one.
     constraints: by name; a plain function means `>= 0`.
+    agent_constraints: like `constraints`, but they limit the agent's choice, as a budget does. They may read the
+        contract, and a contract that leaves him no action is not allowed.
     reservation_utility: the least expected utility that the agent accepts.
     target_action: find the best contract among those under which the agent takes this action.
     kinks: `(a, t)` returning the outcomes x at which a utility has a kink or a jump.
@@ -91,6 +93,7 @@ class Problem:
     wage: Function | None = None
     free_schedule: bool = False
     rising: bool = False
+    agent_constraints: Mapping[str, Constraint | Function] = field(default_factory=dict)
     _rounded_params = frozenset[str]()
     # Says of each of some actions whether the agent can deviate to it. Only the first best's rewriting narrows it.
     _open_deviations = staticmethod(_every_action)
@@ -99,19 +102,19 @@ class Problem:
         for key in ("principal", "agent"):
             if not callable(getattr(self, key)):
                 raise InputError(key, getattr(self, key), "give a function of (a, t).")
-        if not isinstance(self.constraints, Mapping):
-            raise InputError("constraints", self.constraints, "give a dict of names and functions of (a, t).")
+        for key in ("constraints", "agent_constraints"):
+            object.__setattr__(self, key, _as_constraints(key, getattr(self, key)))
+        for name in self.constraints.keys() & self.agent_constraints.keys():
+            raise InputError(f"agent_constraints.{name}", name, "one of `constraints` has this name too; rename it.")
         if self.rising and not self.free_schedule:
             cure = "this is for a free schedule; otherwise add a constraint, such as lambda a, t: t.diff()."
             raise InputError("rising", True, cure)
-        constraints = {k: c if isinstance(c, Constraint) else Constraint(c) for k, c in self.constraints.items()}
-        object.__setattr__(self, "constraints", constraints)
         self._note_rounded(self.params)
         object.__setattr__(self, "params", {name: _as_number(name, value) for name, value in self.params.items()})
         if is_module(self.contract):
             object.__setattr__(self, "contract", ModuleWeights(self.contract))  # type: ignore[arg-type]
         if isinstance(self.contract, ModuleWeights):
-            self._hand_out_modules(self.contract, constraints)
+            self._hand_out_modules(self.contract)
 
     def _note_rounded(self, params: Mapping[str, Any], earlier: Iterable[str] = ()) -> None:
         """Remember which parameters came with fewer digits than the float64 in which they are kept."""
@@ -124,14 +127,16 @@ class Problem:
         boxes, others = (self.action_box, self.contract_box), [self.reservation_utility, self.target_action]
         return bool(self._rounded_params) or any(box.rounded for box in boxes) or is_rounded(others)
 
-    def _hand_out_modules(self, weights: ModuleWeights, constraints: dict[str, Constraint]) -> None:
+    def _hand_out_modules(self, weights: ModuleWeights) -> None:
         if self.settle is not None or self.free_schedule:
             key = "free_schedule" if self.free_schedule else "settle"
             raise InputError(key, getattr(self, key), "leave it out where the contract is a module.")
         for key in ("principal", "agent", "noise", "kinks", "wage"):
             object.__setattr__(self, key, taking_module(getattr(self, key), weights, 0 if key == "wage" else 1))
-        for name, constraint in constraints.items():
-            constraints[name] = Constraint(taking_module(constraint.function, weights), constraint.equality)
+        for key in ("constraints", "agent_constraints"):
+            rows = getattr(self, key).items()
+            taking = {name: Constraint(taking_module(row.function, weights), row.equality) for name, row in rows}
+            object.__setattr__(self, key, taking)
 
     @property
     def owner(self) -> object:
@@ -179,6 +184,8 @@ class Problem:
         return self._box("contract")
 
     def _box(self, key: str) -> Box:
+        if callable(given := getattr(self, key)) and not is_module(given):
+            _check_takes_only_parameters(key, given, self.params)
         box = self.resolve(key)
         if is_module(box) and key == "contract":
             raise InputError(
@@ -203,6 +210,7 @@ class Problem:
             self.rising,
             *boxes,
             *self.constraints.items(),
+            tuple(self.agent_constraints.items()),
             *((name, getattr(value, "shape", ())) for name, value in self.params.items()),
         )
 
@@ -230,6 +238,23 @@ def arguments(function: Function, params: Mapping[str, Any]) -> tuple[int | None
 @functools.lru_cache(maxsize=256)
 def _signature(function: Function) -> tuple[inspect.Parameter, ...]:
     return tuple(inspect.signature(getattr(function, "forward", function)).parameters.values())
+
+
+def _as_constraints(key: str, given: Any) -> dict[str, Constraint]:
+    if not isinstance(given, Mapping):
+        raise InputError(key, given, "give a dict of names and functions of (a, t).")
+    constraints = {name: row if isinstance(row, Constraint) else Constraint(row) for name, row in given.items()}
+    for name, constraint in constraints.items():
+        if not callable(constraint.function):
+            raise InputError(f"{key}.{name}", constraint.function, "give a function of (a, t).")
+    return constraints
+
+
+def _check_takes_only_parameters(key: str, box: Function, params: Mapping[str, Any]) -> None:
+    if arguments(box, params)[0]:
+        home = "agent_constraints" if key == "action" else "constraints"
+        cure = f"a box may name only entries of params. State a limit that reads a or t in {home}."
+        raise InputError(key, box, cure)
 
 
 def _identity(value: Any) -> Hashable:

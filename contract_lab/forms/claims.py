@@ -43,6 +43,7 @@ class Kernel(NamedTuple):
     model: Model  # under the rule that the code integrates by
     # (lanes, a, t) -> the leading outputs [points, k], if it computes them, and their gradients [points, k, n + m]
     first_order: Callable[[Tensor, Tensor, Tensor], tuple[Tensor | None, Tensor]]
+    has_eager_twin: bool = True  # Whether the solver can do the same work in plain torch.
 
 
 @dataclass(frozen=True, kw_only=True)

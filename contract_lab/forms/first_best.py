@@ -119,7 +119,7 @@ def dictated(problem: Problem) -> Problem:
     def settled(a: Tensor, t: Tensor, **params: Any) -> Tensor:
         return torch.cat([call(problem.settle, (a, t), params).flatten(), a.flatten()])  # type: ignore[arg-type]
 
-    constraints: dict[str, Any] = dict(problem.constraints)
+    constraints: dict[str, Any] = {**problem.agent_constraints, **problem.constraints}
     reservation = problem.reservation_utility
     if isinstance(problem, Game) and reservation is not None:
         constraints["participation"], reservation = Constraint(_each_takes_part(problem)), None

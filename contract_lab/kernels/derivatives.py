@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 
 from contract_lab.kernels.graph import COMPARISONS, ONE, ZERO, Graph, UntraceableError
 from contract_lab.kernels.scalars import Scalar
@@ -62,25 +62,31 @@ class Direction:
 
 def gradient(graph: Graph, output: int, variables: Sequence[int]) -> list[int]:
     """Reverse mode, whose size does not grow with the number of variables."""
-    order, moving = graph.reachable([output], last=_FLAT), set(variables)
+    found = slopes(graph, output, set(variables))
+    return [found.get(variable, ZERO) for variable in variables]
+
+
+def slopes(graph: Graph, output: int, variables: Container[int]) -> dict[int, int]:
+    """The entries of the gradient that can be other than zero, by variable. It visits only what the output reads."""
+    order, moving = graph.reachable([output], last=_FLAT), set[int]()
     for node in order:
         op, args = graph.nodes[node]
-        if op not in _FLAT and not moving.isdisjoint(args):
+        if node in variables or (op not in _FLAT and not moving.isdisjoint(args)):
             moving.add(node)
     adjoints = {output: ONE}
     from_loop: dict[int, int] = {}  # what one sample adds to the adjoint of a node outside the loop
-    for node in reversed(order):
+    for node in sorted(moving, reverse=True):
         adjoint = adjoints[node] = graph.add(adjoints.get(node, ZERO), graph.apply("total", from_loop.get(node, ZERO)))
         op, args = graph.nodes[node]
         for place, arg in enumerate(args):
-            if adjoint != ZERO and node in moving and arg in moving:
+            if adjoint != ZERO and arg in moving:
                 unit = [ONE if other == place else ZERO for other in range(len(args))]
                 partial = ONE if op == "total" else _chain(graph, node, unit)
                 leaves_loop = (op == "total" or graph.per_sample[node]) and not graph.per_sample[arg]
                 sums = from_loop if leaves_loop else adjoints
                 # `times`, so that a branch which was not taken passes on nothing, even if it holds NaN.
                 sums[arg] = graph.add(sums.get(arg, ZERO), graph.apply("times", adjoint, partial))
-    return [adjoints.get(variable, ZERO) for variable in variables]
+    return {node: adjoints[node] for node in order if node in variables and adjoints[node] != ZERO}
 
 
 def _chain(graph: Graph, node: int, inner: list[int]) -> int:

@@ -31,7 +31,8 @@ class Graph:
     `times`, for which zero times infinity is zero.
     """
 
-    def __init__(self, expands_powers: bool = True) -> None:
+    def __init__(self, expands_powers: bool = True, capacity: int = MAX_GRAPH_NODES) -> None:
+        self.capacity = capacity
         self.expands_powers = expands_powers  # into products, which are quicker to run and harder to enclose
         self.nodes: list[tuple[str, tuple[int, ...]]] = []
         self.per_sample: list[bool] = []  # whether the node is inside the sum over the noise
@@ -46,7 +47,7 @@ class Graph:
         node = self._known.get(key)
         if node is None:
             node = self._known[key] = len(self.nodes)
-            if node >= MAX_GRAPH_NODES:
+            if node >= self.capacity:
                 raise UntraceableError("it is too large")
             self.nodes.append((op, args))
             self.per_sample.append(per_sample)
@@ -132,3 +133,11 @@ class Graph:
                 op, args = self.nodes[node]
                 stack += () if op in last else args
         return sorted(found)
+
+    def reading(self, inputs: Iterable[int], outputs: Iterable[int]) -> set[int]:
+        """The inputs, and those nodes on the way to the outputs that depend on one of them."""
+        found = set(inputs)
+        for node in self.reachable(outputs):
+            if not found.isdisjoint(self.nodes[node][1]):
+                found.add(node)
+        return found

@@ -11,14 +11,15 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from contract_lab.kernels.build import load_library
 from contract_lab.kernels.codegen import generate
-from contract_lab.kernels.graph import UntraceableError
+from contract_lab.kernels.graph import MAX_GRAPH_NODES, UntraceableError
 from contract_lab.kernels.interpreter import WIDTH, assemble, load_interpreter
-from contract_lab.kernels.trace import Trace, trace_model
+from contract_lab.kernels.trace import Extras, Trace, trace_model
 from contract_lab.model.expectations import Model
 
 THREADED_WORK = 30_000  # integrand evaluations below which a second thread costs more than it saves
@@ -40,14 +41,14 @@ def any_failure_is_untraceable() -> Iterator[None]:
         raise UntraceableError(f"it could not be compiled ({cause})") from error
 
 
-def traceable(model: Model) -> Trace:
+def traceable(model: Model, extras: Extras | None = None, capacity: int = MAX_GRAPH_NODES) -> Trace:
     """The model's graph, or `UntraceableError` with the reason that it has none."""
     if model.batch.device.type != "cpu":
         raise UntraceableError("compiled models run on the CPU only")
     if model.branches:
         raise UntraceableError("it branches on tensor values")
     with any_failure_is_untraceable():
-        return trace_model(model)
+        return trace_model(model, extras, capacity)
 
 
 class Native:
@@ -137,4 +138,6 @@ def _pool(process: int) -> ThreadPoolExecutor:
 def as_c_value(value: Any) -> Any:
     if isinstance(value, Tensor):
         return ctypes.c_void_p(value.data_ptr())
+    if isinstance(value, np.ndarray):
+        return ctypes.c_void_p(value.ctypes.data)
     return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_longlong(value)

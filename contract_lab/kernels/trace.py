@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,8 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from contract_lab.core.problem import Params
 from contract_lab.kernels.derivatives import Direction
-from contract_lab.kernels.graph import ONE, Graph, UntraceableError
+from contract_lab.kernels.graph import MAX_GRAPH_NODES, ONE, Graph, UntraceableError
 from contract_lab.kernels.lowering.replay import Replay, has_rule
 from contract_lab.kernels.scalars import Scalar
 from contract_lab.kernels.tape import Recorder, Tape, Window
@@ -25,9 +26,10 @@ from contract_lab.model.expectations import Model
 from contract_lab.model.precision import model_context
 from contract_lab.numerics.boxes import typical_point
 
-MAX_INPUTS = 4096  # entries of the action, the contract and the parameters
+NODES_PER_INPUT = 61  # with its derivatives; a model with too many entries is turned away before it is traced
 MAX_PATHS = 16  # through Python's branches on parameters; the kernel computes them all
 _PARAMETER = "params."  # sets their names apart from a, t and x
+Extras = Callable[[Tensor, Tensor, Params], Tensor]  # of flat a and t
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Trace:
     action: list[int]
     contract: list[int]
     params: Tensor  # [lanes, entries of p]
+    extras: list[int]  # whatever else was asked for
     _directions: dict[int, Direction] = field(default_factory=dict)
 
     def derivative(self, output: int, variable: int) -> int:
@@ -50,7 +53,7 @@ class _Run(NamedTuple):
 
     tape: Tape
     inputs: dict[str, Window]
-    outputs: tuple[Window, ...]  # the weighted outputs, and the weight
+    outputs: tuple[Window, ...]  # the weighted outputs, the weight, and any extras
 
     @property
     def path(self) -> Hashable:
@@ -65,38 +68,38 @@ class _Run(NamedTuple):
 
 
 @torch.inference_mode(False)
-def trace_model(model: Model) -> Trace:
+def trace_model(model: Model, extras: Extras | None = None, capacity: int = MAX_GRAPH_NODES) -> Trace:
     """The graph's inputs are a, t, the flattened parameters p and the rule's nodes x."""
     batch = model.batch
-    if batch.n + batch.m + sum(value[0].numel() for value in batch.params.values()) > MAX_INPUTS:
+    if batch.n + batch.m + sum(value[0].numel() for value in batch.params.values()) > capacity / NODES_PER_INPUT:
         raise UntraceableError("it is too large")
-    runs, run_of_lane = _record_distinct_lanes(model)
+    runs, run_of_lane = _record_distinct_lanes(model, extras)
     paths: dict[Hashable, list[int]] = {}
     for position, run in enumerate(runs):
         paths.setdefault(run.path, []).append(position)
     if len(paths) > MAX_PATHS:
         raise UntraceableError("it branches on its parameters in too many ways")
-    builder = _Builder(model, runs, run_of_lane)
+    builder = _Builder(Graph(capacity=capacity), model, runs, run_of_lane)
     first, *others = paths.values()
     integrand = builder.integrand(first)
     for members in others:
         taken = builder.parameter(members, [1.0] * len(members))
         integrand = [taken.where(new, old) for new, old in zip(builder.integrand(members), integrand, strict=True)]
-    count = runs[0].outputs[0].size
-    outputs, weights = integrand[:count], integrand[count:]
+    count, end = itertools.accumulate(window.size for window in runs[0].outputs[:2])
+    outputs, weights, asked = integrand[:count], integrand[count:end], [x.node for x in integrand[end:]]
     if model.problem.noise is not None:
         totals = [x.apply("total") / weight.apply("total") for x, weight in zip(outputs, itertools.cycle(weights))]
         outputs = model.pooled(totals, None)
     nodes = [[scalar.node for scalar in part] for part in (outputs, builder.inputs["a"], builder.inputs["t"])]
-    return Trace(builder.graph, nodes[0], nodes[1], nodes[2], torch.cat(builder.columns, 1))
+    return Trace(builder.graph, nodes[0], nodes[1], nodes[2], torch.cat(builder.columns, 1), asked)
 
 
-def _record_distinct_lanes(model: Model) -> tuple[list[_Run], Tensor]:
+def _record_distinct_lanes(model: Model, extras: Extras | None) -> tuple[list[_Run], Tensor]:
     """A run for each value of the parameters that Python reads, and the run of each lane."""
     read = set(model.read_params)
     while True:
         first_lanes, run_of_lane = model.batch.alike(read)
-        runs = [_record(model, lane, read) for lane in first_lanes]
+        runs = [_record(model, lane, read, extras) for lane in first_lanes]
         found = set[str]().union(*(run.fixable() | run.tape.read for run in runs))
         if not found:
             return runs, run_of_lane
@@ -105,7 +108,7 @@ def _record_distinct_lanes(model: Model) -> tuple[list[_Run], Tensor]:
         read |= {name.removeprefix(_PARAMETER) for name in found}
 
 
-def _record(model: Model, lane: int, fixed: set[str]) -> _Run:
+def _record(model: Model, lane: int, fixed: set[str], extras: Extras | None) -> _Run:
     batch, recorder = model.batch, Recorder(copies_detached=True)
     examples = {
         "a": typical_point(batch.action[lane : lane + 1])[0],
@@ -117,23 +120,24 @@ def _record(model: Model, lane: int, fixed: set[str]) -> _Run:
     windows = {name: recorder.window(tensor) for name, tensor in inputs.items()}
     params = {name: inputs.get(_PARAMETER + name, value[lane].clone()) for name, value in batch.params.items()}
     with model_context(batch.device), recorder.recording():
-        outputs = model.integrand(inputs["a"], inputs["t"], params)(inputs["x"])
+        outputs = [*model.integrand(inputs["a"], inputs["t"], params)(inputs["x"])]
+        outputs += [extras(inputs["a"], inputs["t"], params)] if extras else []
     return _Run(recorder.tape, windows, tuple(map(recorder.window, outputs)))
 
 
 class _Builder:
     """Lowers runs onto one graph, and collects the columns of p."""
 
-    def __init__(self, model: Model, runs: list[_Run], run_of_lane: Tensor) -> None:
+    def __init__(self, graph: Graph, model: Model, runs: list[_Run], run_of_lane: Tensor) -> None:
         batch = model.batch
-        self.graph, self.runs, self.run_of_lane = Graph(), runs, run_of_lane
+        self.graph, self.runs, self.run_of_lane = graph, runs, run_of_lane
         self.columns, self.width = [batch.action.lower[:, :0]], 0
         self.inputs = {name: self._scalars(name, range(runs[0].inputs[name].size)) for name in "atx"}
         for name, value in batch.params.items():
             self.inputs[_PARAMETER + name] = self._add_columns(value.reshape(len(batch), -1))
 
     def integrand(self, members: list[int]) -> list[Scalar]:
-        """The weighted outputs and then the weight, for runs that took one path."""
+        """The weighted outputs, the weight and the extras, for runs that took one path."""
         run = self.runs[members[0]]
         replay = Replay(self.graph, [self.runs[i].tape for i in members], functools.partial(self.parameter, members))
         for name, window in run.inputs.items():

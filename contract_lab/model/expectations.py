@@ -46,7 +46,8 @@ class Model:
 
     def __init__(self, batch: Batch, rule: Rule) -> None:
         self.batch, self.problem, self.rule = batch, batch.problem, rule
-        self.constraints: Mapping[str, Constraint] = self.problem.constraints  # type: ignore[assignment]
+        self.constraints: Mapping[str, Constraint] = {**self.problem.agent_constraints, **self.problem.constraints}  # type: ignore[dict-item]
+        self.limits = 0  # how many of the first constraints' entries limit the agent
         self.constraint_names: list[str] = []  # one for each output after the utilities
         self.equalities: list[bool] = []
         self.maps_nodes = Mapped.DIRECTLY  # how vmap works over the noise

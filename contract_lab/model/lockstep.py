@@ -9,11 +9,13 @@ import contextvars
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from greenlet import getcurrent, greenlet
 
 LANES_AT_ONCE = 32  # more save little, and hold up the progress and the saving of results
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Rows = TypeVar("Rows", bound=tuple[np.ndarray, ...])
 _UNSERVED = object()
 
 
@@ -66,3 +68,14 @@ def _served(requests: list[_Request]) -> Sequence[Any]:
         return requests[0].serve([request.item for request in requests])
     except Exception:  # vmap cannot take a parameter that the model reads, or one of the lanes is at fault
         return [_UNSERVED] * len(requests)
+
+
+def pooled_rows(function: Callable[..., Rows], kind: Hashable, *arrays: np.ndarray) -> Rows:
+    """`function(*arrays)`, which gives a named tuple of arrays and treats each row alone, in one call for all lanes."""
+
+    def serve(items: list[tuple[np.ndarray, ...]]) -> list[Rows]:
+        found: Any = function(*map(np.concatenate, zip(*items, strict=True)))
+        ends = np.cumsum([len(item[0]) for item in items])[:-1]
+        return list(map(found._make, zip(*(np.split(part, ends) for part in found), strict=True)))
+
+    return together(serve, kind, arrays)

@@ -51,7 +51,9 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
             _run("kinks", problem.kinks, (a, t), params)
         model = (GameModel if isinstance(problem, Game) else Model)(batch, Rule())
         for name, constraint in model.constraints.items():
-            size = len(as_vector(_run(f"constraints.{name}", constraint.function, args, params)))
+            key = "agent_constraints" if name in problem.agent_constraints else "constraints"
+            size = len(as_vector(_run(f"{key}.{name}", constraint.function, args, params)))
+            model.limits += size * (name in problem.agent_constraints)
             model.constraint_names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
             model.equalities += [constraint.equality] * size
         _try_the_rest(problem, args, params)

@@ -13,6 +13,8 @@ from contract_lab.numerics.points import sobol_points
 
 GRID_DIMENSIONS = 3
 WINDOW = 8.0  # scales on each side of the centre that an even cover of an open box takes in
+SOBOL_ENTRIES = 64  # beyond this Sobol points cover no better than random ones, and are slow to set up
+SMALLEST_SHRINK = 1e-2  # share of its distance from the centre that a shrunk point keeps at least
 
 
 def evenly(bounds: Bounds, unit: Tensor) -> Tensor:
@@ -57,3 +59,20 @@ def mesh(count: int, size: int) -> tuple[Tensor, Tensor]:
         shifts = torch.tensor([shift for shift in itertools.product((-1, 0, 1), repeat=size) if any(shift)])
         strides = side ** torch.arange(size).flip(0)
         return cells.double() / (side - 1), ((cells[:, None] + shifts).clamp(0, side - 1) * strides).sum(2)
+
+
+def at_every_scale(bounds: Bounds, count: int, seed: int, reach: float) -> Tensor:
+    """[lanes, count, size]: the centre, an even cover, points shrunk towards the centre, and a cover by magnitude.
+
+    In many dimensions a sum of even entries hardly varies, so only the shrunk points find where that sum is small.
+    """
+    size, quarter, generator = bounds.lower.shape[1], count // 4, torch.Generator().manual_seed(seed)
+    unit = torch.rand(count, size + 1, generator=generator, dtype=torch.float64)
+    if size <= SOBOL_ENTRIES:
+        unit = sobol_points(count, size + 1, seed)
+    unit, shares = with_faces(unit[:, 1:], 0.04), SMALLEST_SHRINK ** unit[:quarter, :1]
+    points, centre = evenly(bounds, unit), bounds.clamp(bounds.centre)[:, None]
+    shrunk = torch.lerp(centre, points[:, :quarter], shares)
+    return torch.cat(
+        [centre, points[:, 2 * quarter + 1 :], shrunk, by_magnitude(bounds, unit[quarter : 2 * quarter], reach)], 1
+    )

@@ -13,6 +13,7 @@ from contract_lab.core.repeated import Repeated
 from contract_lab.core.settings import Integration, Newton, Paper, Solver
 from contract_lab.core.solution import RouteTaken
 from contract_lab.forms.claims import Assignment, Proposal
+from contract_lab.forms.piecewise.reading import is_piecewise, why_unreadable
 from contract_lab.model.expectations import Model
 from contract_lab.model.games import GameModel
 from contract_lab.solvers.choices import route as choices
@@ -22,6 +23,7 @@ from contract_lab.solvers.games import small as small_games
 from contract_lab.solvers.games import worst as worst_game
 from contract_lab.solvers.matrix_free import route as matrix_free
 from contract_lab.solvers.paper import route as paper
+from contract_lab.solvers.piecewise import route as piecewise
 from contract_lab.solvers.repeated import route as repeated
 from contract_lab.solvers.schedule import route as schedule
 
@@ -100,15 +102,25 @@ FEW_TERMS = Need(
     lambda model: model.batch.m <= worst_game.MAX_GUARDED_ENTRIES,
 )
 NO_EQUALITY = Need("no equality among the constraints", lambda model: not any(model.equalities))
-_SMOOTH = (CONTINUOUS, FORMULA, ONE_AGENT)
+BOXES = Need(
+    "no module or projection",
+    lambda model: (
+        not any(box.projection or box.holds_weights for box in (model.problem.action_box, model.problem.contract_box))
+    ),
+)
+PIECEWISE = Need("a kink, a jump or a limit on the agent", lambda model: model.limits > 0 or is_piecewise(model))
+READABLE = Need("functions whose operations can be followed", lambda model: why_unreadable(model) is None)
+NO_LIMITS = Need("no agent_constraints", lambda model: not model.limits)
+_SMOOTH = (CONTINUOUS, FORMULA, ONE_AGENT, NO_LIMITS)
 
 ROUTES: dict[type[Solver], tuple[Route, ...]] = {
     Newton: (
         Route("repeated", (REPEATED,), _newton(repeated.propose)),
-        Route("choices", (CHOICES, ONE_PERIOD), _newton(choices.propose)),
-        Route("free wage", (FREE_WAGE, CONTINUOUS), _newton(schedule.propose)),
+        Route("choices", (CHOICES, ONE_PERIOD, NO_LIMITS), _newton(choices.propose)),
+        Route("free wage", (FREE_WAGE, CONTINUOUS, NO_LIMITS), _newton(schedule.propose)),
         Route("small game", (GAME, CONTINUOUS, FEW_AGENTS), _newton(small_games.propose)),
         Route("large game", (GAME, CONTINUOUS, MANY_AGENTS, DEVIATIONS_FIT), _newton(matrix_free.propose)),
+        Route("piecewise", (CONTINUOUS, FORMULA, ONE_AGENT, BOXES, PIECEWISE, READABLE), _newton(piecewise.propose)),
         Route("matrix-free", (*_SMOOTH, LARGE), _newton(matrix_free.propose)),
         Route("dense", (*_SMOOTH, SMALL), _newton(dense.propose)),
         Route("matrix-free", (*_SMOOTH, NOT_TINY), _newton(matrix_free.propose)),
@@ -154,4 +166,9 @@ def _refusal(request: Request, declined: dict[str, str]) -> InputError:
     if plays_the_worst(request.model.problem):
         cure = f"with continuous actions this needs {declined['worst equilibrium']}; or use cl.Choices."
         return InputError("equilibrium", "worst", cure)
+    if request.model.limits:
+        need = declined["piecewise"]
+        need += f", but {why_unreadable(request.model)}" if need == READABLE.what else ""
+        cure = f"a limit on the agent needs {need}. Restate the model so, or put the limit in the action's box."
+        return InputError("agent_constraints", list(request.model.problem.agent_constraints), cure)
     return InputError("action", request.model.problem.action_box.shape, f"a game needs {declined['large game']}.")

@@ -16,6 +16,7 @@ from contract_lab.forms.dense.pessimism import WorstEquilibriumProposal
 from contract_lab.forms.finite.claim import ChoicesProposal
 from contract_lab.forms.finite.threats import WorstProfileProposal
 from contract_lab.forms.large.claim import LargeProposal
+from contract_lab.forms.piecewise.claim import PiecewiseProposal
 from contract_lab.forms.repeated.claim import RepeatedProposal
 from contract_lab.forms.schedule import ScheduleProposal
 from contract_lab.kernels.oracle import Oracle
@@ -29,6 +30,7 @@ from contract_lab.verify.kernel_check import kernel_disagrees
 from contract_lab.verify.ladder import CrossChecks, status_of
 from contract_lab.verify.large.examiner import examine_large
 from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
+from contract_lab.verify.piecewise.examiner import examine_piecewise
 from contract_lab.verify.repeated.examiner import examine_repeated
 from contract_lab.verify.schedule.examiner import examine_schedule
 from contract_lab.verify.second_opinion import Examiner, Opinion, examine_under_both_rules
@@ -42,6 +44,7 @@ EXAMINERS: dict[type[Proposal], Examiner] = {
     DenseProposal: examine_small,
     SmallGameProposal: examine_small_game,
     LargeProposal: examine_large,
+    PiecewiseProposal: examine_piecewise,
     RepeatedProposal: examine_repeated,
     ScheduleProposal: examine_schedule,
     WorstEquilibriumProposal: examine_worst_equilibrium,
@@ -180,7 +183,8 @@ def _retry(proposal: Proposal, end: End, status: Status, cross: CrossChecks) -> 
     hopeless = status in (Status.UNBOUNDED_AGENT, Status.UNBOUNDED_PRINCIPAL, Status.INVALID_NOISE)
     if proposal.protocol is not None:  # eagerly it takes hours, so only a kernel that is shown to be wrong earns that
         return Retry.EAGERLY if cross.kernel_disagrees and not hopeless else None
-    if proposal.kernel is not None and not hopeless and (cross.kernel_disagrees or refuted or end == End.NON_FINITE):
+    avoidable = proposal.kernel is not None and proposal.kernel.has_eager_twin
+    if avoidable and not hopeless and (cross.kernel_disagrees or refuted or end == End.NON_FINITE):
         return Retry.EAGERLY
     if status in _RIPPLED and cross.rules_disagree and not cross.divergent:
         return Retry.FINER_RULE

@@ -32,6 +32,10 @@ def kernel_disagrees(proposal: Proposal) -> list[bool]:
     # Participation is u2 less a constant, so it carries u2's rounding.
     terms = true.abs().nan_to_num(0.0, 0.0, 0.0).amax(2, keepdim=True)
     terms = torch.cat([terms[:, :2], torch.maximum(terms[:, 2:], terms[:, 1:2])], 1)
+    # Where a value and its slope both cancel to zero, the distant point shows how large their terms are.
+    terms = torch.maximum(
+        terms, NEGLIGIBLE**2 * terms[-len(proposal.lanes) :].repeat(len(terms) // len(proposal.lanes), 1, 1)
+    )
     agree = (found == true) | ((found - true).abs() <= KERNEL_AGREEMENT * terms)
     # A model may be undefined where the search did not end. A NaN at the answer is never an agreement.
     agree[len(proposal.lanes) :] |= ~true[len(proposal.lanes) :].isfinite()

@@ -9,6 +9,7 @@ from helpers import ROOT, run, slow
 from audit import check_game, check_model, check_tails
 from audits.findings import WRONG
 from audits.games import draw_game, largest_gain
+from audits.piecewise import check_piecewise
 from audits.planted import UNPROVED, check_planted, witness
 from audits.planted import draw_model as draw_planted
 
@@ -30,6 +31,12 @@ def test_a_random_game_leaves_no_agent_a_deviation(draw):
 @pytest.mark.parametrize("draw", [1, 4, *slow(2, 5, 7, 8)])
 def test_a_random_model_with_heavy_tails_is_within_the_tolerance(draw):
     finding = check_tails(draw)
+    assert finding.outcome == "converged", finding
+
+
+@pytest.mark.parametrize("draw", [1, 2, 3, 140, 185, 283, 348, 351])
+def test_a_random_piecewise_model_agrees_with_enumeration(draw):
+    finding = check_piecewise(draw)
     assert finding.outcome == "converged", finding
 
 

@@ -56,13 +56,13 @@ def test_constraints_that_cannot_be_met_are_infeasible(count, rows):
     assert cl.solve(tasks(count, rows)[0], raise_on_failure=False).status == "infeasible"
 
 
-def test_a_method_that_stalls_short_of_a_constraint_has_not_shown_it_infeasible():
+def test_a_method_that_stalls_short_of_a_constraint_has_not_shown_it_infeasible(unread_kinks):
     """The constraint jumps over zero where its slope points, and holds further on, at a gap of 3."""
     problem = tasks(2, lambda gap: [torch.where(gap < 1, gap - 2, 30 - 10 * gap)])[0]
     assert cl.solve(problem, cl.Newton(global_search=False), raise_on_failure=False).status == "stalled"
 
 
-def test_a_peak_on_a_kink_is_not_taken_for_infeasibility():
+def test_a_peak_on_a_kink_is_not_taken_for_infeasibility(unread_kinks):
     box = cl.Box(0.0, 2.0, shape=(2,))
     problem = cl.Problem(lambda a, t: (1 - t) @ a, lambda a, t: t @ a - a @ a / 2 - (a[0] - 2 * a[1]).abs(), box, box)
     solution = cl.solve(problem, raise_on_failure=False)

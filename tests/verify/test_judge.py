@@ -192,7 +192,7 @@ def test_statics_are_right_or_refused_where_a_derivative_is_lost(root):
         assert slope == pytest.approx(-1 / 9)
 
 
-def test_a_jump_is_named_as_the_cause():
+def test_a_jump_is_named_as_the_cause(unread_kinks):
     problem = scalar_problem(lambda a, t: a - 2.0 * (t >= 0.25), follows, contract=UNIT)
     solution = outcome(problem)
     assert not solution.converged

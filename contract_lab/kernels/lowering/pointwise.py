@@ -73,7 +73,9 @@ def _divide(x: Scalar, y: Scalar, rounding_mode: str | None = None) -> Scalar:
         return x / y
     if rounding_mode == "trunc":
         return (x / y).apply("trunc")
-    return ((x - _remainder(x, y)) / y).apply("rint")
+    # Torch's quotient differs from the plain one only where x / y rounds to a whole number. That adds no switch.
+    plain, exact = (x / y).apply("floor"), ((x - _remainder(x, y)) / y).apply("rint")
+    return plain - (exact < plain).apply("detach")
 
 
 def _round(x: Scalar, decimals: Any = 0) -> Scalar:

@@ -17,7 +17,7 @@ from contract_lab.kernels.lowering.reductions import REDUCTIONS
 from contract_lab.kernels.scalars import Scalar, node_of
 from contract_lab.kernels.tape import Number, Step, Tape, Window, substituted
 
-MAX_TENSOR_ENTRIES = 16_384  # of one tensor; a larger one is quicker in torch's own loops
+LARGEST_SHARE = 1 / 15  # of the graph's capacity that one tensor may fill; a larger one is quicker in torch's own loops
 _ON_ARRAYS = REDUCTIONS | INDEXING | ALGEBRA | LOSSES
 
 
@@ -39,16 +39,24 @@ class Replay:
         return [self.read(window) for window in outputs]
 
     def write(self, window: Window, entries: Iterable[Scalar]) -> None:
-        self.memory.setdefault(window.storage, {}).update(zip(_positions(window), entries, strict=True))
+        self.memory.setdefault(window.storage, {}).update(zip(self._positions(window), entries, strict=True))
 
     def read(self, window: Window) -> np.ndarray:
-        cells, positions = self.memory.setdefault(window.storage, {}), _positions(window)
+        cells, positions = self.memory.setdefault(window.storage, {}), self._positions(window)
         if missing := [position for position in positions if position not in cells]:
             if window.storage not in self.tapes[0].constants:
                 raise UntraceableError("it uses a by-product of a torch function, such as its pivots")
             values = torch.stack([tape.constants[window.storage].cpu()[missing] for tape in self.tapes], 1)
             cells.update(zip(missing, (self._scalar(self._merged(row)) for row in values.tolist()), strict=True))
         return np.fromiter(map(cells.__getitem__, positions), object, len(positions)).reshape(window.shape)
+
+    def _positions(self, window: Window) -> list[int]:
+        if window.size > LARGEST_SHARE * self.graph.capacity:
+            raise UntraceableError("it is too large")
+        positions = [window.offset]
+        for length, stride in zip(window.shape, window.strides, strict=True):
+            positions = [position + stride * i for position in positions for i in range(length)]
+        return positions
 
     def _merged(self, values: list[float]) -> Scalar | float:
         return values[0] if len(set(values)) == 1 else self.varying(values)
@@ -82,12 +90,3 @@ class Replay:
 
 def has_rule(step: Step) -> bool:
     return step.name in _ON_ARRAYS or pointwise_rule(step) is not None
-
-
-def _positions(window: Window) -> list[int]:
-    if window.size > MAX_TENSOR_ENTRIES:
-        raise UntraceableError("it is too large")
-    positions = [window.offset]
-    for length, stride in zip(window.shape, window.strides, strict=True):
-        positions = [position + stride * i for position in positions for i in range(length)]
-    return positions

@@ -16,6 +16,8 @@ from contract_lab.solvers.dense import local, pool
 from contract_lab.solvers.dense.runs import start_runs
 from contract_lab.solvers.dense.task import Task
 
+pytestmark = pytest.mark.usefixtures("unread_kinks")
+
 
 def test_a_cara_utility_that_saturates_at_one():
     problem = cl.Problem(

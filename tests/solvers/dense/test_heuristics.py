@@ -8,6 +8,8 @@ from helpers import follows, scalar_problem
 
 import contract_lab as cl
 
+pytestmark = pytest.mark.usefixtures("unread_kinks")
+
 UNIT = cl.Box([0.0], [1.0])
 ONE_START = cl.Newton(global_search=False)
 

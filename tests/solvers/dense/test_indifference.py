@@ -9,6 +9,8 @@ from torch import distributions as D
 
 import contract_lab as cl
 
+pytestmark = pytest.mark.usefixtures("unread_kinks")
+
 
 def unit(count):
     return cl.Box(0.0, 1.0, shape=(count,))

@@ -9,6 +9,8 @@ from helpers import slow
 
 import contract_lab as cl
 
+pytestmark = pytest.mark.usefixtures("unread_kinks")
+
 SQUARE = cl.Box([0.0, 0.0], [3.0, 3.0])
 
 

@@ -1,0 +1,1 @@
+"""The examiner of a model with kinks, jumps or limits on the agent."""
