@@ -58,6 +58,9 @@ class Game(Problem):
         if self.target_action is not None or self.free_schedule:
             key = "free_schedule" if self.free_schedule else "target_action"
             raise InputError(key, parts[key], "a game has none; state it through the contract's box and constraints.")
+        if self.agent_constraints:
+            cure = "a game has none; state each agent's limits through the action's box."
+            raise InputError("agent_constraints", list(self.agent_constraints), cure)
         if OWN in self.params:
             raise InputError(f"params.{OWN}", self.params[OWN], "this name is the agents' own actions; rename it.")
 

@@ -149,7 +149,8 @@ def _checked_stage(stage: Any) -> Problem:
         cure = "a long-term contract sets a wage for every outcome; give the stage noise= and free_schedule=True."
         raise InputError("stage.free_schedule", stage.free_schedule, cure)
     only_bounds = "the recursion over promises takes a wage floor and a cap, and no other limit; leave this out."
-    for key, value in (("constraints", list(stage.constraints)), ("rising", stage.rising)):
+    limits = {"constraints": list(stage.constraints), "agent_constraints": list(stage.agent_constraints)}
+    for key, value in (limits | {"rising": stage.rising}).items():
         if value:
             raise InputError(f"stage.{key}", value, only_bounds)
     if stage.target_action is not None:

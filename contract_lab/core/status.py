@@ -35,7 +35,7 @@ _REMEDIES = {
         "If the contract keeps growing there may be no optimum: bound it, for example with a wage cap."
     ),
     Status.STALLED: (
-        "No step improves the contract, yet it is not stationary. Smooth any jump or kink in the utilities, "
+        "No step improves the contract, yet it is not stationary. Write any `if` in the utilities as torch.where, "
         "or give the boxes a scale near the size of the answer."
     ),
     Status.AGENT_DEVIATES: (

@@ -43,6 +43,24 @@ class Output(Checked):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Exact(Output):
+    """No noise: the output is the action."""
+
+    is_continuous: ClassVar[bool] = False
+    has_density: ClassVar[bool] = False
+    tails: ClassVar[tuple[float, float]] = (0.0, 0.0)
+
+    def law(self, a: Tensor) -> Any:
+        from contract_lab.noise.applied_laws import Sure
+
+        return Sure(a)
+
+    def spread(self, a: Any) -> Any:
+        """The unit in which a wage schedule is laid out."""
+        return 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
 class Normal(Output):
     sigma: float = setting(1.0, above=0)
 

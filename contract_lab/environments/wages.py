@@ -61,7 +61,7 @@ class Wage(Checked):
 
 
 class Step(Wage):
-    """t[0] + t[1] times a smooth step from 0 to 1, so the cap is a constraint on t[0] + t[1]."""
+    """t[0] + t[1] times a step from 0 to 1, so the cap is a constraint on t[0] + t[1]."""
 
 
 def _crossing(rise: Tensor, slope: Tensor) -> Tensor:
@@ -141,6 +141,23 @@ class Bonus(Step):
             scale=frame.reach,
             centre=[0, 0, frame.centre],
             names=("base", "bonus", "threshold"),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quota(Step):
+    """base, plus a bonus if x reaches the quota."""
+
+    def pay(self, t: Tensor, x: Tensor, frame: Frame) -> Tensor:
+        return t[0] + t[1] * (x >= t[2])
+
+    def box(self, frame: Frame) -> Box:
+        return Box(
+            [frame.lowest, 0, -INF],
+            [frame.highest, INF, INF],
+            scale=frame.reach,
+            centre=[0, 0, frame.centre],
+            names=("base", "bonus", "quota"),
         )
 
 

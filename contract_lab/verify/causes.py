@@ -78,7 +78,7 @@ def _jump(model: Model, lane: int, z: Tensor) -> str | None:
     name = _output_names(model)[int((abrupt[index, place[index]] / first[index]).argmax())]
     problem, where = batch.problems[lane], f"{float(ends[index].mean()):.6g}"
     if index < batch.n:
-        cure = "State a discrete action with cl.Choices, or smooth the jump with a sigmoid."
+        cure = "Write the jump with torch.where, state a discrete action with cl.Choices, or use a sigmoid."
         return f"At {problem.action_box.label(index, 'a')} = {where} {name} jumps, which no slope shows. {cure}"
-    cure = "Smooth the jump with a sigmoid, or make this entry a parameter and sweep it."
+    cure = "Write the jump with torch.where, smooth it with a sigmoid, or make this entry a parameter and sweep it."
     return f"At {problem.contract_box.label(index - batch.n, 't')} = {where} {name} jumps, which no slope shows. {cure}"

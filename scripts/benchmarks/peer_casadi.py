@@ -80,3 +80,17 @@ def ring_game(cost: np.ndarray, risk: np.ndarray, pulls: dict[int, float]) -> Ca
         return -float(solver(x0=0, lbg=0, ubg=0)["f"])
 
     return solve
+
+
+def overtime(value: np.ndarray, cost: np.ndarray, premium: float, hours: float) -> Callable[[], float]:
+    """The model of `groups/overtime.py`, told that every task is done and that the hours are just filled."""
+    size = len(value)
+
+    def solve() -> float:
+        a, t, price = casadi.MX.sym("a", size), casadi.MX.sym("t", size), casadi.MX.sym("price")
+        rows = casadi.vertcat(t - cost * a - price, casadi.sum1(a) - hours)
+        program = {"x": casadi.vertcat(a, t, price), "f": -casadi.dot(value - t, a), "g": rows}
+        solver = casadi.nlpsol("overtime", "ipopt", program, {"print_time": False, "ipopt": _OPTIONS})
+        return -float(solver(x0=0.5, lbx=0, ubx=np.r_[np.full(2 * size, np.inf), premium], lbg=0, ubg=0)["f"])
+
+    return solve

@@ -64,6 +64,7 @@ def _examine(proposal: PiecewiseProposal, row: int, pieces: Pieces, search: bool
         first_order_approach_holds=gain <= others.slack and not needs_rivals if search else None,
         contract_gain=max(claim.best_other - claim.u1, near.gain, 0.0),
         active=active,
+        is_limit=_is_held_short_of_a_jump(pieces, near),
         agent_multipliers=_agent_multipliers(form, point),
         constraint_violation=float(violations.max(initial=0)),
         identified=None if near.flat_directions is None else not near.flat_directions,
@@ -86,7 +87,7 @@ def _examine(proposal: PiecewiseProposal, row: int, pieces: Pieces, search: bool
         finite=bool(np.isfinite(outputs[0]).all()),
         agent_unbounded=bool(remote.any()) and not others.obeyed,
         none_feasible=not math.isfinite(claim.best_other),
-        notes=(_ONLY_APPROACHED,) if _is_held_short_of_a_jump(pieces, near) else (),
+        notes=(_ONLY_APPROACHED,) if certificate.is_limit else (),
         sensitivity=Sensitivity(pieces, near),
     )
 

@@ -1,3 +1,4 @@
+from dataclasses import dataclass
 from math import inf
 
 import pytest
@@ -125,6 +126,37 @@ def test_what_limits_cannot_be_combined_with_is_refused(action, agent, reason):
     problem = cl.Problem(lambda a, t: -t[0], agent, action, cl.Box([0.0], [1.0]), agent_constraints=limits)
     with pytest.raises(cl.InputError, match=f"agent_constraints.*{reason}"):
         cl.solve(problem)
+
+
+def test_a_game_refuses_them():
+    pair = cl.Box(0.0, 1.0, shape=(2,))
+    with pytest.raises(cl.InputError, match="agent_constraints"):
+        cl.Game(lambda a, t: a.sum(), lambda a, t: t * a, pair, pair, agent_constraints={"cap": lambda a, t: t - a})
+
+
+def test_an_environment_states_them_as_methods():
+    @dataclass(frozen=True)
+    class Capped(cl.Environment):
+        cap: float = 0.4
+
+        def principal(self, a, t):
+            return (2 - t[0]) * a[0]
+
+        def agent(self, a, t):
+            return t[0] * a[0] - a[0] ** 2 / 2
+
+        def room(self, a, t):
+            return self.cap - a[0]
+
+        def agent_constraints(self):
+            return {"room": self.room}
+
+        def action(self):
+            return cl.Box([0.0], [3.0])
+
+        contract = action
+
+    assert [x.u1 for x in cl.sweep(Capped(), {"cap": [0.4, 2.0]})] == pytest.approx([0.64, 1.0])
 
 
 def test_a_box_that_names_the_contract_points_to_agent_constraints():

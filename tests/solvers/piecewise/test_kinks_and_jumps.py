@@ -6,6 +6,7 @@ import torch
 from torch import distributions as D
 
 import contract_lab as cl
+from contract_lab.environments import MoralHazard, outputs, utilities, wages
 
 RATE = cl.Box([0.0], [3.0])
 EFFORT = cl.Box([0.0], [inf])
@@ -203,3 +204,9 @@ def test_a_smooth_join_is_left_to_the_smooth_route():
 )
 def test_a_model_with_no_optimum_is_named(principal, agent, status):
     assert cl.solve(cl.Problem(principal, agent, EFFORT, EFFORT), raise_on_failure=False).status == status
+
+
+def test_a_quota_without_noise_is_a_part_of_moral_hazard():
+    """With no rent to give away she buys the efficient output, 1 / c, at its cost."""
+    model = MoralHazard(output=outputs.Exact(), utility=utilities.RiskNeutral(), wage=wages.Quota(), c=0.25)
+    assert solved(model).t.tolist() == pytest.approx([0.0, 2.0, 4.0], abs=1e-8)

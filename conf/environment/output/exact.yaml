@@ -1,0 +1,1 @@
+_target_: contract_lab.environments.outputs.Exact
