@@ -37,6 +37,7 @@ _HOMES = {
     "plot_actions": "plots",
     "plot_agent": "plots",
     "plot_careers": "plots",
+    "plot_entries": "plots",
     "plot_optimum": "plots",
     "plot_policy": "plots",
     "plot_value": "plots",
@@ -81,6 +82,7 @@ if TYPE_CHECKING:
     from contract_lab.plots import plot_actions as plot_actions
     from contract_lab.plots import plot_agent as plot_agent
     from contract_lab.plots import plot_careers as plot_careers
+    from contract_lab.plots import plot_entries as plot_entries
     from contract_lab.plots import plot_optimum as plot_optimum
     from contract_lab.plots import plot_policy as plot_policy
     from contract_lab.plots import plot_value as plot_value

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
 from contract_lab.core.choice_solution import ChoiceSolution
+from contract_lab.core.domains import as_array
 from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Solution
 from contract_lab.evaluation.choice_curves import choice_curves
@@ -18,27 +20,70 @@ from contract_lab.reporting import economics
 from contract_lab.reporting.action_figures import actions_figure
 from contract_lab.reporting.grouping import studies
 from contract_lab.reporting.heat_maps import heat_map_figure, slices
+from contract_lab.reporting.quantities import optimum_quantities
 from contract_lab.reporting.repeated_figures import careers_figure, policy_figure, value_figure
 from contract_lab.reporting.stored import Job, Run, Stored
-from contract_lab.reporting.style import COLOURS, STYLE
+from contract_lab.reporting.style import COLOURS, STYLE, literal
+from contract_lab.reporting.wage_figures import wage_figure
 
 _REPEATED = "this figure needs a solved cl.Repeated."
 
 
-def plot_wage(solution: Solution, title: str = "") -> Figure:
-    """The wage schedule over the density of the outcome."""
-    return _plot_curve(solution, title, "wage", economics.wage_figure, "give the problem wage= and a scalar outcome.")
+def plot_wage(solution: Solution, title: str = "", *, outcome: str = "", wage: str = "") -> Figure:
+    """The wage schedule, beside the distribution of the outcome under the action taken.
+
+    Args:
+        solution: Of a problem with a scalar outcome, and a free schedule or `wage=`.
+        title: Printed above the figure.
+        outcome: What the axes call the outcome.
+        wage: What the axis calls the wage.
+    """
+    figure = _plot_curve(solution, title, "wage", wage_figure, "give the problem wage= and a scalar outcome.")
+    for panel in figure.axes if outcome else ():
+        panel.xaxis.label.set_text(literal(outcome))
+    if wage:
+        figure.axes[0].yaxis.label.set_text(literal(wage))
+    return figure
+
+
+def plot_entries(solution: Solution, against: Any = None, label: str = "entry", title: str = "") -> Figure:
+    """Each entry of a long contract and of its action, such as the rate and the effort of each task.
+
+    Args:
+        solution: Any solution.
+        against: One number for each entry, to place it on the axis. The default is its position.
+        label: Of that axis.
+        title: Printed above the figure.
+    """
+    vectors = {"contract $t$": solution.t.flatten().tolist(), "action $a$": solution.a.flatten().tolist()}
+    places = None if against is None else as_array(against).ravel()
+    drawn = {name: x for name, x in vectors.items() if places is None or len(x) == len(places)}
+    if not drawn:
+        cure = f"give a number for each of the contract's {solution.t.numel()} entries, or of the action's."
+        raise InputError("against", against, cure)
+    with matplotlib.rc_context(STYLE):
+        return economics.entries_figure(title, drawn, places, label)
 
 
 def plot_agent(solution: Solution, title: str = "") -> Figure:
-    """The agent's utility against the action, with any tied peak marked."""
+    """The agent's utility against the action, with any tied peak marked.
+
+    Args:
+        solution: Of a problem with one continuous action.
+        title: Printed above the figure.
+    """
     return _plot_curve(
         solution, title, "agent", economics.agent_figure, "this figure needs a continuous scalar action."
     )
 
 
 def plot_actions(solution: Solution, title: str = "") -> Figure:
-    """The least cost of each of finitely many actions, and the principal's utility from it. It solves them all."""
+    """The least cost of each of finitely many actions, and the principal's utility from it. It solves them all.
+
+    Args:
+        solution: Of a problem whose action is `Choices`.
+        title: Printed above the figure.
+    """
     if not isinstance(solution, ChoiceSolution):
         raise InputError("plot_actions", type(solution).__name__, "this figure needs a problem with cl.Choices.")
     with matplotlib.rc_context(STYLE):
@@ -46,22 +91,42 @@ def plot_actions(solution: Solution, title: str = "") -> Figure:
 
 
 def plot_value(solution: Solution, title: str = "") -> Figure:
-    """The principal's value of a repeated contract against the promise."""
+    """The principal's value of a repeated contract against the promise.
+
+    Args:
+        solution: Of a `Repeated` problem.
+        title: Printed above the figure.
+    """
     return _plot_curve(solution, title, "value", value_figure, _REPEATED)
 
 
 def plot_policy(solution: Solution, title: str = "") -> Figure:
-    """The first action, wages and next promises of a repeated contract against the promise."""
+    """The first action, wages and next promises of a repeated contract against the promise.
+
+    Args:
+        solution: Of a `Repeated` problem.
+        title: Printed above the figure.
+    """
     return _plot_curve(solution, title, "policy", lambda name, lines: policy_figure(name, lines[0][1]), _REPEATED)
 
 
 def plot_careers(solution: Solution, title: str = "") -> Figure:
-    """A fan of the wages and promises of simulated careers under a repeated contract."""
+    """A fan of the wages and promises of simulated careers under a repeated contract.
+
+    Args:
+        solution: Of a `Repeated` problem.
+        title: Printed above the figure.
+    """
     return _plot_curve(solution, title, "careers", lambda name, lines: careers_figure(name, lines[0][1]), _REPEATED)
 
 
 def plot_optimum(solutions: Sequence[Solution], title: str = "") -> Figure:
-    """The optimum against the parameter that a sweep varies; heat maps for two."""
+    """The optimum against the parameter that a sweep varies; heat maps for two.
+
+    Args:
+        solutions: Solutions that differ in one or two parameters, as `sweep` returns them.
+        title: Printed above the figure.
+    """
     job = Job(Path(), {"method": {}})
     runs = []
     for solution in solutions:
@@ -78,7 +143,7 @@ def plot_optimum(solutions: Sequence[Solution], title: str = "") -> Figure:
     with matplotlib.rc_context(STYLE):
         if len(study.axes) == 1:
             return economics.optimum_figure(study)
-        return heat_map_figure(study, *next(slices(study)), economics.optimum_quantities(study), errors=False)
+        return heat_map_figure(study, *next(slices(study)), optimum_quantities(study), errors=False)
 
 
 def _plot_curve(solution: Solution, title: str, kind: str, draw: Callable[..., Figure], cure: str) -> Figure:

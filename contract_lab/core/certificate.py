@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -55,8 +55,8 @@ class Certificate:
     def from_dict(cls, stored: dict[str, Any]) -> Certificate:
         return cls(**{key: value for key, value in stored.items() if value is not None})
 
-    def rows(self) -> list[tuple[str, str]]:
-        """The certificate as (question, answer) pairs."""
+    def rows(self, labels: Mapping[str, str] | None = None) -> list[tuple[str, str]]:
+        """The certificate as (question, answer) pairs. `labels` names actions, by the text of their vectors."""
         if not math.isnan(self.lower_bound):
             return self._bounds()
         active = [f"{name} (multiplier {_number(value, '.4g')})" for name, value in self.active.items()]
@@ -65,8 +65,8 @@ class Certificate:
             ("Agent's distance from stationarity", _number(self.agent_stationarity)),
             ("Agent's curvature (negative at a peak)", _number(self.agent_curvature, ".4g")),
             ("CG residual", _number(self.cg_residual)),
-            ("Agent's gain from deviating", self._deviation()),
-            ("Agent is tied with", _listed([f"a = {vector(a)}" for a in self.tied_actions]) or "no other action"),
+            ("Agent's gain from deviating", self._deviation(labels)),
+            ("Agent is tied with", _listed([_action(a, labels) for a in self.tied_actions]) or "no other action"),
             ("First-order approach holds", _verdict(self.first_order_approach_holds)),
             ("Principal's gain from another contract", _number(self.contract_gain)),
             ("Binding bounds and constraints", _listed(active) or "none"),
@@ -106,10 +106,10 @@ class Certificate:
             return "Proved", f"no contract gives u1 above {_number(self.upper_bound, '.10g')}; {self.searched}"
         return f"{'Local check' if self.evidence == 'local' else 'Searched'} (evidence, not proof)", self.searched
 
-    def _deviation(self) -> str:
+    def _deviation(self, labels: Mapping[str, str] | None) -> str:
         if self.deviation_action is not None:
             whose = "" if self.deviation_agent is None else f" for agent {self.deviation_agent}"
-            return f"{_number(self.deviation_gain)}{whose} at a = {vector(self.deviation_action)}"
+            return f"{_number(self.deviation_gain)}{whose} at {_action(self.deviation_action, labels)}"
         return "not checked" if math.isnan(self.deviation_gain) else "none: no other peak found"
 
     def _integration(self) -> str:
@@ -157,6 +157,10 @@ def _number(value: float | None, style: str = ".1e") -> str:
     if value is None or math.isnan(value):
         return "n/a"
     return "0" if value == 0 else format(value, style)
+
+
+def _action(a: Sequence[float], labels: Mapping[str, str] | None) -> str:
+    return (labels or {}).get(vector(a), f"a = {vector(a)}")
 
 
 def _verdict(value: bool | None) -> str:

@@ -58,3 +58,6 @@ class ChoiceSolution(Solution):
 
         keys = ("name", "status", "cost", "u1", "binding", "beaten_by")
         return pandas.DataFrame([{key: getattr(x, key) for key in keys} for x in self.by_action])
+
+    def _action(self) -> str:
+        return self.chosen.name.removeprefix("a = ")

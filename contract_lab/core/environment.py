@@ -23,8 +23,8 @@ class Environment(Checked):
     """Subclass this as a frozen dataclass, with methods named like the arguments of `Problem`.
 
     Required: `principal(a, t)`, `agent(a, t)`, `action()`, `contract()`. Optional: `noise(a, t)`, `kinks(a, t)`,
-    `settle(a, t)`, `pay(t, x)`, `reservation_utility()`, and `constraints()` and `agent_constraints()`: each a dict of
-    this class's methods.
+    `settle(a, t)`, `pay(t, x)`, `reservation_utility()`, `name_outcomes()`, and `constraints()` and
+    `agent_constraints()`: each a dict of this class's methods.
     Inside the utilities every float field is a tensor, so that one call serves a whole sweep.
     With `agents(a, t)` in place of `agent` it is a `Game`; `own`, if it is named, comes last, and a field
     `equilibrium` says which is played.
@@ -46,6 +46,8 @@ class Environment(Checked):
             parts["wage"] = method("pay")
         if getattr(self, "target_action", None) is not None:
             parts["target_action"] = method("target_action")
+        if self.has("name_outcomes"):
+            parts["outcome_labels"] = self.name_outcomes()  # type: ignore[attr-defined]
         parts["free_schedule"] = self.has("free_schedule")
         parts["rising"] = self.has("free_schedule") and self.has("rising")
         if "agents" not in parts:

@@ -7,7 +7,7 @@ import copy
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
@@ -76,6 +76,7 @@ class Problem:
     wage: `(t, x)` returning the pay at an outcome, for figures.
     free_schedule: t is one wage, chosen separately for every outcome x.
     rising: that free schedule may not fall as x rises.
+    outcome_labels: a name for each of finitely many outcomes, in their order, for tables and figures.
     """
 
     principal: Function
@@ -94,6 +95,7 @@ class Problem:
     free_schedule: bool = False
     rising: bool = False
     agent_constraints: Mapping[str, Constraint | Function] = field(default_factory=dict)
+    outcome_labels: Sequence[str] | None = None
     _rounded_params = frozenset[str]()
     # Says of each of some actions whether the agent can deviate to it. Only the first best's rewriting narrows it.
     _open_deviations = staticmethod(_every_action)
@@ -109,6 +111,10 @@ class Problem:
         if self.rising and not self.free_schedule:
             cure = "this is for a free schedule; otherwise add a constraint, such as lambda a, t: t.diff()."
             raise InputError("rising", True, cure)
+        if self.outcome_labels is not None:
+            if isinstance(self.outcome_labels, str) or not isinstance(self.outcome_labels, Iterable):
+                raise InputError("outcome_labels", self.outcome_labels, "give a list with a name for each outcome.")
+            object.__setattr__(self, "outcome_labels", tuple(map(str, self.outcome_labels)))
         self._note_rounded(self.params)
         object.__setattr__(self, "params", {name: _as_number(name, value) for name, value in self.params.items()})
         if is_module(self.contract):

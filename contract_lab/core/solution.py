@@ -11,11 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from contract_lab.core.certificate import Certificate, html_table, text_table, vector
+from contract_lab.core.certificate import SHOWN, Certificate, html_table, text_table, vector
+from contract_lab.core.domains import Choices
 from contract_lab.core.errors import InputError, message_of, suggest
 from contract_lab.core.modes import IN_FLOAT64, entry_point, promoted
 from contract_lab.core.module_weights import ModuleWeights
-from contract_lab.core.pay_table import QUANTILES, contract_rows
+from contract_lab.core.pay_table import (
+    QUANTILES,
+    contract_rows,
+    other_optimum_row,
+    outcome_names,
+    zeroed,
+    zeroed_utilities,
+)
 from contract_lab.core.problem import OwnedFunction, Problem, call
 from contract_lab.core.settings import Integration
 from contract_lab.core.status import Status
@@ -149,6 +157,14 @@ class Solution:
             law = call(problem.noise, (self.a, self.t[:1]), params) if callable(problem.noise) else problem.noise
             return _at_quantiles(promoted(law), x, self.t)
 
+    def rival_labels(self) -> dict[str, str]:
+        """The labels of the actions that the certificate mentions, by the text of their vectors."""
+        box, certificate = self.problem.action_box, self.certificate
+        if not isinstance(box, Choices) or box.labels is None:
+            return {}
+        rivals = filter(None, [certificate.deviation_action, *certificate.tied_actions[:SHOWN]])
+        return {vector(a): box.name(box.position(a)) for a in rivals}
+
     def to_frame(self) -> DataFrame:
         """One row: parameters, status, contract, action and utilities."""
         return Solutions([self]).to_frame()
@@ -168,17 +184,22 @@ class Solution:
         return record | {"u1": self.u1} | (each if len(each) <= MAX_COLUMNS else {"u2": self.u2.cpu().numpy()})
 
     def _rows(self) -> list[tuple[str, str]]:
+        t, problem, several = self.t.flatten().tolist(), self.problem, isinstance(self.u2, Tensor)
+        outcomes = [] if self.outcomes is None else self.outcomes.flatten().tolist()
+        names = outcome_names(problem.outcome_labels, outcomes, len(t))
+        u2 = zeroed_utilities(self.u2.tolist() if several else [self.u2], self.u1, self.certificate.active)
         rows = [
             ("Status", str(self.status) if self.converged else f"{self.status}. {self.remedy}"),
-            *contract_rows(self.t.flatten().tolist(), self.problem.contract_box.names, self.wage_quantiles()),
-            ("Action a", _shown(self.a)),
+            *contract_rows(t, problem.contract_box.names, self.wage_quantiles(), names),
+            ("Action a", self._action()),
             ("Principal's utility u1", f"{self.u1:.10g}"),
-            ("Agents' utilities u2", _shown(self.u2))
-            if isinstance(self.u2, Tensor)
-            else ("Agent's utility u2", f"{self.u2:.10g}"),
+            ("Agents' utilities u2", vector(u2)) if several else ("Agent's utility u2", f"{u2[0]:.10g}"),
         ]
-        others = [("Other local optimum", f"u1 = {x.u1:.7g} at t = {_shown(x.t)}") for x in self.local_optima[1:4]]
-        return rows + others + self.certificate.rows() + [("Note", note) for note in self.notes]
+        rows += [other_optimum_row(x.u1, x.t.flatten().tolist(), self.u1, t) for x in self.local_optima[1:4]]
+        return rows + self.certificate.rows(self.rival_labels()) + [("Note", note) for note in self.notes]
+
+    def _action(self) -> str:
+        return vector(zeroed(self.a.flatten().tolist()))
 
     def __repr__(self) -> str:
         return text_table(self._rows())
@@ -225,7 +246,3 @@ def _at_quantiles(law: Any, knots: Tensor, wages: Tensor) -> list[tuple[float, f
     outcomes = x.cpu().numpy()[np.searchsorted(below, levels)] if discrete else np.interp(levels, below, x.cpu())
     paid = np.interp(outcomes, knots.cpu(), wages[order].cpu())
     return list(zip(QUANTILES, outcomes.tolist(), paid.tolist(), strict=True))
-
-
-def _shown(values: Tensor) -> str:
-    return vector(torch.flatten(values).tolist())

@@ -20,9 +20,10 @@ class ActionTable:
     rewards: tuple[float, ...] | None = None
     costs: tuple[float, ...] | None = None
     labels: tuple[str, ...] | None = None
+    outcome_labels: tuple[str, ...] | None = None
 
 
-WORK_OR_SHIRK = ActionTable(((0.6, 0.4), (0.2, 0.8)), (0.0, 30.0), (0.0, 1.0), ("shirk", "work"))
+WORK_OR_SHIRK = ActionTable(((0.6, 0.4), (0.2, 0.8)), (0.0, 30.0), (0.0, 1.0), ("shirk", "work"), ("low", "high"))
 
 
 def check_chances(rows: Any, key: str, places: Sequence[str] = (), shown: Any = None) -> None:
@@ -66,4 +67,4 @@ def read_actions(
     if count != len(chances):
         refuse_possible_header(sheet.actions)
     labels = sheet.labels() if with_labels else None
-    return ActionTable(tuple(map(tuple, chances.tolist())), sheet.rewards(), sheet.costs(), labels)
+    return ActionTable(tuple(map(tuple, chances.tolist())), sheet.rewards(), sheet.costs(), labels, sheet.headings())

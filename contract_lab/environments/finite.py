@@ -32,6 +32,7 @@ class Finite(Environment):
     rewards: tuple[float, ...] | None = None
     costs: tuple[float, ...] | None = None
     labels: tuple[str, ...] | None = None
+    outcome_labels: tuple[str, ...] | None = None
     file: str | None = None
     decimal: str | None = setting(None, choices=(".", ","))
     header: bool | None = None
@@ -83,6 +84,18 @@ class Finite(Environment):
                 )
         if self.labels is not None and len(self.labels) != len(chances):
             raise InputError("labels", self.labels, f"give {len(chances)} labels, one for each action.")
+        names = self.outcome_labels
+        if names is not None and not len(names) == len(set(names)) == len(chances[0]):
+            raise InputError("outcome_labels", names, f"give {len(chances[0])} distinct labels, one for each outcome.")
+
+    def table(self) -> ActionTable:
+        """The table that is solved, wherever its parts came from."""
+        parts = map(self._part, ("probabilities", "rewards", "costs", "labels"))
+        return ActionTable(*parts, outcome_labels=self.name_outcomes())  # type: ignore[misc]
+
+    def name_outcomes(self) -> tuple[str, ...] | None:
+        """The source's names go with its own chances, and need not fit those that replace them."""
+        return self._part("outcome_labels") if self.probabilities is None else self.outcome_labels
 
     def _part(self, key: str) -> Any:
         given = getattr(self, key)

@@ -41,10 +41,21 @@ CURVE_POINTS, BINS = 201, 25
 def curves(solution: Solution, kinds: Collection[str] = ("wage", "agent", "actions")) -> dict[str, Any]:
     """`agent` for a scalar action, and `wage` where the problem states one for a scalar outcome."""
     if isinstance(solution, RepeatedSolution):
-        return repeated_curves(solution, kinds)
+        return repeated_curves(solution, kinds) | _first_wages(solution, kinds)
     if isinstance(solution, ChoiceSolution):
         return choice_curves(solution, kinds) | _curves(solution, {"wage"} & set(kinds))
     return _curves(solution, kinds)
+
+
+def _first_wages(solution: RepeatedSolution, kinds: Collection[str]) -> dict[str, Any]:
+    """Those of the first period's likeliest plan, with the chances under its action."""
+    if "wage" not in kinds or not solution.feasible or solution.outcomes is None:
+        return {}
+    plan, labels = solution.policy()[0], solution.problem.outcome_labels
+    count, chances = len(plan.wages), solution.stage.chances[plan.action]
+    x = solution.outcomes.flatten().tolist() if solution.outcomes.numel() == count else list(range(count))
+    curve = {"x": x, "wage": plan.wages.tolist(), "density": chances.tolist(), "discrete": True}
+    return {"wage": curve | {"labels": labels, "first_period": True}}
 
 
 def _curves(solution: Solution, kinds: Collection[str]) -> dict[str, Any]:
@@ -102,7 +113,8 @@ def _wage_curve(model: Model, a: Tensor, t: Tensor) -> dict[str, Any]:
     x, density, discrete = _chances(law) if tabled else _density_curve(law)
     shape = law.batch_shape
     wage = map_rows(lambda x: call(model.problem.wage, (t, x.reshape(shape)), params).reshape(()), model.maps_nodes, x)  # type: ignore[arg-type]
-    return {"wage": {"x": x.tolist(), "wage": wage.tolist(), "density": density.tolist(), "discrete": discrete}}
+    curve = {"x": x.tolist(), "wage": wage.tolist(), "density": density.tolist(), "discrete": discrete}
+    return {"wage": curve | {"labels": model.problem.outcome_labels}}
 
 
 def _density_curve(law: Any) -> tuple[Tensor, Tensor, bool]:

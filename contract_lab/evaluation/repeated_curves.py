@@ -86,12 +86,13 @@ def _policy(solution: RepeatedSolution) -> dict[str, Any]:
         means = entries.reshape(*samples.shape, count).mean(1, where=alike[..., None])
         return np.where(action[:, None] < 0, np.full(means.shape, None), means).T[shown].tolist()
 
-    choices = solution.problem.action_box
+    choices, labels = solution.problem.action_box, solution.problem.outcome_labels
     assert isinstance(choices, Choices)
     return {
         "promise": promises.tolist(),
         "at": solution.u2,
         "outcomes": frame.outcome.to_numpy()[shown].tolist(),
+        "labels": labels and [labels[position] for position in shown],
         "actions": [choices.name(position).removeprefix("a = ") for position in range(choices.count)],
         "action": [None if position < 0 else position for position in action.tolist()],
         "wage": table("wage"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 
 from contract_lab.core.choice_solution import ChoiceSolution
+from contract_lab.core.repeated_solution import RepeatedSolution
 from contract_lab.core.solution import Solution
 from contract_lab.core.stored_format import Record
 from contract_lab.evaluation.metrics import Score
@@ -28,10 +29,18 @@ def solution_fields(solution: Solution) -> Record:
         ],
         "notes": list(solution.notes),
     }
+    if rivals := solution.rival_labels():
+        fields["rival_labels"] = rivals
     if isinstance(solution, ChoiceSolution):
         fields["chosen"] = solution.chosen.to_dict()
+    if isinstance(solution, RepeatedSolution) and solution.feasible:
+        first = solution.policy()[0].action
+        fields["chosen"] = {"action": first, "name": solution.problem.action_box.name(first)}  # type: ignore[attr-defined]
+        fields["repeated"] = True
     if solution.outcomes is None:
         return fields
+    if labels := solution.problem.outcome_labels:
+        fields["outcome_labels"] = list(labels)
     return fields | {"outcomes": listed(solution.outcomes), "wage_quantiles": solution.wage_quantiles()}
 
 

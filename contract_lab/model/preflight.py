@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -41,6 +41,7 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
     t = typical_point(batch.contract[:1], 0.53).reshape(problem.contract_box.shape).requires_grad_()
     with model_context(batch.device), torch.enable_grad():
         law = _checked_law(problem, a, t, params)
+        _check_outcome_labels(problem.outcome_labels, law)
         args = (a, t) if law is None else (a, t, _typical_outcome(law))
         _check_utility("principal", problem.principal, args, params)
         if isinstance(problem, Game):
@@ -137,6 +138,16 @@ def _checked_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
         if not value.requires_grad and not limit.check(value).all():
             raise InputError(f"noise.{name}", value.tolist(), f"{owner} needs {limit}.")
     return law
+
+
+def _check_outcome_labels(labels: Sequence[str] | None, law: Any) -> None:
+    if labels is None:
+        return
+    if not getattr(law, "has_enumerate_support", False) or law.batch_shape.numel() != 1:
+        raise InputError("outcome_labels", labels, "these need one outcome with finitely many values; leave them out.")
+    count = len(law.enumerate_support(expand=False))
+    if not len(labels) == len(set(labels)) == count:
+        raise InputError("outcome_labels", labels, f"give {count} distinct labels, one for each outcome.")
 
 
 def _typical_outcome(law: Any) -> Tensor:

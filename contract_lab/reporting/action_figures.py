@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from contract_lab.reporting.style import footnote, literal, panel_row
+from contract_lab.reporting.style import Line, footnote, name_ticks, panel_row
 
 NAMED = 8  # actions up to which each has its name on the axis
 
 
-def actions_figure(title: str, lines: Sequence[tuple[dict[str, Any], dict[str, Any]]], legend: bool = False) -> Figure:
-    figure, (costs, profits) = panel_row(title, 2, width=7.0, legend=legend)
+def actions_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figure:
+    figure, (costs, profits) = panel_row(title, 2, width=3.6, legend=legend)
     notes = ["Ring: the action taken."]
     for style, curve in lines:
         actions = curve["actions"]
@@ -49,6 +49,4 @@ def _name_actions(panel: Axes, actions: list[dict[str, Any]]) -> None:
     if len(actions) > NAMED:
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         return
-    names = [literal(x["name"].removeprefix("a = "), 16) for x in actions]
-    panel.set_xticks(positions, names, rotation=30 * (sum(map(len, names)) > 36))
-    panel.set_xlim(min(positions) - 0.4, max(positions) + 0.4)
+    name_ticks(panel, positions, [x["name"].removeprefix("a = ") for x in actions])

@@ -10,13 +10,16 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from contract_lab.reporting.convergence import convergence_figure
-from contract_lab.reporting.economics import curve_figure, optimum_figure, optimum_quantities
+from contract_lab.reporting.economics import curve_figure, optimum_figure
 from contract_lab.reporting.files import write_atomically
 from contract_lab.reporting.game_figures import deviations_figure, profiles_figure
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.heat_maps import final_errors, heat_map_figure, slices
+from contract_lab.reporting.quantities import optimum_quantities
 from contract_lab.reporting.repeated_figures import careers_figure, of_some_runs, policy_figure
 from contract_lab.reporting.style import STYLE, render
+from contract_lab.reporting.tables import has_convergence
+from contract_lab.reporting.wage_figures import answer_figure
 
 Named = Iterator[tuple[str, Figure]]  # each under its path in figures/, with no suffix
 
@@ -38,7 +41,7 @@ def _slice_name(study: Study, number: int) -> str:
 
 def _convergence(study: Study) -> Named:
     if len(study.axes) < 2:
-        yield study.slug, convergence_figure(study)
+        yield study.slug, convergence_figure(study) if has_convergence(study) else answer_figure(study)
         return
     for number, (title, cells) in enumerate(slices(study), 1):
         yield _slice_name(study, number), heat_map_figure(study, title, cells, final_errors(study), errors=True)

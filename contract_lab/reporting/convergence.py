@@ -13,7 +13,7 @@ from contract_lab.core.stored_format import METRICS
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.stored import Run
 from contract_lab.reporting.style import MAX_LINES, Palette, footnote, panel_row
-from contract_lab.reporting.tables import AGAINST_REFERENCE, NO_REFERENCE, is_own_reference
+from contract_lab.reporting.tables import AGAINST_REFERENCE, is_own_reference
 
 RELATIVE = dict(zip(METRICS, (r"$\mathrm{err}_a$", r"$\mathrm{err}_t$", r"$\Delta u_1$", r"$\Delta u_2$"), strict=True))
 _GAPS = (r"$\Vert a-a^\star\Vert$", r"$\Vert t-t^\star\Vert$", r"$|u_1-u_1^\star|$", r"$|u_2-u_2^\star(t)|$")
@@ -32,9 +32,10 @@ def is_unmeasured(run: Run, metric: str) -> bool:
 
 def convergence_figure(study: Study) -> Figure:
     palette = Palette(study)
-    figure, panels = panel_row(study.name, len(METRICS))
+    metrics = [metric for metric in METRICS if len(_finite_values(_lines(palette, metric)))] or METRICS[-1:]
+    figure, panels = panel_row(study.name, len(metrics))
     notes: list[str] = []
-    for panel, metric in zip(panels, METRICS, strict=True):
+    for panel, metric in zip(panels, metrics, strict=True):
         notes += _draw_panel(panel, palette, metric)
     if any(len(runs) > 1 for _, runs in palette.lines):
         notes.append("Lines: median over seeds; bands: their range.")
@@ -60,18 +61,22 @@ def _series(runs: list[Run], metric: str) -> tuple[np.ndarray, np.ndarray] | Non
     return steps, np.stack(values)
 
 
-def _draw_panel(panel: Any, palette: Palette, metric: str) -> list[str]:
-    lines = [(style, runs, series) for style, runs in palette.lines if (series := _series(runs, metric))]
-    own = [is_unmeasured(runs[0], metric) for _, runs, _ in lines]
-    if all(own) and all(len(series[0]) == 1 for _, _, series in lines):  # the final answer alone is at no distance
-        lines = []
+def _lines(palette: Palette, metric: str) -> list[tuple[dict[str, Any], list[Run], tuple[np.ndarray, np.ndarray]]]:
+    return [(style, runs, series) for style, runs in palette.lines if (series := _series(runs, metric))]
+
+
+def _finite_values(lines: list[Any]) -> np.ndarray:
     values = np.concatenate([np.zeros(0), *(series[1].ravel() for _, _, series in lines)])
-    values = values[np.isfinite(values)]
+    return values[np.isfinite(values)]
+
+
+def _draw_panel(panel: Any, palette: Palette, metric: str) -> list[str]:
+    lines = _lines(palette, metric)
+    own, values = [is_unmeasured(runs[0], metric) for _, runs, _ in lines], _finite_values(lines)
     if not len(values):
-        panel.text(0.5, 0.5, NO_REFERENCE, ha="center", color="0.4", transform=panel.transAxes)
-        panel.set(ylabel=RELATIVE[metric], xticks=[], yticks=[])
-        return []
-    floor = _scale_errors(panel, values)
+        panel.set_axis_off()
+        return ["No run has an error to show."]
+    floor = scale_errors(panel, values)
     _scale_steps(panel, max(int(series[0][-1]) for _, _, series in lines))
     absolute = [is_absolute(runs[0], metric) for _, runs, _ in lines]
     notes = []
@@ -102,7 +107,7 @@ def _draw_panel(panel: Any, palette: Palette, metric: str) -> list[str]:
     return notes
 
 
-def _scale_errors(panel: Any, values: np.ndarray) -> float:
+def scale_errors(panel: Any, values: np.ndarray) -> float:
     """A log axis with a level of its own for zero, which is returned."""
     positive = values[values >= RESOLUTION]
     low = math.floor(math.log10(positive.min())) if len(positive) else -16

@@ -1,4 +1,4 @@
-"""The figures that economists read: the wage, the agent's choice, and the optimum against a parameter."""
+"""The figures that economists read: the agent's choice, and the optimum against a parameter."""
 
 from __future__ import annotations
 
@@ -7,49 +7,27 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from contract_lab.reporting.action_figures import actions_figure
+from contract_lab.core.stored_format import Record
+from contract_lab.reporting.action_figures import NAMED, actions_figure
 from contract_lab.reporting.grouping import Study
-from contract_lab.reporting.heat_maps import Quantity
+from contract_lab.reporting.quantities import Quantity, optimum_quantities
 from contract_lab.reporting.repeated_figures import value_figure
 from contract_lab.reporting.style import (
     COLOURS,
+    Line,
     Palette,
     axis_title,
     footnote,
+    literal,
     panel_row,
     position_label,
     spread_indices,
-    symbol,
 )
-from contract_lab.reporting.tables import contract_names, typical_wages
+from contract_lab.reporting.wage_figures import wage_figure
 
-Line = tuple[dict[str, Any], dict[str, Any]]  # a style, and one stored curve
 _WIDTH = 5.2
-_BARS = 12  # outcomes up to which each has a bar of its own
-
-
-def wage_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figure:
-    """Each wage schedule over the density of the outcome under the action that it induces."""
-    figure, (panel,) = panel_row(title, 1, width=_WIDTH, legend=legend)
-    behind = panel.twinx()
-    for style, curve in lines:
-        x, wage, density = (np.array(curve[key], dtype=float) for key in ("x", "wage", "density"))
-        shade = {"color": style["color"], "alpha": 0.22 / len(lines) ** 0.5, "linewidth": 0}
-        if curve["discrete"] and len(x) <= _BARS:
-            behind.bar(x, density, **shade)
-        else:
-            behind.fill_between(x, density, step="mid" if curve["discrete"] else None, **shade)
-        panel.plot(x, wage, **style, marker="o" if curve["discrete"] and len(x) < 60 else None, markersize=2.5)
-    if all(curve["discrete"] for _, curve in lines):
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    behind.set(yticks=[], ylim=(0, behind.get_ylim()[1] * 1.6))
-    behind.grid(False)
-    panel.grid(False)
-    panel.set(xlabel="outcome $x$", ylabel="wage $w(x)$", zorder=1, facecolor="none")
-    footnote(figure, ["Shaded: the distribution of the outcome under the agent's action."])
-    return figure
+_MARKERS = "osD^v"  # each smaller than the last, so that lines which coincide can be told apart
 
 
 def agent_figure(title: str, lines: Sequence[Line], legend: bool = False) -> Figure:
@@ -79,10 +57,20 @@ def draw_utilities(panel: Any, lines: Sequence[Line]) -> list[str]:
     return notes
 
 
+def entries_figure(title: str, vectors: dict[str, list[float]], places: np.ndarray | None, label: str) -> Figure:
+    """A panel for each vector, with a dot for each entry, so that a jump is not drawn as a slope."""
+    figure, panels = panel_row(title, len(vectors), width=3.3, legend=False)
+    for panel, (name, values) in zip(panels, vectors.items(), strict=True):
+        x = np.arange(len(values)) if places is None else places
+        panel.plot(x, values, "o", color=COLOURS(0.3), markersize=4 if len(values) <= 40 else 1.2)
+        panel.set(xlabel=literal(label), ylabel=name)
+    return figure
+
+
 def curve_figure(study: Study, kind: str) -> Figure | None:
     """The `wage`, `agent`, `actions` or `value` figure of a study, from each position's first seed."""
     palette = Palette(study)
-    lines = [(style, curve) for style, runs in palette.lines if (curve := runs[0].history.get("curves", {}).get(kind))]
+    lines = palette.curves(kind)
     if not lines:
         return None
     figure = {"wage": wage_figure, "agent": agent_figure, "actions": actions_figure, "value": value_figure}[kind](
@@ -90,32 +78,6 @@ def curve_figure(study: Study, kind: str) -> Figure | None:
     )
     palette.add_legend(figure)
     return figure
-
-
-def optimum_quantities(study: Study) -> list[Quantity]:
-    """The entries of a short contract, the action and u1. A long vector is shown by its mean."""
-    record = next((run.record for run in study.runs if run.record["t"]), study.runs[0].record)
-    same_length = all(len(run.record["t"]) in (0, len(record["t"])) for run in study.runs)
-
-    def entry(key: str, index: int) -> Any:
-        return lambda run: run.record[key][index]
-
-    def wage(share: float) -> Any:
-        return lambda run: typical_wages(run.record).get(share, np.nan)
-
-    quantities: list[Quantity] = []
-    if wages := typical_wages(record):
-        quantities += [(f"wage at the {share:.0%} quantile of $x$", wage(share)) for share in wages]
-    elif len(record["t"]) <= 4 and same_length:
-        quantities += [(symbol(name), entry("t", index)) for index, name in enumerate(contract_names(record))]
-    elif "outcomes" not in record:
-        quantities.append(("mean of $t$", lambda run: np.mean(run.record["t"])))
-    label = "action $a$" if all(len(run.record["a"]) <= 1 for run in study.runs) else "mean action"
-    return [
-        *quantities,
-        (label, lambda run: np.mean(run.record["a"])),
-        ("principal's utility $u_1$", lambda run: run.record["u1"]),
-    ]
 
 
 def _largest_error(study: Study, metric: str) -> float:
@@ -132,6 +94,32 @@ def _keep_flat(panel: Any, error: float) -> None:
         panel.set_ylim(top - reach, top + reach)
 
 
+def _draw_quantity(panel: Any, quantity: Quantity, seeds: dict[float, list[Record]], dash: Any) -> None:
+    """`seeds` holds the converged runs at each place along the axis."""
+    count = len(quantity.series)
+    for index, (name, read) in enumerate(quantity.series.items()):
+        values = [[read(record) for record in records] or [np.nan] for records in seeds.values()]
+        low, middle, high = np.array([(min(x), np.median(x), max(x)) for x in values]).T
+        colour = COLOURS(0.3 if count == 1 else 0.1 + 0.75 * index / (count - 1))
+        marks = {"marker": _MARKERS[index], "markersize": 9 - 6 * (index + 1) / count} if len(seeds) <= 40 else {}
+        steps = "steps-mid" if quantity.levels else "default"
+        panel.plot(list(seeds), middle, color=colour, linestyle=dash, drawstyle=steps, label=name, **marks)
+        panel.fill_between(list(seeds), low, high, color=colour, alpha=0.2, linewidth=0)
+
+
+def _scale_quantity(panel: Any, quantity: Quantity, error: float) -> None:
+    if quantity.levels:
+        levels = sorted(quantity.levels)
+        ticks = [levels[k] for k in spread_indices(len(levels), NAMED)]
+        panel.set_yticks(ticks, [literal(quantity.levels[tick], 9) for tick in ticks], fontsize=9)
+        panel.set_ylim(levels[0] - 0.5, levels[-1] + 0.5)
+    else:
+        _keep_flat(panel, error)
+    if len(quantity.series) > 1:
+        lines = panel.get_lines()[: len(quantity.series)]
+        panel.legend(lines, list(quantity.series), fontsize=8, labelspacing=0.2, handlelength=1.4)
+
+
 def optimum_figure(study: Study) -> Figure:
     """The optimum along a study's one axis. Runs that did not converge are left out, and counted."""
     quantities, palette, cells = optimum_quantities(study), Palette(study), study.cells()
@@ -139,31 +127,21 @@ def optimum_figure(study: Study) -> Figure:
     positions = list(dict.fromkeys(position for _, position in cells))
     numeric = len(study.axes[0]) == 1 and all(isinstance(x[0][0], int | float) for x in positions)
     place = {position: position[0][0] if numeric else index for index, position in enumerate(positions)}
-    errors = [_largest_error(study, name) for name in [*["err_t"] * (len(quantities) - 2), "err_a", "delta_u1"]]
-    for panel, (label, value_of), error in zip(panels, quantities, errors, strict=True):
+    for panel, quantity in zip(panels, quantities, strict=True):
         for variant, dash in palette.dashes.items():
             own = {
-                place[x]: [value_of(run) for run in runs if run.record["status"] == "converged"] or [np.nan]
+                place[x]: [run.record for run in runs if run.record["status"] == "converged"]
                 for (name, x), runs in cells.items()
                 if name == variant
             }
-            low, middle, high = np.array([(min(seeds), np.median(seeds), max(seeds)) for seeds in own.values()]).T
-            panel.plot(
-                list(own),
-                middle,
-                color=COLOURS(0.3),
-                linestyle=dash,
-                marker="o" if len(own) <= 40 else None,
-                markersize=3,
-            )
-            panel.fill_between(list(own), low, high, color=COLOURS(0.3), alpha=0.2, linewidth=0)
-        _keep_flat(panel, error)
+            _draw_quantity(panel, quantity, own, dash)
+        _scale_quantity(panel, quantity, _largest_error(study, quantity.metric))
         if not numeric:
             ticks = spread_indices(len(positions), 4)
             panel.set_xticks(ticks, [position_label(positions[k]) for k in ticks], fontsize=9)
         elif min(place.values()) > 0 and np.median(list(place.values())) < max(place.values()) / 5:
             panel.set_xscale("log")
-        panel.set(xlabel=axis_title(study.axes[0]), ylabel=label)
+        panel.set(xlabel=axis_title(study.axes[0]), ylabel=quantity.label)
     palette.add_variants(figure)
     failed = sum(run.record["status"] != "converged" for run in study.runs)
     notes = [f"{failed} run(s) that did not converge are left out."] * bool(failed)

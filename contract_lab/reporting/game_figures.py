@@ -16,9 +16,7 @@ MARKED_AGENTS = 30  # up to this many get a dot each
 def deviations_figure(study: Study) -> Figure | None:
     """A panel for each agent: its utility against its own action, while the others keep theirs."""
     palette = Palette(study)
-    lines = [
-        (style, found) for style, runs in palette.lines if (found := runs[0].history.get("curves", {}).get("agents"))
-    ]
+    lines = palette.curves("agents")
     if not lines:
         return None
     agents = [curve["agent"] for curve in max((found for _, found in lines), key=len)]

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from contract_lab.core.stored_format import METRICS
-from contract_lab.reporting.convergence import ABSOLUTE, RELATIVE, RESOLUTION, is_absolute, is_unmeasured
+from contract_lab.reporting.convergence import ABSOLUTE, RELATIVE, RESOLUTION, is_absolute
 from contract_lab.reporting.grouping import Position, Study, order_key
+from contract_lab.reporting.quantities import Quantity
 from contract_lab.reporting.stored import Run
-from contract_lab.reporting.style import axis_title, footnote, panel_row, position_label, spread_indices
-from contract_lab.reporting.tables import NO_REFERENCE, shown
+from contract_lab.reporting.style import axis_title, footnote, literal, panel_row, position_label, spread_indices
+from contract_lab.reporting.tables import NO_REFERENCE, known_error, proved_gap, shown
 
-Quantity = tuple[str, Callable[[Run], Any]]
 Slice = dict[tuple[Position, ...], list[Run]]
 MAX_SLICES = 12
 
@@ -35,26 +34,27 @@ def slices(study: Study) -> Iterator[tuple[str, Slice]]:
 
 
 def final_errors(study: Study) -> list[Quantity]:
-    """A panel is absolute throughout if any of its references is zero."""
+    """Those that any run knows. A panel is absolute throughout if any of its references is zero."""
 
     def quantity(metric: str) -> Quantity:
         absolute = any(is_absolute(run, metric) for run in study.runs)
         key = f"abs_{metric}" if absolute else metric
-        label = (ABSOLUTE if absolute else RELATIVE)[metric]
-        return label, lambda run: None if is_unmeasured(run, metric) else run.record[key]
+        return Quantity((ABSOLUTE if absolute else RELATIVE)[metric], {"": lambda record: known_error(record, key)})
 
-    return [quantity(metric) for metric in METRICS]
+    every = [*map(quantity, METRICS), Quantity("gap between the bounds on $u_1$", {"": proved_gap})]
+    return [x for x in every if any(x.series[""](run.record) is not None for run in study.runs)] or every[:1]
 
 
 def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Quantity], errors: bool) -> Figure:
     along = [sorted({position[k] for position in cells}, key=order_key) for k in range(2)]
     places = [{position: index for index, position in enumerate(axis)} for axis in along]
-    figure, panels = panel_row(title, len(quantities), width=3.5, legend=False, gap=1.2)
+    maps = [(x, ", ".join(filter(None, [x.label, name])), read) for x in quantities for name, read in x.series.items()]
+    figure, panels = panel_row(title, len(maps), width=3.5, legend=False, gap=1.2)
     failed = [key for key, runs in cells.items() if any(run.record["status"] != "converged" for run in runs)]
-    for panel, (label, value_of) in zip(panels, quantities, strict=True):
+    for panel, (quantity, label, read) in zip(panels, maps, strict=True):
         grid = np.full((len(along[1]), len(along[0])), np.nan)
         for (x, y), runs in cells.items():
-            values = [value_of(run) for run in runs if errors or run.record["status"] == "converged"]
+            values = [read(run.record) for run in runs if errors or run.record["status"] == "converged"]
             if values := [value for value in values if value is not None]:
                 grid[places[1][y], places[0][x]] = np.median(values)
         norm = None
@@ -66,7 +66,10 @@ def heat_map_figure(study: Study, title: str, cells: Slice, quantities: list[Qua
         if errors and np.isnan(grid).all():
             panel.text(0.5, 0.5, NO_REFERENCE, ha="center", color="0.4", transform=panel.transAxes)
         else:
-            figure.colorbar(image, ax=panel, fraction=0.05, pad=0.03).ax.tick_params(labelsize=9)
+            bar = figure.colorbar(image, ax=panel, fraction=0.05, pad=0.03)
+            bar.ax.tick_params(labelsize=9)
+            if quantity.levels:
+                bar.set_ticks(list(quantity.levels), labels=[literal(x, 8) for x in quantity.levels.values()])
         panel.plot([places[0][x] for x, _ in failed], [places[1][y] for _, y in failed], "x", color="crimson")
         for axis, positions in zip((panel.xaxis, panel.yaxis), along, strict=True):
             ticks = spread_indices(len(positions), 4)

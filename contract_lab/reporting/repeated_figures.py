@@ -52,9 +52,9 @@ def policy_figure(title: str, curve: Curve) -> Figure:
     ticks = taken[spread_indices(len(taken), NAMED_ACTIONS)] if len(taken) else taken
     names = curve.get("actions")  # older results stored none
     actions.set_yticks(ticks, [literal(names[tick], 7) if names else str(tick) for tick in ticks])
-    for index, outcome in enumerate(curve["outcomes"]):
+    for index, outcome in enumerate(curve.get("labels") or [f"{x:g}" for x in curve["outcomes"]]):
         colour = COLOURS(index / max(1, len(curve["outcomes"]) - 1))
-        wages.plot(promise, np.array(curve["wage"][index], dtype=float), color=colour, label=f"{outcome:g}")
+        wages.plot(promise, np.array(curve["wage"][index], dtype=float), color=colour, label=literal(outcome, 14))
         following.plot(promise, np.array(curve["next_promise"][index], dtype=float) - promise, color=colour)
     for panel, label in ((actions, "action"), (wages, "wage"), (following, "change in the promise")):
         panel.axvline(curve["at"], color="black", linewidth=0.9, linestyle=(0, (1, 3)))

@@ -10,7 +10,7 @@ from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.painter import Drawn
 from contract_lab.reporting.sections import SECTIONS, aside, cells, table
 from contract_lab.reporting.stored import Stored
-from contract_lab.reporting.tables import described_runs, failure_reason
+from contract_lab.reporting.tables import SHORT_OF_BUDGET, described_runs, failure_reason, is_short_of_budget
 
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>Contract Lab report</title>
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -33,7 +33,7 @@ def report_page(stored: Stored, studies: Sequence[Study], drawn: dict[str, Drawn
     counts = Counter(run.record["status"] for run in stored.runs)
     tally = escape(", ".join(f"{count} {status}" for status, count in counts.most_common()))
     parts = [_HEAD, "<h1>Contract Lab report</h1>", f"<p>{len(stored.runs)} run(s): {tally}.</p>"]
-    parts += [_contents(studies), _failures(studies)]
+    parts += [_contents(studies), _failures(studies), _short_runs(studies)]
     back = '<a href="#contents">contents</a>' * (len(studies) > 1)
     for number, study in enumerate(studies):
         parts.append(f'<h2 id="s{number}">{escape(study.name)}{back}</h2>')
@@ -47,14 +47,20 @@ def _contents(studies: Sequence[Study]) -> str:
     entries = []
     for number, study in enumerate(studies):
         failed = sum(run.record["status"] != "converged" for run in study.runs)
-        mark = f' <span class="failed">({failed} failed)</span>' * bool(failed)
+        mark = f' <span class="failed">({failed} not converged)</span>' * bool(failed)
         entries.append(f'<li><a href="#s{number}">{escape(study.name)}</a>{mark}</li>')
     return f'<nav><h2 id="contents">Contents</h2><ul>{"".join(entries)}</ul></nav>' if len(studies) > 1 else ""
 
 
 def _failures(studies: Sequence[Study]) -> str:
-    failed = [(name, record) for name, record in described_runs(studies) if record["status"] != "converged"]
+    failed = [(name, x) for name, x in described_runs(studies) if x["status"] != "converged"]
+    failed = [(name, x) for name, x in failed if not is_short_of_budget(x)]
     traced = any("traceback" in record for _, record in failed)
     rows = [cells([name, x["status"], failure_reason(x), *[x.get("traceback", "")] * traced]) for name, x in failed]
     listed = table(["Run", "Status", "What to do", *["Traceback"] * traced], rows)
     return f'<h2 class="failed">Failures</h2><div class="wrap">{listed}</div>' if failed else ""
+
+
+def _short_runs(studies: Sequence[Study]) -> str:
+    short = "".join(f"<li>{escape(name)}</li>" for name, x in described_runs(studies) if is_short_of_budget(x))
+    return short and f"<h2>Left short by the paper's budget</h2><p>{escape(SHORT_OF_BUDGET)}</p><ul>{short}</ul>"

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from html import escape
 
 from contract_lab.core.certificate import html_table, vector
+from contract_lab.core.pay_table import number
 from contract_lab.core.stored_format import METRICS, Record
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.painter import Drawn
@@ -14,17 +15,24 @@ from contract_lab.reporting.stored import Run
 from contract_lab.reporting.tables import (
     AGAINST_REFERENCE,
     NO_REFERENCE,
+    action_cell,
+    agency_cost,
+    agent_utilities,
     contract_cell,
     contract_heading,
+    distinct_tables,
+    has_convergence,
     is_own_reference,
     model_line,
     parameters,
+    proved_gap,
     result_rows,
     shown,
+    table_caption,
+    table_rows,
 )
 
 MAX_ROWS = 300  # of each sweep; summary.csv has them all
-SHOWN_AS_ZERO = 1e-14  # relative to u1; a utility this small is shown as 0
 
 
 def cells(texts: Sequence[str], tag: str = "td") -> str:
@@ -44,6 +52,21 @@ def _model(study: Study, drawn: Drawn) -> str:
     return f'<p class="model">{escape(model_line(study))}</p>'
 
 
+def _tables(study: Study, drawn: Drawn) -> str:
+    parts = []
+    for solved in distinct_tables(study):
+        header, *rows = table_rows(solved)
+        parts.append(f"<h3>{table_caption(solved)}</h3>{table(header, [cells(row) for row in rows])}")
+    return "".join(parts)
+
+
+def _answer(study: Study, drawn: Drawn) -> str:
+    """A study with no convergence to show has its wages in the main figure."""
+    in_main_figure = not has_convergence(study) and len(study.axes) < 2
+    wage = {"convergence": "the answer"} if in_main_figure else {"wage": "the wage"}
+    return _figures(**wage, agent="the agent's choice", actions="each action")(study, drawn)
+
+
 def _images(study: Study, drawn: Drawn, *kinds: str) -> str:
     encoded = [(kind, base64.b64encode(path.read_bytes()).decode()) for kind in kinds for path in drawn.get(kind, [])]
     return "".join(f'<img alt="{escape(study.name)}: {kind}" src="data:image/png;base64,{x}">' for kind, x in encoded)
@@ -61,12 +84,10 @@ def _figures(**titles: str) -> Callable[[Study, Drawn], str]:
 
 def _results(study: Study, drawn: Drawn) -> str:
     records = [run.record for run in study.runs[:MAX_ROWS]]
-    columns = {contract_heading(records): contract_cell, "Action a": lambda record: vector(record["a"])}
-    for title, key in (("Principal's u1", "u1"), ("Agent's u2", "u2"), ("Agency cost", "agency_cost")):
-        if any(record.get(key) is not None for record in records):
-            columns[title] = _value_of(key)
-    if any(_gap(record) != "n/a" for record in records):
-        columns["Proved gap in u1"] = _gap
+    columns: dict[str, Callable[[Record], str]] = {contract_heading(records): contract_cell, "Action a": action_cell}
+    for title, column in _OPTIONAL_COLUMNS.items():
+        if any(column(record) != "n/a" for record in records):
+            columns[title] = column
     header, places = _places(study)
     rows = [
         place + cells([column(record) for column in columns.values()]) + _status(record)
@@ -77,20 +98,17 @@ def _results(study: Study, drawn: Drawn) -> str:
     return f"<h3>Results</h3>{body}{more * (len(study.runs) > MAX_ROWS)}"
 
 
-def _gap(record: Record) -> str:
-    """Of a repeated contract."""
-    lower, upper = ((record.get("certificate") or {}).get(key) for key in ("lower_bound", "upper_bound"))
-    return "n/a" if lower is None or upper is None else f"{upper - lower:.1e}"
+def _utilities(record: Record) -> str:
+    each = agent_utilities(record)
+    return vector(each) if isinstance(record["u2"], list) else number(each[0])
 
 
-def _value_of(key: str) -> Callable[[Record], str]:
-    def cell(record: Record) -> str:
-        value = record.get(key)
-        if isinstance(value, float) and abs(value) < SHOWN_AS_ZERO * abs(record["u1"] or 0):
-            return "0"
-        return vector(value) if isinstance(value, list) else vector([value])[1:-1]
-
-    return cell
+_OPTIONAL_COLUMNS: dict[str, Callable[[Record], str]] = {
+    "Principal's u1": lambda record: number(record["u1"]),
+    "Agent's u2": _utilities,
+    "Agency cost": lambda record: number(agency_cost(record)),
+    "Proved gap in u1": lambda record: number(proved_gap(record), 2),
+}
 
 
 def _places(study: Study) -> tuple[list[str], list[str]]:
@@ -114,6 +132,8 @@ def _status(record: Record) -> str:
 
 
 def _convergence(study: Study, drawn: Drawn) -> str:
+    if not has_convergence(study):
+        return ""
     header, places = _places(study)
     runs = study.runs[:MAX_ROWS]
     rows = [place + _errors(run) for place, run in zip(places, runs, strict=True)]
@@ -142,8 +162,9 @@ def _error(record: Record, metric: str) -> str:
 
 SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
     _model,
+    _tables,
     _figures(optimum="the optimum"),
-    _figures(wage="the wage", agent="the agent's choice", actions="each action"),
+    _answer,
     _figures(agents="each agent", deviations="each agent's choice"),
     _figures(value="the value of a promise"),
     _figures(policy="the policy", careers="careers"),

@@ -20,6 +20,8 @@ from matplotlib.mathtext import MathTextParser
 from contract_lab.reporting.grouping import Position, Study
 from contract_lab.reporting.tables import shown
 
+Line = tuple[dict[str, Any], Any]  # a style, and one stored curve
+
 STYLE: Any = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
     "mathtext.fontset": "stix",
@@ -43,6 +45,7 @@ COLOURS = LinearSegmentedColormap.from_list("ordered", matplotlib.colormaps["vir
 DASHES: Any = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 MAX_LEGEND, MAX_LINES = 10, 60
 PANEL_WIDTH, PANEL_HEIGHT, LEGEND_WIDTH = 2.9, 2.9, 1.5  # inches
+LETTERS_PER_INCH = 13
 _GREEK = ("alpha", "gamma", "lambda", "mu", "rho", "sigma", "tau", "theta", "ell")
 _SYMBOLS = {name: f"\\{name}" for name in _GREEK} | {
     "sigma1": r"\sigma_1",
@@ -111,6 +114,18 @@ def position_label(position: Sequence[Position]) -> str:
     )
 
 
+def name_ticks(panel: Any, positions: Sequence[int], names: Sequence[str]) -> None:
+    """A name under each position, cut and slanted if the panel is too narrow for them all."""
+    room = LETTERS_PER_INCH * panel.get_position().width * panel.figure.get_figwidth() / len(names)
+    if max(map(len, names)) <= room:
+        panel.set_xticks(positions, [literal(name) for name in names])
+    else:
+        slanted = {"rotation": 25, "ha": "right", "rotation_mode": "anchor", "fontsize": 8}
+        panel.set_xticks(positions, [literal(name, 14) for name in names], **slanted)
+        panel.xaxis.label.set_visible(False)  # the names take its room
+    panel.set_xlim(min(positions) - 0.5, max(positions) + 0.5)
+
+
 def spread_indices(length: int, count: int) -> list[int]:
     """Up to `count` evenly spaced indices, with both ends."""
     return sorted({round(k * (length - 1) / (count - 1)) for k in range(count)})
@@ -132,6 +147,10 @@ class Palette:
             for (variant, position), runs in cells.items()
             if position in self.colours
         ]
+
+    def curves(self, kind: str) -> list[Line]:
+        """The stored curves of one kind, from each position's first seed."""
+        return [(style, curve) for style, runs in self.lines if (curve := runs[0].history.get("curves", {}).get(kind))]
 
     def add_legend(self, figure: Figure) -> None:
         title = axis_title([name for axis in self.study.axes for name in axis])

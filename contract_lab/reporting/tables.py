@@ -3,19 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 from contract_lab.core.certificate import Certificate, vector
-from contract_lab.core.pay_table import contract_rows
+from contract_lab.core.pay_table import (
+    SOLVED_TO,
+    contract_rows,
+    number,
+    other_optimum_row,
+    outcome_names,
+    zeroed,
+    zeroed_utilities,
+)
 from contract_lab.core.status import Status
 from contract_lab.core.stored_format import METRICS, Record
 from contract_lab.reporting.grouping import Study, flattened
 from contract_lab.reporting.stored import Stored
 
 MAX_COLUMNS = 64  # of t or of a; a longer vector is left to results.jsonl
+MAX_TABLES = 3
 _CERTIFIED = ("first_order_approach_holds", "identified", "deviation_gain", "principal_stationarity", "upper_bound")
 AGAINST_REFERENCE = ("err_a", "err_t", "delta_u1")  # delta_u2 is measured against the agent's best response
 NO_REFERENCE = "no independent reference"
+SHORT_OF_BUDGET = (
+    "The paper's algorithm takes a fixed number of steps, and these runs had not reached an optimum by the last "
+    "(budget_spent). Raise solver.outer_steps, or use solver=newton."
+)
+_IN_THE_TABLE = ("probabilities", "rewards", "costs", "labels", "outcome_labels")
+_OF_THE_FILE = ("file", "decimal", "header", "encoding")
 _SHOWN_QUANTILES = (0.1, 0.5, 0.9)  # of the outcome, where a free wage has one cell or a few panels
 
 
@@ -47,10 +63,36 @@ def parameters(record: Record) -> dict[str, Any]:
     return flattened(record["params"]) | record.get("defaults", {})
 
 
-def listed_parameters(values: dict[str, Any]) -> str:
+def listed_parameters(values: dict[str, Any], record: Record) -> str:
+    """Where the record has a table, that stands for the keys from which it was made."""
+    if "table" in record:
+        unused = [name for name in _OF_THE_FILE if values.get(name) is None]
+        values = {name: value for name, value in values.items() if name not in (*_IN_THE_TABLE, *unused)}
     return ", ".join(
         f"{name.removesuffix('.name')}={'null' if value is None else shown(value)}" for name, value in values.items()
     )
+
+
+def table_rows(table: dict[str, Any]) -> list[list[str]]:
+    """A finite model's table as text, headings first."""
+    chances, costs, rewards = table["probabilities"], table["costs"], table["rewards"]
+    actions = table["labels"] or [str(row) for row in range(len(costs))]
+    outcomes = table["outcome_labels"] or [f"x = {column}" for column in range(len(rewards))]
+    rows = [["Action", "Cost", *(f"Chance of {name}" for name in outcomes)]]
+    rows += [[name, number(cost), *map(number, row)] for name, cost, row in zip(actions, costs, chances, strict=True)]
+    return [*rows, ["Reward", "", *map(number, rewards)]]
+
+
+def table_caption(table: dict[str, Any]) -> str:
+    kept = [len(table["costs"]), len(table["rewards"])]
+    part = ": the first {} of {} actions, and {} of {} outcomes".format(*chain(*zip(kept, table["shape"], strict=True)))
+    return "The table that was solved" + part * (kept != table["shape"])
+
+
+def distinct_tables(study: Study) -> list[dict[str, Any]]:
+    """The first few, where a sweep varies the table."""
+    tables = {repr(run.record["table"]): run.record["table"] for run in study.runs if "table" in run.record}
+    return list(tables.values())[:MAX_TABLES]
 
 
 def model_line(study: Study) -> str:
@@ -61,7 +103,8 @@ def model_line(study: Study) -> str:
     moving = [key for key in values[0] if key not in held]
     summary = first.job.manifest.get("models", {}).get(name)
     parts = [f"{name}: {summary.rstrip('.')}." if summary else f"{name}."]
-    parts += [f"Varied: {', '.join(moving)}."] * bool(moving) + [f"Parameters: {listed_parameters(held)}."] * bool(held)
+    parts += [f"Varied: {', '.join(moving)}."] * bool(moving)
+    parts += [f"Parameters: {listed_parameters(held, first.record)}."] * bool(held)
     return " ".join(parts)
 
 
@@ -70,24 +113,79 @@ def is_own_reference(record: Record) -> bool:
     return record["solver"] != "paper" and (record.get("reference") or {}).get("kind") == "certificate"
 
 
+def has_convergence(study: Study) -> bool:
+    """Whether any run has a reference to be measured against, or else a path to its own final answer."""
+    return any(
+        len(run.history.get("metrics", {}).get("step", ())) > 1 or known_error(run.record, "err_t") is not None
+        for run in study.runs
+    )
+
+
+def known_error(record: Record, metric: str) -> float | None:
+    """A metric or its absolute form, or None where there is nothing to measure it against."""
+    return None if metric.removeprefix("abs_") in AGAINST_REFERENCE and is_own_reference(record) else record.get(metric)
+
+
+def proved_gap(record: Record) -> float | None:
+    """By how much u1 can at most fall short of the best, where an upper bound is proved."""
+    certificate = record.get("certificate") or {}
+    lower, upper = certificate.get("lower_bound"), certificate.get("upper_bound")
+    if lower is None and record["status"] == "converged":
+        lower = record["u1"]
+    return None if lower is None or upper is None else max(upper - lower, 0.0)
+
+
+def named_wages(record: Record) -> dict[str, float | None]:
+    """A free wage at each of a few outcomes; empty for any other contract."""
+    names = outcome_names(record.get("outcome_labels"), record.get("outcomes", []), len(record["t"]))
+    return dict(zip(names, record["t"], strict=False))
+
+
 def typical_wages(record: Record) -> dict[float, float]:
-    """A free wage at a low, a middle and a high outcome, by probability; empty for any other contract."""
-    return {share: wage for share, _, wage in record.get("wage_quantiles", []) if share in _SHOWN_QUANTILES}
+    """A long free wage at a low, a middle and a high outcome, by probability; empty for any other contract."""
+    quantiles = [] if named_wages(record) else record.get("wage_quantiles", [])
+    return {share: wage for share, _, wage in quantiles if share in _SHOWN_QUANTILES}
 
 
 def contract_heading(records: list[Record]) -> str:
     solved = [record for record in records if record["t"]]
     if solved and all(map(typical_wages, solved)):
         return f"Wage at the {', '.join(f'{share:.0%}' for share in _SHOWN_QUANTILES)} quantiles of x"
+    if solved and all("outcomes" in record for record in solved):
+        return "First period's wages" if all(record.get("repeated") for record in solved) else "Wages"
     names = {tuple(record.get("t_names") or ()) for record in solved}
     shared = names.pop() if len(names) == 1 else ()
     return f"Contract t ({', '.join(shared)})" if 0 < len(shared) < 5 else "Contract t"
 
 
 def contract_cell(record: Record) -> str:
-    if wages := typical_wages(record):
-        return vector(list(wages.values()))
-    return f"a free wage at {len(record['t'])} outcomes" if "outcomes" in record else vector(record["t"])
+    if named := named_wages(record):
+        return ", ".join(f"{name}: {number(wage)}" for name, wage in zip(named, zeroed(record["t"]), strict=True))
+    return vector(list(typical_wages(record).values()) or zeroed(record["t"]))
+
+
+def action_name(record: Record) -> str | None:
+    """Of one of finitely many actions."""
+    return record["chosen"]["name"].removeprefix("a = ") if "chosen" in record else None
+
+
+def action_cell(record: Record) -> str:
+    return action_name(record) or vector(zeroed(record["a"]))
+
+
+def agent_utilities(record: Record) -> list[float | None]:
+    """One for each agent."""
+    u2 = record["u2"] if isinstance(record["u2"], list) else [record["u2"]]
+    return zeroed_utilities(u2, record["u1"], (record.get("certificate") or {}).get("active", {}))
+
+
+def agency_cost(record: Record) -> float | None:
+    return zeroed([record.get("agency_cost")], [record["u1"]], SOLVED_TO)[0]
+
+
+def is_short_of_budget(record: Record) -> bool:
+    """The paper's solver takes a fixed number of steps, so a run that needs more is a finding about the method."""
+    return record["solver"] == "paper" and record["status"] == Status.BUDGET_SPENT
 
 
 def failure_reason(record: Record) -> str:
@@ -104,22 +202,21 @@ def result_rows(record: Record) -> list[tuple[str, str]]:
     rows = [
         ("Run", describe(record)),
         ("Status", status if status == "converged" else f"{status}. {failure_reason(record)}"),
-        ("Parameters", listed_parameters(parameters(record)) or "none"),
+        ("Parameters", listed_parameters(parameters(record), record) or "none"),
     ]
     if "certificate" not in record:
         return [*rows, ("Traceback", record.get("traceback", ""))]
-    rows += contract_rows(record["t"], record.get("t_names"), record.get("wage_quantiles", []))
-    u2 = record["u2"] if isinstance(record["u2"], list) else [record["u2"]]
-    rows += [("Action a", vector(record["a"])), ("Utilities u1, u2", vector([record["u1"], *u2]))]
+    answer = contract_rows(record["t"], record.get("t_names"), record.get("wage_quantiles", []), [*named_wages(record)])
+    answer.append(("Action a", action_cell(record)))
+    rows += [(f"{label}, first period" if record.get("repeated") else label, text) for label, text in answer]
+    rows.append(("Utilities u1, u2", vector([record["u1"], *agent_utilities(record)])))
     if "agency_cost" in record:
-        rows.append(("First-best u1, agency cost", vector([record["first_best"]["u1"], record["agency_cost"]])))
+        rows.append(("First-best u1, agency cost", vector([record["first_best"]["u1"], agency_cost(record)])))
     for name, slopes in record.get("statics", {}).items():
         rows.append((f"Derivatives in {name}", "; ".join(f"{key}: {shown(value)}" for key, value in slopes.items())))
-    rows += [
-        ("Other local optimum", f"u1 = {shown(x['u1'])} at t = {vector(x.get('t', []))}")
-        for x in record["local_optima"][1:4]
-    ]
-    return rows + Certificate.from_dict(record["certificate"]).rows() + [("Note", note) for note in record["notes"]]
+    rows += [other_optimum_row(x["u1"], x.get("t", []), record["u1"], record["t"]) for x in record["local_optima"][1:4]]
+    rows += Certificate.from_dict(record["certificate"]).rows(record.get("rival_labels"))
+    return rows + [("Note", note) for note in record["notes"]]
 
 
 def flat_row(record: Record) -> dict[str, Any]:
@@ -129,14 +226,18 @@ def flat_row(record: Record) -> dict[str, Any]:
         row |= {f"t.{name}": value for name, value in zip(contract_names(record), record["t"], strict=True)}
     if len(record["a"]) <= MAX_COLUMNS:
         row |= {f"a.{index}": value for index, value in enumerate(record["a"])}
-    row |= {name: record.get(name) for name in ("u1", "u2", "agency_cost", *METRICS, *(f"abs_{x}" for x in METRICS))}
+    row |= {f"wage.{name.replace(' = ', '=')}": wage for name, wage in named_wages(record).items()}
+    if "chosen" in record:
+        row["action"] = action_name(record)
+    row |= {name: record.get(name) for name in ("u1", "u2", "agency_cost")}
+    row |= {prefix + name: known_error(record, prefix + name) for prefix in ("", "abs_") for name in METRICS}
     if isinstance(record["u2"], list):
         row |= {"u2": None} | {f"u2.{agent}": x for agent, x in enumerate(record["u2"][:MAX_COLUMNS])}
         row["worst_u1"] = record["certificate"].get("worst_u1")
     row["zero_reference"] = " ".join(record.get("zero_reference", []))
     row["reference"] = (record.get("reference") or {}).get("kind")
     certificate = record.get("certificate", {})
-    row |= {name: certificate.get(name) for name in _CERTIFIED}
+    row |= {name: certificate.get(name) for name in _CERTIFIED} | {"gap": proved_gap(record)}
     return row | {"on_search_edge": "; ".join(certificate.get("on_search_edge", [])), "error": record.get("error")}
 
 
@@ -145,7 +246,7 @@ def summary_csv(stored: Stored) -> str:
 
     rows = [flat_row(run.record) for run in stored.runs]
     frame = pandas.DataFrame([{_as_text(key): _as_text(value) for key, value in row.items()} for row in rows])
-    leading = {"params": 1, "t": 2, "a": 3}
+    leading = {"params": 1, "t": 2, "wage": 2, "a": 3, "action": 3}
     start = list(frame.columns[:6])
     return frame[start + sorted(frame.columns[6:], key=lambda name: leading.get(name.partition(".")[0], 4))].to_csv(
         index=False

@@ -17,6 +17,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from contract_lab import __version__
 from contract_lab.core.errors import InputError
 from contract_lab.core.process import owning_the_process
 from contract_lab.core.status import Status
@@ -50,7 +51,8 @@ def paper(argv: list[str] | None = None) -> int:
 
 
 def main(argv: list[str] | None = None, tolerated: Collection[Status] = ()) -> int:
-    parser = get_args_parser()
+    parser = argparse.ArgumentParser(parents=[get_args_parser()], add_help=False, conflict_handler="resolve")
+    parser.add_argument("--version", action="version", version=f"Contract Lab {__version__}", help="Show the version")
     args, unknown = parser.parse_known_intermixed_args(argv)
     stop_on_sigterm()
     if "OMP_WAIT_POLICY" not in os.environ:  # read when torch loads

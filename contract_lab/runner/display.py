@@ -13,17 +13,23 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from contract_lab.core.certificate import vector
+from contract_lab.core.pay_table import number
 from contract_lab.core.progress import showing_progress
 from contract_lab.reporting.grouping import Study, studies
 from contract_lab.reporting.stored import Stored
 from contract_lab.reporting.tables import (
+    SHORT_OF_BUDGET,
+    action_cell,
     contract_cell,
     contract_heading,
     described_runs,
+    distinct_tables,
     failure_reason,
+    is_short_of_budget,
     model_line,
     result_rows,
+    table_caption,
+    table_rows,
 )
 
 LISTED_RUNS, LISTED_MODELS = 12, 3
@@ -90,6 +96,10 @@ def closing_table(stored: Stored, folder: Path, tracked: str | None) -> None:
     console = Console()
     console = console if console.is_terminal else Console(width=160)
     records, found = [run.record for run in stored.runs], studies(stored)
+    for study in found if len(found) <= LISTED_MODELS else []:
+        for solved in distinct_tables(study):
+            header, *rows = table_rows(solved)
+            console.print(_text(table_caption(solved)), _table(tuple(header), rows))
     if len(records) == 1:
         console.print(_table(None, result_rows(records[0])))
     else:
@@ -109,11 +119,15 @@ def _list_runs(console: Console, found: list[Study]) -> None:
     """A few runs in full, and every failure."""
     runs = described_runs(found)
     if len(runs) <= LISTED_RUNS:
-        rows = [(name, x["status"], contract_cell(x), vector(x["a"]), vector([x["u1"]])[1:-1]) for name, x in runs]
+        rows = [(name, x["status"], contract_cell(x), action_cell(x), number(x["u1"])) for name, x in runs]
         console.print(_table(("Run", "Status", contract_heading([x for _, x in runs]), "Action a", "u1"), rows))
     for study in found if len(found) <= LISTED_MODELS else []:
         console.print(_text(model_line(study)), soft_wrap=True)
-    if failed := [(name, x) for name, x in runs if x["status"] != "converged"]:
+    if short := [(name, x) for name, x in runs if is_short_of_budget(x)]:
+        errors = [(name, number(x["err_t"], 2), number(x["delta_u1"], 2)) for name, x in short]
+        console.print(_table(("Left short by the paper's budget", "err_t", "delta_u1"), errors))
+        console.print(_text(SHORT_OF_BUDGET), soft_wrap=True)
+    if failed := [(name, x) for name, x in runs if x["status"] != "converged" and not is_short_of_budget(x)]:
         listed = [(name, x["status"], x.get("traceback", "")) for name, x in failed]
         console.print(_table(("Failed run", "Status", "Traceback"), listed))
         for reason in dict.fromkeys(f"{x['status']}: {failure_reason(x)}" for _, x in failed):
@@ -127,7 +141,7 @@ def line(text: str) -> None:
 def _table(header: tuple[str, ...] | None, rows: list[Any]) -> Table:
     table = Table(show_header=header is not None)
     for title in header or ("", ""):
-        table.add_column(title, overflow="fold")
+        table.add_column(_text(title), overflow="fold")
     for row in rows:
         table.add_row(*map(_text, row))
     return table

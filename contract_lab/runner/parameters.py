@@ -8,7 +8,10 @@ import inspect
 import re
 from typing import Any
 
+from contract_lab.environments.finite import Finite
 from contract_lab.runner.schema import locate
+
+STORED_ACTIONS, STORED_OUTCOMES = 30, 12  # of a table; more would not be read on a page
 
 
 def given_parameters(node: dict[str, Any], built: Any) -> dict[str, Any]:
@@ -36,6 +39,18 @@ def unstated_parameters(node: dict[str, Any], built: Any, prefix: str = "") -> d
         if _is_part(value):
             found |= unstated_parameters(value, getattr(built, key, None), f"{prefix}{key}.")
     return found
+
+
+def solved_table(built: Any) -> dict[str, Any]:
+    """Under `table`, the size of a finite model's table and its first rows and columns. Empty for any other model."""
+    if not isinstance(built, Finite):
+        return {}
+    table, rows, columns = vars(built.table()), slice(STORED_ACTIONS), slice(STORED_OUTCOMES)
+    kept = {"rewards": columns, "outcome_labels": columns, "costs": rows, "labels": rows}
+    chances = table["probabilities"]
+    corner = {key: table[key] and table[key][part] for key, part in kept.items()}
+    corner["probabilities"] = [row[columns] for row in chances[rows]]
+    return {"table": corner | {"shape": [len(chances), len(chances[0])]}}
 
 
 def described_model(node: dict[str, Any]) -> str:

@@ -16,7 +16,7 @@ from contract_lab.core.errors import InputError, suggest
 from contract_lab.runner.data_files import SAVED_KEY, DataFiles
 from contract_lab.runner.fingerprint import fingerprint, method_of
 from contract_lab.runner.interpolation import Resolved, escaped
-from contract_lab.runner.parameters import described_model, given_parameters, unstated_parameters
+from contract_lab.runner.parameters import described_model, given_parameters, solved_table, unstated_parameters
 from contract_lab.runner.schema import JobConfig, instantiate, job_config
 from contract_lab.runner.sweeps import axes_of, check_size, positions
 from contract_lab.runner.user_code import code_digest, sources_of
@@ -41,6 +41,7 @@ class Point:
     def described(self) -> dict[str, Any]:
         where = {"run": self.run, "environment": self.environment, "sweep": self.sweep, "seed": self.seed}
         where |= {"params": given_parameters(self.node, self.model), "axes": self.axes}
+        where |= solved_table(self.model)
         defaults = unstated_parameters(self.node, self.model)
         return where | {"defaults": defaults} if defaults else where
 

@@ -191,7 +191,10 @@ def test_submitits_last_timeout_is_no_models_error(cli, monkeypatch, request, tm
 def test_make_paper_fails_for_anything_but_a_spent_budget(cli, capsys):
     short = "sweep.include=[insurance/ell]", "solver.outer_steps=10", QUIET
     assert command_line.paper([*short, "hydra.run.dir=out"]) == 0
-    assert "6 run(s) ended budget_spent" in (last := capsys.readouterr().out.splitlines()[-1])
+    printed = capsys.readouterr().out
+    for shown in (printed, Path("out/report.html").read_text()):
+        assert "Left short by the paper's budget" in shown and "Fail" not in shown
+    assert "6 run(s) ended budget_spent" in (last := printed.splitlines()[-1])
     assert "insurance/ell ell=100 seed=0" in last
     assert json.loads(Path("out/job.json").read_text())["method"]["solver"]["name"] == "paper"
     assert cli("solver=paper", *short, "hydra.run.dir=out")[0] == 1

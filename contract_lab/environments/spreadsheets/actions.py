@@ -63,6 +63,12 @@ class ActionSheet:
             raise self.actions.file.refusal(f"its labels cannot be read, since {self.actions.garbling}.")
         return labels
 
+    def headings(self) -> tuple[str, ...] | None:
+        """Of the outcomes, if each has one of its own that can be read."""
+        names = tuple(unicodedata.normalize("NFC", self.actions.names[i]) for i in self.outcome_columns)
+        garbled = self.actions.garbling and not "".join(names).isascii()
+        return names if len(set(names) - {""}) == len(names) and not garbled else None
+
 
 def read_action_sheet(file: CsvFile) -> ActionSheet:
     sheet = _without_rows_of_notes(read_sheet(file, _is_header))

@@ -1,0 +1,81 @@
+"""The numbers of an optimum that are drawn against a parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from contract_lab.core.stored_format import Record
+from contract_lab.reporting.grouping import Study
+from contract_lab.reporting.style import literal, symbol
+from contract_lab.reporting.tables import action_name, contract_names, named_wages, typical_wages
+
+Reader = Callable[[Record], Any]
+MAX_SERIES = 5  # entries of a vector up to which each has a line of its own
+OWN_PANELS = 4  # entries of a contract up to which each has a panel, since their units may differ
+_SPREAD: dict[str, Callable[[Any], Any]] = {"most": np.max, "mean": np.mean, "least": np.min}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One panel: its label, and a reader for each of its lines, by name."""
+
+    label: str
+    series: dict[str, Reader]
+    metric: str = ""  # the error that says how exactly it is known
+    levels: dict[int, str] = field(default_factory=dict)  # the name of each value, if it takes only a few
+
+
+def optimum_quantities(study: Study) -> list[Quantity]:
+    """The contract, the action and u1."""
+    records = [run.record for run in study.runs if run.record["t"]] or [study.runs[0].record]
+    u1 = Quantity("principal's utility $u_1$", {"": lambda record: record["u1"]}, "delta_u1")
+    return [*_contract(records), _action(records), u1]
+
+
+def _contract(records: list[Record]) -> list[Quantity]:
+    first = records[0]
+    wage = "first period's wage" if first.get("repeated") else "wage"
+    if shares := typical_wages(first):
+        return [Quantity(wage, {f"{x:.0%} quantile of $x$": _keyed(typical_wages, x) for x in shares}, "err_t")]
+    if "outcomes" in first:
+        return [Quantity(wage, _entries(records, "t", [literal(name, 16) for name in named_wages(first)]), "err_t")]
+    if len(first["t"]) <= OWN_PANELS and _are_alike(records, "t"):
+        return [Quantity(symbol(name), {"": _entry("t", k)}, "err_t") for k, name in enumerate(contract_names(first))]
+    return [Quantity("contract $t$", _entries(records, "t", [symbol(x) for x in contract_names(first)]), "err_t")]
+
+
+def _action(records: list[Record]) -> Quantity:
+    first, count = records[0], len(records[0]["a"])
+    if all("chosen" in record for record in records):
+        names = {record["chosen"]["action"]: action_name(record) or "" for record in records}
+        return Quantity("action", {"": lambda record: record["chosen"]["action"]}, levels=names)
+    of_agents = isinstance(first["u2"], list) and len(first["u2"]) == count
+    each = [f"agent {k}" if of_agents else f"$a_{{{k}}}$" for k in range(count)]
+    return Quantity("action $a$", _entries(records, "a", [""] if count == 1 else each), "err_a")
+
+
+def _entries(records: list[Record], key: str, names: list[str]) -> dict[str, Reader]:
+    """A line for each entry of a short vector. A long one is shown by its ends and its mean."""
+    if 0 < len(names) <= MAX_SERIES and _are_alike(records, key):
+        return {name: _entry(key, index) for index, name in enumerate(names)}
+    return {name: _summary(key, summarise) for name, summarise in _SPREAD.items()}
+
+
+def _are_alike(records: list[Record], key: str) -> bool:
+    return len({len(record[key]) for record in records}) == 1
+
+
+def _entry(key: str, index: int) -> Reader:
+    return lambda record: record[key][index]
+
+
+def _keyed(read: Callable[[Record], dict[Any, Any]], key: Any) -> Reader:
+    return lambda record: read(record).get(key, np.nan)
+
+
+def _summary(key: str, summarise: Callable[[Any], Any]) -> Reader:
+    return lambda record: summarise(record[key])
