@@ -7,7 +7,7 @@ PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --
 unexport PYTHONDONTWRITEBYTECODE
 
 .DEFAULT_GOAL := run
-.PHONY: paper run test test-all benchmark gallery install
+.PHONY: paper run test test-all benchmark gallery docs install
 
 paper: install  ## the paper's own algorithm at full budget, its 42 figures and the report; ARGS adds overrides
 	$(BIN)/python scripts/paper.py $(ARGS)
@@ -28,6 +28,9 @@ benchmark: .venv/.benchmark
 
 gallery: install  ## redraw the figures of docs/gallery
 	$(BIN)/python scripts/gallery.py
+
+docs: .venv/.docs  ## the manual, in site/; a broken link or a bad docstring fails it
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . site
 
 install: .venv/.base
 

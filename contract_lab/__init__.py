@@ -33,6 +33,7 @@ _HOMES = {
     "Truncated": "noise.applied_laws",
     "WithAtom": "noise.applied_laws",
     "agency_cost": "api",
+    "blank_figure": "plots",
     "first_best": "api",
     "plot_actions": "plots",
     "plot_agent": "plots",
@@ -79,6 +80,7 @@ if TYPE_CHECKING:
     from contract_lab.noise.applied_laws import Truncated as Truncated
     from contract_lab.noise.applied_laws import WithAtom as WithAtom
     from contract_lab.noise.laws import Logistic as Logistic
+    from contract_lab.plots import blank_figure as blank_figure
     from contract_lab.plots import plot_actions as plot_actions
     from contract_lab.plots import plot_agent as plot_agent
     from contract_lab.plots import plot_careers as plot_careers

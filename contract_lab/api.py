@@ -48,7 +48,19 @@ def solve(
     device: str = "cpu",
     raise_on_failure: bool = True,
 ) -> Solution:
-    """The best contract. Unless asked not to, raises `NotConvergedError`, which carries the solution, on failure."""
+    """The best contract, with the evidence for it.
+
+    Args:
+        problem: A `Problem` of any kind, or an `Environment`.
+        solver: "newton", "paper", or a `Newton` or `Paper` with settings of your own.
+        crn: How expectations are taken, as an `Integration` or the name of its method. The default is "auto".
+        seed: Of the starts, scans and samples.
+        device: A torch device with float64. Any but the CPU runs eagerly.
+        raise_on_failure: With False, a solution that did not converge is returned with its status.
+
+    Raises:
+        NotConvergedError: If a check fails. It carries the solution.
+    """
     (solution,) = solve_many([problem], solver, crn=crn, seed=seed, device=device)
     if raise_on_failure and not solution.converged:
         raise NotConvergedError(solution)
@@ -65,7 +77,16 @@ def sweep(
     seed: int = 0,
     device: str = "cpu",
 ) -> Solutions:
-    """Solve every combination of the parameter values in `grid` as one batch. A failure is recorded, not raised."""
+    """Solve every combination of the parameter values in `grid` as one batch. A failure is recorded, not raised.
+
+    Args:
+        problem: A `Problem` of any kind, or an `Environment`.
+        grid: The values of each parameter, by its name. The last changes fastest.
+        solver: "newton", "paper", or a `Newton` or `Paper` with settings of your own.
+        crn: How expectations are taken, as an `Integration` or the name of its method. The default is "auto".
+        seed: Of the starts, scans and samples.
+        device: A torch device with float64. Any but the CPU runs eagerly.
+    """
     base = as_problem(problem)
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     return solve_many([base.with_params(point) for point in points], solver, crn=crn, seed=seed, device=device)
@@ -81,7 +102,16 @@ def solve_many(
     device: str = "cpu",
     monitor: Monitor | None = None,
 ) -> Solutions:
-    """Solve each problem, batching those that differ in numbers alone. `seed` is one seed, or one for each."""
+    """Solve each problem, batching those that differ in numbers alone. A failure is recorded, not raised.
+
+    Args:
+        problems: Any mix of problems and environments.
+        solver: "newton", "paper", or a `Newton` or `Paper` with settings of your own.
+        crn: How expectations are taken, as an `Integration` or the name of its method. The default is "auto".
+        seed: One seed, or one for each problem.
+        device: A torch device with float64. Any but the CPU runs eagerly.
+        monitor: Receives progress, notes and checkpoints.
+    """
     settings, crn = _as_settings(solver), _as_integration(crn)
     check_pairing(settings, crn)
     check_device(device)
@@ -112,7 +142,14 @@ def solve_many(
 def first_best(
     problem: Problem | Environment, *, crn: Integration | str | None = None, seed: int = 0, device: str = "cpu"
 ) -> Solution:
-    """The optimum when the action can be seen and dictated, so that only participation and the bounds bind."""
+    """The optimum when the action can be seen and dictated, so that only participation and the bounds bind.
+
+    Args:
+        problem: One with `reservation_utility` or `settle`, or a `Repeated`.
+        crn: How expectations are taken, as an `Integration` or the name of its method. The default is "auto".
+        seed: Of the starts, scans and samples.
+        device: A torch device with float64. Any but the CPU runs eagerly.
+    """
     stated = as_problem(problem)
     if not has_first_best(stated):
         cure = "with no participation constraint the principal could dictate any effort for nothing; set one."
@@ -124,7 +161,11 @@ def first_best(
 
 
 def agency_cost(solution: Solution) -> float:
-    """What the principal loses because the action is hidden: u1 at the first best less u1 here."""
+    """What the principal loses because the action is hidden: u1 at the first best less u1 here.
+
+    Args:
+        solution: Of a problem that `first_best` takes.
+    """
     return (
         first_best(solution.problem, crn=solution.crn, seed=solution.seed, device=str(solution.t.device)).u1
         - solution.u1

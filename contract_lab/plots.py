@@ -23,7 +23,7 @@ from contract_lab.reporting.heat_maps import heat_map_figure, slices
 from contract_lab.reporting.quantities import optimum_quantities
 from contract_lab.reporting.repeated_figures import careers_figure, policy_figure, value_figure
 from contract_lab.reporting.stored import Job, Run, Stored
-from contract_lab.reporting.style import COLOURS, STYLE, literal
+from contract_lab.reporting.style import COLOURS, STYLE, literal, panel_row
 from contract_lab.reporting.wage_figures import wage_figure
 
 _REPEATED = "this figure needs a solved cl.Repeated."
@@ -144,6 +144,22 @@ def plot_optimum(solutions: Sequence[Solution], title: str = "") -> Figure:
         if len(study.axes) == 1:
             return economics.optimum_figure(study)
         return heat_map_figure(study, *next(slices(study)), optimum_quantities(study), errors=False)
+
+
+def blank_figure(title: str = "", panels: int = 1) -> Figure:
+    """A row of empty panels in the style of the other figures, to draw on through `figure.axes`.
+
+    Args:
+        title: Printed above the figure.
+        panels: How many there are.
+    """
+    if not isinstance(panels, int) or panels < 1:
+        raise InputError("panels", panels, "give a whole number, at least 1.")
+    with matplotlib.rc_context(STYLE):
+        figure, row = panel_row(title, panels, width=5.2 if panels == 1 else 3.3, legend=False)
+    for panel in row:
+        panel.set_prop_cycle(color=[COLOURS(share) for share in (0.3, 0.8, 0.0, 0.55, 1.0)])
+    return figure
 
 
 def _plot_curve(solution: Solution, title: str, kind: str, draw: Callable[..., Figure], cure: str) -> Figure:

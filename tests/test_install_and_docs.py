@@ -1,3 +1,5 @@
+import enum
+import inspect
 import os
 import re
 import shlex
@@ -58,6 +60,7 @@ def test_the_tutorial_runs_as_written(cli):
 
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("contract_lab/**/*.md"))]
+PAGES = [page for page in PAGES if page.parent.name != "reference"]  # which make docs writes, and checks
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -71,7 +74,17 @@ def test_links_in_the_docs_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("name", contract_lab.__all__)
-def test_a_public_name_has_a_docstring_and_a_place_in_the_reference(name):
+def test_a_public_name_has_a_docstring_and_a_place_in_the_guide(name):
     docstring = getattr(contract_lab, name).__doc__
     assert docstring and not docstring.startswith(f"{name}(")  # which a dataclass makes up
     assert re.search(rf"`cl\.{name}\b", (ROOT / "docs/library.md").read_text())
+
+
+@pytest.mark.parametrize("name", contract_lab.__all__)
+def test_a_public_docstring_gives_each_argument_and_no_other(name):
+    member = getattr(contract_lab, name)
+    has_builtin_arguments = isinstance(member, type) and issubclass(member, list | enum.Enum)
+    arguments = [] if has_builtin_arguments else inspect.signature(member).parameters
+    section = re.search(r"^(?:Args|Attributes):\n((?:    .*\n?)+)", inspect.getdoc(member), re.MULTILINE)
+    given = re.findall(r"^    \**(\w+): \S", section[1], re.MULTILINE) if section else []
+    assert sorted(given) == sorted(arguments), "list each as 'name: what it is', indented under 'Args:'"

@@ -14,38 +14,65 @@ SHOWN = 6  # entries of a long vector or list that are printed
 
 @dataclass(frozen=True, kw_only=True)
 class Certificate:
-    """`evidence` says how strong it is, and `searched` what was looked at. NaN or None means that a check was not made.
+    """The evidence about a solution. NaN or None means that a check was not made.
 
-    Stationarity is the length of one more Newton step relative to the size of the variables, so it has no units.
+    Attributes:
+        principal_stationarity: The length of one more Newton step of hers, relative to the size of the variables.
+        agent_stationarity: The same for the agent.
+        agent_curvature: The largest eigenvalue of the agent's Hessian on the actions that are not at a bound.
+        cg_residual: The relative residual of the system behind the hypergradient.
+        deviation_gain: u2 at `deviation_action`, less u2 at the solution.
+        deviation_action: The agent's best other peak, or None if none was found.
+        tied_actions: Peaks that he likes as much as the action taken.
+        first_order_approach_holds: Whether his first-order condition alone would have led to this answer.
+        contract_gain: The most that any other contract tried adds to u1.
+        active: The bounds and constraints that bind, each with the u1 gained per unit of slack.
+        constraint_violation: As a relative distance.
+        integration: "exact", "quadrature" or "sampling".
+        integration_error: In u1 or u2. It is the change under a finer rule, or the standard error.
+        integration_shift: The relative move of (a, t) under a finer rule or the held-out sample.
+        identified: Whether u1 falls along every direction of the contract.
+        flat_directions: Those along which it does not.
+        on_search_edge: Bounds that bind but only limit the search.
+        searched: What was looked at.
+        evidence: "proof" if `upper_bound` holds for every contract, and otherwise "search" or "local".
+        upper_bound: On u1.
+        deviation_agent: In a game, whose gain `deviation_gain` is.
+        other_equilibria: Under this contract, each with its a and u1.
+        worst_u1: In the worst equilibrium found, this one included.
+        is_limit: Whether no contract attains the best u1, and this one stops just short of it.
+        lower_bound: What the policy of a repeated problem is proved to earn.
+        agent_multipliers: The agent's own limits that bind, each with the u2 gained per unit of slack.
+        remedy: For a failure whose cause is known more exactly than its status says.
     """
 
     principal_stationarity: float = math.nan
     agent_stationarity: float = math.nan
-    agent_curvature: float = math.nan  # largest eigenvalue of the agent's Hessian on the actions not at a bound
-    cg_residual: float = math.nan  # relative, of the system behind the hypergradient
-    deviation_gain: float = math.nan  # u2 at `deviation_action` minus u2 at the solution
-    deviation_action: list[float] | None = None  # the best other peak found; None where there is none
+    agent_curvature: float = math.nan
+    cg_residual: float = math.nan
+    deviation_gain: float = math.nan
+    deviation_action: list[float] | None = None
     tied_actions: list[list[float]] = field(default_factory=list)
     first_order_approach_holds: bool | None = None
-    contract_gain: float = math.nan  # most that any other contract tried adds to u1
-    active: dict[str, float] = field(default_factory=dict)  # bounds and constraints: u1 gained per unit of slack
+    contract_gain: float = math.nan
+    active: dict[str, float] = field(default_factory=dict)
     constraint_violation: float = 0.0
-    integration: str = "exact"  # exact, quadrature or sampling
-    integration_error: float = 0.0  # in u1 or u2: the change under a finer rule, or the standard error
-    integration_shift: float = 0.0  # relative move of (a, t) under a finer rule or the held-out sample
+    integration: str = "exact"
+    integration_error: float = 0.0
+    integration_shift: float = 0.0
     identified: bool | None = None
-    flat_directions: list[list[float]] = field(default_factory=list)  # of the contract
+    flat_directions: list[list[float]] = field(default_factory=list)
     on_search_edge: list[str] = field(default_factory=list)
     searched: str = "nothing"
-    evidence: str | None = None  # proof: `upper_bound` holds for every contract; search; or local
-    upper_bound: float = math.nan  # on u1
-    deviation_agent: int | None = None  # in a game: whose gain `deviation_gain` is
-    other_equilibria: list[dict[str, Any]] = field(default_factory=list)  # under this contract: each one's a and u1
-    worst_u1: float = math.nan  # in the worst equilibrium found, this one included
-    is_limit: bool = False  # no contract attains the best u1, and this one stops just short of it
-    lower_bound: float = math.nan  # of a repeated problem: what its policy is proved to earn
-    agent_multipliers: dict[str, float] = field(default_factory=dict)  # of his constraints: u2 gained per unit of slack
-    remedy: str | None = None  # for a failure whose cause is known more exactly than its status says
+    evidence: str | None = None
+    upper_bound: float = math.nan
+    deviation_agent: int | None = None
+    other_equilibria: list[dict[str, Any]] = field(default_factory=list)
+    worst_u1: float = math.nan
+    is_limit: bool = False
+    lower_bound: float = math.nan
+    agent_multipliers: dict[str, float] = field(default_factory=dict)
+    remedy: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON, with None for a number that is not finite."""

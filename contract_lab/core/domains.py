@@ -46,11 +46,18 @@ def _plain(*values: Any) -> tuple[Any, ...] | None:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Box:
-    """lower <= x <= upper, entry by entry. The bounds give x its shape, and may be infinite.
+    """lower <= x <= upper, entry by entry.
 
-    `scale` is the size of a typical change in each entry and `centre` a typical value: they steer the search of an
-    unbounded box. `search_lower` and `search_upper` mark bounds that limit the search and mean nothing in the model;
-    an optimum on one is flagged.
+    Args:
+        lower: A number or an array, which may be infinite. The bounds give x its shape.
+        upper: The same, at or above `lower`.
+        shape: Of x, where the bounds are single numbers.
+        scale: The size of a typical change in each entry. It steers the search of an open side.
+        centre: A typical value of each entry, around which that search starts.
+        search_lower: Marks lower bounds that limit the search and mean nothing in the model. An optimum on one is
+            flagged.
+        search_upper: The same for upper bounds.
+        names: A label for each entry, for tables and figures.
     """
 
     lower: np.ndarray
@@ -135,7 +142,15 @@ class Box:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Projected(Box):
-    """A convex set, given by its Euclidean projection: a differentiable torch function of one point."""
+    """A convex set, given by its Euclidean projection.
+
+    Args:
+        project: A differentiable torch function from one point to the nearest point of the set.
+        shape: Of a point.
+        scale: The size of a typical change in each entry. It steers the search of an open side.
+        centre: A typical value of each entry, around which that search starts.
+        names: A label for each entry, for tables and figures.
+    """
 
     project: Callable[[Tensor], Tensor]
 
@@ -160,8 +175,9 @@ class Projected(Box):
 class Choices(Box):
     """A finite set of actions.
 
-    With a count n, `a` is an int64 scalar from 0 to n - 1. With an array of values, `a` is one of its rows.
-    `labels` names each action in certificates and figures.
+    Args:
+        values: A count n, for which `a` is an int64 scalar from 0 to n - 1; or an array, of which `a` is one row.
+        labels: A name for each action, for certificates, tables and figures.
     """
 
     values: np.ndarray  # [count, *shape]

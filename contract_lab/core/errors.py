@@ -9,7 +9,13 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the key, the value and the cure."""
+    """Bad input. The message names the key, the value and the cure.
+
+    Args:
+        key: The argument or config key at fault.
+        value: What it was given.
+        cure: What to give instead.
+    """
 
     def __init__(self, key: str, value: Any, cure: str) -> None:
         super().__init__(key, value, cure)

@@ -23,7 +23,16 @@ def setting(
     choices: tuple[str, ...] | None = None,
     infinite: bool = False,
 ) -> Any:
-    """A dataclass field with limits. For a vector they hold for every entry."""
+    """A dataclass field with limits. For a vector they hold for every entry.
+
+    Args:
+        default: The field's default. Without one the field is required.
+        above: A number that it must exceed.
+        at_least: The least that it may be.
+        at_most: The most that it may be.
+        choices: The words that a field of text may be.
+        infinite: Whether it may be infinite.
+    """
     limits = {"above": above, "at_least": at_least, "at_most": at_most, "choices": choices, "infinite": infinite}
     return dataclasses.field(default=default, metadata=limits)
 

@@ -23,15 +23,17 @@ MAX_PROFILES = 4096
 class Game(Problem):
     """Maximise `principal` over the contract, while the agents play a pure equilibrium.
 
-    agents: `(a, t)` or `(a, t, x)`, returning one utility for each agent. Row i of `a` is agent i's action. If it also
-        names `own`, shaped like `a`, entry i must read agent i's action from own[i] alone and the others' from `a`.
-        Every agent's slope is then one backward pass, which many agents need.
-    action: a `Box` with a row for each agent, or a list of one `Choices` for each.
-    reservation_utility: one number, or one for each agent.
-    equilibrium: where there are several, they play the one that the principal likes "best", or the "worst".
-        Participation and the constraints hold in the one that is played.
-
-    The other arguments are those of `Problem`, without a target action or a free schedule.
+    Args:
+        principal: Her utility, as in `Problem`.
+        agents: `(a, t)` or `(a, t, x)`, returning one utility for each agent. Row i of `a` is agent i's action. If it
+            also names `own`, shaped like `a`, entry i must read agent i's action from `own[i]` alone and the others'
+            from `a`. Every agent's slope is then one backward pass, which many agents need.
+        action: A `Box` with a row for each agent, or a list of one `Choices` for each.
+        contract: As in `Problem`.
+        equilibrium: Where there are several, they play the one that the principal likes "best", or the "worst".
+            Participation and the constraints hold in the one that is played.
+        **parts: The other arguments of `Problem`, without a target action or a free schedule. `reservation_utility` is
+            one number, or one for each agent.
     """
 
     agent: Function = field(init=False)  # the sum of the agents' utilities

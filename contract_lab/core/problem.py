@@ -46,7 +46,12 @@ class OwnedFunction(WholeModelFunction, abc.ABC):
 
 @dataclass(frozen=True)
 class Constraint:
-    """`function(a, t) >= 0` at the agent's response, or `== 0`. With `(a, t, x)` it holds in expectation."""
+    """A condition that a contract must meet.
+
+    Args:
+        function: Of `(a, t)` at the agent's response, or of `(a, t, x)` to hold in expectation. It may return a vector.
+        equality: Whether it must be 0. Otherwise it must be at least 0.
+    """
 
     function: Function
     equality: bool = False
@@ -60,23 +65,26 @@ def _every_action(actions: np.ndarray) -> np.ndarray:
 class Problem:
     """Maximise `principal` over the contract t, while the agent maximises `agent` over the action a.
 
-    Every function may also name entries of `params` as arguments.
-
-    principal, agent: `(a, t)`, or `(a, t, x)` for one draw x of the noise. Each returns a scalar.
-    action, contract: a `Box` or `Projected`, or a function of parameters that returns one. The action may be `Choices`.
-        The contract may be an `nn.Module`: its weights are chosen, and the functions get a module as t.
-    noise: a `torch.distributions` object, or `(a, t)` returning one.
-    constraints: by name; a plain function means `>= 0`.
-    agent_constraints: like `constraints`, but they limit the agent's choice, as a budget does. They may read the
-        contract, and a contract that leaves him no action is not allowed.
-    reservation_utility: the least expected utility that the agent accepts.
-    target_action: find the best contract among those under which the agent takes this action.
-    kinks: `(a, t)` returning the outcomes x at which a utility has a kink or a jump.
-    settle: `(a, t)` returning the contract to report, to set a transfer on which no choice depends.
-    wage: `(t, x)` returning the pay at an outcome, for figures.
-    free_schedule: t is one wage, chosen separately for every outcome x.
-    rising: that free schedule may not fall as x rises.
-    outcome_labels: a name for each of finitely many outcomes, in their order, for tables and figures.
+    Args:
+        principal: Her utility, a scalar, as a function of `(a, t)`, or of `(a, t, x)` for one draw x of the noise.
+        agent: His utility, in the same form.
+        action: A `Box`, `Projected` or `Choices`, or a function of parameters that returns one.
+        contract: A `Box` or `Projected`, or a function of parameters that returns one. It may be an `nn.Module`: its
+            weights are chosen, and the functions get a module as t.
+        noise: A `torch.distributions` object or a tuple of independent ones, or `(a, t)` returning either.
+        params: Numbers or arrays by name, for sweeps and statics. Every function may name any of them as an argument.
+        constraints: By name, a `Constraint` or a plain function, which must be at least 0.
+        reservation_utility: The least expected utility that the agent accepts: a number, or a function of parameters.
+        target_action: Find the best contract among those under which the agent takes this action.
+        kinks: `(a, t)` returning the outcomes x at which a utility has a kink or a jump that torch's operations do not
+            show.
+        settle: `(a, t)` returning the contract to report, to set a transfer on which no choice depends.
+        wage: `(t, x)` returning the pay at an outcome, for figures.
+        free_schedule: Whether t is one wage, chosen separately for every outcome x.
+        rising: Whether that free schedule may not fall as x rises.
+        agent_constraints: Like `constraints`, but they limit the agent's choice, as a budget does. They may read the
+            contract, and a contract that leaves him no action is not allowed.
+        outcome_labels: A name for each of finitely many outcomes, in their order, for tables and figures.
     """
 
     principal: Function

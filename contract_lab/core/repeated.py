@@ -61,15 +61,18 @@ class Terms(Checked):
 class Repeated(Problem):
     """`stage` is played in every period. The agent cannot save, and lotteries are public.
 
-    stage: a `Problem` with `Choices`, finite noise and `free_schedule=True`. The principal is risk neutral, and the
-        agent's utility is a concave function of the wage less a cost of the action.
-    discount: of both sides. Utilities are discounted sums, and are not normalised.
-    periods: None is for ever.
-    promise: the agent's discounted sum, exactly. With None the principal picks it, and must give at least what the
-        stage's `reservation_utility` in every period would.
-    agent_outside, principal_outside: a utility for each period, for which that side may walk away for good before any
-        period but the first, and before its lottery. With None that side commits.
-    renegotiation_proof: no history may lead to a promise that both sides would agree to raise. It needs `periods`.
+    Args:
+        stage: A `Problem` with `Choices`, finite noise and `free_schedule=True`. The principal is risk neutral, and the
+            agent's utility is a concave function of the wage less a cost of the action.
+        discount: Of both sides. Utilities are discounted sums, and are not normalised.
+        periods: How many there are. None is for ever.
+        promise: The agent's discounted sum, exactly. With None the principal picks it, and must give at least what the
+            stage's `reservation_utility` in every period would.
+        agent_outside: A utility for each period, for which he may walk away for good before any period but the first,
+            and before its lottery. With None he commits.
+        principal_outside: The same for her.
+        renegotiation_proof: Whether no history may lead to a promise that both sides would agree to raise. It needs
+            `periods`.
     """
 
     stage: Problem

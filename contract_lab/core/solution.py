@@ -52,7 +52,13 @@ class LocalOptimum:
 
 @dataclass(frozen=True)
 class Statics:
-    """Derivatives of the optimum in one parameter. A vector parameter adds its shape at the end."""
+    """Derivatives of the optimum in one parameter. A vector parameter adds its shape at the end.
+
+    Attributes:
+        t: Of the optimal contract.
+        a: Of the action taken under it.
+        u1: Of the principal's utility.
+    """
 
     t: Tensor
     a: Tensor
@@ -73,26 +79,47 @@ class RouteTaken:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution:
-    """A contract `t`, the action `a` taken under it, both expected utilities, and the evidence."""
+    """A contract `t`, the action `a` taken under it, both expected utilities, and the evidence.
+
+    Attributes:
+        t: The contract, in the shape of its box.
+        a: The action taken under it.
+        u1: The principal's expected utility.
+        u2: The agent's, a float. In a game it is a tensor with one entry for each agent.
+        status: How the solve ended.
+        certificate: The evidence for that status.
+        problem: What was solved.
+        history: The iterates at chosen outer steps.
+        steps: How many outer steps were taken.
+        seed: Of the starts, scans and samples.
+        crn: How expectations were taken.
+        local_optima: The distinct ones found, best first.
+        outcomes: Of a free schedule, whose `t[i]` is the wage at `outcomes[i]`.
+        notes: Anything else that the user should know.
+        sensitivity: What `statics` calls. It is None where the optimum is not exact.
+        route: The method that took the problem, and why.
+        error: What the model raised at this point of a sweep.
+        promotes: Whether the model's constants had to be copied to float64, as they must be whenever it is called.
+    """
 
     t: Tensor
     a: Tensor
     u1: float
-    u2: Any  # a float; in a game, a tensor with one entry for each agent
+    u2: Any
     status: Status
     certificate: Certificate
     problem: Problem
     history: History
-    steps: int = 0  # outer steps taken
+    steps: int = 0
     seed: int = 0
     crn: Integration = field(default_factory=Integration)
-    local_optima: tuple[LocalOptimum, ...] = ()  # distinct ones, best first
-    outcomes: Tensor | None = None  # of a free schedule: t[i] is the wage at outcomes[i]
+    local_optima: tuple[LocalOptimum, ...] = ()
+    outcomes: Tensor | None = None
     notes: tuple[str, ...] = ()
     sensitivity: Callable[[str], Statics] | None = None
     route: RouteTaken | None = None
-    error: Exception | None = None  # what the model raised at this point of a sweep
-    promotes: bool = False  # whether the model's constants had to be copied, as they must be whenever it is called
+    error: Exception | None = None
+    promotes: bool = False
 
     @classmethod
     def of_error(cls, problem: Problem, error: Exception, seed: int, crn: Integration) -> Solution:
@@ -115,6 +142,7 @@ class Solution:
 
     @property
     def converged(self) -> bool:
+        """Whether every check passed."""
         return self.status == Status.CONVERGED
 
     @property
@@ -209,7 +237,11 @@ class Solution:
 
 
 class NotConvergedError(RuntimeError):
-    """The solve ended without evidence of an optimum. `solution` holds what was reached."""
+    """The solve ended without evidence of an optimum.
+
+    Args:
+        solution: What was reached, with its status and certificate.
+    """
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)

@@ -4,7 +4,7 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
-    """Equal to its name as text: `solution.status == "converged"`."""
+    """How a solve ended. It equals its name as text: `solution.status == "converged"`."""
 
     CONVERGED = "converged"
     BUDGET_SPENT = "budget_spent"

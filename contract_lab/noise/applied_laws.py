@@ -31,7 +31,13 @@ def _law(key: str, law: Any) -> Any:
 
 
 class Truncated(Distribution, StatesFamily):
-    """A continuous `law`, given that it lies between `lower` and `upper`. Either may be left out."""
+    """A law, given that its outcome lies between two limits.
+
+    Args:
+        law: A continuous distribution.
+        lower: The least outcome. None is no limit.
+        upper: The greatest outcome. None is no limit.
+    """
 
     arg_constraints = {"width": constraints.positive}  # noqa: RUF012
 
@@ -115,7 +121,14 @@ class Truncated(Distribution, StatesFamily):
 
 
 class Empirical(Distribution):
-    """loc + scale S, where S is one of the rows of `sample`, each as likely as its entry of `weights`."""
+    """loc + scale S, where S is one of the rows of `sample`, each as likely as its entry of `weights`.
+
+    Args:
+        sample: Observed outcomes, one in each row.
+        weights: One for each row. The default is equal weights.
+        loc: Added to the row.
+        scale: Multiplies the row.
+    """
 
     arg_constraints = {}  # noqa: RUF012
     support = constraints.dependent(is_discrete=True, event_dim=0)
@@ -156,7 +169,12 @@ class Empirical(Distribution):
 
 
 class Mixture(Distribution):
-    """One of `laws`, which may be of different families, with the given `chances`. A number is a sure outcome."""
+    """One of several laws, picked at random.
+
+    Args:
+        chances: One for each law.
+        laws: Distributions, which may be of different families. A number is a sure outcome.
+    """
 
     arg_constraints = {"chances": constraints.simplex}  # noqa: RUF012
     support = constraints.real
@@ -196,7 +214,13 @@ class Mixture(Distribution):
 
 
 class WithAtom(Mixture):
-    """The outcome is `at` with the given `probability`, and otherwise follows `law`: no loss, or a loss."""
+    """One sure outcome mixed with a law: no loss, or a loss.
+
+    Args:
+        law: What the outcome follows otherwise.
+        probability: That the outcome is `at`.
+        at: The outcome that has a chance of its own.
+    """
 
     arg_constraints = {"probability": constraints.unit_interval}  # noqa: RUF012
 

@@ -51,7 +51,13 @@ def unwrapped(law: Any) -> Any:
 
 
 class Logistic(Distribution):
-    """loc + scale Z, where Z has the distribution function 1 / (1 + exp(-z))."""
+    """loc + scale Z, where Z has the distribution function 1 / (1 + exp(-z)).
+
+    Args:
+        loc: The mean.
+        scale: Positive. The standard deviation is scale times π / √3.
+        validate_args: As for any torch distribution.
+    """
 
     arg_constraints = {"loc": constraints.real, "scale": constraints.positive}  # noqa: RUF012
     support = constraints.real

@@ -1,4 +1,4 @@
-"""Free wages, beside the recorded times of Azevedo and Wolff's solver."""
+"""Free wages, held to the recorded answers of Azevedo and Wolff's solver."""
 
 import json
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.cases import free_wage_model
-from benchmarks.harness import Bench, Result, Row, beside, timed
+from benchmarks.harness import Bench, Result, Row, timed, times
 from contract_lab.api import solve, sweep
 from contract_lab.environments import wages
 
@@ -21,12 +21,11 @@ def rows(bench: Bench) -> Iterator[Row]:
         if case["target_action"] is None or case is cases[0]:
             ours = bench.measure(in_contract_lab, case)
             error = abs(ours["answers"] - case["u1"]) / case["expected_wage"]
-            peer = {"moralhazard": {"warm": case["peer_seconds"]}}
             work = "free wage" if case["target_action"] is None else "free wage for a target"
-            yield beside(f"{work}, {case['name']}", ours, peer, f"error {error:.0e}")
+            yield Row(f"{work}, {case['name']}", times(ours), accuracy=f"error {error:.0e}")
     count = 5 if bench.quick else SWEPT
-    ours, peer = bench.measure(swept, cases[1], count), {"moralhazard": {"warm": count * cases[1]["peer_seconds"]}}
-    yield beside(f"a sweep of {count} free wages", ours, peer, f"{ours['answers']} converged")
+    ours = bench.measure(swept, cases[1], count)
+    yield Row(f"a sweep of {count} free wages", times(ours), accuracy=f"{ours['answers']} converged")
 
 
 def swept(case: dict[str, Any], count: int) -> Result:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Bench, Result, Row, beside, peak_bytes, seconds, timed
+from benchmarks.harness import Bench, Result, Row, beside, peak_bytes, seconds, timed, times
 
 SEARCHED = (100, 1000)  # sizes that are also solved with the global search
 LARGEST_FOR_IPOPT = 10**5  # beyond this it is several times slower than JAX
@@ -26,10 +26,9 @@ def rows(bench: Bench) -> Iterator[Row]:
         if size <= LARGEST_FOR_IPOPT:
             curves["IPOPT"][size] = bench.measure(in_ipopt, size, False)
         peers = {name: curve[size] for name, curve in curves.items() if size in curve and curve[size] is not ours}
-        if size in SEARCHED:
-            yield _row(f"{size:,} tasks, global search", bench.measure(in_contract_lab, size, False, True), peers)
-        else:
-            yield _row(f"{size:,} tasks, one start", ours, peers)
+        yield _row(f"{size:,} tasks, one start", ours, peers)
+        if size in SEARCHED:  # no peer searches, so this has no ratio
+            yield Row(f"{size:,} tasks, global search", times(bench.measure(in_contract_lab, size, False, True)))
     ours, ipopt = bench.measure(in_contract_lab, BOUNDED, True, False), bench.measure(in_ipopt, BOUNDED, True)
     yield _row(f"{BOUNDED:,} tasks, {ours['held']:.0%} on a bound, one start", ours, {"IPOPT": ipopt})
     _draw(curves, bench.out / "scaling.png")
