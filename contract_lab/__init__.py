@@ -12,6 +12,7 @@ _HOMES = {
     "Box": "core.domains",
     "Certificate": "core.certificate",
     "Choices": "core.domains",
+    "Competition": "core.competition",
     "Constraint": "core.problem",
     "Empirical": "noise.applied_laws",
     "Environment": "core.environment",
@@ -41,6 +42,7 @@ _HOMES = {
     "plot_entries": "plots",
     "plot_optimum": "plots",
     "plot_policy": "plots",
+    "plot_principals": "plots",
     "plot_value": "plots",
     "plot_wage": "plots",
     "setting": "core.fields",
@@ -57,6 +59,7 @@ if TYPE_CHECKING:
     from contract_lab.api import solve_many as solve_many
     from contract_lab.api import sweep as sweep
     from contract_lab.core.certificate import Certificate as Certificate
+    from contract_lab.core.competition import Competition as Competition
     from contract_lab.core.domains import Box as Box
     from contract_lab.core.domains import Choices as Choices
     from contract_lab.core.domains import Projected as Projected
@@ -87,6 +90,7 @@ if TYPE_CHECKING:
     from contract_lab.plots import plot_entries as plot_entries
     from contract_lab.plots import plot_optimum as plot_optimum
     from contract_lab.plots import plot_policy as plot_policy
+    from contract_lab.plots import plot_principals as plot_principals
     from contract_lab.plots import plot_value as plot_value
     from contract_lab.plots import plot_wage as plot_wage
 

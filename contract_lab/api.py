@@ -10,6 +10,8 @@ from typing import Any
 
 import torch
 
+from contract_lab.core.competition import Competition
+from contract_lab.core.competition_solution import CompetitionSolution
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.game import Game
@@ -151,6 +153,8 @@ def first_best(
         device: A torch device with float64. Any but the CPU runs eagerly.
     """
     stated = as_problem(problem)
+    if isinstance(stated, Competition):
+        raise InputError("problem", "Competition", "it has no first best; ask for that of its `colluding` problem.")
     if not has_first_best(stated):
         cure = "with no participation constraint the principal could dictate any effort for nothing; set one."
         raise InputError("reservation_utility", None, cure)
@@ -173,6 +177,8 @@ def agency_cost(solution: Solution) -> float:
 
 
 def has_first_best(problem: Problem) -> bool:
+    if isinstance(problem, Competition):
+        return False
     return isinstance(problem, Repeated) or problem.reservation_utility is not None or problem.settle is not None
 
 
@@ -225,6 +231,20 @@ def _solve_batch(batch: Batch, settings: Solver, crn: Integration, monitor: Moni
         note = [ROUNDED_NOTE] if found.rounded or stated.rounded else []
         if note or found.needed:
             solutions[lane] = dataclasses.replace(solution, notes=(*solution.notes, *note), promotes=found.needed)
+    return _beside_collusion(batch, settings, crn, solutions) if isinstance(batch.problem, Competition) else solutions
+
+
+def _beside_collusion(batch: Batch, settings: Solver, crn: Integration, solutions: list[Solution]) -> list[Solution]:
+    """Add to each equilibrium among principals what they would get together."""
+    solved = {lane: x for lane, x in enumerate(solutions) if isinstance(x, CompetitionSolution) and x.converged}
+    if solved:
+        joint = _batch(
+            [x.problem.colluding for x in solved.values()], [x.seed for x in solved.values()], str(batch.device)
+        )
+        for (lane, solution), together in zip(
+            solved.items(), solve_batch(joint, settings, crn, Monitor()), strict=True
+        ):
+            solutions[lane] = dataclasses.replace(solution, collusion=together)
     return solutions
 
 

@@ -18,6 +18,7 @@ from contract_lab.evaluation.curves import curves
 from contract_lab.evaluation.serialising import solution_fields
 from contract_lab.reporting import economics
 from contract_lab.reporting.action_figures import actions_figure
+from contract_lab.reporting.competition_figures import principals_figure
 from contract_lab.reporting.grouping import studies
 from contract_lab.reporting.heat_maps import heat_map_figure, slices
 from contract_lab.reporting.quantities import optimum_quantities
@@ -88,6 +89,16 @@ def plot_actions(solution: Solution, title: str = "") -> Figure:
         raise InputError("plot_actions", type(solution).__name__, "this figure needs a problem with cl.Choices.")
     with matplotlib.rc_context(STYLE):
         return actions_figure(title, [({"color": COLOURS(0.3)}, choice_curves(solution, ["actions"], True)["actions"])])
+
+
+def plot_principals(solution: Solution, title: str = "") -> Figure:
+    """Each competing principal's utility against her own contract, while the agents respond.
+
+    Args:
+        solution: Of a `Competition`.
+        title: Printed above the figure.
+    """
+    return _plot_curve(solution, title, "principals", principals_figure, "this figure needs a solved cl.Competition.")
 
 
 def plot_value(solution: Solution, title: str = "") -> Figure:

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 import contract_lab as cl
+from audits.competitions import draw_competition, largest_temptation
 from audits.findings import WRONG, Finding
 from audits.games import draw_game, largest_gain
 from audits.models import draw_model
@@ -49,6 +50,15 @@ def check_game(draw: int, seed: int = 0) -> Finding:
     gain = largest_gain(drawn, solution.a.numpy(), solution.t.numpy())
     wrong = solution.converged and not gain <= TEMPTING
     return Finding(draw, drawn.name, WRONG if wrong else str(solution.status), f"an agent gains {gain:.0e}")
+
+
+def check_competition(draw: int, seed: int = 0) -> Finding:
+    rivals = draw_competition(np.random.default_rng([seed, draw]))
+    solution = cl.solve(rivals.problem, raise_on_failure=False)
+    t = solution.t.numpy()
+    gain, off = largest_temptation(rivals, t), np.abs(rivals.earnings(t[None])[0] - solution.u1.numpy()).max()
+    wrong = solution.converged and not max(gain, off) <= EXACT
+    return Finding(draw, rivals.name, WRONG if wrong else str(solution.status), f"a principal gains {gain:.0e}")
 
 
 def check_tails(draw: int, seed: int = 0) -> Finding:
@@ -96,6 +106,7 @@ class Kind(NamedTuple):
 KINDS = {
     "models": Kind(one_by_one(check_model), 2000),
     "games": Kind(one_by_one(check_game), 300, least_converged=0.0),  # some have no equilibrium
+    "competitions": Kind(one_by_one(check_competition), 200, least_converged=0.0),  # nor have some of these
     "tails": Kind(one_by_one(check_tails), 300, least_converged=0.95, most_wrong=0.01),
     "planted": Kind(one_by_one(check_planted), 500, least_converged=0.0),  # most have their optimum on a jump
     "piecewise": Kind(one_by_one(check_piecewise), 500, least_converged=0.98),

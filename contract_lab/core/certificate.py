@@ -40,6 +40,8 @@ class Certificate:
         deviation_agent: In a game, whose gain `deviation_gain` is.
         other_equilibria: Under this contract, each with its a and u1.
         worst_u1: In the worst equilibrium found, this one included.
+        deviation_principal: In a competition, the principal whose gain `contract_gain` is.
+        deviation_contract: The row of the contract that brings her that gain.
         is_limit: Whether no contract attains the best u1, and this one stops just short of it.
         lower_bound: What the policy of a repeated problem is proved to earn.
         agent_multipliers: The agent's own limits that bind, each with the u2 gained per unit of slack.
@@ -69,6 +71,8 @@ class Certificate:
     deviation_agent: int | None = None
     other_equilibria: list[dict[str, Any]] = field(default_factory=list)
     worst_u1: float = math.nan
+    deviation_principal: int | None = None
+    deviation_contract: list[float] | None = None
     is_limit: bool = False
     lower_bound: float = math.nan
     agent_multipliers: dict[str, float] = field(default_factory=dict)
@@ -95,7 +99,7 @@ class Certificate:
             ("Agent's gain from deviating", self._deviation(labels)),
             ("Agent is tied with", _listed([_action(a, labels) for a in self.tied_actions]) or "no other action"),
             ("First-order approach holds", _verdict(self.first_order_approach_holds)),
-            ("Principal's gain from another contract", _number(self.contract_gain)),
+            ("Principal's gain from another contract", self._other_contract()),
             ("Binding bounds and constraints", _listed(active) or "none"),
             ("Constraint violation", _number(self.constraint_violation)),
             ("Integration error", self._integration()),
@@ -109,6 +113,9 @@ class Certificate:
             others = [f"u1 = {_number(x['u1'], '.7g')} at a = {vector(x['a'])}" for x in self.other_equilibria]
             rows.append(("Other equilibria under this contract", _listed(others) or "none found"))
             rows.append(("u1 in the worst equilibrium found", _number(self.worst_u1, ".10g")))
+        if self.deviation_principal is not None:
+            others = [f"u1 = {vector(x['u1'])} at t = {vector(x['t'])}" for x in self.other_equilibria]
+            rows.append(("Other equilibria among the principals", _listed(others) or "none found"))
         if self.on_search_edge:
             rows.append(("Warning", f"on the edge of the search box, so widen it: {_listed(self.on_search_edge)}"))
         return rows
@@ -132,6 +139,12 @@ class Certificate:
         if self.evidence == "proof":
             return "Proved", f"no contract gives u1 above {_number(self.upper_bound, '.10g')}; {self.searched}"
         return f"{'Local check' if self.evidence == 'local' else 'Searched'} (evidence, not proof)", self.searched
+
+    def _other_contract(self) -> str:
+        if self.deviation_contract is None:
+            return _number(self.contract_gain)
+        whose = f"for principal {self.deviation_principal} at her row {vector(self.deviation_contract)}"
+        return f"{_number(self.contract_gain)} {whose}"
 
     def _deviation(self, labels: Mapping[str, str] | None) -> str:
         if self.deviation_action is not None:

@@ -146,6 +146,11 @@ class Solution:
         return self.status == Status.CONVERGED
 
     @property
+    def total_u1(self) -> float:
+        """u1, or its sum where there are several principals."""
+        return self.u1
+
+    @property
     def remedy(self) -> str:
         """What to do about the status."""
         return self.certificate.remedy or self.status.remedy
@@ -206,21 +211,28 @@ class Solution:
             for index, value in enumerate(values.flatten().tolist()):
                 label = box.label(index, symbol)
                 record[f"{symbol}.{label}" if label in record else label] = value
+        record |= self._utility_columns()
         if not isinstance(self.u2, Tensor):
-            return record | {"u1": self.u1, "u2": self.u2}
+            return record | {"u2": self.u2}
         each = {f"u2[{agent}]": value for agent, value in enumerate(self.u2.tolist())}
-        return record | {"u1": self.u1} | (each if len(each) <= MAX_COLUMNS else {"u2": self.u2.cpu().numpy()})
+        return record | (each if len(each) <= MAX_COLUMNS else {"u2": self.u2.cpu().numpy()})
+
+    def _utility_columns(self) -> dict[str, Any]:
+        return {"u1": self.u1}
+
+    def _utility_rows(self) -> list[tuple[str, str]]:
+        return [("Principal's utility u1", f"{self.u1:.10g}")]
 
     def _rows(self) -> list[tuple[str, str]]:
         t, problem, several = self.t.flatten().tolist(), self.problem, isinstance(self.u2, Tensor)
         outcomes = [] if self.outcomes is None else self.outcomes.flatten().tolist()
         names = outcome_names(problem.outcome_labels, outcomes, len(t))
-        u2 = zeroed_utilities(self.u2.tolist() if several else [self.u2], self.u1, self.certificate.active)
+        u2 = zeroed_utilities(self.u2.tolist() if several else [self.u2], self.total_u1, self.certificate.active)
         rows = [
             ("Status", str(self.status) if self.converged else f"{self.status}. {self.remedy}"),
             *contract_rows(t, problem.contract_box.names, self.wage_quantiles(), names),
             ("Action a", self._action()),
-            ("Principal's utility u1", f"{self.u1:.10g}"),
+            *self._utility_rows(),
             ("Agents' utilities u2", vector(u2)) if several else ("Agent's utility u2", f"{u2[0]:.10g}"),
         ]
         rows += [other_optimum_row(x.u1, x.t.flatten().tolist(), self.u1, t) for x in self.local_optima[1:4]]

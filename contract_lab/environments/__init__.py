@@ -1,5 +1,6 @@
 """Economics only: the built-in models. Importing them does not import torch."""
 
+from contract_lab.environments.competition import Managers
 from contract_lab.environments.coupled import Banded, CoupledTasks, Dense, LowRank
 from contract_lab.environments.finite import Finite
 from contract_lab.environments.games import Chain, Contest, Team, Tournament
@@ -37,6 +38,7 @@ __all__ = [
     "LogisticCrra",
     "LogisticSqrt",
     "LowRank",
+    "Managers",
     "MoralHazard",
     "Multitask",
     "Poisson",

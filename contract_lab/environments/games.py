@@ -29,7 +29,7 @@ else:
     PerAgent = float | tuple[float, ...]
 
 
-def _check_per_agent(environment: Environment, size: int, *keys: str) -> None:
+def check_per_agent(environment: Environment, size: int, *keys: str) -> None:
     for key in keys:
         if np.shape(value := getattr(environment, key)) not in ((), (size,)):
             raise InputError(key, value, f"there are {size} agents, so give one number or a list of {size}.")
@@ -50,7 +50,7 @@ class Tournament(Environment):
     equilibrium: str = setting("best", choices=EQUILIBRIA)
 
     def check(self) -> None:
-        _check_per_agent(self, 2, "c", "u_res")
+        check_per_agent(self, 2, "c", "u_res")
         if self.power < 1 and (self.w_min is None or self.w_min < 0):
             raise InputError(
                 "w_min", self.w_min, f"the utility w^{self.power:g} needs prizes of at least 0; set w_min=0."
@@ -101,7 +101,7 @@ class Team(Environment):
     encoding: str | None = None
 
     def check(self) -> None:
-        _check_per_agent(self, self.size, "v", "c", "r")
+        check_per_agent(self, self.size, "v", "c", "r")
         if self.budget_balance and self.pay_on != "team":
             raise InputError("budget_balance", True, "only shares of the team's output can sum to 1; set pay_on=team.")
         if self.pay_on == "relative" and self.size < 2:
@@ -189,7 +189,7 @@ class Contest(Environment):
     equilibrium: str = setting("best", choices=EQUILIBRIA)
 
     def check(self) -> None:
-        _check_per_agent(self, self.size, "c")
+        check_per_agent(self, self.size, "c")
 
     def principal(self, a: Tensor, t: Tensor) -> Tensor:
         return self.v * a.sum().sqrt() - t[0]
@@ -220,7 +220,7 @@ class Chain(Environment):
     equilibrium: str = setting("worst", choices=EQUILIBRIA)
 
     def check(self) -> None:
-        _check_per_agent(self, self.size, "c")
+        check_per_agent(self, self.size, "c")
 
     def success(self, a: Tensor) -> Tensor:
         return self.alone ** (self.size - a.double().sum())

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical
 
 from contract_lab.core.choice_solution import ChoiceSolution
+from contract_lab.core.competition_solution import CompetitionSolution
 from contract_lab.core.game import Game
 from contract_lab.core.modes import entry_point
 from contract_lab.core.problem import call
@@ -19,6 +20,7 @@ from contract_lab.core.repeated_solution import RepeatedSolution
 from contract_lab.core.settings import Integration
 from contract_lab.core.solution import Solution
 from contract_lab.evaluation.choice_curves import choice_curves
+from contract_lab.evaluation.competition_curves import competition_curves
 from contract_lab.evaluation.game_scores import deviation_curves
 from contract_lab.evaluation.repeated_curves import repeated_curves
 from contract_lab.kernels.oracle import Oracle
@@ -42,6 +44,9 @@ def curves(solution: Solution, kinds: Collection[str] = ("wage", "agent", "actio
     """`agent` for a scalar action, and `wage` where the problem states one for a scalar outcome."""
     if isinstance(solution, RepeatedSolution):
         return repeated_curves(solution, kinds) | _first_wages(solution, kinds)
+    if isinstance(solution, CompetitionSolution):
+        of_agents = _curves(solution, kinds) if isinstance(solution.problem, Game) else {}
+        return competition_curves(solution, kinds) | of_agents
     if isinstance(solution, ChoiceSolution):
         return choice_curves(solution, kinds) | _curves(solution, {"wage"} & set(kinds))
     return _curves(solution, kinds)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 
 from contract_lab.core.choice_solution import ChoiceSolution
+from contract_lab.core.competition_solution import CompetitionSolution
 from contract_lab.core.repeated_solution import RepeatedSolution
 from contract_lab.core.solution import Solution
 from contract_lab.core.stored_format import Record
@@ -19,7 +20,7 @@ def solution_fields(solution: Solution) -> Record:
         "status": str(solution.status),
         "t": listed(solution.t),
         "a": listed(solution.a),
-        "u1": solution.u1,
+        "u1": solution.total_u1,
         "u2": listed(solution.u2) if isinstance(solution.u2, torch.Tensor) else solution.u2,
         "t_names": None if solution.outcomes is not None or box.names is None else list(box.names),
         "steps": solution.steps,
@@ -37,6 +38,10 @@ def solution_fields(solution: Solution) -> Record:
         first = solution.policy()[0].action
         fields["chosen"] = {"action": first, "name": solution.problem.action_box.name(first)}  # type: ignore[attr-defined]
         fields["repeated"] = True
+    if isinstance(solution, CompetitionSolution):
+        fields["each_u1"] = listed(solution.u1)
+        if (joint := solution.collusion) is not None and joint.converged:
+            fields["collusion"] = {"t": listed(joint.t), "a": listed(joint.a), "u1": joint.u1}
     if solution.outcomes is None:
         return fields
     if labels := solution.problem.outcome_labels:

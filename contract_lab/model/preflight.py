@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from contract_lab.core.competition import EACH_PRINCIPAL, Competition
 from contract_lab.core.domains import Choices
 from contract_lab.core.errors import InputError
 from contract_lab.core.game import OWN, Game
@@ -43,6 +44,8 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
         law = _checked_law(problem, a, t, params)
         _check_outcome_labels(problem.outcome_labels, law)
         args = (a, t) if law is None else (a, t, _typical_outcome(law))
+        if isinstance(problem, Competition):
+            _check_principals(problem, args, params)
         _check_utility("principal", problem.principal, args, params)
         if isinstance(problem, Game):
             each = _run("agents", problem.agents, args, {**params, OWN: a} if problem.names_own else params)
@@ -74,6 +77,18 @@ def build_model(batch: Batch, crn: Integration, prefer_quadrature: bool = True) 
     if model.branches:
         visit_branches(model)
     return model
+
+
+def _check_principals(problem: Competition, args: tuple[Tensor, ...], params: Params) -> None:
+    """Their utilities, and each constraint, must have an entry for each of them."""
+    for name, constraint in problem.constraints.items():
+        key = name if name == EACH_PRINCIPAL else f"constraints.{name}"
+        function = constraint.function  # type: ignore[union-attr]
+        value = _run(key, function, args, params)
+        if not isinstance(value, Tensor) or value.numel() != problem.principals:
+            found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
+            cure = f"it returns {found}; return one tensor of {problem.principals} entries, one for each principal."
+            raise InputError(key, function, cure)
 
 
 def _try_the_rest(problem: Problem, args: tuple[Tensor, ...], params: Params) -> None:

@@ -74,6 +74,7 @@ KINDS: dict[str, Callable[[Study], Named]] = {
     "actions": _along_one_axis("actions", functools.partial(curve_figure, kind="actions")),
     "agents": _along_one_axis("agents", profiles_figure),
     "deviations": _along_one_axis("deviations", deviations_figure),
+    "principals": _along_one_axis("principals", functools.partial(curve_figure, kind="principals")),
     "value": _along_one_axis("value", functools.partial(curve_figure, kind="value")),
     "policy": of_some_runs("policy", policy_figure),
     "careers": of_some_runs("careers", careers_figure),

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from contract_lab.core.stored_format import Record
 from contract_lab.reporting.action_figures import NAMED, actions_figure
+from contract_lab.reporting.competition_figures import principals_figure
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.quantities import Quantity, optimum_quantities
 from contract_lab.reporting.repeated_figures import value_figure
@@ -68,14 +69,13 @@ def entries_figure(title: str, vectors: dict[str, list[float]], places: np.ndarr
 
 
 def curve_figure(study: Study, kind: str) -> Figure | None:
-    """The `wage`, `agent`, `actions` or `value` figure of a study, from each position's first seed."""
+    """A study's figure of one kind of stored curve, from each position's first seed."""
     palette = Palette(study)
     lines = palette.curves(kind)
     if not lines:
         return None
-    figure = {"wage": wage_figure, "agent": agent_figure, "actions": actions_figure, "value": value_figure}[kind](
-        study.name, lines, bool(study.axes)
-    )
+    makers = {"wage": wage_figure, "agent": agent_figure, "actions": actions_figure, "value": value_figure}
+    figure = (makers | {"principals": principals_figure})[kind](study.name, lines, bool(study.axes))
     palette.add_legend(figure)
     return figure
 

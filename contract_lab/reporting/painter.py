@@ -32,6 +32,7 @@ def kinds_wanted(economics: bool | None, many_sweeps: bool) -> tuple[str, ...]:
         "wage",
         "actions",
         "agents",
+        "principals",
         "value",
         "policy",
         "careers",

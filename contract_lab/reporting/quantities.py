@@ -32,7 +32,8 @@ class Quantity:
 def optimum_quantities(study: Study) -> list[Quantity]:
     """The contract, the action and u1."""
     records = [run.record for run in study.runs if run.record["t"]] or [study.runs[0].record]
-    u1 = Quantity("principal's utility $u_1$", {"": lambda record: record["u1"]}, "delta_u1")
+    label = "sum of the principals' $u_1$" if "each_u1" in records[0] else "principal's utility $u_1$"
+    u1 = Quantity(label, {"": lambda record: record["u1"]}, "delta_u1")
     return [*_contract(records), _action(records), u1]
 
 

@@ -104,7 +104,8 @@ def _utilities(record: Record) -> str:
 
 
 _OPTIONAL_COLUMNS: dict[str, Callable[[Record], str]] = {
-    "Principal's u1": lambda record: number(record["u1"]),
+    "Principal's u1": lambda record: vector(record["each_u1"]) if "each_u1" in record else number(record["u1"]),
+    "If they colluded": lambda record: number(record.get("collusion", {}).get("u1")),
     "Agent's u2": _utilities,
     "Agency cost": lambda record: number(agency_cost(record)),
     "Proved gap in u1": lambda record: number(proved_gap(record), 2),
@@ -166,6 +167,7 @@ SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
     _figures(optimum="the optimum"),
     _answer,
     _figures(agents="each agent", deviations="each agent's choice"),
+    _figures(principals="each principal's choice"),
     _figures(value="the value of a promise"),
     _figures(policy="the policy", careers="careers"),
     _results,

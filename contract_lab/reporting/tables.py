@@ -210,6 +210,10 @@ def result_rows(record: Record) -> list[tuple[str, str]]:
     answer.append(("Action a", action_cell(record)))
     rows += [(f"{label}, first period" if record.get("repeated") else label, text) for label, text in answer]
     rows.append(("Utilities u1, u2", vector([record["u1"], *agent_utilities(record)])))
+    if "each_u1" in record:
+        rows.append(("Each principal's part of u1", vector(record["each_u1"])))
+    if joint := record.get("collusion"):
+        rows.append(("If they colluded", f"u1 = {shown(joint['u1'])} at t = {vector(joint['t'])}"))
     if "agency_cost" in record:
         rows.append(("First-best u1, agency cost", vector([record["first_best"]["u1"], agency_cost(record)])))
     for name, slopes in record.get("statics", {}).items():
@@ -234,6 +238,9 @@ def flat_row(record: Record) -> dict[str, Any]:
     if isinstance(record["u2"], list):
         row |= {"u2": None} | {f"u2.{agent}": x for agent, x in enumerate(record["u2"][:MAX_COLUMNS])}
         row["worst_u1"] = record["certificate"].get("worst_u1")
+    if "each_u1" in record:
+        row |= {f"u1.{principal}": x for principal, x in enumerate(record["each_u1"][:MAX_COLUMNS])}
+        row["collusion_u1"] = record.get("collusion", {}).get("u1")
     row["zero_reference"] = " ".join(record.get("zero_reference", []))
     row["reference"] = (record.get("reference") or {}).get("kind")
     certificate = record.get("certificate", {})

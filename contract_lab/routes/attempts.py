@@ -138,7 +138,7 @@ def _again(
     )
     request = attempt.request._replace(model=model.for_batch(model.batch.select(lanes)))
     for lane, new in zip(lanes, _solve(attempt._replace(request=request), _NotesOnly(monitor), clock), strict=True):
-        stands = new.allowance.cut_short and math.isfinite(answers[lane].solution.u1)
+        stands = new.allowance.cut_short and math.isfinite(answers[lane].solution.total_u1)
         yield lane, answers[lane].cut_short() if stands else new
 
 

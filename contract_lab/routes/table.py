@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from contract_lab.core.competition import Competition
 from contract_lab.core.domains import Choices
 from contract_lab.core.errors import InputError
 from contract_lab.core.game import plays_the_worst
@@ -18,6 +19,7 @@ from contract_lab.model.expectations import Model
 from contract_lab.model.games import GameModel
 from contract_lab.solvers.choices import route as choices
 from contract_lab.solvers.choices import worst as worst_profile
+from contract_lab.solvers.competition import route as competition
 from contract_lab.solvers.dense import route as dense
 from contract_lab.solvers.games import small as small_games
 from contract_lab.solvers.games import worst as worst_game
@@ -102,6 +104,11 @@ FEW_TERMS = Need(
     lambda model: model.batch.m <= worst_game.MAX_GUARDED_ENTRIES,
 )
 NO_EQUALITY = Need("no equality among the constraints", lambda model: not any(model.equalities))
+RIVALS = Need("several principals", lambda model: isinstance(model.problem, Competition))
+FEW_RIVALS = Need(
+    f"at most {competition.MAX_RIVAL_ENTRIES} actions, and as many entries of the contract",
+    lambda model: max(model.batch.n, model.batch.m) <= competition.MAX_RIVAL_ENTRIES,
+)
 BOXES = Need(
     "no module or projection",
     lambda model: (
@@ -127,6 +134,7 @@ ROUTES: dict[type[Solver], tuple[Route, ...]] = {
     ),
     Paper: (Route("paper", (*_SMOOTH, NO_TARGET), _paper),),
 }
+COMPETITION_ROUTES: tuple[Route, ...] = (Route("competition", (RIVALS, FEW_RIVALS), _newton(competition.propose)),)
 WORST_ROUTES = (
     Route("worst profile", (CHOICES,), _newton(worst_profile.propose)),
     Route("worst equilibrium", (CONTINUOUS, GAME, FEW_AGENTS, FEW_TERMS, NO_EQUALITY), _newton(worst_game.propose)),
@@ -151,18 +159,27 @@ def routes_for(request: Request) -> Iterator[tuple[Route, RouteTaken]]:
 
 
 def _table(request: Request) -> tuple[Route, ...]:
-    if not plays_the_worst(request.model.problem):
+    """A problem whose answer is an equilibrium of a kind of its own has routes of its own, which must search."""
+    problem = request.model.problem
+    if isinstance(problem, Competition):
+        kind, routes = "a competition", COMPETITION_ROUTES
+    elif plays_the_worst(problem):
+        kind, routes = 'equilibrium="worst"', WORST_ROUTES
+    else:
         return ROUTES[type(request.settings)]
     if isinstance(request.settings, Paper):
-        raise InputError("solver", "paper", 'it cannot take equilibrium="worst"; use the newton solver.')
+        raise InputError("solver", "paper", f"it cannot take {kind}; use the newton solver.")
     if not request.settings.global_search:
-        raise InputError("global_search", False, 'equilibrium="worst" must look for every equilibrium; leave it on.')
-    return WORST_ROUTES
+        raise InputError("global_search", False, f"{kind} needs a search of the whole domain; leave it on.")
+    return routes
 
 
 def _refusal(request: Request, declined: dict[str, str]) -> InputError:
     if isinstance(request.settings, Paper):
         return InputError("solver", "paper", f"the paper's method needs {declined['paper']}; use the newton solver.")
+    if "competition" in declined:
+        shapes = request.model.problem.action_box.shape, request.model.problem.contract_box.shape
+        return InputError("action, contract", shapes, f"a competition needs {declined['competition']}.")
     if plays_the_worst(request.model.problem):
         cure = f"with continuous actions this needs {declined['worst equilibrium']}; or use cl.Choices."
         return InputError("equilibrium", "worst", cure)

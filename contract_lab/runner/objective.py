@@ -21,7 +21,7 @@ def names_in(objective: str | Sequence[str]) -> list[str]:
 
 def check_objective(objective: str | Sequence[str]) -> None:
     for name in names_in(objective) or [""]:
-        if name not in _COLUMNS and not name.startswith(("t.", "a.", "u2.")):
+        if name not in _COLUMNS and not name.startswith(("t.", "a.", "u1.", "u2.")):
             cure = f"name a column of summary.csv, such as u1, t.NAME or a.0; {suggest(name, _COLUMNS)}"
             raise InputError("objective", name, cure)
 

@@ -26,6 +26,7 @@ from contract_lab.runner.destination import Destination, find_destination
 from contract_lab.runner.tracking import LEDGER, Order
 
 STEP_KEY = "outer_step"
+_SUMMARISED = ("status", "u1", "u2", "each_u1", "error")  # the keys of a record that its run's summary shows
 MAX_TABLE_ROWS = 200_000
 MAX_NAME = 128  # W&B's limit on a name and a group
 _QUIET: dict[str, Any] = {
@@ -136,7 +137,7 @@ class Logger:
             run.log(
                 {STEP_KEY if name == "step" else name: x for name, x in zip(history, row, strict=True) if x is not None}
             )
-        run.summary.update({name: record[name] for name in ("status", "u1", "u2", "error") if name in record})
+        run.summary.update({name: record[name] for name in _SUMMARISED if name in record})
         return run
 
     def log_summary(self, key: list[str], name: str, images: dict[str, str]) -> None:

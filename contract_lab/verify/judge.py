@@ -11,6 +11,7 @@ from contract_lab.core.certificate import Certificate
 from contract_lab.core.solution import RouteTaken, Solution
 from contract_lab.core.status import Status
 from contract_lab.forms.claims import Candidate, End, Proposal
+from contract_lab.forms.competition.claim import CompetitionProposal
 from contract_lab.forms.dense.claim import DenseProposal, SmallGameProposal
 from contract_lab.forms.dense.pessimism import WorstEquilibriumProposal
 from contract_lab.forms.finite.claim import ChoicesProposal
@@ -24,6 +25,7 @@ from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.games import EACH_AGENT, GameModel
 from contract_lab.numerics.tolerances import NEGLIGIBLE
 from contract_lab.verify.causes import find_cause
+from contract_lab.verify.competition import examine_competition
 from contract_lab.verify.finite.examiner import examine_choices
 from contract_lab.verify.finite.worst import examine_worst_profile
 from contract_lab.verify.kernel_check import kernel_disagrees
@@ -41,6 +43,7 @@ from contract_lab.verify.statics_check import GuardedStatics
 
 EXAMINERS: dict[type[Proposal], Examiner] = {
     ChoicesProposal: examine_choices,
+    CompetitionProposal: examine_competition,
     DenseProposal: examine_small,
     SmallGameProposal: examine_small_game,
     LargeProposal: examine_large,
@@ -224,7 +227,7 @@ def _with_each_agents_utility(proposal: Proposal, game: GameModel, verdicts: lis
     reported = []
     for (solution, retry), u2 in zip(verdicts, each, strict=True):
         worst, notes = solution.certificate.worst_u1, solution.notes
-        hopeful = solution.converged and game.problem.equilibrium == "best"
+        hopeful = solution.converged and game.problem.equilibrium == "best" and not math.isnan(worst)
         if hopeful and worst < solution.u1 - NEGLIGIBLE**2 * abs(solution.u1):
             cure = 'To guard against it, give the game equilibrium="worst".'
             notes += (f"This contract also supports a worse equilibrium, in which u1 is {worst:.7g}. {cure}",)

@@ -29,6 +29,7 @@ def status_of(found: Findings, end: End, cross: CrossChecks) -> Status:
     stationary = proved or (evidence.principal_stationarity <= found.allowed and not found.unsettled)
     arrived = stationary and feasible and settled
     deviates = evidence.deviation_gain > found.deviation_slack
+    tempted = evidence.contract_gain > found.gain_slack
     rungs = (
         (Status.UNBOUNDED_AGENT, found.agent_unbounded or end == End.AGENT_RUNAWAY),
         (Status.INVALID_NOISE, cross.invalid_noise),
@@ -36,7 +37,7 @@ def status_of(found: Findings, end: End, cross: CrossChecks) -> Status:
         (Status.NON_FINITE, not found.finite or end == End.NON_FINITE),
         (Status.UNBOUNDED_PRINCIPAL, found.principal_unbounded or end == End.RUNAWAY),
         (Status.INTEGRATION_ERROR, cross.divergent),
-        (Status.NO_EQUILIBRIUM, found.no_equilibrium and not (settled and feasible)),
+        (Status.NO_EQUILIBRIUM, found.no_equilibrium and (tempted or not (settled and feasible))),
         (Status.INFEASIBLE, not feasible and found.none_feasible and not spent),
         (Status.AGENT_DEVIATES, deviates and (settled or not spent)),
         (Status.INDEFINITE_HESSIAN, found.indefinite and settled),
@@ -46,7 +47,7 @@ def status_of(found: Findings, end: End, cross: CrossChecks) -> Status:
         (Status.SINGULAR_HESSIAN, not arrived and found.nearly_singular),
         (Status.STALLED, not arrived),
         (Status.INTEGRATION_ERROR, cross.rules_disagree),
-        (Status.LOCAL_OPTIMUM, evidence.contract_gain > found.gain_slack),
+        (Status.LOCAL_OPTIMUM, tempted),
         (Status.ERROR, cross.kernel_disagrees),
     )
     return next((status for status, broken in rungs if broken), Status.CONVERGED)

@@ -1,0 +1,1 @@
+"""Principals who compete through their contracts, as a game in those contracts alone."""

@@ -1,0 +1,1 @@
+"""An equilibrium among principals."""
