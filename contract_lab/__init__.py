@@ -23,6 +23,7 @@ _HOMES = {
     "Mixture": "noise.applied_laws",
     "Newton": "core.settings",
     "NotConvergedError": "core.solution",
+    "Optimum": "layer",
     "Paper": "core.settings",
     "Problem": "core.problem",
     "Projected": "core.domains",
@@ -78,6 +79,7 @@ if TYPE_CHECKING:
     from contract_lab.core.solution import Solutions as Solutions
     from contract_lab.core.solution import Statics as Statics
     from contract_lab.core.status import Status as Status
+    from contract_lab.layer import Optimum as Optimum
     from contract_lab.noise.applied_laws import Empirical as Empirical
     from contract_lab.noise.applied_laws import Mixture as Mixture
     from contract_lab.noise.applied_laws import Truncated as Truncated

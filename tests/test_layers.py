@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT
 
 LAYERS = [
-    {"runner", "plots"},
+    {"runner", "plots", "layer"},
     {"reporting"},
     {"evaluation"},
     {"api"},

@@ -167,6 +167,12 @@ class Solution:
     @entry_point
     def statics(self, name: str) -> Statics:
         """Derivatives of t*, a* and u1* in a named parameter, by implicit differentiation at this solution."""
+        sensitivity = self.check_statics(name)
+        with IN_FLOAT64:  # a box that is a function of the parameters is worked out again
+            return sensitivity(name)
+
+    def check_statics(self, name: str) -> Callable[[str], Statics]:
+        """`sensitivity`, unless this solution has no derivatives in that parameter."""
         if name not in self.problem.params:
             raise InputError("statics", name, f"no such parameter; {suggest(name, self.problem.params)}")
         owner = self.problem.owner
@@ -176,8 +182,7 @@ class Solution:
             raise NotConvergedError(self)
         if self.sensitivity is None:
             raise InputError("statics", name, "this needs an exact optimum; solve with the newton solver.")
-        with IN_FLOAT64:  # a box that is a function of the parameters is worked out again
-            return self.sensitivity(name)
+        return self.sensitivity
 
     @entry_point
     def wage_quantiles(self) -> list[tuple[float, float, float]]:

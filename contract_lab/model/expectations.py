@@ -78,6 +78,12 @@ class Model:
         other.batch = batch
         return other
 
+    def at_params(self, changes: Params) -> Self:
+        """The same model with other parameters [lanes, ...] in its functions. Its boxes stay as they are."""
+        other, batch = copy.copy(self), copy.copy(self.batch)
+        other.batch, batch.params = batch, {**batch.params, **changes}
+        return other
+
     def with_rule(self, rule: Rule) -> Self:
         """The same model under another rule for its noise."""
         other = copy.copy(self)

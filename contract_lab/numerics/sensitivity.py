@@ -32,13 +32,16 @@ def solve_dense(conditions: Tensor, unknowns: Tensor, theta: Tensor, held: Tenso
         return moves
     matrix = jacobian(conditions[~held], unknowns)
     rhs = -jacobian(conditions[~held], theta) - matrix[:, held] @ moves[held]
-    matrix = matrix[:, ~held]
-    scale = torch.ones_like(matrix[0])
+    return moves.index_put((~held,), solve_balanced(matrix[:, ~held], rhs))
+
+
+def solve_balanced(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """The least solution of symmetric systems [..., k, k] that may be singular, for right-hand sides [..., k, p]."""
+    scale = torch.ones_like(matrix[..., :1])
     for _ in range(EQUILIBRATIONS):  # This is Ruiz's method. The unknowns may differ by many orders of magnitude.
-        norms = (matrix * scale * scale[:, None]).abs().amax(1)
+        norms = (matrix * scale.mT * scale).abs().amax(-1, keepdim=True)
         scale = scale / torch.where(norms > TINY, norms, 1.0).sqrt()
-    balanced = torch.linalg.pinv(matrix * scale * scale[:, None], rtol=SINGULAR_SHARE)
-    return moves.index_put((~held,), scale[:, None] * (balanced @ (scale[:, None] * rhs)))
+    return scale * (torch.linalg.pinv(matrix * scale.mT * scale, rtol=SINGULAR_SHARE) @ (scale * rhs))
 
 
 class Products(NamedTuple):

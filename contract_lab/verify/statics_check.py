@@ -34,29 +34,34 @@ class GuardedStatics:
     statics: Callable[[str], Statics]
 
     def __call__(self, name: str) -> Statics:
-        model, row = self.proposal.assignment.model, self.proposal.lanes.tolist().index(self.lane)
-        if model.rule.score:  # its derivatives are not those of its values
-            model = model.with_rule(dataclasses.replace(model.rule, score=False))
-        a, t = self.proposal.a[row].clone(), self.proposal.t[row].clone()
-        # At the answer a term can vanish while its slope in a or t does not, so look beside it too.
-        some_a, some_t = (typical_point(box[[self.lane]])[0] for box in (model.batch.action, model.batch.contract))
-        for share in (0.0, 0.1):
-            if _loses_derivative(model, self.lane, name, a.lerp(some_a, share), t.lerp(some_t, share)):
-                raise InputError("statics", name, _CURE)
+        check_derivative(self.proposal, [self.lane], name)
         return self.statics(name)
 
 
+def check_derivative(proposal: Proposal, lanes: list[int], name: str) -> None:
+    """Refuse a parameter that autograd does not follow in one of these lanes."""
+    model, row_of = proposal.assignment.model, {lane: row for row, lane in enumerate(proposal.lanes.tolist())}
+    if model.rule.score:  # its derivatives are not those of its values
+        model = model.with_rule(dataclasses.replace(model.rule, score=False))
+    rows = [row_of[lane] for lane in lanes]
+    a, t = proposal.a[rows], proposal.t[rows]
+    # At the answer a term can vanish while its slope in a or t does not, so look beside it too.
+    some_a, some_t = (typical_point(box[lanes]) for box in (model.batch.action, model.batch.contract))
+    for share in (0.0, 0.1):
+        if _loses_derivative(model, proposal.lanes[rows], name, a.lerp(some_a, share), t.lerp(some_t, share)):
+            raise InputError("statics", name, _CURE)
+
+
 @torch.enable_grad()
-def _loses_derivative(model: Model, lane: int, name: str, a: Tensor, t: Tensor) -> bool:
+def _loses_derivative(model: Model, lanes: Tensor, name: str, a: Tensor, t: Tensor) -> bool:
     """Whether the differences on both sides agree with each other and not with autograd."""
-    params, nodes = {key: value[lane] for key, value in model.batch.params.items()}, model.nodes()
-    nodes, value = nodes[model.batch.seed_index[lane] if len(nodes) > 1 else 0], params[name]
-    uneven = 1 + torch.arange(value.numel()).to(value).reshape(value.shape).sin() ** 2  # so that no two entries cancel
+    nodes, value = model.nodes(), model.batch.params[name]
+    uneven = 1 + torch.arange(value[0].numel()).to(value).view_as(value[0]).sin() ** 2  # so that no two entries cancel
     direction = torch.where(value == 0, 1.0, value.abs()).nan_to_num(posinf=0.0) * uneven
 
     def outputs(step: Tensor) -> Tensor:
-        moved = params | {name: value + step * direction}
-        return torch.cat([model.expectations(a, t, moved, nodes), model.settle_one(a, t, moved)])
+        moved = model.at_params({name: value + step * direction})
+        return torch.cat([moved.evaluate(lanes, a, t, nodes), moved.settle(lanes, a, t)], 1)
 
     step = value.new_zeros((), requires_grad=True)
     try:
@@ -70,6 +75,6 @@ def _loses_derivative(model: Model, lane: int, name: str, a: Tensor, t: Tensor) 
     allowed = (
         STATICS_AGREEMENT * found.abs()
         + 10 * (right - left).abs()
-        + 100 * ROUNDING * here.abs().max() / PARAMETER_NUDGE
+        + 100 * ROUNDING * here.abs().amax(1, keepdim=True) / PARAMETER_NUDGE
     )
     return bool((((right + left) / 2 - found).abs() > allowed).any())

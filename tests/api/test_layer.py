@@ -1,0 +1,113 @@
+"""The optimum as a layer. Its gradients are held to differences of whole solves, and to closed forms."""
+
+import dataclasses
+
+import pytest
+import torch
+
+import contract_lab as cl
+from contract_lab.environments import Finite, HolmstromMilgrom, MoralHazard, RepeatedFinite, Tournament, outputs, wages
+
+LOCAL = cl.Newton(global_search=False, compile=False)
+
+
+def leaf(value):
+    return torch.tensor(value, dtype=torch.float64, requires_grad=True)
+
+
+def linear_pay(**parts):
+    """Unless something binds, the share is v / (1 + r)."""
+    stated = {
+        "principal": lambda a, t, r, v: (v * a - a**2 / 2 - r * t**2 / 2).sum(),
+        "agent": lambda a, t: (t * a - a**2 / 2).sum(),
+        "action": cl.Box(0.0, 5.0, shape=(2,)),
+        "contract": cl.Box(0.0, 5.0, shape=(2,)),
+        "params": {"r": 1.0, "v": [1.0, 2.0], "cap": 0.8},
+    }
+    return cl.Problem(**stated | parts)
+
+
+def with_a_kink():
+    agent = lambda a, t, cap: (t * a - a**2 / 2 - 0.5 * torch.relu(a - cap)).sum()  # noqa: E731
+    return linear_pay(agent=agent)
+
+
+MANY = {"action": cl.Box(0.0, 5.0, shape=(40,)), "contract": cl.Box(0.0, 5.0, shape=(40,))}
+KINDS = {
+    "interior": (linear_pay, {"r": [0.5, 2.0], "v": [1.0, 2.0]}),
+    "moving bound": (
+        lambda: linear_pay(contract=lambda cap: cl.Box(0.0, cap, shape=(2,))),
+        {"cap": [0.8, 3.0], "r": 1.0},
+    ),
+    "constraint": (lambda: linear_pay(constraints={"budget": lambda a, t, cap: cap - t @ a}), {"cap": [0.8, 3.0]}),
+    "target": (lambda: linear_pay(target_action=lambda cap: [cap, 1.0]), {"cap": 0.8, "r": 1.0}),
+    "read by Python": (
+        lambda: linear_pay(agent=lambda a, t, cap: (t * a - (cap if cap < 1 else cap**2) * a**2 / 2).sum()),
+        {"cap": [0.8, 0.8, 1.2]},
+    ),
+    "settled": (HolmstromMilgrom, {"sigma": [0.5, 1.0], "u_res": 0.3}),
+    "noise": (lambda: MoralHazard(u_res=0.5, wage=wages.Sigmoid(centre=1.0, width=1.0)), {"output.sigma": [1.0, 1.5]}),
+    "kink": (with_a_kink, {"cap": 0.8}),
+    "large": (lambda: linear_pay(**MANY, params={"r": 1.0, "v": 1.0}), {"r": 1.0}),
+    "finite": (Finite, {"c": [0.5, 1.0]}),
+    "game": (Tournament, {"sigma": 0.5}),
+    "free wage": (
+        lambda: MoralHazard(output=outputs.Poisson(), wage=wages.Free(), c=0.02, target_action=4.0, u_res=0.5),
+        {"c": 0.02},
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_gradients_are_those_of_whole_solves(kind):
+    make, values = KINDS[kind]
+    optimum = cl.Optimum(make(), LOCAL)
+
+    def solved(*given):
+        best = optimum(dict(zip(values, given, strict=True)))
+        assert (best.t is None) == (kind == "free wage")
+        return torch.cat([x.flatten() for x in (best.t, best.a, best.u1) if x is not None])
+
+    assert torch.autograd.gradcheck(solved, [*map(leaf, values.values())], eps=1e-4, atol=1e-5, fast_mode=True)
+
+
+def test_regular_lanes_share_one_backward_pass(monkeypatch):
+    monkeypatch.setattr(cl.Solution, "statics", None)
+    r, v = leaf([0.5, 1.0, 3.0]), torch.tensor([1.0, -1.0], requires_grad=True)  # the second task stays idle
+    cl.Optimum(linear_pay(), LOCAL)(r=r, v=v).t.sum().backward()
+    assert r.grad.tolist() == pytest.approx([-1 / 1.5**2, -1 / 4, -1 / 16])
+    assert v.grad.tolist() == pytest.approx([1 / 1.5 + 1 / 2 + 1 / 4, 0]) and v.grad.dtype == torch.float32
+
+
+def test_a_lane_that_fails_raises_or_is_left_out():
+    problem, cap = linear_pay(constraints={"budget": lambda a, t, cap: cap - t.sum()}), leaf([1.0, -1.0])
+    with pytest.raises(cl.NotConvergedError):
+        cl.Optimum(problem, LOCAL)(cap=cap)
+    best = cl.Optimum(problem, LOCAL, raise_on_failure=False)(cap=cap)
+    assert best.converged.tolist() == [True, False] and best.u1[1].isnan()
+    best.t.square().sum().backward()  # t = (cap / 2 - 1 / 4, cap / 2 + 1 / 4)
+    assert cap.grad.tolist() == pytest.approx([1.0, 0.0])
+
+
+def test_a_derivative_that_the_model_loses_in_one_lane_is_refused():
+    def agent(a, t, cap):
+        return (t * a - torch.where(cap < 1, cap, cap.detach()) * a**2 / 2).sum()
+
+    best = cl.Optimum(dataclasses.replace(linear_pay(), agent=agent), LOCAL)(cap=leaf([0.8, 1.2]))
+    with pytest.raises(cl.InputError, match="lose its derivative"):
+        best.u1.sum().backward()
+
+
+@pytest.mark.parametrize(
+    ("values", "key"),
+    [({"q": 1.0}, "q"), ({"v": 1.0}, "v"), ({"r": [1, 2], "cap": [1, 2, 3]}, "r"), ({"r": []}, "r"), ({"r": "x"}, "r")],
+)
+def test_parameters_that_do_not_fit_are_refused(values, key):
+    with pytest.raises(cl.InputError, match=f"^{key}"):
+        cl.Optimum(linear_pay())(values)
+
+
+def test_what_has_no_derivatives_is_refused():
+    for problem, solver in ((RepeatedFinite(), "newton"), (linear_pay(), "paper")):
+        with pytest.raises(cl.InputError, match="derivatives"):
+            cl.Optimum(problem, solver)
