@@ -118,7 +118,7 @@ class _Implicit(torch.autograd.Function):
         context: Any, solutions: Solutions, has_contract: bool, names: list[str], *values: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         context.solutions, context.names = solutions, names
-        u1 = [torch.tensor(solution.u1, dtype=torch.float64, device=solution.t.device) for solution in solutions]
+        u1 = [torch.as_tensor(solution.u1, dtype=torch.float64, device=solution.t.device) for solution in solutions]
         t = [solution.t if has_contract else solution.t.new_zeros(0) for solution in solutions]
         return _stacked(solutions, t), _stacked(solutions, [x.a for x in solutions]), _stacked(solutions, u1)
 

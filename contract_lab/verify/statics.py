@@ -90,17 +90,19 @@ def _shaped(columns: list[Tensor], reported: Sequence[Tensor], shape: Sequence[i
 
 
 def held_by_bounds(problem: Problem, key: str, name: str, x: Tensor, active: Tensor | None = None) -> Held:
-    """The entries of the action or the contract x that lie on a bound. If `active` is given, only those count."""
+    """The entries of the action or the contract x that lie on a bound.
+
+    If `active` is given it says which do, since a solve may stop a rounding error short of a bound that binds.
+    """
     box = getattr(problem, f"{key}_box")
     values = x.detach().cpu().numpy()
     lower, upper = box.lower.ravel(), box.upper.ravel()
-    held = (values <= lower) | (values >= upper)
-    if active is not None:
-        held &= active.cpu().numpy() | (lower == upper)
+    held = (values <= lower) | (values >= upper) if active is None else active.cpu().numpy() | (lower == upper)
+    on_lower = values - lower <= upper - values
 
     def bound(params: dict[str, Any]) -> np.ndarray:
         moved = problem.resolve(key, params)
-        return np.where(held, np.where(values <= lower, moved.lower.ravel(), moved.upper.ravel()), 0.0)
+        return np.where(held, np.where(on_lower, moved.lower.ravel(), moved.upper.ravel()), 0.0)
 
     return Held(torch.as_tensor(held, device=x.device), parameter_differences(problem, name, bound).to(x))
 

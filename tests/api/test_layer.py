@@ -79,6 +79,14 @@ def test_regular_lanes_share_one_backward_pass(monkeypatch):
     assert v.grad.tolist() == pytest.approx([1 / 1.5 + 1 / 2 + 1 / 4, 0]) and v.grad.dtype == torch.float32
 
 
+def test_an_action_that_just_reaches_its_cap_moves_with_it():
+    """She pays the least that brings him to the cap, so a = t = cap in each task, and the solve stops a hair short."""
+    problem = linear_pay(principal=lambda a, t: ((3 - t) * a).sum(), action=lambda cap: cl.Box(0.0, cap, shape=(2,)))
+    best = cl.Optimum(problem, LOCAL)(cap=(cap := leaf(1.0)))
+    assert torch.autograd.grad(best.t[0] + best.u1, cap)[0].item() == pytest.approx(1 + 2 * (3 - 2))
+    assert best.solutions[0].statics("cap").a.tolist() == pytest.approx([1, 1])
+
+
 def test_a_lane_that_fails_raises_or_is_left_out():
     problem, cap = linear_pay(constraints={"budget": lambda a, t, cap: cap - t.sum()}), leaf([1.0, -1.0])
     with pytest.raises(cl.NotConvergedError):

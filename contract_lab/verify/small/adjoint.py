@@ -83,13 +83,10 @@ def _regular_rows(at: Expansion, batch: Batch) -> Tensor:
 
 def _held(at: Expansion, active: Tensor, batch: Batch) -> Tensor:
     """[rows, n + m] the entries of the action and the contract that a binding bound or a target holds."""
-    z, n = at.point.z, batch.n
     action, contract = batch.action[at.point.lanes], batch.contract[at.point.lanes]
-    lower, upper = torch.cat([action.lower, contract.lower], 1), torch.cat([action.upper, contract.upper], 1)
-    pressed = active[:, : z.shape[1]] | (lower == upper)
-    pressed[:, :n] |= at.point.piece != 0
-    held = ((z <= lower) | (z >= upper)) & pressed
-    held[:, :n] |= batch.target is not None
+    fixed = torch.cat([action.lower == action.upper, contract.lower == contract.upper], 1)
+    held = active[:, : batch.n + batch.m] | fixed
+    held[:, : batch.n] |= (at.point.piece != 0) | (batch.target is not None)
     return held
 
 

@@ -24,12 +24,12 @@ def rows(bench: Bench) -> Iterator[Row]:
 def in_a_layer(lanes: int, search: bool) -> Result:
     optimum = Optimum(HolmstromMilgrom(), Newton(global_search=search))
     r = torch.ones((), dtype=torch.float64, requires_grad=True)
-    return timed(lambda: torch.autograd.grad(optimum(r=r, sigma=_noise(lanes)).t.sum(), r)[0].item(), 3)
+    return timed(lambda: torch.autograd.grad(optimum(r=r, sigma=_noise(lanes)).a.sum(), r)[0].item(), 3)
 
 
 def in_a_sweep(lanes: int, search: bool) -> Result:
     grid, solver = {"sigma": _noise(lanes).tolist()}, Newton(global_search=search)
-    return timed(lambda: sum(x.statics("r").t.sum().item() for x in sweep(HolmstromMilgrom(), grid, solver)), 3)
+    return timed(lambda: sum(x.statics("r").a.sum().item() for x in sweep(HolmstromMilgrom(), grid, solver)), 3)
 
 
 def _noise(lanes: int) -> torch.Tensor:
