@@ -17,7 +17,7 @@ from contract_lab.core.modes import IN_FLOAT64
 from contract_lab.core.settings import Integration
 from contract_lab.noise import axes
 from contract_lab.noise.branches import branches_of, is_continuous
-from contract_lab.noise.convolution import Convolution, Convolved, frequencies_needed
+from contract_lab.noise.convolution import Convolution, Convolved, Resolution, resolution_for
 from contract_lab.noise.coordinates import (
     Continuous,
     Count,
@@ -64,11 +64,11 @@ def choose_rule(probes: Probes, crn: Integration, prefer_quadrature: bool) -> Ru
     on_path = Probes([Probe(summary.law, summary.on_path()) for summary in summaries], None, probes.device)
     if not isinstance(summaries[0], Convolved):
         return Summarised(form, anchors, choose_rule(on_path, crn, prefer_quadrature), fallback)
-    needed = [frequencies_needed(form, probe) for probe in probes.spread]
+    needed = [resolution_for(form, probe) for probe in probes.spread]
     if needed[0] is None:
         return in_full()
-    count = max(filter(None, needed))
-    return Convolution(form, anchors, _over_a_window(on_path, crn, count), fallback, count)
+    finest = Resolution(*map(max, zip(*filter(None, needed), strict=True)))
+    return Convolution(form, anchors, _over_a_window(on_path, crn, finest.frequencies), fallback, finest)
 
 
 def _over_a_window(probes: Probes, crn: Integration, count: int) -> Quadrature:
