@@ -17,12 +17,15 @@ from torch.distributions import Distribution, constraints
 from torch.nn.functional import pad
 
 from contract_lab.noise.applied_laws import Mixture
-from contract_lab.noise.families import Family, StatesFamily, compact_family
+from contract_lab.noise.families import Family, Map, StatesFamily, compact_family
 from contract_lab.noise.laws import ends_of, support_of
-from contract_lab.noise.summaries import Summary
+from contract_lab.noise.roots import BEYOND
+from contract_lab.noise.summaries import MISFIT, Summary
 from contract_lab.noise.switches import Payoffs
+from contract_lab.numerics.points import unit_nodes
 
 TIE_BREAK = 1e-12  # relative gap between the entries of a path, which keeps their order through rounding
+TAIL_NODES = 16  # of a normal law's half, which they integrate to about 1e-10
 LEAST_SLOPE = 1e-9  # of the steepest, so that a shock which an effort of 0 scales away keeps a rank
 
 
@@ -40,10 +43,11 @@ class Ranking:
     place: int | None  # of the order statistic, counted from the least
     terms: Terms
     rescaled: bool  # whether the utilities shift or scale each shock before they rank it, as in `a + x`
+    stated: tuple[bool, ...]  # whether each block has a distribution function of its own, with derivatives
     ends: tuple[int, ...] = ()  # the sides, 0 for lower and 1 for upper, on which the supports end at different places
 
-    def __call__(self, law: Any, payoffs: Payoffs) -> Ranked:
-        return Ranked(law, payoffs, self)
+    def __call__(self, law: Any, payoffs: Payoffs, depth: int = 0) -> Ranked:
+        return Ranked(law, payoffs, self, depth)
 
 
 class _Score(Distribution, StatesFamily):
@@ -69,10 +73,10 @@ class _Score(Distribution, StatesFamily):
 class Ranked(Summary):
     """y holds the numbers that are ranked. `law` picks one of them at random, so a node has a value of each."""
 
-    def __init__(self, law: Any, payoffs: Payoffs, form: Ranking) -> None:
+    def __init__(self, law: Any, payoffs: Payoffs, form: Ranking, depth: int) -> None:
         super().__init__(law, payoffs)
         self.form, self.has_path = form, form.place is not None
-        self.families = [compact_family(block) for block in self.branch.blocks]
+        families = [compact_family(block) for block in self.branch.blocks]
         low, middle = (self.shocks(torch.full((self.size,), score)).detach() for score in (-1.0, 0.0))
         self.shift, self.slope = self._rescaling(low, middle) if form.rescaled else (0 * low, 1 + 0 * low)
         # Anchors lie within half a typical step of the centre, and so are positive where the shocks are.
@@ -80,12 +84,15 @@ class Ranked(Summary):
         self.spread = (self.slope * (middle - low).abs()).mean().detach() / 2
         shocks = [
             family.entry(block.batch_shape, i)
-            for family, block, size in zip(self.families, self.branch.blocks, self.sizes, strict=True)
+            for family, block, size in zip(families, self.branch.blocks, self.sizes, strict=True)
             for i in range(size)
         ]
         scores = [_Score(*score) for score in zip(shocks, self.shift, self.slope, strict=True)]
         self.law = Mixture(torch.full((self.size,), 1 / self.size), scores)
-        self.reach = [_reach(x, block) for x, block in zip(self.families, self.branch.blocks, strict=True)]
+        self.distributions = [
+            _stated(family, block) if stated else _integrated(family, block.batch_shape, depth)
+            for family, block, stated in zip(families, self.branch.blocks, form.stated, strict=True)
+        ]
 
     def _rescaling(self, low: Tensor, middle: Tensor) -> tuple[Tensor, Tensor]:
         at_low, at_middle = (self.payoffs.ranked(Summary.outcome(self, x), self.size) for x in (low, middle))
@@ -107,6 +114,11 @@ class Ranked(Summary):
         ]
         return torch.cat([torch.zeros(0), *found])
 
+    def ends_together(self, side: int) -> bool:
+        """Whether every support, or none, ends at one place on this side."""
+        ends = self.ends(side)
+        return len(ends) in (0, self.size) and bool(((ends - ends[:1]).abs() <= MISFIT * self.spread).all())
+
     def kinks(self) -> Tensor | None:
         return torch.cat([self.ends(side) for side in self.form.ends]) if self.form.ends else None
 
@@ -126,7 +138,8 @@ class Ranked(Summary):
 
     def path(self, s: Tensor) -> Tensor:
         """The entries rise from first to last."""
-        size = (s * s + self.shift.square().sum()).detach() ** 0.5 + 1e-100  # abs would count as a switch
+        rounding = self.shift.square().sum() + self.spread**2 if self.form.rescaled else 1e-200
+        size = (s * s + rounding).detach().sqrt()  # abs(s) would count as a switch
         return s + TIE_BREAK * size * (torch.arange(self.size) - (self.form.place or 0))
 
     def terms(self, y: Tensor) -> Tensor:
@@ -156,13 +169,35 @@ class Ranked(Summary):
         """[values, entries] the chance that each entry lies below each value."""
         shocks = ((values[:, None] - self.shift) / self.slope).split(self.sizes, 1)
         chances = [
-            block.cdf(x.reshape(-1, *block.batch_shape).clamp(*reach)).reshape(len(values), -1)
-            for block, reach, x in zip(self.branch.blocks, self.reach, shocks, strict=True)
+            distribution(x.reshape(-1, *block.batch_shape)).reshape(len(values), -1)
+            for block, distribution, x in zip(self.branch.blocks, self.distributions, shocks, strict=True)
         ]
         return torch.cat(chances, 1)
 
 
-def _reach(family: Family, block: Any) -> tuple[Tensor, Tensor]:
-    """The values between which a block has all its mass. Beyond them, a formula for its distribution may fail."""
+def _stated(family: Family, block: Any) -> Map:
+    """The block's own distribution function, between the values that hold all its mass. Beyond, its formula may fail."""
     ends = [family.outcome(z + torch.zeros(block.batch_shape)) for z in (family.standard.lower, family.standard.upper)]
-    return torch.minimum(*ends), torch.maximum(*ends)
+    least, most = torch.minimum(*ends), torch.maximum(*ends)
+    return lambda x: block.cdf(x.clamp(least, most))
+
+
+def _integrated(family: Family, shape: torch.Size, depth: int) -> Map:
+    """A distribution function of x [values, *shape], from a Gauss rule over the nearer tail."""
+    standard = family.standard
+    unit = unit_nodes(round(TAIL_NODES * standard.effort) + TAIL_NODES // 2 * depth, gauss=True)
+    point, weight = unit.to(torch.get_default_device()).T.reshape(2, -1, 1, *[1] * len(shape))
+    lower, upper = (standard.even(end) + torch.zeros(1, *shape) for end in (standard.lower, standard.upper))
+
+    def mass(start: Tensor, end: Tensor) -> Tensor:
+        return (end - start) * (weight * standard.spaced(start + (end - start) * point)[1]).sum(0)
+
+    total = mass(lower, 0 * lower) + mass(0 * upper, upper)
+    rises = family.outcome(torch.full(shape, 0.5)) > family.outcome(torch.full(shape, -0.5))
+
+    def distribution(x: Tensor) -> Tensor:
+        y = standard.even(family.standardise(x).clamp(-BEYOND, BEYOND)).clamp(lower, upper)
+        below = (y > 0).double() - mass(y, torch.where(y > 0, upper, lower)) / total
+        return torch.where(rises, below, 1 - below)
+
+    return distribution

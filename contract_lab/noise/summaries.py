@@ -115,7 +115,7 @@ class Summary(abc.ABC):
         """From one node of the rule for `law`: each value's weight as the statistic, and the node's part of E terms."""
 
 
-Summarise = Callable[..., Summary]  # of a law and its payoffs
+Summarise = Callable[..., Summary]  # (law, payoffs, depth=0); any quadrature of its own grows with the depth
 
 
 def flat_outcome(branch: Branch, y: Tensor) -> Tensor:
@@ -190,7 +190,7 @@ class Summarised(Rule):
         return anchors.to_coefficients @ outputs_at(summary.anchor(anchors.points))
 
     def integrand(self, law: Any, payoffs: Payoffs, outputs: Outputs) -> Integrand:
-        summary, anchors = self.summarise(law, payoffs), self.anchors[self.apart]
+        summary, anchors = self.summarise(law, payoffs, depth=self.level + self.apart), self.anchors[self.apart]
         place = self.inner.placer(summary.law, summary.on_path())
         outputs_at = functools.partial(payoffs.map_rows, lambda y: outputs(summary.outcome(y)))
         path_alone = summary.has_path and len(anchors.points) == 1  # The one term is a constant, which h takes up.

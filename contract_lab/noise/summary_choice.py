@@ -119,17 +119,16 @@ def _rankings(probes: Probes, part: BranchProbes) -> Iterator[Summarise]:
     size = part.entries
     if not (part.continuous == size <= MAX_ORDERED and part.switches):
         return
-    if not all(_has_distribution(part, position) for position in range(len(part.blocks))):
+    stated = tuple(_has_distribution(part, position) for position in range(len(part.blocks)))
+    if size > MAX_PRIZED and not all(stated):  # Each node would integrate size^2 tails.
         return
     for rescaled in _rescalings(part):
-        summaries = [Ranking(None, Terms.CONSTANT, rescaled)(*probe) for probe in probes.spread]
-        ends = tuple(side for side in (0, 1) if not all(_are_one_end(x.ends(side), size) for x in summaries))
+        summaries = [Ranking(None, Terms.CONSTANT, rescaled, stated)(*probe) for probe in probes.spread]
+        ends = tuple(side for side in (0, 1) if not all(x.ends_together(side) for x in summaries))
         for terms in Terms if size <= MAX_PRIZED else (Terms.CONSTANT, Terms.SHOCKS):
-            yield from (Ranking(place, terms, rescaled, ends) for place in (None, 0, size - 1, *range(1, size - 1)))
-
-
-def _are_one_end(ends: Tensor, size: int) -> bool:
-    return not len(ends) or (len(ends) == size and _is_level(ends))
+            yield from (
+                Ranking(place, terms, rescaled, stated, ends) for place in (None, 0, size - 1, *range(1, size - 1))
+            )
 
 
 def _has_distribution(part: BranchProbes, position: int) -> bool:

@@ -57,7 +57,7 @@ class Summed(Summary):
 class GammaSum(Summed):
     """Gammas of one rate add up to a gamma."""
 
-    def __init__(self, law: Any, payoffs: Payoffs, weights: Tensor, additive: bool) -> None:
+    def __init__(self, law: Any, payoffs: Payoffs, weights: Tensor, additive: bool, depth: int = 0) -> None:
         super().__init__(law, payoffs, weights, additive)
         (block,) = self.branch.blocks
         self.law = D.Gamma(getattr(block, "concentration", torch.ones(self.size)).sum(), block.rate.reshape(-1)[0])
@@ -68,7 +68,7 @@ class GammaSum(Summed):
 class PoissonSum(Summed):
     """Poisson counts add up to a Poisson count."""
 
-    def __init__(self, law: Any, payoffs: Payoffs, weights: Tensor, additive: bool) -> None:
+    def __init__(self, law: Any, payoffs: Payoffs, weights: Tensor, additive: bool, depth: int = 0) -> None:
         super().__init__(law, payoffs, weights, additive)
         self.means = self.branch.blocks[0].rate.reshape(-1)
         self.law = D.Poisson(self.means.sum())
@@ -97,7 +97,7 @@ class Tally:
         totals = sorted(reached)
         return cls(values, points, torch.tensor(totals), torch.tensor([reached[total] for total in totals]), additive)
 
-    def __call__(self, law: Any, payoffs: Payoffs) -> Tallied:
+    def __call__(self, law: Any, payoffs: Payoffs, depth: int = 0) -> Tallied:
         return Tallied(law, payoffs, self)
 
 

@@ -68,6 +68,21 @@ CASES = {
         lambda a, t, x: torch.minimum(torch.minimum(x[0], x[1]), x[2]),
         lambda a: area(lambda s: (1 - s / a) * (1 - s) * (1 - s / (a + 0.5)), 0, a),
     ),
+    "least of shapes that vary": (
+        lambda a: (D.Gamma(2 + a * tensor([1.0, 2.0]), 2.0), D.Beta(2 + a, tensor(2.0))),
+        lambda a, t, x: x.min() > t,
+        lambda a: stats.gamma([2 + a, 2 + 2 * a]).sf(2 * QUOTA).prod() * stats.beta(2 + a, 2).sf(QUOTA),
+    ),
+    "best of heavy tails": (
+        lambda a: D.StudentT(4.0, a * tensor(SIZES)),
+        lambda a, t, x: x.max() < t,
+        lambda a: stats.t(4).cdf(QUOTA - a * SIZES).prod(),
+    ),
+    "least of scaled lifetimes": (
+        lambda a: D.Exponential(torch.ones(3)),
+        lambda a, t, x: (x * (a + tensor(SIZES))).min(),
+        lambda a: 1 / (1 / (a + SIZES)).sum(),
+    ),
     "median of five": (
         lambda a: D.LogNormal(a * torch.ones(5) - 1, 0.5),
         lambda a, t, x: x.median() < t,
