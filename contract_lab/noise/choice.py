@@ -29,6 +29,7 @@ from contract_lab.noise.coordinates import (
 )
 from contract_lab.noise.families import FLAT, NORMAL, compact_family, family_of
 from contract_lab.noise.frames import Frame, NormalSpace, is_normal
+from contract_lab.noise.kinked_operations import RANKINGS
 from contract_lab.noise.laws import ends_of, support_of
 from contract_lab.noise.probes import MAX_SURVEYED, BranchProbes, Probe, Probes, by_branch, window_size
 from contract_lab.noise.quadrature import MAX_NODES, Layout, Product, Quadrature
@@ -107,15 +108,16 @@ def _rule_for_every_shock(probes: Probes, parts: list[BranchProbes], crn: Integr
 def notes_on_unfollowed(probes: Probes, rule: Rule) -> list[str]:
     """A message that names each operation whose kinks or jumps the noise may cross and `rule` does not follow."""
     law, payoffs = probes.spread[0]
-    if rule.kind == "exact" or isinstance(rule, Summarised):
+    if rule.kind == "exact":
         return []
+    covered = RANKINGS if isinstance(rule, Summarised) else {}
     crossing = [branch for branch in branches_of(law) if any(map(is_continuous, branch.blocks))]
     return [
         f"The noise passes through torch's {name}, whose kinks or jumps cannot be followed here, so the expectations "
         "converge slowly and their derivatives may be off. Write it for one entry at a time, with comparisons, relu "
         "or clamp, or smooth it."
         for branch in crossing[:1]
-        for name in payoffs.unfollowed(typical_outcome(branch))
+        for name in payoffs.unfollowed(typical_outcome(branch), covered)
     ]
 
 

@@ -23,6 +23,7 @@ SWITCH_ROUNDING = 1e-12
 SETTLED_TAIL = 1e-2  # a switch that changes by less than this share over a tail's last stretch has reached a limit
 MAX_AFFINE, MAX_QUADRATIC, MAX_CURVED = 96, 16, 8  # roots on one axis; a model with more is left to refinement
 FEW_AFFINE = 40  # roots that are followed however far out they lie, since other actions may bring them in
+FEW_SHARED = 12  # the same on one of several axes, whose panels multiply
 MAX_MEETINGS = 3  # pairs of roots whose crossing is followed
 MAX_TURNED = 4  # axes of a frame
 
@@ -240,11 +241,12 @@ def _trial_values(line: Line) -> Tensor:
 
 def _nearest(lines: list[Line], roots: Tensor, among: list[int]) -> list[int]:
     """The distinct ones of the roots [views, switches]. Of many, as a rounding has, those nearest to the mass."""
+    few = FEW_AFFINE if len(lines[0].coordinates.continuous) == 1 else FEW_SHARED
     if len(among) <= FEW_AFFINE:
         return list(_distinct(roots, among))
     depth = torch.stack([_depth(line, own) for line, own in zip(lines, roots, strict=True)]).amin(0).tolist()
     ordered = itertools.islice(_distinct(roots, sorted(among, key=depth.__getitem__)), MAX_AFFINE + 1)
-    kept = [i for count, i in enumerate(ordered) if count < FEW_AFFINE or depth[i] <= 1]
+    kept = [i for count, i in enumerate(ordered) if count < few or depth[i] <= 1]
     return sorted(kept) if len(kept) <= MAX_AFFINE else []
 
 

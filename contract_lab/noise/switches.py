@@ -86,9 +86,9 @@ class Payoffs:
             self._evaluate(x, recorder)
         return recorder.row
 
-    def unfollowed(self, x: Tensor) -> list[str]:
+    def unfollowed(self, x: Tensor, ignored: Collection[str] = ()) -> list[str]:
         """The operations on the outcome that have kinks or jumps, and give no switches."""
-        recorder = _Recorder([], None, math.inf)
+        recorder = _Recorder([], None, math.inf, ignored)
         with contextlib.suppress(RuntimeError, ValueError, IndexError):
             self._evaluate(x * torch.nan, recorder)
         return list(dict.fromkeys(name for name, operand in recorder.unfollowed if operand.isnan().any()))
