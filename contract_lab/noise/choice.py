@@ -33,9 +33,9 @@ from contract_lab.noise.kinked_operations import RANKINGS
 from contract_lab.noise.laws import ends_of, support_of
 from contract_lab.noise.probes import MAX_SURVEYED, BranchProbes, Probe, Probes, by_branch, window_size
 from contract_lab.noise.quadrature import MAX_NODES, Layout, Product, Quadrature
-from contract_lab.noise.rules import Enumeration, Rule
+from contract_lab.noise.rules import Enumeration, Fallback, Rule
 from contract_lab.noise.sampling_choice import choose_sampling
-from contract_lab.noise.summaries import Summarised
+from contract_lab.noise.summaries import Anchors, Summarise, Summarised
 from contract_lab.noise.summary_choice import find_summary
 from contract_lab.noise.sums import EveryTotal, Tally
 from contract_lab.noise.survey import Survey, leading_switches, reduced_frame
@@ -56,18 +56,23 @@ def choose_rule(probes: Probes, crn: Integration, prefer_quadrature: bool) -> Ru
         return choose_sampling(probes, parts, crn, tuned)
     in_full = functools.partial(_rule_for_every_shock, probes, parts, crn, tuned)
     found = find_summary(probes, parts[0]) if len(parts) == 1 else None
-    if found is None:
-        return in_full()
-    form, anchors = found
-    fallback, summaries = _or_none(in_full, probes.device), [form(*probe) for probe in probes.spread]
+    rule = None if found is None else _summarised(probes, *found, crn, _or_none(in_full, probes.device))
+    return rule or in_full()
+
+
+def _summarised(
+    probes: Probes, form: Summarise, anchors: tuple[Anchors, Anchors], crn: Integration, fallback: Fallback
+) -> Rule | None:
+    """The rule along the statistic's axis. None for a sum whose tail is too heavy for its series."""
     if isinstance(form, Tally):
         return Summarised(form, anchors, EveryTotal(), fallback)
+    summaries = [form(*probe) for probe in probes.spread]
     on_path = Probes([Probe(summary.law, summary.on_path()) for summary in summaries], None, probes.device)
     if not isinstance(summaries[0], Convolved):
-        return Summarised(form, anchors, choose_rule(on_path, crn, prefer_quadrature), fallback)
+        return Summarised(form, anchors, choose_rule(on_path, crn, prefer_quadrature=True), fallback)
     needed = [resolution_for(form, probe) for probe in probes.spread]
     if needed[0] is None:
-        return in_full()
+        return None
     finest = Resolution(*map(max, zip(*filter(None, needed), strict=True)))
     return Convolution(form, anchors, _over_a_window(on_path, crn, finest.frequencies), fallback, finest)
 
@@ -80,7 +85,7 @@ def _over_a_window(probes: Probes, crn: Integration, count: int) -> Quadrature:
     return Quadrature((Product(layout, ((0, axis),)),), replace(crn, nodes=nodes), probes.device)
 
 
-def _or_none(choose: Callable[[], Rule], device: torch.device) -> Callable[[], Rule | None]:
+def _or_none(choose: Callable[[], Rule], device: torch.device) -> Fallback:
     def fallback() -> Rule | None:
         with contextlib.suppress(InputError), IN_FLOAT64, device, torch.no_grad():
             return choose()
@@ -93,10 +98,8 @@ def _rule_for_every_shock(probes: Probes, parts: list[BranchProbes], crn: Integr
     sampling = functools.partial(choose_sampling, probes, parts, crn, tuned)
     products = [_product(part, crn) for part in parts]
     if None not in products:
-        falls_back = tuned and any(part.continuous > 1 for part in parts)
-        rule = Quadrature(
-            tuple(filter(None, products)), crn, probes.device, _or_none(sampling, probes.device) if falls_back else None
-        )
+        fallback = _or_none(sampling, probes.device) if tuned and any(x.continuous > 1 for x in parts) else None
+        rule = Quadrature(tuple(filter(None, products)), crn, probes.device, fallback)
         if rule.size <= MAX_NODES or all(part.entries <= 1 for part in parts):
             return rule
     if crn.method == "quadrature":

@@ -19,7 +19,7 @@ from contract_lab.noise.coordinates import Coordinates, coordinates_of
 from contract_lab.noise.families import compact_family, family_of
 from contract_lab.noise.frames import Frame, NormalSpace
 from contract_lab.noise.roots import Line
-from contract_lab.noise.rules import Placer, Rule
+from contract_lab.noise.rules import Fallback, Placer, Rule
 from contract_lab.noise.switches import Payoffs
 
 FINEST_LEVEL = 5
@@ -93,7 +93,7 @@ class Quadrature(Rule):
     products: tuple[Product, ...]
     crn: Integration
     device: torch.device
-    fallback: Callable[[], Rule | None] | None = None  # the rule to go on with once this one is too large
+    fallback: Fallback | None = None  # the rule to go on with once this one is too large
     _tables: dict[int, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     @property

@@ -89,6 +89,9 @@ class Rule:
         return torch.tensor(True)
 
 
+Fallback = Callable[[], Rule | None]  # chooses the rule to go on with, if there is one
+
+
 class Enumeration(Rule):
     """Every outcome of a finite distribution, or of a few independent ones, in one node."""
 

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from contract_lab.noise.branches import Branch, branches_of
 from contract_lab.noise.families import compact_family
-from contract_lab.noise.rules import Integrand, Outputs, Rule
+from contract_lab.noise.rules import Fallback, Integrand, Outputs, Rule
 from contract_lab.noise.switches import Payoffs
 
 MISFIT = 1e-9  # relative; rounding in the anchors' differences stays far below it
@@ -153,7 +153,7 @@ class Summarised(Rule):
     summarise: Summarise
     anchors: tuple[Anchors, Anchors]  # the solver's and the judge's
     inner: Rule
-    fallback: Callable[[], Rule | None]  # the rule for all the shocks
+    fallback: Fallback  # the rule for all the shocks
 
     @property
     def kind(self) -> str:
