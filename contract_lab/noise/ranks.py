@@ -176,7 +176,7 @@ class Ranked(Summary):
 
 
 def _stated(family: Family, block: Any) -> Map:
-    """The block's own distribution function, between the values that hold all its mass. Beyond, its formula may fail."""
+    """The block's own distribution function, between the values that hold its mass. Its formula may fail beyond."""
     ends = [family.outcome(z + torch.zeros(block.batch_shape)) for z in (family.standard.lower, family.standard.upper)]
     least, most = torch.minimum(*ends), torch.maximum(*ends)
     return lambda x: block.cdf(x.clamp(least, most))
