@@ -35,7 +35,7 @@ DEEPER = 1.4  # by which nodes and frequencies grow from one depth to the next
 LAST_TERM = 1e-7  # what a frequency that is damped or left out may add to a chance
 ALIASED_TERM = 3e-6  # and what the error of the shocks' own axes may add at one frequency, where its sign varies
 MAX_FREQUENCIES = 128
-LARGEST_LAST_TERM = 3e-5  # at that frequency; a sum with more there has a heavy tail, and is left to a sample
+LARGEST_LAST_TERM = 3e-6  # at that frequency; a sum with more there has a heavy tail, and is left to a sample
 # The last frequencies are damped by exp(-DAMPING share^FILTER_ORDER). The corners in the density of a few shocks whose
 # supports end then spoil it only close by.
 DAMPING, FILTER_ORDER, DAMPED_SHARE = 14.0, 10, 0.35
