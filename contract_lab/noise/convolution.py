@@ -36,9 +36,9 @@ LAST_TERM = 1e-7  # what a frequency that is damped or left out may add to a cha
 ALIASED_TERM = 3e-6  # and what the error of the shocks' own axes may add at one frequency, where its sign varies
 MAX_FREQUENCIES = 128
 LARGEST_LAST_TERM = 3e-6  # at that frequency; a sum with more there has a heavy tail, and is left to a sample
-# The last frequencies are damped by exp(-DAMPING share^FILTER_ORDER). The corners in the density of a few shocks whose
-# supports end then spoil it only close by.
-DAMPING, FILTER_ORDER, DAMPED_SHARE = 14.0, 10, 0.35
+# The last frequencies are damped by exp(-FILTER_STRENGTH share^FILTER_ORDER). The corners in the density of a few
+# shocks whose supports end then spoil it only close by.
+FILTER_STRENGTH, FILTER_ORDER, DAMPED_SHARE = 14.0, 10, 0.35
 NO_SPREAD = 1e-6  # the width that stands for 0, where an effort of 0 leaves the sum no spread
 LAST_LEVEL = 1  # a finer rule takes longer to trace than a sample does to solve
 
@@ -124,7 +124,7 @@ def resolution_for(form: Callable[..., Any], probe: Probe) -> Resolution | None:
 
 
 def _damping(share: Tensor) -> Tensor:
-    return torch.exp(-DAMPING * share**FILTER_ORDER)
+    return torch.exp(-FILTER_STRENGTH * share**FILTER_ORDER)
 
 
 @dataclass(frozen=True, eq=False)
