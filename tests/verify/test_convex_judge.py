@@ -17,7 +17,7 @@ from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.solvers.choices import affine, convex, multistart
 from contract_lab.solvers.choices import route as choices
 from contract_lab.solvers.convex import wage_curve
-from contract_lab.solvers.schedule import economy, route, screening
+from contract_lab.solvers.schedule import economy, route, scan
 
 LINEAR, CONVEX = table(lambda w: w), table(free=True)
 SEARCHED = table(agent=lambda a, t, x: (t[x] + 0.1 * t.mean()).sqrt() - 0.3 * a, target_action=2)
@@ -108,7 +108,7 @@ def test_the_cheapest_schedule_for_the_wrong_action(monkeypatch):
 def test_a_deviation_that_the_solver_overlooks(monkeypatch):
     problem = MoralHazard(wage=wages.Free(), target_action=6.0)
     assert not cl.solve(problem).certificate.first_order_approach_holds
-    plant(monkeypatch, screening.Screening, "_design", lambda x: x._replace(deviations=x.deviations[:0], y=x.y[:2]))
+    plant(monkeypatch, scan.ActionScan, "_design", lambda x: x._replace(deviations=x.deviations[:0], y=x.y[:2]))
     monkeypatch.setattr(
         "contract_lab.solvers.schedule.implement.profitable_deviations", lambda economy, fit: fit.design.y[:0]
     )

@@ -126,7 +126,7 @@ def epigraph_near(maxima: Maxima, rows: Requirements, t: Tensor, y: np.ndarray, 
     lifts = {site: lift.only(tied) for site, (lift, tied) in _lifts_near(maxima, rows.action, t, reach).items()}
     if not any(len(lift.entries) for lift in lifts.values()):
         return None
-    gains, read = _effects(maxima, lifts, t, lambda x: x[rows.action, PRINCIPAL] + t.new_tensor(y) @ rows.spare(x))
+    gains, read = _effects(maxima, lifts, t, lambda x: x[rows.action, PRINCIPAL] + t.new_tensor(y) @ rows.slack(x))
     # A variable stands for its maximum under this action, so no other action's value of it may enter a deviation.
     kept = {site: (gains[site] < 0) & ~(read[site] & site.reads_action) for site in lifts}
     return _menu(maxima, {site: lift.only(kept[site]) for site, lift in lifts.items()})

@@ -47,7 +47,7 @@ class Requirements(NamedTuple):
         rows[self.other != NOBODY] -= table[self.other, self.column][self.other != NOBODY]
         return rows
 
-    def spare(self, values: Tensor) -> Tensor:
+    def slack(self, values: Tensor) -> Tensor:
         """[..., rows] from values [..., actions, columns]."""
         others = torch.where(values.new_tensor(self.other) != NOBODY, values[..., self.other, self.column], 0.0)
         return values[..., self.own, self.column] - others - self.least
@@ -167,7 +167,7 @@ class Menu:
     def lagrangian(self, rows: Requirements, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The Lagrangian of these rows under contract t and multipliers y, and u1."""
         values = self.table(t[None])[0]
-        return values[rows.action, PRINCIPAL] + y @ rows.spare(values), values[rows.action, PRINCIPAL]
+        return values[rows.action, PRINCIPAL] + y @ rows.slack(values), values[rows.action, PRINCIPAL]
 
     @torch.enable_grad()
     def hessian(self, rows: Requirements, t: Tensor, y: Tensor, of_u1: float = 1.0) -> Tensor:

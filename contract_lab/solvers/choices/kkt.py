@@ -68,7 +68,7 @@ def _newton_step(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> _S
     scale = max(peak(gradient.abs() + multipliers.abs() @ normals.abs()), peak(hessian), float(rounding[PRINCIPAL]))
     lengths = normals.norm(dim=1)
     movable = lengths > rounding[rows.column]  # A row that no free entry moves keeps its multiplier.
-    normals, needed = normals[movable] / lengths[movable, None], -(rows.spare(values) / lengths)[movable]
+    normals, needed = normals[movable] / lengths[movable, None], -(rows.slack(values) / lengths)[movable]
     equal, binds = (torch.as_tensor(x, device=t.device)[movable] for x in (rows.equal, binding))
 
     curvatures, directions = eigh(ACROSS_ROWS * normals[binds].T @ normals[binds] - hessian / scale)

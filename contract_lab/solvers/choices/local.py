@@ -79,7 +79,7 @@ class _Scaled:
 
     def _values(self, point: bytes) -> np.ndarray:
         table = self.menu.table(self._contract(point)[None])[0]
-        found = np.append(float(table[self.rows.action, PRINCIPAL]), self.rows.spare(table).cpu())
+        found = np.append(float(table[self.rows.action, PRINCIPAL]), self.rows.slack(table).cpu())
         found = np.nan_to_num(found / self.units, nan=UNDEFINED, neginf=UNDEFINED)
         if self.meets_rows(found) and found[0] > self.best[0]:
             self.best = found[0], np.frombuffer(point)

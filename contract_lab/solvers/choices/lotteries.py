@@ -82,7 +82,7 @@ class Lotteries:
 
     def __init__(self, grid: Grid, rows: Requirements) -> None:
         self.grid, self.rows = grid, rows
-        self.constants = np.append(float(grid.values[rows.action, PRINCIPAL]), rows.spare(grid.values).cpu())
+        self.constants = np.append(float(grid.values[rows.action, PRINCIPAL]), rows.slack(grid.values).cpu())
         self.candidates = self._prizes(grid.wages, grid.terms)
 
     def relax(self, box: Box, start: np.ndarray, cutoff: float, goal: float) -> Relaxed:

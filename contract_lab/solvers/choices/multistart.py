@@ -49,7 +49,7 @@ class Searches(Programs):
 
     def solve(self, action: int, start: Attempt, near: tuple[int, Attempt] | None, cutoff: float) -> Attempt:
         rows, settings = self.menu.requirements(action), self.settings
-        u1, slack = self.scanned[:, action, PRINCIPAL], rows.spare(self.scanned)
+        u1, slack = self.scanned[:, action, PRINCIPAL], rows.slack(self.scanned)
         units, count = _spread(torch.cat([u1[:, None], slack], 1)), settings.starts if settings.global_search else 1
         starts = list(self.contracts[most_promising(rows, u1 / units[0], slack / units[1:], count)])
         if near is not None and settings.global_search:
@@ -67,7 +67,7 @@ class Searches(Programs):
 
     def meet(self, rows: Requirements, start: Attempt) -> Attempt:
         """The best contract that meets any rows, from `start` and a few others: it is one of many such programs."""
-        u1, slack = self.scanned[:, rows.action, PRINCIPAL], rows.spare(self.scanned)
+        u1, slack = self.scanned[:, rows.action, PRINCIPAL], rows.slack(self.scanned)
         units, first = _spread(torch.cat([u1[:, None], slack], 1)), u1.new_tensor(start.t)
         best = start._replace(outcome=Outcome.INFEASIBLE, bound=-math.inf)
         for t in [first, *self.contracts[most_promising(rows, u1 / units[0], slack / units[1:], SURE_STARTS - 1)]]:
@@ -137,7 +137,7 @@ def lowered(relaxed: EpigraphMenu, action: int, found: Attempt) -> Attempt | Non
         torch.stack([x, relaxed.lifted(action, x[: relaxed.size]), x + AS_LOW * relaxed.bounds.size_at(x)])
     )
     rounding = ((stretched - promised).abs() + AS_LOW * promised.abs())[action]
-    lost = violation(rows, rows.spare(true)[None]) - violation(rows, rows.spare(promised)[None])
+    lost = violation(rows, rows.slack(true)[None]) - violation(rows, rows.slack(promised)[None])
     if lost <= rounding[rows.column].sum() and (promised - true)[action, PRINCIPAL] <= rounding[PRINCIPAL]:
         return found._replace(t=found.t[: relaxed.size], y=found.y[relaxed.new_rows :])
     return None

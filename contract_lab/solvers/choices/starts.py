@@ -49,7 +49,7 @@ def peaks_on_lines(menu: Menu, rows: Requirements, best: Attempt, units: Tensor)
     t = units.new_tensor(best.t)
     lines = _lines_through(menu, t)  # [m, points, m]
     table = menu.table(lines.flatten(0, 1))
-    slack = rows.spare(table)
+    slack = rows.slack(table)
     if best.outcome == Outcome.SOLVED:
         merit = table[:, rows.action, PRINCIPAL] + slack @ t.new_tensor(best.y) - best.bound
     else:
@@ -67,7 +67,7 @@ def best_probe(menu: Menu, found: np.ndarray, count: int) -> float:
     table, best = menu.table(torch.cat([far, near])), -math.inf
     for action in menu.asked:
         rows = menu.requirements(action)
-        met = violation(rows, rows.spare(table)) == 0
+        met = violation(rows, rows.slack(table)) == 0
         best = max(best, float(table[:, action, PRINCIPAL].where(met, -math.inf).nan_to_num(-math.inf).max()))
     return best
 

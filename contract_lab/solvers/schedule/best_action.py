@@ -10,14 +10,13 @@ import numpy as np
 from contract_lab.core.clock import in_time
 from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER
 from contract_lab.numerics.tolerances import TINY
-from contract_lab.solvers.schedule.conditions import Fit, fit_design, followers
+from contract_lab.solvers.schedule.conditions import Fit, fit_design, newton_moves
 from contract_lab.solvers.schedule.design import Design, merged
 from contract_lab.solvers.schedule.economy import Economy
 from contract_lab.solvers.schedule.implement import implement, is_still, profitable_deviations, stepped
-from contract_lab.solvers.schedule.screening import CANDIDATES
+from contract_lab.solvers.schedule.scan import CANDIDATES
 
 JOINT_STEPS, BRACKETED_STEPS = 8, 80
-TOWARDS_LOWEST = 0.8  # share of the way in one step, since the first-order condition changes on the bound itself
 CLOSED = 1e-4  # of the tolerance: a bracket this narrow holds a corner of the value
 
 
@@ -56,7 +55,7 @@ def polish(economy: Economy, design: Design) -> Polished:
 
 def _newton_change(economy: Economy, fit: Fit) -> tuple[float, bool]:
     """Newton's step in the action, and whether it is negligible."""
-    a, (follow, carried) = fit.design.a, followers(economy, fit)
+    a, (follow, carried) = fit.design.a, newton_moves(economy, fit)
     rise, bend = fit.gradient[0] + fit.hessian[0] @ follow, fit.hessian[0, 0] + fit.hessian[0] @ carried
     moves = economy.actions.principals_moves(a, fit.design.y[FIRST_ORDER])
     if not all(moves) and not moves.gain(rise):
@@ -64,8 +63,7 @@ def _newton_change(economy: Economy, fit: Fit) -> tuple[float, bool]:
     reach, goal = (economy.highest - economy.lowest) / (CANDIDATES - 1), economy.settings.tolerance / 10
     change = float(np.clip(np.nan_to_num(rise / (abs(bend) + TINY)), -reach, reach))
     arrived = abs(fit.gradient[0]) <= goal * fit.terms and abs(change) <= goal * economy.size_at(a)
-    least = (TOWARDS_LOWEST if economy.actions.agents_moves(a).down else 1.0) * (economy.lowest - a)
-    return max(least, min(change, economy.highest - a)), bool(arrived)
+    return max(economy.lowest - a, min(change, economy.highest - a)), bool(arrived)
 
 
 def _bracketed(economy: Economy, design: Design, steps: int) -> Polished:
@@ -85,19 +83,11 @@ def _bracketed(economy: Economy, design: Design, steps: int) -> Polished:
             low, high = ends[True], ends[False]
             if high.design.a - low.design.a <= CLOSED * economy.settings.tolerance * economy.size_at(good.design.a):
                 return Polished(_at_a_corner(economy, low, high), True, step + 1)
-            target = target if low.design.a < target < high.design.a and step % 4 < 3 else _between(low, high)
+            target = target if low.design.a < target < high.design.a else (low.design.a + high.design.a) / 2
         elif math.isnan(target):
             target = (fit.design.a + good.design.a) / 2
         design = stepped(economy, good, target - good.design.a)._replace(a=target)
     return Polished(good or fit, False, steps)
-
-
-def _between(low: Fit, high: Fit) -> float:
-    """Where the tangents at both ends meet, which finds a corner as fast as Newton's method finds a peak."""
-    width, rise, fall = high.design.a - low.design.a, low.gradient[0], high.gradient[0]
-    share = (high.dual.bound - low.dual.bound - fall * width) / ((rise - fall) * width)
-    trusted = low.dual.solved and high.dual.solved and 0 < share < 1
-    return low.design.a + width * (min(max(share, 0.01), 0.99) if trusted else 0.5)
 
 
 def _at_a_corner(economy: Economy, low: Fit, high: Fit) -> Fit:

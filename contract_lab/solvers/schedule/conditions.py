@@ -103,7 +103,7 @@ def _expand(
     return gradient, hessian, float(np.abs(terms).sum() + np.abs(gains[0]).sum()) + TINY
 
 
-def followers(economy: Economy, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def newton_moves(economy: Economy, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Newton's step on the deviations, which seek the agent's peaks, and on the multipliers; and their slopes in a."""
     deviations, count = fit.design.deviations, 1 + len(fit.design.deviations)
     push = fit.gradient[1:count]

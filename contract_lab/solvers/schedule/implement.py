@@ -8,13 +8,12 @@ from contract_lab.core.clock import in_time
 from contract_lab.forms.schedule import FIRST_DEVIATION
 from contract_lab.numerics.rival_peaks import other_peaks
 from contract_lab.solvers.convex.kinks import kinks_of, kinks_settled
-from contract_lab.solvers.schedule.conditions import Fit, fit_design, followers
+from contract_lab.solvers.schedule.conditions import Fit, fit_design, newton_moves
 from contract_lab.solvers.schedule.design import Design, merged
 from contract_lab.solvers.schedule.economy import Economy
 
 NEWTON_ROUNDS, CUTTING_ROUNDS = 10, 60
 SAME_PEAK = 0.1  # spacings within which two deviations are one
-STILL = 1e-5  # spacings; the direction of a shorter move is rounding
 
 
 def implement(economy: Economy, design: Design) -> Fit:
@@ -35,16 +34,12 @@ def implement(economy: Economy, design: Design) -> Fit:
 def stepped(economy: Economy, fit: Fit, change: float = 0.0) -> Design:
     """The design after a Newton step on the deviations, which follow a change of the action, with the fit's kinks."""
     design, count = fit.design, 1 + len(fit.design.deviations)
-    follow, carried = followers(economy, fit)
-    move, push = follow + change * carried, fit.gradient[1:count]
+    follow, carried = newton_moves(economy, fit)
     limits = 2 * np.array([economy.spacing_at(x) for x in design.deviations])
-    # A deviation goes where the agent's utility rises, whatever the curvature.
-    wrong_way = (follow[1:count] * push > 0) & (np.abs(follow[1:count]) > STILL * limits)
-    steps = np.where(wrong_way, -np.sign(push) * limits / 4, move[1:count].clip(-limits, limits))
+    steps = (follow + change * carried)[1:count].clip(-limits, limits)
     deviations = (design.deviations + steps).clip(economy.lowest, economy.highest)
-    y = design.y + move[count:] * (np.abs(move[count:]) <= 0.5 * np.abs(design.y)).all()
     kinks = kinks_of(fit.outcomes, fit.dual.indices, fit.dual.pay)
-    return merged(economy, Design(design.a + change, deviations, y, kinks), SAME_PEAK)
+    return merged(economy, Design(design.a + change, deviations, design.y, kinks), SAME_PEAK)
 
 
 def is_still(economy: Economy, fit: Fit, after: Design) -> bool:

@@ -21,7 +21,7 @@ from contract_lab.solvers.schedule.best_action import Polished, polish
 from contract_lab.solvers.schedule.design import fitted_to, merged, wages_at
 from contract_lab.solvers.schedule.economy import Economy
 from contract_lab.solvers.schedule.implement import SAME_PEAK
-from contract_lab.solvers.schedule.screening import CANDIDATES, Screening
+from contract_lab.solvers.schedule.scan import CANDIDATES, ActionScan
 
 OUTCOMES_AT_ONCE = 2**17  # summed over the lanes that are solved together
 _NO_FLOOR = (
@@ -49,8 +49,8 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[SchedulePropos
 
 
 def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
-    screening = Screening(economy)
-    found = [polish(economy, design) for design in in_time(screening.promising_designs())]
+    scan = ActionScan(economy)
+    found = [polish(economy, design) for design in in_time(scan.promising_designs())]
     found.sort(key=lambda polished: (not polished.fit.dual.solved, -polished.fit.dual.value))
     fit, steps = found[0].fit, found[0].steps
     # The plain grid is the same across a sweep. A rising schedule's flat stretches are right only on its own.
@@ -84,7 +84,7 @@ def _solve_lane(economy: Economy) -> tuple[Schedule, Candidate]:
         shown_on=shown,
         implemented=fit.dual.solved,
         impossible=all(x.fit.impossible for x in found),
-        relaxation_gains=relaxed and screening.relaxation_gains(best.u1),
+        relaxation_gains=relaxed and scan.relaxation_gains(best.u1),
         searched=f"at least {CANDIDATES} actions" if economy.actions.has_choice else "the target",
     )
     return schedule, candidate

@@ -84,7 +84,7 @@ def examine_choices(proposal: ChoicesProposal, look: Look) -> list[Findings]:
         else with_search(found, proposal, menu, premise, measured, look)
     )
     if isinstance(menu, ProfileMenu):
-        found = with_other_profiles(found, menu, measured.values, action, float(measured.slack.max()))
+        found = with_other_profiles(found, menu, measured.values, action, float(measured.allowance.max()))
     if isinstance(menu, ScheduleMenu) and (lost := mass_lost(menu.total_mass)) > allowed:
         found = dataclasses.replace(found, move=lost)
     return [found]

@@ -25,14 +25,14 @@ class Measured(NamedTuple):
 
     rows: Requirements
     values: Tensor  # [actions, columns]
-    spare: np.ndarray  # [rows]
-    slack: np.ndarray  # [rows] a miss too small to count
+    slack: np.ndarray  # [rows]
+    allowance: np.ndarray  # [rows] a miss too small to count
     u1_scale: float  # how much u1 changes with the pay, and between actions
 
     @property
     def misses(self) -> np.ndarray:
-        """[rows] in slacks; NaN counts as a miss."""
-        return np.nan_to_num(np.where(self.rows.equal, np.abs(self.spare), -self.spare) / self.slack, nan=np.inf)
+        """[rows] in allowances; NaN counts as a miss."""
+        return np.nan_to_num(np.where(self.rows.equal, np.abs(self.slack), -self.slack) / self.allowance, nan=np.inf)
 
     def value(self, column: int) -> float:
         """Of the action itself."""
@@ -47,19 +47,21 @@ def measure(menu: Menu, action: int, t: Tensor, allowed: float) -> Measured:
     values, stretched = menu.table(torch.stack([t, moved]))
     exposure = ((stretched - values).abs() / ENTRY_STRETCH).nan_to_num(0.0, 0.0, 0.0)
     blur = (allowed / 10 * exposure + 4 * ROUNDING * values.abs().nan_to_num(0.0, 0.0)).cpu().numpy()
-    slack = blur[action, rows.column] + (rows.other != NOBODY) * blur[rows.other, rows.column] + TINY
+    allowance = blur[action, rows.column] + (rows.other != NOBODY) * blur[rows.other, rows.column] + TINY
     others = (values[:, PRINCIPAL] - values[action, PRINCIPAL]).abs().nanmedian()
-    return Measured(rows, values, rows.spare(values).cpu().numpy(), slack, float(exposure[action, PRINCIPAL] + others))
+    return Measured(
+        rows, values, rows.slack(values).cpu().numpy(), allowance, float(exposure[action, PRINCIPAL] + others)
+    )
 
 
 def worst_deviation(measured: Measured) -> tuple[int | None, float]:
-    """The row and slack of the deviation that gains most beyond its slack, or else of the one that gains most."""
+    """The row and allowance of the deviation that gains most beyond that, or else of the one that gains most."""
     deviations = np.flatnonzero(measured.rows.other != NOBODY)
     if not len(deviations):
         return None, 0.0
     misses = measured.misses[deviations]
-    row = deviations[misses.argmax() if misses.max() > 1 else measured.spare[deviations].argmin()]
-    return int(row), float(measured.slack[row])
+    row = deviations[misses.argmax() if misses.max() > 1 else measured.slack[deviations].argmin()]
+    return int(row), float(measured.allowance[row])
 
 
 def agent_certificate(menu: Menu, measured: Measured, attempt: Attempt, allowed: float) -> Certificate:
@@ -70,7 +72,7 @@ def agent_certificate(menu: Menu, measured: Measured, attempt: Attempt, allowed:
     solved = attempt.outcome == Outcome.SOLVED
     return Certificate(
         agent_stationarity=0.0,  # every deviation is tried, so there is no slope to settle
-        deviation_gain=0.0 if worst is None else float(-measured.spare[worst]),
+        deviation_gain=0.0 if worst is None else float(-measured.slack[worst]),
         deviation_action=None if worst is None else menu.actions[rows.other[worst]].tolist(),
         deviation_agent=None if worst is None else menu.mover(rows, worst),
         tied_actions=menu.actions[tied].tolist(),

@@ -53,8 +53,8 @@ def smooth_near(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray) -> tup
     if maxima is None or (relaxed := epigraph_near(maxima, rows, t, y, ON_A_BREAK)) is None:
         return menu, t, y
     x = relaxed.lifted(rows.action, t, ON_A_BREAK)
-    spare = relaxed.requirements(rows.action).spare(relaxed.table(x[None])[0])[: relaxed.new_rows]
-    return relaxed, x, np.append((spare <= 2 * ON_A_BREAK * relaxed.row_scales).cpu().numpy(), y)
+    slack = relaxed.requirements(rows.action).slack(relaxed.table(x[None])[0])[: relaxed.new_rows]
+    return relaxed, x, np.append((slack <= 2 * ON_A_BREAK * relaxed.row_scales).cpu().numpy(), y)
 
 
 def examine_across_breaks(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarray, tolerance: float) -> LocalTest:
@@ -65,8 +65,8 @@ def examine_across_breaks(menu: Menu, rows: Requirements, t: Tensor, y: np.ndarr
     flat = local.flat[:, : len(t)].index_add(1, sided.kinked, local.flat[:, len(t) :])
     other_side = torch.where(t < sided.above, sided.above, sided.below)
     table = menu.table(torch.cat([t[None], torch.where(torch.eye(len(t)).to(t).bool(), other_side, t)[breaks.is_jump]]))
-    spare = rows.spare(table)
-    misses = torch.where(torch.as_tensor(rows.equal), spare.abs(), (-spare).clamp_min(0))
+    slack = rows.slack(table)
+    misses = torch.where(torch.as_tensor(rows.equal), slack.abs(), (-slack).clamp_min(0))
     holds = (misses <= misses[0] + ROUNDING * table[0, rows.action, rows.column].abs()).all(1)
     return local._replace(flat=flat, beyond=float(table[holds, rows.action, PRINCIPAL].nan_to_num(-math.inf).max()))
 
@@ -81,7 +81,7 @@ def _program(menu: Menu, rows: Requirements, t: Tensor) -> LocalProgram:
         "rounding": ROUNDING * (u1.abs() + finite(gradient * t).abs().sum()),
         "gradient": gradient,
         "hessian": menu.hessian(rows, point, torch.zeros_like(never)),
-        "rows": rows.spare(values),
+        "rows": rows.slack(values),
         "row_rounding": ROUNDING * (values[rows.action, rows.column].abs() + finite(normals * t).abs().sum(1)),
         "row_gradients": normals,
         "lower": torch.zeros_like(never),

@@ -35,7 +35,7 @@ def examine_worst_profile(proposal: WorstProfileProposal, look: Look) -> list[Fi
     t = menu.bounds.clamp(menu.actions.new_tensor(branch.attempt.t))
     measured = measure(menu, played, t, allowed)
     values, u1, y = measured.values.cpu().numpy(), measured.value(PRINCIPAL), branch.attempt.y
-    own_rows = branch.attempt._replace(y=y[: len(measured.spare)])
+    own_rows = branch.attempt._replace(y=y[: len(measured.slack)])
     certificate = agent_certificate(menu, measured, own_rows, allowed)
     premise, near = premise_of(menu), NEAR_THE_LIMIT * max(abs(u1), NEAR_THE_LIMIT**0.5 * measured.u1_scale)
     leaves = [

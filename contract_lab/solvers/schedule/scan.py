@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from contract_lab.core.clock import in_time
 from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER, PARTICIPATION
@@ -21,7 +20,6 @@ CANDIDATES = 25  # evenly spaced actions
 ROUGH = 1e-3  # relative error in the rows while actions are only being compared
 ROUGH_STEPS, MAX_ROUNDS = 40, 12
 NEGLIGIBLE_GAIN = 1e-10  # of the range of the cost of effort: a smaller gain cannot change how actions compare
-SAME_STRETCH = 1.5  # spacings within which two binding deviations of the scan stand for one peak between them
 MARGIN = 0.02  # of the range of revenue: an action that trails by less may have a better one beside it
 DOUBTFUL = 2  # actions that were neither solved nor ruled out, and are polished all the same
 
@@ -33,7 +31,7 @@ class _Tried(NamedTuple):
     solved: bool
 
 
-class Screening:
+class ActionScan:
     def __init__(self, economy: Economy) -> None:
         self.economy = economy
         self.scan = economy.agent_at(economy.actions.scan, economy.outcomes)
@@ -43,7 +41,7 @@ class Screening:
         self.shirking = int(
             (self.flat_utility >= (1 - ROUNDING * np.sign(self.flat_utility)) * self.flat_utility.max()).argmax()
         )
-        self.cheapest = self._cheapest_action()
+        self.cheapest = float(economy.actions.scan[self.shirking])
         self.actions = self._candidates()
         self.values, self.slopes = economy.local(self.actions, economy.outcomes)
         self.revenue = (np.exp(self.values.log_mass) * self.values.payoff).sum(1)
@@ -59,24 +57,6 @@ class Screening:
         offsets = (even[1] - even[0]) * 4.0 ** -np.arange(1, 8)
         near = self.cheapest + np.concatenate([-offsets, [0.0], offsets])
         return np.union1d(even, near.clip(*asked))
-
-    def _cheapest_action(self) -> float:
-        """Where the agent's utility of a flat wage stops rising."""
-        economy, best = self.economy, self.shirking
-
-        def rise(a: float) -> float:
-            slopes = economy.local(np.array([a]), economy.outcomes)[1]
-            return float(slopes.base[0] + slopes.factor[0] * economy.typical_utility)
-
-        if best in (0, len(economy.actions.scan) - 1):
-            return float(economy.actions.scan[best])
-        left, right = economy.actions.scan[[best - 1, best + 1]]
-        found = (
-            scipy.optimize.brentq(rise, left, right, xtol=ROUNDING * (right - left))
-            if rise(left) > 0 > rise(right)
-            else left
-        )
-        return float(found * (abs(found) > 1e3 * ROUNDING * (right - left)))
 
     def _first_best(self) -> np.ndarray:
         """Bound each action's u1 by what a risk-neutral principal gets under the flat wage that meets participation."""
@@ -162,17 +142,8 @@ class Screening:
     def _design(self, candidate: int) -> Design:
         economy, tried = self.economy, self.tried[candidate]
         kinks = kinks_of(economy.outcomes, tried.dual.indices, tried.dual.pay)
-        design = Design(self._top_near(candidate), economy.actions.scan[tried.deviations], tried.y, kinks)
-        return merged(economy, design, SAME_STRETCH)
-
-    def _top_near(self, candidate: int) -> float:
-        """The action at the top of the parabola through a peak and its neighbours, if they were solved."""
-        around = [x for x in (candidate - 1, candidate, candidate + 1) if x in self.tried and self.tried[x].solved]
-        if len(around) < 3 or self.actions[candidate] == self.cheapest:
-            return float(self.actions[candidate])
-        a = self.actions[around]
-        rise, fall = np.diff(self.bounds[around]) / np.diff(a)
-        return float((a[0] + a[1] + (a[2] - a[0]) * rise / (rise - fall)) / 2) if rise > 0 > fall else float(a[1])
+        design = Design(float(self.actions[candidate]), economy.actions.scan[tried.deviations], tried.y, kinks)
+        return merged(economy, design, 0.0)
 
     def relaxation_gains(self, u1: float) -> bool:
         """Whether some action promises more than `u1` when only the first-order condition holds the agent to it."""
