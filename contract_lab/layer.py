@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from contract_lab.api import as_problem, solve_many
+from contract_lab.core.competition import Competition
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.modes import entry_point
@@ -63,8 +64,8 @@ class Optimum:
     ) -> None:
         self.problem, self.solver, self.raise_on_failure = as_problem(problem), solver, raise_on_failure
         self.crn, self.seed, self.device = crn, seed, device
-        if isinstance(self.problem, Repeated):
-            raise InputError("problem", "Repeated", "a repeated contract has bounds and no derivatives; sweep it.")
+        if isinstance(self.problem, Repeated | Competition):
+            raise InputError("problem", type(self.problem).__name__, "this kind has no derivatives; sweep it.")
         if not (isinstance(solver, Newton) or solver == "newton"):
             raise InputError("solver", solver, 'derivatives need an exact optimum; give "newton" or a cl.Newton.')
 
