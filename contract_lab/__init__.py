@@ -28,6 +28,8 @@ _HOMES = {
     "Problem": "core.problem",
     "Projected": "core.domains",
     "Repeated": "core.repeated",
+    "Robust": "core.variants",
+    "Screening": "core.variants",
     "Solution": "core.solution",
     "Solutions": "core.solution",
     "Statics": "core.solution",
@@ -79,6 +81,8 @@ if TYPE_CHECKING:
     from contract_lab.core.solution import Solutions as Solutions
     from contract_lab.core.solution import Statics as Statics
     from contract_lab.core.status import Status as Status
+    from contract_lab.core.variants import Robust as Robust
+    from contract_lab.core.variants import Screening as Screening
     from contract_lab.layer import Optimum as Optimum
     from contract_lab.noise.applied_laws import Empirical as Empirical
     from contract_lab.noise.applied_laws import Mixture as Mixture

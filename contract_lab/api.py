@@ -23,6 +23,7 @@ from contract_lab.core.repeated import Repeated
 from contract_lab.core.resources import COLLECTOR_PAUSED, check_device, check_memory
 from contract_lab.core.settings import Integration, Newton, Paper, Solver, check_pairing
 from contract_lab.core.solution import NotConvergedError, Solution, Solutions
+from contract_lab.core.variants import Variants
 from contract_lab.forms.first_best import first_best_rewriting
 from contract_lab.model.batch import Batch, group_by_structure
 from contract_lab.model.games import EACH_AGENT
@@ -155,6 +156,9 @@ def first_best(
     stated = as_problem(problem)
     if isinstance(stated, Competition):
         raise InputError("problem", "Competition", "it has no first best; ask for that of its `colluding` problem.")
+    if isinstance(stated, Variants):
+        cure = f"it has no first best; ask for that of each of its `members`, in which the {stated.noun} is known."
+        raise InputError("problem", type(stated).__name__, cure)
     if not has_first_best(stated):
         cure = "with no participation constraint the principal could dictate any effort for nothing; set one."
         raise InputError("reservation_utility", None, cure)
@@ -177,7 +181,7 @@ def agency_cost(solution: Solution) -> float:
 
 
 def has_first_best(problem: Problem) -> bool:
-    if isinstance(problem, Competition):
+    if isinstance(problem, Competition | Variants):
         return False
     return isinstance(problem, Repeated) or problem.reservation_utility is not None or problem.settle is not None
 
@@ -211,7 +215,7 @@ def _solve_despite_errors(batch: Batch, settings: Solver, crn: Integration, moni
     try:
         return _solve_batch(batch, settings, crn, monitor)
     except Exception as error:
-        if not batch.problem.free_schedule:
+        if not batch.problem.free_schedule or isinstance(batch.problem, Variants):
             raise
         if len(batch) == 1:
             return [Solution.of_error(batch.problem, error, batch.seeds[0], crn)]

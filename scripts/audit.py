@@ -24,6 +24,7 @@ from audits.piecewise import check_piecewise
 from audits.planted import check_planted
 from audits.slips import check_slip
 from audits.tails import draw_tailed_model, relative_error
+from audits.variants import check_variants
 
 EXACT, SAMPLED = 1e-6, 2e-3  # relative error allowed in u1, and ten times that in the action
 TEMPTING = 1e-7  # gain to an agent whose utilities are of order 1
@@ -110,6 +111,7 @@ KINDS = {
     "tails": Kind(one_by_one(check_tails), 300, least_converged=0.95, most_wrong=0.01),
     "planted": Kind(one_by_one(check_planted), 500, least_converged=0.0),  # most have their optimum on a jump
     "piecewise": Kind(one_by_one(check_piecewise), 500, least_converged=0.98),
+    "variants": Kind(one_by_one(check_variants), 300),
     "slips": Kind(one_by_one(check_slip), 400, least_converged=0.0),
     "paper": Kind(_paper_in_one_batch, 500),
 }

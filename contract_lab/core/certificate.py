@@ -97,10 +97,10 @@ class Certificate:
             ("Agent's curvature (negative at a peak)", _number(self.agent_curvature, ".4g")),
             ("CG residual", _number(self.cg_residual)),
             ("Agent's gain from deviating", self._deviation(labels)),
-            ("Agent is tied with", _listed([_action(a, labels) for a in self.tied_actions]) or "no other action"),
+            ("Agent is tied with", listed([_action(a, labels) for a in self.tied_actions]) or "no other action"),
             ("First-order approach holds", _verdict(self.first_order_approach_holds)),
             ("Principal's gain from another contract", self._other_contract()),
-            ("Binding bounds and constraints", _listed(active) or "none"),
+            ("Binding bounds and constraints", listed(active) or "none"),
             ("Constraint violation", _number(self.constraint_violation)),
             ("Integration error", self._integration()),
             ("Contract identified", self._identification()),
@@ -108,16 +108,16 @@ class Certificate:
         ]
         if self.agent_multipliers:
             prices = [f"{name} {_number(value, '.4g')}" for name, value in self.agent_multipliers.items()]
-            rows.append(("Agent's multipliers", _listed(prices)))
+            rows.append(("Agent's multipliers", listed(prices)))
         if not math.isnan(self.worst_u1):
             others = [f"u1 = {_number(x['u1'], '.7g')} at a = {vector(x['a'])}" for x in self.other_equilibria]
-            rows.append(("Other equilibria under this contract", _listed(others) or "none found"))
+            rows.append(("Other equilibria under this contract", listed(others) or "none found"))
             rows.append(("u1 in the worst equilibrium found", _number(self.worst_u1, ".10g")))
         if self.deviation_principal is not None:
             others = [f"u1 = {vector(x['u1'])} at t = {vector(x['t'])}" for x in self.other_equilibria]
-            rows.append(("Other equilibria among the principals", _listed(others) or "none found"))
+            rows.append(("Other equilibria among the principals", listed(others) or "none found"))
         if self.on_search_edge:
-            rows.append(("Warning", f"on the edge of the search box, so widen it: {_listed(self.on_search_edge)}"))
+            rows.append(("Warning", f"on the edge of the search box, so widen it: {listed(self.on_search_edge)}"))
         return rows
 
     def _bounds(self) -> list[tuple[str, str]]:
@@ -159,7 +159,7 @@ class Certificate:
         return f"{_number(self.integration_error)} ({kind}); moves the optimum by {_number(self.integration_shift)}"
 
     def _identification(self) -> str:
-        flat = _listed([vector(direction) for direction in self.flat_directions])
+        flat = listed([vector(direction) for direction in self.flat_directions])
         return _verdict(self.identified) + (f": u1 is flat along {flat}" if flat else "")
 
     def __str__(self) -> str:
@@ -207,5 +207,5 @@ def _verdict(value: bool | None) -> str:
     return "not checked" if value is None else "yes" if value else "no"
 
 
-def _listed(entries: list[str]) -> str:
+def listed(entries: list[str]) -> str:
     return "; ".join(entries[:SHOWN]) + (f"; and {len(entries) - SHOWN} more" if len(entries) > SHOWN else "")

@@ -238,3 +238,10 @@ class Choices(Box):
 def _length(values: Any) -> int:
     """Without building an array, which a long range could not be."""
     return len(values) if isinstance(values, Sized) and getattr(values, "ndim", None) != 0 else 0
+
+
+class NoAction(Box):
+    """Solvers see one entry that is held at 0. The user's functions and the solution see an empty tensor."""
+
+
+NO_ACTION = NoAction([0.0], [0.0])

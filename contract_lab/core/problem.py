@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from contract_lab.core.domains import Box, Choices, as_array, is_rounded
+from contract_lab.core.domains import NO_ACTION, Box, Choices, as_array, is_rounded
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.module_weights import ModuleWeights, is_module, taking_module
 
@@ -68,7 +68,8 @@ class Problem:
     Args:
         principal: Her utility, a scalar, as a function of `(a, t)`, or of `(a, t, x)` for one draw x of the noise.
         agent: His utility, in the same form.
-        action: A `Box`, `Projected` or `Choices`, or a function of parameters that returns one.
+        action: A `Box`, `Projected` or `Choices`, or a function of parameters that returns one. With None he has
+            nothing to choose but to sign, and `a` is empty.
         contract: A `Box` or `Projected`, or a function of parameters that returns one. It may be an `nn.Module`: its
             weights are chosen, and the functions get a module as t.
         noise: A `torch.distributions` object or a tuple of independent ones, or `(a, t)` returning either.
@@ -89,7 +90,7 @@ class Problem:
 
     principal: Function
     agent: Function
-    action: Box | Function
+    action: Box | Function | None
     contract: Box | Function
     _: dataclasses.KW_ONLY
     noise: Any = None
@@ -113,7 +114,7 @@ class Problem:
             if not callable(getattr(self, key)):
                 raise InputError(key, getattr(self, key), "give a function of (a, t).")
         for key in ("constraints", "agent_constraints"):
-            object.__setattr__(self, key, _as_constraints(key, getattr(self, key)))
+            object.__setattr__(self, key, as_constraints(key, getattr(self, key)))
         for name in self.constraints.keys() & self.agent_constraints.keys():
             raise InputError(f"agent_constraints.{name}", name, "one of `constraints` has this name too; rename it.")
         if self.rising and not self.free_schedule:
@@ -191,7 +192,7 @@ class Problem:
 
     @functools.cached_property
     def action_box(self) -> Box:
-        return self._box("action")
+        return NO_ACTION if self.action is None else self._box("action")
 
     @functools.cached_property
     def contract_box(self) -> Box:
@@ -254,7 +255,7 @@ def _signature(function: Function) -> tuple[inspect.Parameter, ...]:
     return tuple(inspect.signature(getattr(function, "forward", function)).parameters.values())
 
 
-def _as_constraints(key: str, given: Any) -> dict[str, Constraint]:
+def as_constraints(key: str, given: Any) -> dict[str, Constraint]:
     if not isinstance(given, Mapping):
         raise InputError(key, given, "give a dict of names and functions of (a, t).")
     constraints = {name: row if isinstance(row, Constraint) else Constraint(row) for name, row in given.items()}

@@ -28,7 +28,7 @@ from contract_lab.model.expectations import as_vector
 from contract_lab.model.free_wage import FreeWage
 from contract_lab.model.preflight import build_model
 
-NO_ACTION = Box([0.0], [0.0])
+IDLE_AGENT = Box([0.0], [0.0])
 
 
 class Rewriting(NamedTuple):
@@ -126,7 +126,7 @@ def dictated(problem: Problem) -> Problem:
     return Problem(
         rewritten(problem.principal),
         rewritten(problem.agent),
-        NO_ACTION,
+        IDLE_AGENT,
         _joint_box(problem, joint),
         noise=rewritten(problem.noise),
         params=problem.params,

@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from contract_lab.core.domains import Choices
+from contract_lab.core.domains import Choices, NoAction
 from contract_lab.core.modes import promoted
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Constraint, Params, Problem, call
@@ -33,6 +33,8 @@ def noise_law(problem: Problem, a: Tensor, t: Tensor, params: Params) -> Any:
 def shaped_action(problem: Problem, a: Tensor) -> Tensor:
     """A flat action as the user's functions take it."""
     box = problem.action_box
+    if isinstance(box, NoAction):
+        return a.flatten()[:0]
     return a.reshape(box.shape).round().long() if isinstance(box, Choices) and box.indexed else a.reshape(box.shape)
 
 

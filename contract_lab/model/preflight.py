@@ -110,7 +110,7 @@ def _typical_action(batch: Batch) -> Tensor:
     box = batch.problem.action_box
     if isinstance(box, Choices):  # the last, which a table that is too short fails on
         return shaped_action(batch.problem, batch.tensor(box.values[-1]))
-    return typical_point(batch.action[:1]).reshape(box.shape).requires_grad_()
+    return shaped_action(batch.problem, typical_point(batch.action[:1])).requires_grad_()
 
 
 def _run(key: str, function: Callable[..., Any], args: tuple[Tensor, ...], params: Params) -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from contract_lab.numerics.interior_point import LEAST_SOFTNESS, approach_optimum, definite_solution
+from contract_lab.numerics.interior_point import QUICK_PACE, Pace, approach_optimum, definite_solution
 from contract_lab.numerics.newton_systems import Equations
 from contract_lab.numerics.programs import Derivatives, Programs, Scaled
 from contract_lab.numerics.tolerances import ROUNDING
@@ -44,9 +44,9 @@ class Optima(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def maximise(programs: Programs, x: np.ndarray) -> Optima:
+def maximise(programs: Programs, x: np.ndarray, pace: Pace = QUICK_PACE) -> Optima:
     """A local optimum from each start x, which need not be feasible."""
-    return finish(programs, *approach_optimum(programs, x))
+    return finish(programs, *approach_optimum(programs, x, pace))
 
 
 @np.errstate(all="ignore")
@@ -81,7 +81,7 @@ def finish(programs: Programs, x: np.ndarray, y: np.ndarray) -> Optima:
             scaled.row_scale,
         )
         best, gained = (found, True) if best is None else _closer(found, best)
-        if not np.any(gained | (best.residual > TOUCHING) & (best.violation < LEAST_SOFTNESS**0.5)):
+        if not np.any(gained | (best.residual > TOUCHING) & (best.violation < QUICK_PACE.least_softness**0.5)):
             break
         dx, y, shift = _newton_step(scaled, at, y, move, held, shift)
         stepped = np.clip(x + dx * scaled.size, lower[:, :count], upper[:, :count])
@@ -103,7 +103,7 @@ def _newton_step(
     """The step, the multipliers and the shift, with the held limits as equalities and the others left out."""
     systems, count = scaled.systems, scaled.count
     (_, column), (i, j), free = systems.pattern.jacobian, systems.pattern.hessian, ~held[:, :count]
-    weights, y = held[:, count:] / LEAST_SOFTNESS, y * held[:, count:]
+    weights, y = held[:, count:] / QUICK_PACE.least_softness, y * held[:, count:]
     aim = held[:, count:] * (move[:, count:] - systems.times(at.jacobian, move[:, :count] * ~free))
     jacobian = at.jacobian * free[:, column]
     forces = np.nan_to_num(at.gradient * free + systems.transposed_times(jacobian, y))

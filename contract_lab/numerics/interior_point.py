@@ -16,20 +16,35 @@ from contract_lab.numerics.newton_systems import Equations, NewtonSystems
 from contract_lab.numerics.programs import Derivatives, Programs, Scaled
 from contract_lab.numerics.tolerances import FAR, ROUNDING
 
-MOST_STEPS = 100  # a program that can be solved takes about 20
 # These apply to the scaled program.
-FIRST_BARRIER, LAST_BARRIER = 1e-3, 1e-9  # a stronger first one would carry a start out of its own basin
 BARRIER_CUT = 0.05  # the least by which the barrier shrinks; it then falls superlinearly
 CENTRED = 30.0  # times the barrier: the residual at which its own problem counts as solved
-LEAST_SOFTNESS = 1e-8  # the rows give way by this much per unit of multiplier; less would drown the Hessian
+LEAST_RESIDUAL = 1e-13  # that rounding lets the forces and the rows reach
 START_MARGIN = 1e-2  # how far a start is moved inside its limits
 TO_BOUNDARY = 0.995  # share of the distance to a limit that one step may cover
 LONE_PULL = 0.3  # pull towards a lone limit, times the barrier, without which a variable that is free to grow would
 LONGEST_MOVE = 4.0  # times the larger of a variable's size and its magnitude
-CLASHING = 1e5  # a multiplier this large comes from rows that cannot all hold
 FIRST_SHIFT, SHIFT_GROWTH, SHIFT_TRIES = 1e-4, 8.0, 24  # of the diagonal, until the matrix is positive definite
 DUAL_SPREAD = 1e8  # factor by which a bound's multiplier may differ from the barrier's own
 ARMIJO, SHORTENINGS, SHORTER = 1e-6, 12, 0.3
+
+
+class Pace(NamedTuple):
+    """A row's softness is how far it gives way per unit of its multiplier. Too little would drown the Hessian."""
+
+    steps: int
+    last_barrier: float
+    softness: float  # Per unit of the barrier.
+    least_softness: float
+    clashing: float  # A multiplier this large comes from rows that cannot all hold.
+    first_barrier: float = 1e-3  # A stronger one carries a start further out of its own basin.
+
+
+QUICK_PACE = Pace(100, 1e-9, 1.0, 1e-8, 1e5)  # A small program that can be solved takes about 20 steps.
+# Where many rows nearly repeat each other, only a faint barrier tells those that bind from those that do not.
+CAREFUL_PACE = Pace(600, 1e-15, 1.0, 1e-10, 1e9)
+# Along a chain of thousands of rows, what each gives way adds up. Linear rows block no step, and need not give way.
+STIFF_PACE = CAREFUL_PACE._replace(softness=1e-6, least_softness=1e-12)
 
 
 class _State(NamedTuple):
@@ -41,16 +56,13 @@ class _State(NamedTuple):
     z: np.ndarray  # [runs, 2, variables + rows] multipliers of the lower and the upper limits
     anchor: np.ndarray  # [runs, rows] the augmented Lagrangian's estimate of y
     barrier: np.ndarray  # [runs, 1]
+    softness: np.ndarray  # [runs, 1]
     shift: np.ndarray  # [runs] that the last matrix needed
     limits: np.ndarray  # [runs, 2, variables + rows]
     barred: np.ndarray  # [runs, 2, variables + rows] which limits have a barrier
 
     def take(self, which: np.ndarray) -> _State:
         return _State(*(part[which] for part in self))
-
-    @property
-    def softness(self) -> np.ndarray:
-        return np.maximum(self.barrier, LEAST_SOFTNESS)
 
     def distances(self, w: np.ndarray) -> np.ndarray:
         """[runs, 2, variables + rows] to each limit that has a barrier, and 1 for the others."""
@@ -60,16 +72,16 @@ class _State(NamedTuple):
 _INWARD = np.array([[1.0], [-1.0]])
 
 
-def approach_optimum(programs: Programs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def approach_optimum(programs: Programs, x: np.ndarray, pace: Pace) -> tuple[np.ndarray, np.ndarray]:
     """Points and multipliers within about the last barrier of a local optimum, or of the least violation."""
     count, (lower, upper) = x.shape[1], programs.box()
     scaled = Scaled(programs, _inside(x, lower, upper, START_MARGIN * programs.sizes.at(x)), with_fixed=False)
-    state = _first_state(scaled, x)
+    state = _first_state(scaled, x, pace)
     x, y = np.empty_like(x), np.empty_like(state.y)
-    for step in range(MOST_STEPS + 1):
+    for step in range(pace.steps + 1):
         at = scaled.derivatives(state.run, state.w[:, :count] * scaled.size[state.run], state.y)
-        state, done = _tightened(scaled, state, at)
-        done |= step == MOST_STEPS or out_of_time()
+        state, done = _tightened(scaled, state, at, pace)
+        done |= step == pace.steps or out_of_time()
         x[state.run], y[state.run] = state.w[:, :count], state.y
         if done.all():
             break
@@ -84,15 +96,16 @@ def _inside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, margin: np.ndar
     return np.clip(x, lower + margin, upper - margin)
 
 
-def _first_state(scaled: Scaled, x: np.ndarray) -> _State:
+def _first_state(scaled: Scaled, x: np.ndarray, pace: Pace) -> _State:
     programs, count, run = scaled.programs, scaled.count, np.arange(len(x))
     limits = np.stack(programs.limits[:2], 1) / np.hstack([scaled.size, scaled.row_scale])[:, None]
     x = _inside(x / scaled.size, limits[:, 0, :count], limits[:, 1, :count], START_MARGIN)
     rows = np.nan_to_num(scaled.values(run, x * scaled.size)[1])
     w = np.hstack([x, _inside(rows, limits[:, 0, count:], limits[:, 1, count:], START_MARGIN)])
     barred, y = np.isfinite(limits) & (limits[:, :1] < limits[:, 1:]), np.zeros_like(rows)
-    state = _State(run, w, y, limits, y, np.full((len(x), 1), FIRST_BARRIER), np.zeros(len(x)), limits, barred)
-    return state._replace(z=barred * FIRST_BARRIER / state.distances(w))
+    barrier = np.full((len(x), 1), pace.first_barrier)
+    state = _State(run, w, y, limits, y, barrier, pace.softness * barrier, np.zeros(len(x)), limits, barred)
+    return state._replace(z=barred * pace.first_barrier / state.distances(w))
 
 
 def _pull(state: _State) -> np.ndarray:
@@ -100,26 +113,26 @@ def _pull(state: _State) -> np.ndarray:
     return LONE_PULL * state.barrier * (state.barred[:, 1].astype(float) - state.barred[:, 0])
 
 
-def _tightened(scaled: Scaled, state: _State, at: Derivatives) -> tuple[_State, np.ndarray]:
+def _tightened(scaled: Scaled, state: _State, at: Derivatives, pace: Pace) -> tuple[_State, np.ndarray]:
     """Weaken the barrier wherever its own problem is solved. Also returns the runs that are over."""
     count = scaled.count
     forces = np.hstack([at.gradient + scaled.systems.transposed_times(at.jacobian, state.y), -state.y])
     forces = (forces + state.z[:, 0] - state.z[:, 1] + _pull(state)) * (state.limits[:, 0] < state.limits[:, 1])
     misses, strongest = at.rows - state.w[:, count:], _largest(state.y)
     centring = (state.z * state.distances(state.w) - state.barrier[..., None]) * state.barred
-    residuals = [
-        forces / np.maximum(strongest, 1),
-        misses + state.softness * (state.y - state.anchor),
-        *centring.swapaxes(0, 1),
-    ]
-    centred = _largest(np.hstack(residuals)) <= CENTRED * state.barrier
-    arrived = (state.barrier <= LAST_BARRIER) & (_largest(misses) <= CENTRED * LAST_BARRIER)
-    lost = ~np.isfinite(at.value + at.rows.sum(1)) | (_largest(state.w[:, :count])[:, 0] > FAR) | np.isinf(state.shift)
-    weaker = np.maximum(np.minimum(BARRIER_CUT * state.barrier, state.barrier**1.5), LAST_BARRIER)
-    state = state._replace(
-        anchor=np.where(centred, state.y, state.anchor), barrier=np.where(centred, weaker, state.barrier)
+    residuals = np.hstack([forces / np.maximum(strongest, 1), misses + state.softness * (state.y - state.anchor)])
+    allowed = CENTRED * np.maximum(state.barrier, LEAST_RESIDUAL)
+    centred = (_largest(residuals) <= allowed) & (
+        _largest(np.hstack(centring.swapaxes(0, 1))) <= CENTRED * state.barrier
     )
-    return state, (centred & (arrived | (strongest > CLASHING)))[:, 0] | lost
+    arrived = (state.barrier <= pace.last_barrier) & (_largest(misses) <= allowed)
+    lost = ~np.isfinite(at.value + at.rows.sum(1)) | (_largest(state.w[:, :count])[:, 0] > FAR) | np.isinf(state.shift)
+    weaker = np.maximum(np.minimum(BARRIER_CUT * state.barrier, state.barrier**1.5), pace.last_barrier)
+    barrier, anchor = np.where(centred, weaker, state.barrier), np.where(centred, state.y, state.anchor)
+    state = state._replace(
+        anchor=anchor, barrier=barrier, softness=np.maximum(pace.softness * barrier, pace.least_softness)
+    )
+    return state, (centred & (arrived | (strongest > pace.clashing)))[:, 0] | lost
 
 
 def _largest(values: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.settings import Integration, Newton, Paper, Solver
 from contract_lab.core.solution import RouteTaken
+from contract_lab.core.variants import Variants
 from contract_lab.forms.claims import Assignment, Proposal
 from contract_lab.forms.piecewise.reading import is_piecewise, why_unreadable
 from contract_lab.model.expectations import Model
@@ -28,6 +29,7 @@ from contract_lab.solvers.paper import route as paper
 from contract_lab.solvers.piecewise import route as piecewise
 from contract_lab.solvers.repeated import route as repeated
 from contract_lab.solvers.schedule import route as schedule
+from contract_lab.solvers.variants import route as variants
 
 MAX_SEPARATE_DEVIATIONS = 2**22  # agents times actions times nodes, which one evaluation then holds in memory
 
@@ -82,6 +84,7 @@ def _holds_every_deviation(game: Model) -> bool:
     return game.deviates_at_once or work <= MAX_SEPARATE_DEVIATIONS
 
 
+VARIANTS = Need("scenarios or types", lambda model: isinstance(model.problem, Variants))
 REPEATED = Need("a repeated contract", lambda model: isinstance(model.problem, Repeated))
 ONE_PERIOD = Need("one period", lambda model: not isinstance(model.problem, Repeated))
 CHOICES = Need("finitely many actions", lambda model: isinstance(model.problem.action_box, Choices))
@@ -134,6 +137,7 @@ ROUTES: dict[type[Solver], tuple[Route, ...]] = {
     ),
     Paper: (Route("paper", (*_SMOOTH, NO_TARGET), _paper),),
 }
+VARIANT_ROUTES: tuple[Route, ...] = (Route("variants", (VARIANTS,), _newton(variants.propose)),)
 COMPETITION_ROUTES: tuple[Route, ...] = (Route("competition", (RIVALS, FEW_RIVALS), _newton(competition.propose)),)
 WORST_ROUTES = (
     Route("worst profile", (CHOICES,), _newton(worst_profile.propose)),
@@ -159,10 +163,12 @@ def routes_for(request: Request) -> Iterator[tuple[Route, RouteTaken]]:
 
 
 def _table(request: Request) -> tuple[Route, ...]:
-    """A problem whose answer is an equilibrium of a kind of its own has routes of its own, which must search."""
+    """Some kinds have routes of their own, which must search."""
     problem = request.model.problem
     if isinstance(problem, Competition):
         kind, routes = "a competition", COMPETITION_ROUTES
+    elif isinstance(problem, Variants):
+        kind, routes = f"a problem with {problem.noun}s", VARIANT_ROUTES
     elif plays_the_worst(problem):
         kind, routes = 'equilibrium="worst"', WORST_ROUTES
     else:

@@ -8,6 +8,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from contract_lab.core.certificate import Certificate
+from contract_lab.core.domains import NoAction
 from contract_lab.core.solution import RouteTaken, Solution
 from contract_lab.core.status import Status
 from contract_lab.forms.claims import Candidate, End, Proposal
@@ -20,6 +21,7 @@ from contract_lab.forms.large.claim import LargeProposal
 from contract_lab.forms.piecewise.claim import PiecewiseProposal
 from contract_lab.forms.repeated.claim import RepeatedProposal
 from contract_lab.forms.schedule import ScheduleProposal
+from contract_lab.forms.variants.claim import VariantsProposal
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
 from contract_lab.model.games import EACH_AGENT, GameModel
@@ -40,6 +42,7 @@ from contract_lab.verify.small.examiner import examine_small
 from contract_lab.verify.small.games import examine_small_game
 from contract_lab.verify.small.worst import examine_worst_equilibrium
 from contract_lab.verify.statics_check import GuardedStatics
+from contract_lab.verify.variants.examiner import examine_variants
 
 EXAMINERS: dict[type[Proposal], Examiner] = {
     ChoicesProposal: examine_choices,
@@ -48,6 +51,7 @@ EXAMINERS: dict[type[Proposal], Examiner] = {
     SmallGameProposal: examine_small_game,
     LargeProposal: examine_large,
     PiecewiseProposal: examine_piecewise,
+    VariantsProposal: examine_variants,
     RepeatedProposal: examine_repeated,
     ScheduleProposal: examine_schedule,
     WorstEquilibriumProposal: examine_worst_equilibrium,
@@ -141,12 +145,12 @@ def _verdict(
         + ((_sampling_warning(opinion.sampling_error),) if chosen_sample and imprecise else ())
     )
     remedy = None if status == Status.CONVERGED else _remedy(status, claim, opinion, noise, sampled, crn.tolerance)
-    if remedy is None and status != Status.CONVERGED and claim.outcomes is None:
+    if remedy is None and status != Status.CONVERGED and claim.outcomes is None and claim.a.numel() == model.batch.n:
         remedy = find_cause(status, model, lane, claim.a.flatten(), claim.t.flatten())
     statics = found.sensitivity if proposal.protocol is None else None
     solution = found.record(
         t=claim.t,
-        a=claim.a,
+        a=claim.a[..., :0] if isinstance(model.problem.action_box, NoAction) else claim.a,
         u1=found.u1,
         u2=found.u2,
         status=status,

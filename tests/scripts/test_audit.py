@@ -12,6 +12,7 @@ from audits.games import draw_game, largest_gain
 from audits.piecewise import check_piecewise
 from audits.planted import UNPROVED, check_planted, witness
 from audits.planted import draw_model as draw_planted
+from audits.variants import check_variants
 
 
 @pytest.mark.parametrize(
@@ -37,6 +38,12 @@ def test_a_random_model_with_heavy_tails_is_within_the_tolerance(draw):
 @pytest.mark.parametrize("draw", [1, 2, 3, 140, 185, 283, 348, 351])
 def test_a_random_piecewise_model_agrees_with_enumeration(draw):
     finding = check_piecewise(draw)
+    assert finding.outcome == "converged", finding
+
+
+@pytest.mark.parametrize("draw", range(6))
+def test_random_scenarios_or_types_agree_with_enumeration(draw):
+    finding = check_variants(draw)
     assert finding.outcome == "converged", finding
 
 

@@ -27,28 +27,42 @@ def label_positions(pieces: Pieces) -> np.ndarray:
 
 def changes_at(pieces: Pieces, point: np.ndarray, found: Optima) -> Changes:
     """`found` is the point's own row."""
-    form, columns, labels = pieces.form, pieces.columns(point[None]), point[label_positions(pieces)]
-    states, sides = np.split(labels, [form.pairs])
-    ends = pieces.intervals(point[None], form.responses(point)[:1])
-    edge = np.hstack([np.where(states == 0, columns.primal, columns.dual), columns.switches])
-    reached = found.reached[edge].astype(float)
-    of_pairs = np.where(states == 0, reached[: form.pairs], np.where(reached[: form.pairs] != 0, 0.0, states))
-    # A switch that is held at its very zero can leave to either side, and goes where it is pressed.
-    end = np.where(
-        (sides == 0) & ~form.principals.rounds, -np.sign(found.pressure[columns.switches]), reached[form.pairs :]
+    (across,), (pressure,) = crossed_labels(pieces, point[None], found.reached[None], found.pressure[None])
+    return Changes(point[label_positions(pieces)], across, np.abs(pressure) > HOLDING)
+
+
+def crossed_labels(
+    pieces: Pieces, points: np.ndarray, reached: np.ndarray, pressure: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """[points, labels] beyond the edges that are reached, and the pressure on each. Both are given for every limit."""
+    form, columns = pieces.form, pieces.columns(points)
+    states, sides = np.split(points[:, label_positions(pieces)], [form.pairs], 1)
+    ends = pieces.intervals(points, form.responses(points)[:, 0])
+    edge = np.hstack(
+        [np.where(states == 0, columns.primal, columns.dual), np.broadcast_to(columns.switches, sides.shape)]
     )
-    across = np.hstack([np.where(ends.lower[0] < ends.upper[0], of_pairs, states), form.principals.across(sides, end)])
-    return Changes(labels, across, np.abs(found.pressure[edge]) > HOLDING)
+    reached, pressure = (np.take_along_axis(part, edge, 1) for part in (reached, pressure))
+    of_pairs, of_switches = np.split(reached.astype(float), [form.pairs], 1)
+    # A pair that is free takes the state of the end that it reaches. One whose dual falls to zero comes free.
+    of_pairs = np.where(states == 0, of_pairs, states * (of_pairs == 0))
+    # A switch that is held at its very zero can leave to either side, and goes where it is pressed.
+    end = np.where((sides == 0) & ~form.principals.rounds, -np.sign(pressure[:, form.pairs :]), of_switches)
+    return np.hstack(
+        [np.where(ends.lower < ends.upper, of_pairs, states), form.principals.across(sides, end)]
+    ), pressure
 
 
 def relabelled(pieces: Pieces, point: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Copies of a point on the pieces that these labels [copies, pairs + switches] name."""
-    form, points = pieces.form, np.tile(point, (len(labels), 1))
+    return with_labels(pieces, np.tile(point, (len(labels), 1)), labels)
+
+
+def with_labels(pieces: Pieces, points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    form, points = pieces.form, points.copy()
     points[:, label_positions(pieces)] = labels
     sides, states = form.positions(form.response.sides, 0), labels[:, form.switch_pairs]
-    points[:, sides] = np.where(
-        form.is_kink, np.where(states == 0, form.agents.continuity.closed, states), points[:, sides]
-    )
+    of_kinks = np.where(states == 0, form.agents.continuity.closed, states)
+    points[:, sides] = np.where(form.is_kink, of_kinks, points[:, sides])
     return points
 
 

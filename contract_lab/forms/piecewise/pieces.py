@@ -62,7 +62,7 @@ class Pieces:
     def posed(self, points: np.ndarray) -> tuple[Programs, np.ndarray]:
         """Each point's program, and its variables as they stand."""
         program = self.program(self._rivals(points))
-        return program.posed(points, self._limits(points), self._sizes(points)), points[:, program.variables]
+        return program.posed(points, self.limits(points), self.sizes(points)), points[:, program.variables]
 
     def moved(self, points: np.ndarray, x: np.ndarray) -> np.ndarray:
         return self.program(self._rivals(points)).with_variables(points, x)
@@ -110,14 +110,14 @@ class Pieces:
             self._programs[rivals] = form.program(1 + rivals, variables.tolist(), self.outputs(rivals))
         return self._programs[rivals]
 
-    def _sizes(self, points: np.ndarray) -> Sizes:
+    def sizes(self, points: np.ndarray) -> Sizes:
         form, sizes = self.form, [self.form.contract_box(points)[1]]
         for response in form.responses(points).swapaxes(0, 1):
             others = response[:, form.response.sizes][:, form.n :]
             sizes += [form.action_box(points)[1], Sizes(others, np.full_like(others, np.inf))]
         return Sizes(*map(np.hstack, zip(*sizes, strict=True)))
 
-    def _limits(self, points: np.ndarray) -> Limits:
+    def limits(self, points: np.ndarray) -> Limits:
         form, (own, *rivals) = self.form, self.form.responses(points).swapaxes(0, 1)
         variables, rows = self._pair_limits(points, own)
         is_action = np.arange(form.pairs) < form.n

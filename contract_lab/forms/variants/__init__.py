@@ -1,0 +1,1 @@
+"""One problem at several sets of parameters: the scenarios of `Robust`, and the types of `Screening`."""

@@ -1,0 +1,1 @@
+"""The search for a contract or a menu that serves several scenarios or types."""

@@ -1,0 +1,86 @@
+"""From a problem with scenarios or types to a candidate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from contract_lab.core.domains import Choices
+from contract_lab.core.monitor import Monitor
+from contract_lab.core.resources import COLLECTOR_PAUSED
+from contract_lab.core.solution import History
+from contract_lab.core.variants import Variants
+from contract_lab.forms.claims import Assignment, Candidate, End
+from contract_lab.forms.variants.claim import VariantsProposal
+from contract_lab.forms.variants.members import CHOICE
+from contract_lab.forms.variants.population import U2, Population
+from contract_lab.numerics.boxes import typical_point
+from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
+from contract_lab.solvers.variants.search import Search
+
+
+def propose(assignment: Assignment, monitor: Monitor) -> Iterator[VariantsProposal]:
+    model = assignment.model
+    model.announce(monitor)
+    for lane, (problem, seed) in enumerate(zip(model.batch.problems, model.batch.seeds, strict=True)):
+        assert isinstance(problem, Variants)
+        with COLLECTOR_PAUSED, np.errstate(all="ignore"):
+            population = Population.of(problem, seed, assignment.crn, model.rule.level, assignment.settings.compile)
+            proposal = _proposal(assignment, lane, Search(population, assignment.settings).run())
+        yield proposal
+        monitor.progress((lane + 1) / len(model.batch))
+
+
+def _proposal(assignment: Assignment, lane: int, search: Search) -> VariantsProposal:
+    population, form, solved, batch = (
+        search.population,
+        search.form,
+        search.best or search.nearest,
+        assignment.model.batch,
+    )
+    assert solved is not None
+    plan, variants = solved.plan, population.variants
+    rest = np.setdiff1d(np.arange(population.count), np.hstack([population.members(plan.own), plan.left_out]))
+    cells = np.vstack([plan.own, search.responses(rest, plan.own[0, : form.m])]) if len(rest) else plan.own
+    members, (a, t) = population.members(cells), _reported(population, cells)
+    is_remote = (np.abs(cells[:, : form.m]) > FAR * NEGLIGIBLE * form.contract_box(cells)[1].least).any()
+    candidate = Candidate(
+        t=t,
+        a=a,
+        u1=float(solved.found.value),
+        u2=float(form.outputs(cells[:1])[0, U2]),
+        end=End.RUNAWAY if is_remote and search.best else End.STATIONARY,
+        history=History(torch.zeros(1, dtype=torch.int64), a.reshape(1, -1), t.reshape(1, -1)),
+        steps=0,
+        outcomes=population.lanes.outcomes,
+    )
+    return VariantsProposal(
+        assignment=assignment,
+        lanes=batch.lanes[[lane]],
+        a=a[members.min()].reshape(1, -1),
+        t=typical_point(batch.contract[[lane]])
+        if variants.free_schedule
+        else batch.tensor(cells[[members.argmin()], : form.m]),
+        candidates=[candidate],
+        population=population,
+        cells=cells,
+        plan=plan,
+        multipliers=solved.found.y,
+        searched=search.described(),
+    )
+
+
+def _reported(population: Population, cells: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The actions and the contracts, in the user's shapes. A type who is left out has NaN."""
+    form, members, box = population.form, population.members(cells), population.variants.action_box
+    a, t = (np.full((population.count, size), np.nan) for size in (box.size, form.m))
+    t[members] = cells[:, : form.m]
+    if isinstance(box, Choices):
+        a[members] = form.model.batch.params[CHOICE].numpy()[form.lanes(cells)].reshape(len(cells), -1)
+    else:
+        a[members] = form.action(cells)
+    items = torch.from_numpy(t).reshape(-1, *form.model.problem.contract_box.shape)
+    return torch.from_numpy(a).reshape(-1, *box.shape), items if population.has_menu else items[members[0]]

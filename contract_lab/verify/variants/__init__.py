@@ -1,0 +1,1 @@
+"""The judge of a contract or a menu for several scenarios or types."""
