@@ -28,7 +28,7 @@ from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import AGENT, Model, map_rows, noise_law
 from contract_lab.model.precision import model_context
 from contract_lab.model.preflight import build_model
-from contract_lab.noise.applied_laws import Empirical
+from contract_lab.noise.applied_laws import Empirical, Sure
 from contract_lab.noise.branches import Branch, branches_of, is_continuous
 from contract_lab.noise.coordinates import Continuous, Count, Listed, coordinates_of, is_listable
 from contract_lab.noise.counts import log_density
@@ -128,6 +128,9 @@ def _density_curve(law: Any) -> tuple[Tensor, Tensor, bool]:
     discrete = all(not is_continuous(block) for branch in branches for block in branch.blocks)
     ends = torch.cat([_likely_outcomes(branch) for branch in branches])
     x = torch.linspace(float(ends.min()), float(ends.max()), CURVE_POINTS)
+    if isinstance(law, Sure):  # The wage is drawn on both sides of the one outcome.
+        x = law.value.item() + (abs(law.value.item()) or 1.0) * torch.linspace(-1, 1, CURVE_POINTS)
+        return x, torch.zeros_like(x), False
     if isinstance(law, Empirical):
         sample, chances = law.listed()
         heights, edges = torch.histogram(law.loc + law.scale * sample[:, 0], BINS, weight=chances, density=True)
