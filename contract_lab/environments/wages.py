@@ -69,6 +69,11 @@ def _crossing(rise: Tensor, slope: Tensor) -> Tensor:
     return rise / torch.where(slope.abs() < 1e-30, 1e-30, slope)
 
 
+def _base_bonus_and(outcome: str, frame: Frame) -> Box:
+    lower, upper, centre = [frame.lowest, 0, -INF], [frame.highest, INF, INF], [0, 0, frame.centre]
+    return Box(lower, upper, scale=frame.reach, centre=centre, names=("base", "bonus", outcome))
+
+
 def _limited(wage: Tensor, floor: Any, cap: Any) -> Tensor:
     # torch.maximum would halve the gradient of a wage that sits exactly on its floor.
     wage = wage if floor is None else torch.where(wage < floor, floor, wage)
@@ -135,13 +140,7 @@ class Bonus(Step):
         return t[0] + t[1] * ((x - t[2]) / (frame.spread / 4 if self.width is None else self.width)).sigmoid()
 
     def box(self, frame: Frame) -> Box:
-        return Box(
-            [frame.lowest, 0, -INF],
-            [frame.highest, INF, INF],
-            scale=frame.reach,
-            centre=[0, 0, frame.centre],
-            names=("base", "bonus", "threshold"),
-        )
+        return _base_bonus_and("threshold", frame)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,13 +151,7 @@ class Quota(Step):
         return t[0] + t[1] * (x >= t[2])
 
     def box(self, frame: Frame) -> Box:
-        return Box(
-            [frame.lowest, 0, -INF],
-            [frame.highest, INF, INF],
-            scale=frame.reach,
-            centre=[0, 0, frame.centre],
-            names=("base", "bonus", "quota"),
-        )
+        return _base_bonus_and("quota", frame)
 
 
 @dataclass(frozen=True, kw_only=True)

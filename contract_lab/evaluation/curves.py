@@ -129,8 +129,8 @@ def _density_curve(law: Any) -> tuple[Tensor, Tensor, bool]:
     ends = torch.cat([_likely_outcomes(branch) for branch in branches])
     x = torch.linspace(float(ends.min()), float(ends.max()), CURVE_POINTS)
     if isinstance(law, Sure):  # The wage is drawn on both sides of the one outcome.
-        x = law.value.item() + (abs(law.value.item()) or 1.0) * torch.linspace(-1, 1, CURVE_POINTS)
-        return x, torch.zeros_like(x), False
+        steps = torch.arange(-CURVE_POINTS // 2, CURVE_POINTS // 2 + 1) / (CURVE_POINTS // 2)
+        return law.value.item() + (abs(law.value.item()) or 1.0) * steps, (steps == 0).to(steps), True
     if isinstance(law, Empirical):
         sample, chances = law.listed()
         heights, edges = torch.histogram(law.loc + law.scale * sample[:, 0], BINS, weight=chances, density=True)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from contract_lab.numerics.newton_systems import NewtonSystems
+from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
 
 HUGE = 1e100  # stands for an infinite slope, such as a root's at zero, and can still be squared
 PROBE = 0.03  # sizes from a point at which the slopes are read again, since they may all vanish at the point itself
@@ -56,6 +57,10 @@ class Sizes(NamedTuple):
 
     def at(self, x: np.ndarray) -> np.ndarray:
         return np.minimum(self.most, np.maximum(np.abs(x), self.least))
+
+    def is_remote(self, x: np.ndarray) -> np.ndarray:
+        """[runs] whether some variable has run away."""
+        return np.asarray((np.abs(x) > FAR * NEGLIGIBLE * self.least).any(-1))
 
 
 @dataclass(frozen=True)

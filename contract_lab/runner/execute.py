@@ -20,6 +20,7 @@ from contract_lab.core.settings import Newton
 from contract_lab.core.solution import Solution
 from contract_lab.core.status import Status
 from contract_lab.core.stored_format import FORMAT_VERSION, METRICS, Record
+from contract_lab.core.variants import Variants
 from contract_lab.evaluation.curves import curves
 from contract_lab.evaluation.metrics import score
 from contract_lab.evaluation.serialising import STORED_IN_FULL, listed, score_fields, solution_fields
@@ -102,6 +103,9 @@ class Executor:
             return self._failed(point, point.failure.strip().splitlines()[-1], point.failure)
         try:
             problem = as_problem(point.model)
+            if isinstance(problem, Variants):
+                cure = f"the runner does not take {problem.noun}s; solve it from Python, with cl.solve or cl.sweep."
+                raise InputError("environment", type(problem).__name__, cure)
             hash(problem.structure)
         except Exception as error:
             return self._raised(point, error)

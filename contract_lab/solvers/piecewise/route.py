@@ -24,7 +24,6 @@ from contract_lab.model.lockstep import LANES_AT_ONCE, in_lockstep
 from contract_lab.solvers.piecewise.ascent import UNFINISHED, Reached
 from contract_lab.solvers.piecewise.groups import Groups
 from contract_lab.solvers.piecewise.search import Search
-from contract_lab.solvers.piecewise.starts import RUN_AWAY
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[PiecewiseProposal]:
@@ -89,10 +88,7 @@ def _end(search: Search, answer: Reached) -> End:
     form = search.form
     if search.agent_runs_away:
         return End.AGENT_RUNAWAY
-    if (
-        search.best is answer
-        and (np.abs(answer.point[form.head.contract]) > RUN_AWAY * form.contract_box(answer.point[None])[1].least).any()
-    ):
+    if search.best is answer and form.contract_box(answer.point[None])[1].is_remote(answer.point[: form.m]).any():
         return End.RUNAWAY
     if search.rounds >= search.settings.outer_steps:
         return End.BUDGET

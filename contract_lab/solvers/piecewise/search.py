@@ -14,7 +14,7 @@ from contract_lab.core.settings import Newton
 from contract_lab.forms.piecewise.climbing import HOLDING
 from contract_lab.forms.piecewise.neighbours import label_positions
 from contract_lab.forms.piecewise.responses import SCAN_REACH, Effort, thorough
-from contract_lab.forms.piecewise.rivals import alternatives_to, answers_to
+from contract_lab.forms.piecewise.rivals import Alternatives, alternatives_to, answers_to
 from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.numerics.clouds import at_every_scale
 from contract_lab.solvers.piecewise.ascent import Ascent, Reached
@@ -23,6 +23,7 @@ from contract_lab.solvers.piecewise.leaps import LEAPS, Leap, Standpoint, with_f
 from contract_lab.solvers.piecewise.starts import Scan, scan
 
 SMALL = 16  # variables up to which a model gets the whole search; a larger one gets less, in proportion
+NEARBY_SHARES = 10**-2.5, 10**-0.3  # of their distances that the points of a second scan keep
 PIECES_PER_START, LEAST_LEAPS = 4, 6
 
 
@@ -62,16 +63,18 @@ class Search:
         scans = [self._scan(cloud, start[:0], glance, PIECES_PER_START * self.breadth)]
         self._explore(scans[0].starts)
         centre = None
-        while self.best is not centre and self.best is not None and not out_of_time():
-            # Near the best contract lie pieces that are too small for the first scan.
-            centre, shares = self.best, torch.logspace(-2.5, -0.3, len(cloud) // 4 + 1).to(cloud)[:, None]
-            near = torch.lerp(
-                torch.from_numpy(centre.point[self.form.head.contract]).to(cloud), cloud[: len(shares)], shares
-            )
-            scans.append(self._scan(near, self.form.action(centre.point)[None], glance, 2 * self.breadth))
+        while self.best is not None and self.best is not centre and not out_of_time():
+            centre = self.best
+            known = self.form.action(centre.point)[None]
+            scans.append(self._scan(self._around(centre, cloud), known, glance, 2 * self.breadth))
             self._explore(scans[-1].starts)
         self._hold_against([x.best for x in scans if x.best is not None])
         return self
+
+    def _around(self, centre: Reached, cloud: torch.Tensor) -> torch.Tensor:
+        """A quarter of the cloud, shrunk towards a contract. Near it lie pieces too small for the first scan."""
+        shares = torch.logspace(*np.log10(NEARBY_SHARES), len(cloud) // 4 + 1).to(cloud)[:, None]
+        return torch.lerp(cloud.new_tensor(centre.point[self.form.head.contract]), cloud[: len(shares)], shares)
 
     def _scan(self, contracts: torch.Tensor, known: np.ndarray, effort: Effort, count: int) -> Scan:
         found = scan(self.climber, self.form.heads(self.lane, contracts.cpu().numpy()), known, effort, count)
@@ -86,9 +89,8 @@ class Search:
             if self.best is not None:
                 waiting += self._ascend(self.groups.combined(self.best, donors))
                 donors = []
-            waiting = sorted(
-                filter(self._is_unexamined, waiting), key=lambda x: (self._is_promising(x), x.merit), reverse=True
-            )
+            waiting = list(filter(self._is_unexamined, waiting))
+            waiting.sort(key=lambda x: (self._is_promising(x), x.merit), reverse=True)
             if not waiting or not self._is_promising(waiting[0]):
                 return
             self.rounds += 1
@@ -117,42 +119,46 @@ class Search:
 
     def _examine(self, batch: list[Reached]) -> list[np.ndarray]:
         """Take note of the points that the agent obeys, and return the pieces to try next."""
-        form, points = self.form, list[np.ndarray]()
-        for at, others in zip(
-            batch, alternatives_to(self.climber, [x.point for x in batch], self.effort, 1), strict=True
-        ):
-            if others.obeyed and not at.violation and at.beats(self.best) and self.may_miss_peaks:
-                known = others.responses[:, : form.n]
-                (others,) = alternatives_to(self.climber, [at.point], thorough(form, self.effort.scan), 2, known)
+        found, points = alternatives_to(self.climber, [x.point for x in batch], self.effort, 1), list[np.ndarray]()
+        for at, others in zip(batch, found, strict=True):
+            if self.may_miss_peaks and others.obeyed and not at.violation and at.beats(self.best):
+                effort, known = thorough(self.form, self.effort.scan), others.responses[:, : self.form.n]
+                (others,) = alternatives_to(self.climber, [at.point], effort, 2, known)
             is_valid = others.obeyed and not at.violation
-            if is_valid:
-                self.obeyed.append(at)
-            elif not at.violation and at.beats(self.best):
-                self.best_disobeyed = max(self.best_disobeyed, at.u1)
-                points += answers_to(self.pieces, at.point, others)
-                if form.model.batch.target is None:
-                    points += list(
-                        form.with_real_sides(np.hstack([at.point[: form.head_width], others.responses[0]])[None])
-                    )
-            leaps: tuple[Leap, ...] = (with_fresh_rivals,) if is_valid else ()
-            if is_valid and at.beats(self.best):
-                self.path.append(at)
-                leaps = LEAPS
-            elif self.best is None and at.beats(self.fallback):
-                self.fallback, leaps = at, LEAPS if at.violation else ()
-            if self.settings.global_search:
-                points += [
-                    x
-                    for leap in leaps
-                    for x in leap(Standpoint(self.pieces, self.groups, at, others, max(LEAST_LEAPS, 2 * self.breadth)))
-                ]
+            points += self._accept(at, others) if is_valid else self._reject(at, others)
         return points
+
+    def _accept(self, at: Reached, others: Alternatives) -> list[np.ndarray]:
+        self.obeyed.append(at)
+        if not at.beats(self.best):
+            return self._leap((with_fresh_rivals,), at, others)
+        self.path.append(at)
+        return self._leap(LEAPS, at, others)
+
+    def _reject(self, at: Reached, others: Alternatives) -> list[np.ndarray]:
+        """An infeasible point leads on only while it is the nearest. A deviation is answered, and also followed."""
+        is_nearest = self.best is None and at.beats(self.fallback)
+        self.fallback = at if is_nearest else self.fallback
+        if at.violation:
+            return self._leap(LEAPS if is_nearest else (), at, others)
+        if not at.beats(self.best):
+            return []
+        self.best_disobeyed = max(self.best_disobeyed, at.u1)
+        followed = np.hstack([at.point[: self.form.head_width], others.responses[0]])[None]
+        may_follow = self.form.model.batch.target is None
+        return [
+            *answers_to(self.pieces, at.point, others),
+            *(self.form.with_real_sides(followed) if may_follow else ()),
+        ]
+
+    def _leap(self, leaps: tuple[Leap, ...], at: Reached, others: Alternatives) -> list[np.ndarray]:
+        here = Standpoint(self.pieces, self.groups, at, others, max(LEAST_LEAPS, 2 * self.breadth))
+        return [point for leap in leaps for point in leap(here)] if self.settings.global_search else []
 
     def _hold_against(self, scanned: list[np.ndarray]) -> None:
         """A scanned contract that still earns more than the answer shows that the search has failed."""
         for point in scanned:
             u1 = float(self.form.outputs(point[None])[0, PRINCIPAL])
-            if (self.best is None or u1 > self.best.u1) and alternatives_to(self.climber, [point], self.effort, 1)[
-                0
-            ].obeyed:
-                self.best_scanned = max(self.best_scanned, u1)
+            if self.best is None or u1 > self.best.u1:
+                (others,) = alternatives_to(self.climber, [point], self.effort, 1)
+                self.best_scanned = max(self.best_scanned, u1 if others.obeyed else -np.inf)

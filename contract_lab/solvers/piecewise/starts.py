@@ -11,9 +11,7 @@ from contract_lab.forms.piecewise.form import Form
 from contract_lab.forms.piecewise.responses import ONE_BASIN, Effort, differs, respond
 from contract_lab.forms.piecewise.rivals import Alternatives, with_rivals
 from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
-from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
 
-RUN_AWAY = FAR * NEGLIGIBLE  # scales
 # A start's merit is its rank, from -1 to 0. It loses these for being a lesser peak, and for each start on its piece.
 LESSER_PEAK, SAME_PIECE = 0.5, 0.5
 
@@ -31,14 +29,10 @@ def scan(climber: Climber, heads: np.ndarray, known: np.ndarray, effort: Effort,
     responses = np.where(is_peak[..., form.block_of_entry], peaks.responses, peaks.responses[:, :1])
     contract, place = np.nonzero(is_peak.any(2) | (np.arange(is_peak.shape[1]) == 0))
     points = form.with_real_sides(np.hstack([heads[contract], responses[contract, place]]))
-    runs_away = bool(
-        (np.abs(form.action(points)) > RUN_AWAY * form.action_box(points)[1].least).any(1)[place == 0].all()
-    )
+    runs_away = bool(form.action_box(points)[1].is_remote(form.action(points))[place == 0].all())
     if form.model.batch.target is not None:
-        points, contract, place = (
-            np.concatenate(x)
-            for x in ([_asking(form, points), _at_target(climber, points)], [contract] * 2, [place] * 2)
-        )
+        points = np.vstack([_asking(form, points), _at_target(climber, points)])
+        contract, place = np.tile(contract, 2), np.tile(place, 2)
     outputs = form.outputs(points)
     u1, shortfall = outputs[:, PRINCIPAL], form.shortfalls(outputs[:, FIRST_CONSTRAINT:])[:, len(form.limits) :].sum(1)
     order = np.lexsort((-u1, shortfall, np.where(is_peak[contract, 0].all(1), 0.0, peaks.violation[contract])))
@@ -58,11 +52,8 @@ def scan(climber: Climber, heads: np.ndarray, known: np.ndarray, effort: Effort,
 def _asking(form: Form, points: np.ndarray) -> np.ndarray:
     """The points with the target in place of their action, and its bounds' states."""
     assert form.model.batch.target is not None
-    points, target, box = (
-        points.copy(),
-        form.model.batch.target.cpu().numpy()[form.lanes(points)],
-        form.action_box(points)[0],
-    )
+    points, box = points.copy(), form.action_box(points)[0]
+    target = form.model.batch.target.cpu().numpy()[form.lanes(points)]
     form.action(points)[:] = target
     points[:, form.positions(form.response.states, 0)[: form.n]] = 1.0 * (target >= box.upper) - (target <= box.lower)
     return form.with_real_sides(points)

@@ -18,7 +18,6 @@ from contract_lab.forms.variants.claim import VariantsProposal
 from contract_lab.forms.variants.members import CHOICE
 from contract_lab.forms.variants.population import U2, Population
 from contract_lab.numerics.boxes import typical_point
-from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
 from contract_lab.solvers.variants.search import Search
 
 
@@ -46,7 +45,7 @@ def _proposal(assignment: Assignment, lane: int, search: Search) -> VariantsProp
     rest = np.setdiff1d(np.arange(population.count), np.hstack([population.members(plan.own), plan.left_out]))
     cells = np.vstack([plan.own, search.responses(rest, plan.own[0, : form.m])]) if len(rest) else plan.own
     members, (a, t) = population.members(cells), _reported(population, cells)
-    is_remote = (np.abs(cells[:, : form.m]) > FAR * NEGLIGIBLE * form.contract_box(cells)[1].least).any()
+    is_remote = form.contract_box(cells)[1].is_remote(cells[:, : form.m]).any()
     candidate = Candidate(
         t=t,
         a=a,

@@ -18,7 +18,6 @@ from contract_lab.forms.piecewise.rivals import Alternatives, alternatives_to
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.model.lockstep import in_lockstep
-from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
 from contract_lab.verify.active_bounds import active_bounds
 from contract_lab.verify.findings import TIE, Findings, Look
 from contract_lab.verify.piecewise.neighbourhood import RADIUS, Neighbourhood, examine_neighbourhood
@@ -73,7 +72,7 @@ def _examine(proposal: PiecewiseProposal, row: int, pieces: Pieces, search: bool
         searched=proposal.searched,
         evidence="search" if settings.global_search else "local",
     )
-    remote = np.abs(others.responses[0, : form.n]) > FAR * NEGLIGIBLE * form.action_box(point[None])[1].least[0]
+    remote = form.action_box(point[None])[1].is_remote(others.responses[0, : form.n])
     reported = outputs[0] if form.model.problem.settle is None else _as_settled(proposal, row, form)
     return Findings(
         u1=float(reported[PRINCIPAL]),

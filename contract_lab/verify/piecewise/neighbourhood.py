@@ -46,33 +46,21 @@ def examine_neighbourhood(pieces: Pieces, claim: np.ndarray, peaks: np.ndarray) 
     u1, first = float(form.outputs(claim[None])[0, PRINCIPAL]), _solved(pieces, [(claim, box)])[0].found
     slack = float(gain_slack(*torch.tensor([u1, first.value_scale], dtype=torch.float64)))
 
-    # A start beside the claim leaves a saddle. One with an entry held at the box's edge shows whether u1 is flat.
-    beside = pieces.moved(
-        claim[None], x + np.pad(RADIUS * size * random.uniform(-0.5, 0.5, len(size)), (0, x.size - len(size)))
-    )
-    here = finish(programs, x, first.y[None])
-    changes = changes_at(pieces, claim, here.each()[0])
-    trials = [
-        (point, box)
-        for point in (claim, *beside, *relabelled(pieces, claim, adjacent_labels(changes, MOST_ADJACENT, random)))
-    ]
-    probes = [
-        (claim, np.where(np.arange(len(size)) == entry, edge, box))
-        for entry in range(form.m * (form.m <= MOST_PROBED))
-        for edge in box
-    ]
-    ends = _obeyed_optima(
-        pieces, trials + probes, peaks, u1 - UNCHANGED_SHARE * slack if len(peaks) > 1 else u1 + slack
-    )
+    # A start beside the claim leaves a saddle.
+    nudge = np.pad(RADIUS * size * random.uniform(-0.5, 0.5, len(size)), (0, x.size - len(size)))
+    changes = changes_at(pieces, claim, finish(programs, x, first.y[None]).each()[0])
+    adjacent = relabelled(pieces, claim, adjacent_labels(changes, MOST_ADJACENT, random))
+    trials = [(point, box) for point in (claim, *pieces.moved(claim[None], x + nudge), *adjacent)]
+    # Holding one entry at the edge of the box shows whether u1 is flat along it.
+    probed = np.eye(form.m if form.m <= MOST_PROBED else 0, len(size), dtype=bool)
+    probes = [(claim, np.where(entry, edge, box)) for entry in probed for edge in box]
+    unchanged = u1 - UNCHANGED_SHARE * slack
+    ends = _obeyed_optima(pieces, trials + probes, peaks, unchanged if len(peaks) > 1 else u1 + slack)
 
     point = _with_rivals_at(pieces.climber, claim, ends[0].point)
     programs, x = pieces.posed(point[None])
     found = finish(programs, x, ends[0].found.y[None]).each()[0]
-    moves = [
-        end.point[form.head.contract] - claim[form.head.contract]
-        for end in ends[len(trials) :]
-        if end.u1 >= u1 - UNCHANGED_SHARE * slack
-    ]
+    moves = [end.point[: form.m] - claim[: form.m] for end in ends[len(trials) :] if end.u1 >= unchanged]
     distances = np.abs(found.x - x[0])[: len(size)] / size
     flat = _independent([move for move in moves if np.abs(move / size[: form.m]).max() > RADIUS / 2])
     return Neighbourhood(point, found, distances, max(end.u1 for end in ends) - u1, slack, flat if probes else None)
@@ -89,28 +77,22 @@ def _obeyed_optima(
 ) -> list[_End]:
     """The best end of each point within its box. Where u1 is above `least` and he deviates, each answer is tried."""
     ends, todo = [list[_End]() for _ in trials], [(place, point) for place, (point, _) in enumerate(trials)]
-    for last in [False] * (MOST_ANSWERS - 1) + [True]:
-        solved = list(
-            zip(
-                (place for place, _ in todo),
-                _solved(pieces, [(point, trials[place][1]) for place, point in todo]),
-                strict=True,
-            )
-        )
-        asked = [(place, end) for place, end in solved if end.u1 > least and not last]
-        for place, end in solved:
-            ends[place] += [end] * (end.u1 <= least or last)
-        todo = []
-        for (place, end), others in zip(
-            asked,
-            alternatives_to(pieces.climber, [end.point for _, end in asked], NEARBY, 0, peaks) if asked else [],
-            strict=True,
-        ):
+    for answers in range(1, MOST_ANSWERS + 1):
+        solved, doubted = _solved(pieces, [(point, trials[place][1]) for place, point in todo]), []
+        for (place, _), end in zip(todo, solved, strict=True):
+            if end.u1 > least and answers < MOST_ANSWERS:
+                doubted.append((place, end))
+            else:
+                ends[place].append(end)
+        if not doubted:
+            break
+        found, todo = alternatives_to(pieces.climber, [end.point for _, end in doubted], NEARBY, 0, peaks), []
+        for (place, end), others in zip(doubted, found, strict=True):
             if others.obeyed:
                 ends[place].append(end)
             else:
                 todo += [(place, point) for point in answers_to(pieces, end.point, others)]
-    return [max(found, key=lambda end: end.u1) for found in ends]
+    return [max(branches, key=lambda end: end.u1) for branches in ends]
 
 
 def _solved(pieces: Pieces, trials: list[tuple[np.ndarray, np.ndarray]]) -> list[_End]:
