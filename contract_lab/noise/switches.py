@@ -177,9 +177,10 @@ class _Recorder(TorchFunctionMode):
             switches += list(map(_without_root, switches, SWITCHES[name](*rests, **options)))
         if name == "std" and args[0].numel() == 2:
             switches += self._squared("var", args)
-        if name in ("sqrt", "rsqrt") or (
-            name == "pow" and not _is_whole(args[1])
-        ):  # the root of a square bends as abs does
+        is_root = name in ("sqrt", "rsqrt") or (
+            name == "pow" and isinstance(args[0], Tensor) and not _is_whole(args[1])
+        )
+        if is_root:  # The root of a square bends as abs does.
             squared = self._squared_in(args[0])
             switches += squared if sum(x.numel() for x in squared) <= MAX_CONE * args[0].numel() else []
         if name in RANKINGS:
