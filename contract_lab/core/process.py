@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from types import FrameType
 
-from contract_lab.core import progress
+from contract_lab.core import own_threads
 
 _OWNED = contextvars.ContextVar("owned", default=False)
 
@@ -33,13 +33,13 @@ def is_alone() -> bool:
         return False
     frames = sys._current_frames()  # `threading` does not count the threads that a GUI or C code starts
     del frames[threading.get_ident()]
-    return all(map(_only_shows_progress, frames.values()))
+    return all(map(_is_our_own, frames.values()))
 
 
-def _only_shows_progress(frame: FrameType) -> bool:
+def _is_our_own(frame: FrameType) -> bool:
     while frame.f_back is not None:
         frame = frame.f_back
-    return frame.f_globals is vars(progress)
+    return frame.f_globals is vars(own_threads)
 
 
 class SharedSetting:

@@ -6,13 +6,14 @@ started by the first `tick` after a second.
 
 from __future__ import annotations
 
-import _thread
 import contextlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from time import monotonic
+
+from contract_lab.core.own_threads import OwnThread
 
 QUICK = 1.0  # seconds, within which a solve starts no thread
 QUIET = 8.0  # seconds before the first line, so that a solve of ten has shown one
@@ -26,19 +27,21 @@ class _Display:
     def __init__(self, describe: Callable[[], str | None]) -> None:
         self.describe, self.started, self.has_thread = describe, monotonic(), False
         self.finished, self.writing = threading.Event(), threading.Lock()
+        self.thread: OwnThread | None = None
         self.drawn = 0  # characters on the terminal's last line
 
     def start_thread(self) -> None:
         self.has_thread = True
-        # It never touches torch, so it is kept out of `threading`'s count of those whose defaults a solve must spare.
         with contextlib.suppress(RuntimeError):  # a process that may start no thread can still solve
-            _thread.start_new_thread(self._keep_showing, ())
+            self.thread = OwnThread(self._keep_showing)
 
     def finish(self) -> None:
         with self.writing:
             self.finished.set()
             if self.drawn:
                 _write(f"\r{'':{self.drawn}}\r")
+        if self.thread is not None:
+            self.thread.join()
 
     def _keep_showing(self) -> None:
         pause = QUIET - (monotonic() - self.started)

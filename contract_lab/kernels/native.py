@@ -6,15 +6,14 @@ import contextlib
 import ctypes
 import functools
 import itertools
-import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from contract_lab.core.own_threads import OwnThread
 from contract_lab.kernels.build import load_library
 from contract_lab.kernels.codegen import generate
 from contract_lab.kernels.graph import MAX_GRAPH_NODES, UntraceableError
@@ -121,18 +120,12 @@ class Native:
 
 def in_threads(tasks: Sequence[Callable[[], None]]) -> None:
     """Run tasks that release the GIL, one on this thread and the rest beside it."""
-    others = [_pool(os.getpid()).submit(task) for task in tasks[1:]]
+    others = [OwnThread(task) for task in tasks[1:]]
     try:
         tasks[0]()
     finally:
         for other in others:
-            other.result()
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Keyed by process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_name_prefix="contract-lab")
+            other.join()
 
 
 def as_c_value(value: Any) -> Any:

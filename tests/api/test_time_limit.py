@@ -4,6 +4,7 @@ import io
 import itertools
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -12,6 +13,7 @@ from helpers import follows, scalar_problem
 
 import contract_lab as cl
 from contract_lab.core import clock, progress
+from contract_lab.kernels.native import in_threads
 from contract_lab.model.lockstep import in_lockstep
 
 
@@ -137,3 +139,20 @@ def test_a_long_solve_shows_progress_and_a_quick_one_prints_nothing(monkeypatch,
     stream = impatient(monkeypatch, terminal=False)
     cl.solve(rippled())
     assert "Contract Lab is solving" in stream.getvalue()
+
+
+def test_no_thread_outlives_the_work_or_holds_its_results(monkeypatch):
+    """One that freed a tensor as Python exited would abort the process."""
+    stream, result = impatient(monkeypatch, terminal=False), torch.zeros(1)
+    held = weakref.ref(result)
+    with progress.showing_progress(lambda result=result: "Working"):
+        progress.tick()
+        assert stream.written.acquire(timeout=60)
+    del result
+    assert held() is None
+
+
+def test_a_kernels_threads_do_not_count_as_the_callers():
+    before, during = threading.active_count(), []
+    in_threads([lambda: during.append(threading.active_count())] * 3)
+    assert [*during, threading.active_count()] == [before] * 4
