@@ -37,6 +37,7 @@ SEARCH_SEED = 11  # which is none of the solver's
 THOROUGH_CELLS = 256  # pairs of a variant and an item, beyond which each gets a lighter search
 CROSS_CHECKED = 32  # cells at which the graph and the rule of integration are checked
 SAME_ITEM = 1e-6  # distance in sizes
+_NOBODY = "The best menu found makes a loss. To leave every type out, which earns 0, is better."
 
 
 @np.errstate(all="ignore")
@@ -68,12 +69,13 @@ def examine_variants(proposal: VariantsProposal, look: Look) -> list[Findings]:
     missing = missing_premise(population, cells)
     bound = math.nan if missing else dual_bound(posed, found)
     is_proved, fault = abs(bound - u1) <= slack, _cross_check(proposal, population)
+    by_serving_nobody = -u1 if population.may_exclude else 0.0
     certificate = Certificate(
         principal_stationarity=max(move, float(found.residual), abs(float(found.value) - u1) / u1_scale),
         agent_stationarity=move if population.can_act else 0.0,
         deviation_gain=max(0.0, float(tempted.gains.max())),
         deviation_agent=int(tempted.members[tempted.gains.max((1, 2)).argmax()]),
-        contract_gain=_gain_across_edges(posed, found, effort, u2_slack),
+        contract_gain=max(_gain_across_edges(posed, found, effort, u2_slack), by_serving_nobody),
         active=_active(posed, found),
         constraint_violation=float((form.shortfalls(constraints) / scales).max(initial=0)),
         searched="a convex program, by its dual" if is_proved else proposal.searched,
@@ -96,7 +98,7 @@ def examine_variants(proposal: VariantsProposal, look: Look) -> list[Findings]:
             finite=bool(np.isfinite(outputs).all()) and fault is None,
             unsettled=not _rivals_are_real(posed, found),
             none_feasible=_rows_clash(found),
-            cause=fault,
+            cause=fault or (_NOBODY if by_serving_nobody > slack else None),
             notes=(f"This answer comes from a search, and has no proof: {missing}.",) if missing else (),
             sensitivity=Sensitivity(proposal, posed, found),
             record=functools.partial(_record, _solution_type(posed, found, each), torch.from_numpy(each[U2])),

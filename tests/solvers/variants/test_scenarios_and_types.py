@@ -75,6 +75,12 @@ def test_types_who_do_not_cover_a_fixed_cost_are_left_out(count):
     assert solution.u1 == pytest.approx(surplus.clip(0).mean(), abs=1e-9)
 
 
+def test_a_menu_that_makes_a_loss_is_not_called_best():
+    solution = cl.solve(cl.Screening(sale(9.0), {"taste": [1.0, 2.0]}, exclusion=True), raise_on_failure=False)
+    assert solution.status == "local_optimum"
+    assert "leave every type out" in solution.remedy
+
+
 def test_a_constraint_on_the_mean():
     capacity = {"capacity": lambda a, t: 1.5 - t[0]}
     solution = cl.solve(cl.Screening(sale(), {"taste": [2.0, 3.0]}, constraints=capacity))
