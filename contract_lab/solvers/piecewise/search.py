@@ -73,7 +73,7 @@ class Search:
 
     def _around(self, centre: Reached, cloud: torch.Tensor) -> torch.Tensor:
         """A quarter of the cloud, shrunk towards a contract. Near it lie pieces too small for the first scan."""
-        shares = torch.logspace(*np.log10(NEARBY_SHARES), len(cloud) // 4 + 1).to(cloud)[:, None]
+        shares = cloud.new_tensor(np.geomspace(*NEARBY_SHARES, len(cloud) // 4 + 1))[:, None]
         return torch.lerp(cloud.new_tensor(centre.point[self.form.head.contract]), cloud[: len(shares)], shares)
 
     def _scan(self, contracts: torch.Tensor, known: np.ndarray, effort: Effort, count: int) -> Scan:
