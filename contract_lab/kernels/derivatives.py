@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 
 from contract_lab.kernels.graph import COMPARISONS, ONE, ZERO, Graph, UntraceableError
 from contract_lab.kernels.scalars import Scalar
@@ -64,6 +64,12 @@ def gradient(graph: Graph, output: int, variables: Sequence[int]) -> list[int]:
     """Reverse mode, whose size does not grow with the number of variables."""
     found = slopes(graph, output, set(variables))
     return [found.get(variable, ZERO) for variable in variables]
+
+
+def are_linear(graph: Graph, outputs: Iterable[int], variables: set[int]) -> bool:
+    """Whether no slope of any output reads a variable. A step has no slope, so it goes unseen."""
+    found = [slope for output in outputs for slope in slopes(graph, output, variables).values()]
+    return graph.reading(variables, found).isdisjoint(found)
 
 
 def slopes(graph: Graph, output: int, variables: Container[int]) -> dict[int, int]:

@@ -30,6 +30,10 @@ class Plan(NamedTuple):
     def of(cls, own: np.ndarray) -> Plan:
         return cls(own, np.zeros(0, int), own[:0], np.zeros(0, int))
 
+    def items(self, has_menu: bool) -> np.ndarray:
+        """The contract that each own cell and then each rival takes. Without a menu all take the first."""
+        return np.hstack([np.arange(len(self.own)), self.owners]) * has_menu
+
 
 class _Rows:
     """Collects the objective, which is row 0, and the rows, as weights on the cells' rows."""
@@ -62,7 +66,7 @@ class Posed:
     def __init__(self, population: Population, plan: Plan) -> None:
         self.population, self.plan, form, cell = population, plan, population.form, population.cell
         self._items = len(plan.own) if population.has_menu else 1
-        item = np.hstack([np.arange(len(plan.own)), plan.owners]) * population.has_menu
+        item = plan.items(population.has_menu)
         self.cells = np.vstack([plan.own, plan.rivals])
         self.cells[:, form.head.contract] = plan.own[item, : form.m]
         # These are the places of each cell's contract and pairs among the variables. An absent action has none.

@@ -15,7 +15,7 @@ from contract_lab.forms.piecewise.pieces import Pieces
 from contract_lab.forms.piecewise.reading import read, why_unreadable
 from contract_lab.forms.piecewise.responses import Effort, respond
 from contract_lab.forms.variants.members import Lanes, lanes_of
-from contract_lab.kernels.derivatives import slopes
+from contract_lab.kernels.derivatives import are_linear
 from contract_lab.kernels.evaluation import Evaluator
 from contract_lab.kernels.graph import ZERO
 from contract_lab.model.batch import Batch
@@ -71,9 +71,8 @@ class Population:
     @functools.cached_property
     def has_linear_rows(self) -> bool:
         """Whether nobody can act, and u2 and the constraints have slopes that do not change with the contract."""
-        graph, contract = self.form.graph, set(self.form.trace.contract)
-        found = [x for output in self.form.trace.outputs[AGENT:] for x in slopes(graph, output, contract).values()]
-        return not self.can_act and graph.reading(contract, found).isdisjoint(found)
+        trace = self.form.trace
+        return not self.can_act and are_linear(trace.graph, trace.outputs[AGENT:], set(trace.contract))
 
     def members(self, cells: np.ndarray) -> np.ndarray:
         return self.form.lanes(cells) // self.choices

@@ -60,7 +60,7 @@ def refreshed(population: Population, plan: Plan) -> Plan:
 def distinct(population: Population, plan: Plan) -> Plan:
     """The plan without any rival that repeats another, or a variant's own cell."""
     form, cells = population.form, np.vstack([plan.own, plan.rivals])
-    items = np.hstack([np.arange(len(plan.own)), plan.owners]) * population.has_menu
+    items = plan.items(population.has_menu)
     actions = np.round(form.action(cells) / form.action_box(cells)[1].least / SAME_RESPONSE) + 0.0
     jumps = form.responses(cells)[:, 0, form.response.sides][:, ~form.is_kink]
     first = np.unique(np.column_stack([form.lanes(cells), items, actions, jumps]), axis=0, return_index=True)[1]

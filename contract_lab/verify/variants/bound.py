@@ -13,9 +13,10 @@ import torch
 
 from contract_lab.forms.variants.plans import Posed
 from contract_lab.forms.variants.population import Population
-from contract_lab.kernels.derivatives import slopes
+from contract_lab.kernels.derivatives import are_linear, slopes
 from contract_lab.kernels.graph import ZERO
 from contract_lab.kernels.switches import find_switches
+from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.numerics.active_sets import Optima
 from contract_lab.numerics.boxes import Bounds
 from contract_lab.numerics.tolerances import ROUNDING
@@ -28,13 +29,12 @@ def missing_premise(population: Population, cells: np.ndarray) -> str | None:
         return "what each is asked to do was searched for"
     if find_switches(graph, form.trace.outputs, set(contract)) or form.model.problem.noise is not None:
         return "the model has noise, a kink or a jump"
-    of_u1, *of_others = (slopes(graph, output, set(contract)) for output in form.trace.outputs)
-    hessian = [slopes(graph, of_u1.get(x, ZERO), set(contract)).get(y, ZERO) for x in contract for y in contract]
-    constants = hessian + [slope for found in of_others for slope in found.values()]
-    if not graph.reading(contract, constants).isdisjoint(constants) or any(
-        op == "detach" for op, _ in map(graph.nodes.__getitem__, graph.reachable(form.trace.outputs))
-    ):
+    gradient = slopes(graph, form.trace.outputs[PRINCIPAL], set(contract))
+    hides_slopes = any(graph.nodes[node][0] == "detach" for node in graph.reachable(form.trace.outputs))
+    if hides_slopes or not (population.has_linear_rows and are_linear(graph, gradient.values(), set(contract))):
         return "u1 is not seen to be quadratic in the contract, and u2 and the constraints linear"
+    rows = (slopes(graph, gradient.get(x, ZERO), set(contract)) for x in contract)
+    hessian = [row.get(y, ZERO) for row in rows for y in contract]
     curvatures = np.linalg.eigvalsh(form.function(hessian)(cells).reshape(-1, form.m, form.m))
     return None if curvatures.max() <= ROUNDING * np.abs(curvatures).max() else "u1 is not concave in the contract"
 
