@@ -224,3 +224,18 @@ def test_two_threads_leave_torchs_default_dtype_alone():
     solve(second_inside, first_done, threading.Event())
     first.join()
     assert (answers, torch.get_default_dtype()) == (pytest.approx([0.5, 0.5]), torch.float32)
+
+
+@pytest.mark.parametrize(("sign", "name"), [(1.0, "a <= 1"), (-1.0, "a >= -1")])
+def test_a_bound_that_the_action_just_reaches_is_listed(sign, name):
+    """She pays the least that brings him to the cap k, so u1 = (3 - k) k. The solve stops a hair short."""
+    problem = cl.Problem(
+        lambda a, t: (3 * sign - t[0]) * a[0],
+        lambda a, t: t[0] * a[0] - a[0] ** 2 / 2,
+        lambda k: cl.Box([-k], [k]),
+        cl.Box([-5.0], [5.0]),
+        params={"k": 1.0},
+    )
+    solution = cl.solve(problem, cl.Newton(compile=False, global_search=False))
+    assert solution.certificate.active == pytest.approx({name: 1.0})
+    assert solution.statics("k").u1.item() == pytest.approx(1.0)

@@ -68,7 +68,7 @@ def examine_small(proposal: DenseProposal, look: Look) -> list[Findings]:
         peak=measure_peak(oracle, at),
         deviations=deviations,
         shape=measure_shape(oracle, at, program, found),
-        multipliers=reported_multipliers(at, found),
+        multipliers=reported_multipliers(oracle, at, found),
     )
     findings = []
     for place, (index, row) in enumerate(zip(look.rows.tolist(), each_row(measures), strict=True)):
@@ -147,7 +147,7 @@ def _certificate(oracle: Oracle, row: Any, proposal: DenseProposal, claim: Candi
 
 def _active(oracle: Oracle, row: Any) -> tuple[dict[str, float], list[str]]:
     """The binding bounds and constraints with their multipliers, and the bounds that only limit the search."""
-    model, n, z, limits = oracle.model, oracle.batch.n, row.point.z, row.multipliers
+    model, n, z, limits = oracle.model, oracle.batch.n, row.multipliers.z, row.multipliers
     problem = model.batch.problems[row.point.lanes]
     active, edges = active_bounds(problem.contract_box, "t", z[n:], limits.of_bounds[n:])
     if problem.target_action is None:

@@ -47,6 +47,7 @@ class Shape(NamedTuple):
 class Multipliers(NamedTuple):
     """In the problem's own units: what u1 gains for each unit by which a limit is relaxed."""
 
+    z: Tensor  # [rows, D] the point, with each entry that a bound holds set exactly on it
     of_bounds: Tensor  # [rows, D]
     of_rows: Tensor  # [rows, limits] the deviations', the constraints' and the walls'
     tight: Tensor  # [rows, limits]
@@ -141,7 +142,7 @@ def measure_shape(oracle: Oracle, at: Expansion, program: LocalProgram, found: S
     )
 
 
-def reported_multipliers(at: Expansion, found: Stationarity) -> Multipliers:
+def reported_multipliers(oracle: Oracle, at: Expansion, found: Stationarity) -> Multipliers:
     """Those that the certificate lists, which leaves out the rows that hold the agent at his peak."""
     n, count, of_bounds = at.point.piece.shape[1], at.size.shape[1], found.of_bounds.abs()
     tight = (at.rows.value.abs() <= LISTED_WITHIN * found.step.row_scale + at.rounding) & (at.lower == 0)
@@ -149,4 +150,13 @@ def reported_multipliers(at: Expansion, found: Stationarity) -> Multipliers:
     pressure = (at.u1.gradient + times(at.rows.gradient.mT, found.of_rows))[:, :n].abs()
     of_bounds = torch.cat([torch.where(at.point.piece != 0, pressure, of_bounds[:, :n]), of_bounds[:, n:]], 1)
     of_bounds = of_bounds.masked_fill(at.chart.curved & (of_bounds > 0), torch.inf)  # a root's slope there
-    return Multipliers(of_bounds, found.of_rows[:, n + 1 :], tight[:, n + 1 :], found.active[:, count + n + 1 :])
+    z, presses = _on_binding_bounds(oracle, at, found), found.active[:, count + n + 1 :]
+    return Multipliers(z, of_bounds, found.of_rows[:, n + 1 :], tight[:, n + 1 :], presses)
+
+
+def _on_binding_bounds(oracle: Oracle, at: Expansion, found: Stationarity) -> Tensor:
+    """[rows, D] an entry that a row ties to the others, as an action is tied, may stop a rounding error short."""
+    z, bounds = at.point.z, joint_bounds(oracle, at.point)
+    pressed = torch.where(found.of_bounds > 0, bounds.lower, bounds.upper)
+    holds = found.active[:, : z.shape[1]] & ((z - pressed).abs() <= LISTED_WITHIN * at.size)
+    return torch.where(holds, pressed, z)
