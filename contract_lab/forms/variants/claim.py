@@ -19,4 +19,5 @@ class VariantsProposal(Proposal):
     cells: np.ndarray  # Of every variant who is served.
     plan: Plan  # The variants and the rivals that may bind.
     multipliers: np.ndarray  # Of that plan's rows. They are hints.
+    serves_nobody: bool  # The answer is then the empty menu, and the fields above describe the best other one.
     searched: str

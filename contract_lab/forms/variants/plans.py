@@ -97,7 +97,8 @@ class Posed:
         if not population.screening:  # The last variable is the worst u1.
             linear[0, -1], linear[1 + self.of_totals, -1] = 1.0, -1.0
         limits = Limits(*map(self._of_variables, self._limits, (-np.inf, np.inf, 0.0, 0.0)))
-        sizes = Sizes(*(self._of_variables(part, self.steepness(U1)) for part in population.pieces.sizes(self.cells)))
+        u1_scale = population.scales(self.cells)[U1]
+        sizes = Sizes(*(self._of_variables(part, u1_scale) for part in population.pieces.sizes(self.cells)))
         weights = self._rows.matrix(len(self.cells) * cell.systems.pattern.rows)
         return assembled(elements, weights, linear, Limits.joined(limits, *self._rows.limits), sizes)
 
@@ -148,15 +149,6 @@ class Posed:
         rows = self._rows.at_least_zero(len(self.plan.own))
         self._rows.add(rows, self._row_of(np.arange(len(rows)), U1), 1.0)
         return rows
-
-    def steepness(self, row: int) -> float:
-        """How much u1 or u2 changes over one size in a typical cell."""
-        cell, sizes = self.population.cell, self.population.pieces.sizes(self.cells)
-        x = self.cells[:, cell.variables]
-        rows, columns = cell.systems.pattern.jacobian
-        slopes = cell.derivatives(self.cells, np.zeros((len(x), cell.systems.pattern.rows))).jacobian
-        changes = np.nan_to_num(np.abs(slopes * sizes.at(x)[:, columns])[:, rows == row], posinf=0.0).max(1, initial=0)
-        return float(np.median(changes[changes > 0])) if changes.any() else 1.0
 
     def _cell_limits(self) -> Limits:
         """A rival keeps its piece's equalities and the sides of her switches, and meets none of her constraints."""

@@ -6,6 +6,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.settings import Integration
@@ -21,9 +22,15 @@ from contract_lab.kernels.graph import ZERO
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import AGENT, Model
 from contract_lab.model.preflight import build_model
+from contract_lab.numerics.batched import gain_slack
 
 U1, U2, FIRST_PIECE_ROW = 0, 1, 2  # among a cell's rows
 CLIMBS_AT_ONCE, PAIRS_AT_ONCE = 2**11, 2**18
+
+
+def u1_slack(u1: float, scale: float) -> float:
+    """A gain to the principal too small to count."""
+    return float(gain_slack(*torch.tensor([u1, scale], dtype=torch.float64)))
 
 
 class Responses(NamedTuple):
@@ -80,6 +87,20 @@ class Population:
     def lanes_of(self, members: np.ndarray) -> np.ndarray:
         """[members, choices]"""
         return members[:, None] * self.choices + np.arange(self.choices)
+
+    @functools.cached_property
+    def output_rows(self) -> np.ndarray:
+        """Where u1, u2 and the model's constraints lie among a cell's rows."""
+        return np.hstack([U1, U2, FIRST_PIECE_ROW + self.pieces.constraint_rows])
+
+    def scales(self, cells: np.ndarray) -> np.ndarray:
+        """[outputs] how much each changes over one size of its steepest variable, in the median of these cells."""
+        pattern, sizes = self.cell.systems.pattern, self.pieces.sizes(cells).at(cells[:, self.cell.variables])
+        rows, columns = pattern.jacobian
+        slopes = self.cell.derivatives(cells, np.zeros((len(cells), pattern.rows))).jacobian
+        changes = np.nan_to_num(np.abs(slopes * sizes[:, columns]), posinf=0.0)
+        steepest = (changes[:, rows == row].max(1, initial=0) for row in self.output_rows)
+        return np.array([np.median(x[x > 0]) if x.any() else 1.0 for x in steepest])
 
     def respond(self, lanes: np.ndarray, t: np.ndarray, effort: Effort, seed: int) -> Responses:
         """Each lane's peaks under its row of t."""

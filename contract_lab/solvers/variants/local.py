@@ -80,7 +80,7 @@ def _solved(posed: Posed, barrier: float, is_warm: bool) -> Solved:
 def _with_temptations(population: Population, solved: Solved) -> tuple[Plan, bool]:
     plan = refreshed(population, solved.plan)
     members, gains = temptations(population, plan, GLANCE, 0)
-    gains, slack = gains.reshape(len(members), -1), OVERSTEP * 2 * Posed(population, Plan.of(plan.own)).steepness(U2)
+    gains, slack = gains.reshape(len(members), -1), OVERSTEP * 2 * population.scales(plan.own)[U2]
     count = min(NEW_RIVALS, gains.shape[1])
     worst = np.argpartition(-gains, count - 1, 1)[:, :count]
     member, place = np.nonzero(np.take_along_axis(gains, worst, 1) > slack)

@@ -34,52 +34,54 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[VariantsPropos
 
 
 def _proposal(assignment: Assignment, lane: int, search: Search) -> VariantsProposal:
-    population, form, solved, batch = (
-        search.population,
-        search.form,
-        search.best or search.nearest,
-        assignment.model.batch,
-    )
+    population, form, batch = search.population, search.form, assignment.model.batch
+    solved = search.best or search.nearest
     assert solved is not None
     plan, variants = solved.plan, population.variants
     rest = np.setdiff1d(np.arange(population.count), np.hstack([population.members(plan.own), plan.left_out]))
     cells = np.vstack([plan.own, search.responses(rest, plan.own[0, : form.m])]) if len(rest) else plan.own
-    members, (a, t) = population.members(cells), _reported(population, cells)
+    serves_nobody = population.may_exclude and solved.is_below(0.0)
+    a, t = _reported(population, cells[:0] if serves_nobody else cells)
     is_remote = form.contract_box(cells)[1].is_remote(cells[:, : form.m]).any()
     candidate = Candidate(
         t=t,
         a=a,
-        u1=float(solved.found.value),
-        u2=float(form.outputs(cells[:1])[0, U2]),
-        end=End.RUNAWAY if is_remote and search.best else End.STATIONARY,
+        u1=0.0 if serves_nobody else float(solved.found.value),
+        u2=float(population.reservation[0] if serves_nobody else form.outputs(cells[:1])[0, U2]),
+        end=End.RUNAWAY if is_remote and search.best and not serves_nobody else End.STATIONARY,
         history=History(torch.zeros(1, dtype=torch.int64), a.reshape(1, -1), t.reshape(1, -1)),
         steps=0,
         outcomes=population.lanes.outcomes,
     )
+    first = cells[[population.members(cells).argmin()]]
     return VariantsProposal(
         assignment=assignment,
         lanes=batch.lanes[[lane]],
-        a=a[members.min()].reshape(1, -1),
-        t=typical_point(batch.contract[[lane]])
-        if variants.free_schedule
-        else batch.tensor(cells[[members.argmin()], : form.m]),
+        a=batch.tensor(_actions(population, first)),
+        t=typical_point(batch.contract[[lane]]) if variants.free_schedule else batch.tensor(first[:, : form.m]),
         candidates=[candidate],
         population=population,
         cells=cells,
         plan=plan,
         multipliers=solved.found.y,
+        serves_nobody=serves_nobody,
         searched=search.described(),
     )
+
+
+def _actions(population: Population, cells: np.ndarray) -> np.ndarray:
+    """[cells, entries] as the user states them."""
+    form, box = population.form, population.variants.action_box
+    if isinstance(box, Choices):
+        return form.model.batch.params[CHOICE].numpy()[form.lanes(cells)].reshape(len(cells), box.size)
+    return form.action(cells)
 
 
 def _reported(population: Population, cells: np.ndarray) -> tuple[Tensor, Tensor]:
     """The actions and the contracts, in the user's shapes. A type who is left out has NaN."""
     form, members, box = population.form, population.members(cells), population.variants.action_box
     a, t = (np.full((population.count, size), np.nan) for size in (box.size, form.m))
-    t[members] = cells[:, : form.m]
-    if isinstance(box, Choices):
-        a[members] = form.model.batch.params[CHOICE].numpy()[form.lanes(cells)].reshape(len(cells), -1)
-    else:
-        a[members] = form.action(cells)
+    a[members], t[members] = _actions(population, cells), cells[:, : form.m]
     items = torch.from_numpy(t).reshape(-1, *form.model.problem.contract_box.shape)
-    return torch.from_numpy(a).reshape(-1, *box.shape), items if population.has_menu else items[members[0]]
+    pooled = items[members.max(initial=0)]
+    return torch.from_numpy(a).reshape(-1, *box.shape), items if population.has_menu else pooled

@@ -11,7 +11,7 @@ import scipy
 from contract_lab.core.clock import out_of_time
 from contract_lab.core.settings import Newton
 from contract_lab.forms.piecewise.responses import SCAN_REACH
-from contract_lab.forms.variants.plans import Plan, Posed
+from contract_lab.forms.variants.plans import Plan
 from contract_lab.forms.variants.population import U1, U2, Population
 from contract_lab.forms.variants.temptations import with_rivals
 from contract_lab.model.expectations import FIRST_CONSTRAINT
@@ -100,7 +100,7 @@ class Search:
         points, u2 = population.respond(population.lanes_of(members).ravel(), t, GLANCE, 0)
         u1 = np.nan_to_num(form.outputs(np.concatenate(points))[:, U1], nan=-np.inf).reshape(len(members), -1)
         points, u2 = points.reshape(len(members), u1.shape[1], -1), u2.reshape(u1.shape)
-        slack = OVERSTEP * Posed(population, Plan.of(points[:, 0])).steepness(U2)
+        slack = OVERSTEP * population.scales(points[:, 0])[U2]
         chosen = np.lexsort((-u1, u2 < u2.max(1, keepdims=True) - slack, u2 == -np.inf))[:, 0]
         return points[np.arange(len(members)), chosen]
 
@@ -184,14 +184,9 @@ class Search:
         if not len(rest):
             return rest
         cells = self.responses(rest, t)
-        outputs, posed = self.form.outputs(cells), Posed(self.population, Plan.of(cells))
-        rows = 2 + self.population.pieces.constraint_rows
-        shortfalls = self.form.shortfalls(outputs[:, FIRST_CONSTRAINT:]) / np.array(
-            [posed.steepness(row) for row in rows]
-        )
-        misses = np.maximum(
-            shortfalls.max(1, initial=0), np.nan_to_num((u1 - outputs[:, U1]) / posed.steepness(U1), nan=np.inf)
-        )
+        outputs, scales = self.form.outputs(cells), self.population.scales(cells)
+        shortfalls = self.form.shortfalls(outputs[:, FIRST_CONSTRAINT:]) / scales[FIRST_CONSTRAINT:]
+        misses = np.maximum(shortfalls.max(1, initial=0), np.nan_to_num((u1 - outputs[:, U1]) / scales[U1], nan=np.inf))
         order = np.lexsort((outputs[:, U1], -misses))
         return rest[order[misses[order] > OVERSTEP]]
 

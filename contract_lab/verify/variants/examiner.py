@@ -3,107 +3,145 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
-import scipy
 import torch
+from torch import Tensor
 
 from contract_lab.core.certificate import Certificate
-from contract_lab.core.solution import Solution
-from contract_lab.core.variant_solutions import RobustSolution, ScreeningSolution
 from contract_lab.forms.claims import Kernel
 from contract_lab.forms.piecewise.climbing import HOLDING
 from contract_lab.forms.piecewise.responses import Effort, thorough
 from contract_lab.forms.variants.claim import VariantsProposal
 from contract_lab.forms.variants.plans import Plan, Posed
-from contract_lab.forms.variants.population import FIRST_PIECE_ROW, U1, U2, Population
+from contract_lab.forms.variants.population import U1, U2, Population, u1_slack
 from contract_lab.forms.variants.temptations import temptations
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import FIRST_CONSTRAINT
 from contract_lab.numerics.active_sets import OVERSTEP, Optima, finish, maximise
-from contract_lab.numerics.batched import gain_slack
 from contract_lab.numerics.interior_point import QUICK_PACE
 from contract_lab.numerics.tolerances import NEGLIGIBLE, ROUNDING, SLACK
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.kernel_check import kernel_disagrees
 from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
 from contract_lab.verify.variants.bound import dual_bound, missing_premise
+from contract_lab.verify.variants.records import active_constraints, record_of, record_of_empty_menu
 from contract_lab.verify.variants.statics import Sensitivity
 
 SEARCH_SEED = 11  # which is none of the solver's
 THOROUGH_CELLS = 256  # pairs of a variant and an item, beyond which each gets a lighter search
 CROSS_CHECKED = 32  # cells at which the graph and the rule of integration are checked
-SAME_ITEM = 1e-6  # distance in sizes
-_NOBODY = "The best menu found makes a loss. To leave every type out, which earns 0, is better."
+REAL_RIVAL = 1e-6  # distance in sizes by which a rival may miss an action that its variant has
 
 
 @np.errstate(all="ignore")
 def examine_variants(proposal: VariantsProposal, look: Look) -> list[Findings]:
-    population, cells, settings = proposal.population, proposal.cells, proposal.assignment.settings
-    if look.independent and population.form.model.rule.kind != "exact":
-        rule = population.form.model.rule
-        population = population.for_model(
-            population.form.model.with_rule(
-                look.model.rule if rule.kind == look.model.rule.kind == "sampling" else rule.independent()
-            )
-        )
-    form, everyone = population.form, Plan.of(cells)._replace(left_out=proposal.plan.left_out)
-    outputs, measure = _in_torch(population, cells), Posed(population, everyone).steepness
+    population = _under_rule(proposal.population, look)
     posed = Posed(population, proposal.plan)
     found = finish(posed.programs, posed.x, proposal.multipliers[None]).each()[0]
-    move = float((np.abs(found.x - posed.x) / posed.programs.sizes.at(posed.x)).max())
+    findings = _measured(proposal, look, posed, found)
+    if proposal.serves_nobody:
+        findings = _of_empty_menu(proposal, findings)
+    missing = missing_premise(population, proposal.cells)
+    return [_with_bound(findings, math.nan if missing else dual_bound(posed, found), missing)]
 
-    weights = population.screening.weights[population.members(cells)] if population.screening else None
-    u1 = float(outputs[:, U1].min() if weights is None else weights @ outputs[:, U1])
-    u1_scale, u2_slack = measure(U1), SLACK * measure(U2) + ROUNDING * float(np.abs(outputs[:, U2]).max())
-    slack = float(gain_slack(*torch.tensor([u1, u1_scale], dtype=torch.float64)))
-    constraints = outputs[:, FIRST_CONSTRAINT:]
-    if weights is not None:
-        constraints = np.where(population.on_the_mean, weights @ constraints, constraints)
-    scales = np.array([measure(FIRST_PIECE_ROW + row) for row in population.pieces.constraint_rows])
+
+def _under_rule(population: Population, look: Look) -> Population:
+    """The population under the rule of integration that the look asks for."""
+    model = population.form.model
+    if not look.independent or model.rule.kind == "exact":
+        return population
+    is_sampled = model.rule.kind == look.model.rule.kind == "sampling"
+    return population.for_model(model.with_rule(look.model.rule if is_sampled else model.rule.independent()))
+
+
+def _measured(proposal: VariantsProposal, look: Look, posed: Posed, found: Optima) -> Findings:
+    """The claimed cells as they stand. `found` is where the judge's own Newton steps lead from them."""
+    population, cells, settings = posed.population, proposal.cells, proposal.assignment.settings
+    everyone = Plan.of(cells)._replace(left_out=proposal.plan.left_out)
+    outputs = Oracle(population.form.model).values(*_in_torch(population, cells)).numpy()
+    scales = population.scales(cells)
+    if population.screening is None:
+        u1, constraints = float(outputs[:, U1].min()), outputs[:, FIRST_CONSTRAINT:]
+    else:
+        means = population.screening.weights[population.members(cells)] @ outputs
+        u1 = float(means[U1])
+        constraints = np.where(population.on_the_mean, means[FIRST_CONSTRAINT:], outputs[:, FIRST_CONSTRAINT:])
+    u1_scale, u2_slack = float(scales[U1]), float(SLACK * scales[U2] + ROUNDING * np.abs(outputs[:, U2]).max())
+    move = float((np.abs(found.x - posed.x) / posed.programs.sizes.at(posed.x)).max())
     effort = _effort(population, look.search, settings.action_scan)
-    tempted = temptations(population, everyone, effort, SEARCH_SEED)
-    missing = missing_premise(population, cells)
-    bound = math.nan if missing else dual_bound(posed, found)
-    is_proved, fault = abs(bound - u1) <= slack, _cross_check(proposal, population)
+    members, gains = temptations(population, everyone, effort, SEARCH_SEED)
     by_serving_nobody = -u1 if population.may_exclude else 0.0
     certificate = Certificate(
         principal_stationarity=max(move, float(found.residual), abs(float(found.value) - u1) / u1_scale),
         agent_stationarity=move if population.can_act else 0.0,
-        deviation_gain=max(0.0, float(tempted.gains.max())),
-        deviation_agent=int(tempted.members[tempted.gains.max((1, 2)).argmax()]),
+        deviation_gain=max(0.0, float(gains.max())),
+        deviation_agent=int(members[gains.max((1, 2)).argmax()]),
         contract_gain=max(_gain_across_edges(posed, found, effort, u2_slack), by_serving_nobody),
-        active=_active(posed, found),
-        constraint_violation=float((form.shortfalls(constraints) / scales).max(initial=0)),
-        searched="a convex program, by its dual" if is_proved else proposal.searched,
-        evidence="proof" if is_proved else "search" if settings.global_search else "local",
-        upper_bound=max(bound, u1) if is_proved else math.nan,
+        active=active_constraints(posed, found),
+        constraint_violation=float(
+            (population.form.shortfalls(constraints) / scales[FIRST_CONSTRAINT:]).max(initial=0)
+        ),
+        searched=proposal.searched,
+        evidence="search" if settings.global_search else "local",
     )
-    each = np.full((2, population.count), np.nan)
-    each[:, population.members(cells)] = outputs[:, :FIRST_CONSTRAINT].T
-    each[U1, everyone.left_out], each[U2, everyone.left_out] = 0.0, population.reservation[everyone.left_out]
-    return [
-        Findings(
-            u1=u1,
-            u2=float(outputs[0, U2]),
-            certificate=certificate,
-            allowed=settings.tolerance,
-            move=move,
-            u1_scale=u1_scale,
-            deviation_slack=u2_slack,
-            gain_slack=slack,
-            finite=bool(np.isfinite(outputs).all()) and fault is None,
-            unsettled=not _rivals_are_real(posed, found),
-            none_feasible=_rows_clash(found),
-            cause=fault or (_NOBODY if by_serving_nobody > slack else None),
-            notes=(f"This answer comes from a search, and has no proof: {missing}.",) if missing else (),
-            sensitivity=Sensitivity(proposal, posed, found),
-            record=functools.partial(_record, _solution_type(posed, found, each), torch.from_numpy(each[U2])),
-        )
-    ]
+    fault = _cross_check(proposal, population)
+    return Findings(
+        u1=u1,
+        u2=float(outputs[0, U2]),
+        certificate=certificate,
+        allowed=settings.tolerance,
+        move=move,
+        u1_scale=u1_scale,
+        deviation_slack=u2_slack,
+        gain_slack=u1_slack(u1, u1_scale),
+        finite=bool(np.isfinite(outputs).all()) and fault is None,
+        unsettled=not _rivals_are_real(posed, found),
+        none_feasible=_rows_clash(found),
+        cause=fault,
+        sensitivity=Sensitivity(proposal, posed, found),
+        record=record_of(posed, found, cells, outputs),
+    )
+
+
+def _of_empty_menu(proposal: VariantsProposal, other: Findings) -> Findings:
+    """Serving nobody earns 0. It stands if the best other menu is a local optimum with a loss, or cannot work."""
+    population, certificate = proposal.population, other.certificate
+    is_feasible = certificate.constraint_violation <= other.allowed
+    cannot_work = other.none_feasible and (not is_feasible or certificate.deviation_gain > other.deviation_slack)
+    certificate = Certificate(
+        principal_stationarity=0.0 if cannot_work else certificate.principal_stationarity,
+        agent_stationarity=0.0,
+        deviation_gain=0.0,
+        contract_gain=0.0 if cannot_work else max(0.0, other.u1),
+        searched=certificate.searched,
+        evidence=certificate.evidence,
+    )
+    return dataclasses.replace(
+        other,
+        u1=0.0,
+        u2=float(population.reservation[0]),
+        certificate=certificate,
+        move=0.0,
+        unsettled=other.unsettled and not cannot_work,
+        notes=("Every type is left out, since no menu that serves any of them earns more than 0.",),
+        record=record_of_empty_menu(population),
+    )
+
+
+def _with_bound(findings: Findings, bound: float, missing: str | None) -> Findings:
+    """Add a bound on u1 if it closes the gap, and otherwise the reason that there is none."""
+    if not abs(bound - findings.u1) <= findings.gain_slack:
+        notes = (f"This answer comes from a search, and has no proof: {missing}.",) if missing else ()
+        return dataclasses.replace(findings, notes=findings.notes + notes)
+    certificate = dataclasses.replace(
+        findings.certificate,
+        searched="a convex program, by its dual",
+        evidence="proof",
+        upper_bound=max(bound, findings.u1),
+    )
+    return dataclasses.replace(findings, certificate=certificate)
 
 
 def _effort(population: Population, search: bool, scan: int) -> Effort:
@@ -113,30 +151,18 @@ def _effort(population: Population, search: bool, scan: int) -> Effort:
     return thorough(population.form, scan) if is_small else Effort(scan // 4, 3, 4, 4)
 
 
-def _in_torch(population: Population, cells: np.ndarray) -> np.ndarray:
+def _in_torch(population: Population, cells: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+    """Each cell's lane, action and contract."""
     form, batch = population.form, population.form.model.batch
-    lanes, a, t = (
-        torch.from_numpy(form.lanes(cells)),
-        batch.tensor(form.action(cells)),
-        batch.tensor(cells[:, : form.m]),
-    )
-    return Oracle(form.model).values(lanes, a, t).numpy()
+    return torch.from_numpy(form.lanes(cells)), batch.tensor(form.action(cells)), batch.tensor(cells[:, : form.m])
 
 
 def _cross_check(proposal: VariantsProposal, population: Population) -> str | None:
     """What is wrong with the graph or the noise in some cell, if anything is."""
-    form, batch = population.form, population.form.model.batch
-    cells = proposal.cells[:: -(-len(proposal.cells) // CROSS_CHECKED)]
-    lanes, a, t = (
-        torch.from_numpy(form.lanes(cells)),
-        batch.tensor(form.action(cells)),
-        batch.tensor(cells[:, : form.m]),
-    )
-    if any(
-        kernel_disagrees(
-            dataclasses.replace(proposal, lanes=lanes, a=a, t=t, kernel=Kernel(form.model, form.first_order))
-        )
-    ):
+    form, stride = population.form, math.ceil(len(proposal.cells) / CROSS_CHECKED)
+    lanes, a, t = _in_torch(population, proposal.cells[::stride])
+    as_traced = dataclasses.replace(proposal, lanes=lanes, a=a, t=t, kernel=Kernel(form.model, form.first_order))
+    if any(kernel_disagrees(as_traced)):
         return "The model is not finite at the answer, or its traced operations do not give what plain torch does."
     noise = check_noise(form.model, lanes, a, t)
     if bool(noise.divergent.any() or (noise.moment_error > MOMENT_TOLERANCE).any()):
@@ -159,10 +185,11 @@ def _rivals_are_real(posed: Posed, found: Optima) -> bool:
     if not population.can_act or not len(rivals):
         return True
     (box, sizes), a, outputs = form.action_box(rivals), form.action(rivals), form.outputs(rivals)
-    beyond = np.maximum(box.lower - a, a - box.upper) / sizes.at(a)
-    on_piece = population.cell.values(rivals)[:, 1 + U2]
-    broken = form.shortfalls(outputs[:, FIRST_CONSTRAINT:][:, : len(form.limits)]).max(initial=0)
-    return bool(max(beyond.max(), broken, np.abs(on_piece - outputs[:, U2]).max() / posed.steepness(U2)) <= SAME_ITEM)
+    outside_box = (np.maximum(box.lower - a, a - box.upper) / sizes.at(a)).max()
+    outside_limits = form.shortfalls(outputs[:, FIRST_CONSTRAINT:][:, : len(form.limits)]).max(initial=0)
+    u2_on_piece = population.cell.values(rivals)[:, 1 + U2]
+    misvalued = np.abs(u2_on_piece - outputs[:, U2]).max() / population.scales(posed.cells)[U2]
+    return bool(max(outside_box, outside_limits, misvalued) <= REAL_RIVAL)
 
 
 def _gain_across_edges(posed: Posed, found: Optima, effort: Effort, u2_slack: float) -> float:
@@ -175,54 +202,3 @@ def _gain_across_edges(posed: Posed, found: Optima, effort: Effort, u2_slack: fl
         return 0.0
     is_obeyed = temptations(posed.population, beyond.at(there.x), effort, SEARCH_SEED).gains.max() <= u2_slack
     return float(there.value - found.value) if is_obeyed else 0.0
-
-
-def _active(posed: Posed, found: Optima) -> dict[str, float]:
-    """The constraints that have a multiplier: on the mean, and then for single variants."""
-    population, names = posed.population, np.array(posed.population.form.model.constraint_names, str)
-    y = np.append(np.zeros(len(found.x)), np.where(np.abs(found.pressure[len(found.x) :]) > HOLDING, found.y, 0.0))
-    active = dict(zip(names[population.on_the_mean].tolist(), found.y[posed.of_totals].tolist(), strict=False))
-    each = posed.by_cell(y)[: len(posed.plan.own), posed.places.shape[1] + population.pieces.constraint_rows]
-    for cell, row in zip(*each.nonzero(), strict=True):
-        active[f"{names[row]} in {population.variants.noun} {population.members(posed.plan.own)[cell]}"] = float(
-            each[cell, row]
-        )
-    return active
-
-
-def _solution_type(posed: Posed, found: Optima, each: np.ndarray) -> Callable[..., Solution]:
-    """The kind's own solution, with its fields filled in. `each` is u1 and u2 [2, variants]."""
-    population, plan = posed.population, posed.plan
-    members, y = population.members(plan.own), np.where(found.pressure[len(found.x) :] > HOLDING, found.y, 0.0)
-    if population.screening is None:
-        weights = np.bincount(members, y[posed.of_totals], population.count)
-        return functools.partial(RobustSolution, each_u1=torch.from_numpy(each[U1]), weights=torch.from_numpy(weights))
-    pairs: dict[tuple[int, int], float] = {}
-    for tempted, owner, price in zip(
-        population.members(plan.rivals).tolist(),
-        members[plan.owners].tolist(),
-        y[posed.of_rivals].tolist(),
-        strict=True,
-    ):
-        if price and tempted != owner and population.has_menu:
-            pairs[tempted, owner] = pairs.get((tempted, owner), 0.0) + price
-    return functools.partial(
-        ScreeningSolution,
-        each_u1=torch.from_numpy(each[U1]),
-        served=torch.from_numpy(~np.isin(np.arange(population.count), plan.left_out)),
-        rents=torch.from_numpy(each[U2] - population.reservation),
-        bunches=_bunches(population, plan.own),
-        binding_pairs=dict(sorted(pairs.items())),
-    )
-
-
-def _bunches(population: Population, cells: np.ndarray) -> tuple[tuple[int, ...], ...]:
-    items = cells[:, : population.form.m]
-    items = items / population.form.contract_box(cells)[1].at(items).max(0)
-    near = scipy.spatial.KDTree(items).query_ball_point(items, SAME_ITEM, p=np.inf)
-    members = population.members(cells)
-    return tuple(sorted({tuple(sorted(members[places].tolist())) for places in near if len(places) > 1}))
-
-
-def _record(build: Callable[..., Solution], each_u2: torch.Tensor, **fields: object) -> Solution:
-    return build(**fields | {"u2": each_u2})

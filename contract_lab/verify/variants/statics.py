@@ -42,6 +42,9 @@ class Sensitivity:
     def _at(self, name: str, value: np.ndarray) -> np.ndarray:
         """The contracts, the actions and u1, flattened. A choice stays as it is, and a type left out has NaN."""
         old, cells = self.posed.population, self.proposal.cells
+        if self.proposal.serves_nobody:
+            claim = self.proposal.candidates[0]
+            return np.hstack([claim.t.flatten(), claim.a.flatten(), 0.0])
         variants, model = old.variants.with_params({name: value[()]}), old.form.model
         problems = lanes_of(variants).problems
         population = old.for_model(model.for_batch(Batch(problems, model.batch.seeds)), variants)

@@ -75,10 +75,19 @@ def test_types_who_do_not_cover_a_fixed_cost_are_left_out(count):
     assert solution.u1 == pytest.approx(surplus.clip(0).mean(), abs=1e-9)
 
 
-def test_a_menu_that_makes_a_loss_is_not_called_best():
-    solution = cl.solve(cl.Screening(sale(9.0), {"taste": [1.0, 2.0]}, exclusion=True), raise_on_failure=False)
-    assert solution.status == "local_optimum"
-    assert "leave every type out" in solution.remedy
+@pytest.mark.parametrize("pooled", [False, True])
+def test_nobody_is_served_where_every_menu_makes_a_loss(pooled):
+    solution = cl.solve(cl.Screening(sale(9.0), {"taste": [1.0, 2.0]}, pooled=pooled, exclusion=True))
+    assert (solution.u1, solution.served.tolist(), solution.u2.tolist()) == (0.0, [False, False], [0.0, 0.0])
+    assert solution.t.shape == ((2,) if pooled else (2, 2))
+    assert solution.t.isnan().all()
+    assert solution.statics("cost").u1 == 0
+    assert "0 of 2" in str(solution)
+
+
+def test_nobody_is_served_where_nobody_can_be():
+    priced = dataclasses.replace(sale(), contract=cl.Box([0.0, 5.0], [1.0, 9.0]))
+    assert not cl.solve(cl.Screening(priced, {"taste": [1.0, 2.0]}, exclusion=True)).served.any()
 
 
 def test_a_constraint_on_the_mean():
