@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,6 +16,13 @@ def slope(output: Tensor, point: Tensor, *, create_graph: bool = False, retain_g
     return torch.autograd.grad(
         output.sum(), point, create_graph=create_graph, retain_graph=retain_graph, materialize_grads=True
     )[0]
+
+
+def slopes(output: Tensor, points: Sequence[Tensor], *, create_graph: bool = False) -> tuple[Tensor, ...]:
+    """The gradient of one number in each of `points`, from a single pass that keeps the graph."""
+    if not output.requires_grad:
+        return tuple(map(torch.zeros_like, points))
+    return torch.autograd.grad(output, points, create_graph=create_graph, retain_graph=True, materialize_grads=True)
 
 
 def jacobian(outputs: Tensor, point: Tensor) -> Tensor:

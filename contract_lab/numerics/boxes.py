@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,7 +65,11 @@ def remoteness(bounds: Bounds, x: Tensor) -> Tensor:
 
 def typical_point(bounds: Bounds, shift: float = 0.37) -> Tensor:
     """[lanes, size] points inside the boxes, off their centres and diagonals, where models are often degenerate."""
-    wobble = shift + 0.2 * torch.sin(torch.arange(bounds.lower.shape[1]).to(bounds.lower)) ** 2
-    start = bounds.clamp(bounds.centre)
+    start, wobble = bounds.clamp(bounds.centre), shift + _wobble(bounds.lower.shape[1]).to(bounds.lower)
     up, down = bounds.upper - start, start - bounds.lower
     return start + wobble * torch.where(up >= down, torch.minimum(up, bounds.scale), -torch.minimum(down, bounds.scale))
+
+
+@functools.lru_cache(maxsize=4)
+def _wobble(size: int) -> Tensor:
+    return 0.2 * torch.arange(size, dtype=torch.float64, device="cpu").sin() ** 2

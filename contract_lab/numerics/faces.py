@@ -12,7 +12,7 @@ from contract_lab.numerics.autograd import pull_back
 from contract_lab.numerics.batched import largest
 from contract_lab.numerics.cg import Operator, Solved
 from contract_lab.numerics.krylov import NIL, Krylov
-from contract_lab.numerics.spaces import Space, unblocked
+from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.tolerances import TINY
 from contract_lab.numerics.vectors import Map, dot, probe
 
@@ -75,6 +75,16 @@ class Face:
         return Shape(solves and curvature < -10 * NIL * typical, curvature > self.UPWARD * typical, curvature, weakest)
 
 
+class Interior(Face):
+    """The face of a point that no bound holds. It spares every product the passes over a mask of ones."""
+
+    def __init__(self, operator: Operator, krylov: Krylov, gradient: Tensor) -> None:
+        super().__init__(operator, krylov, gradient.new_ones(1).expand_as(gradient), gradient)
+
+    def tangent(self, vector: Tensor) -> Tensor:
+        return vector
+
+
 class ProjectedFace:
     """The directions that a convex set leaves free at x, from the fixed point x = project(x + tau gradient).
 
@@ -133,6 +143,10 @@ def face_of(space: Space, x: Tensor, gradient: Tensor, curve: Map, krylov: Krylo
     """`curve` is the Hessian's product. Of a box, only the `moving` entries count, if they are given."""
     if space.projection is not None:
         return CurvedFace(space, x, gradient, curve, krylov)
-    free = unblocked(x, gradient, space.bounds.lower, space.bounds.upper)
-    free = (free if moving is None else free & moving).to(x)
-    return Face(Operator(lambda vector: -free * curve(free * vector)), krylov, free, gradient * free)
+    free = space.free_at(x, gradient)
+    if moving is not None:
+        free = moving if free is None else free & moving
+    if free is None:
+        return Interior(Operator(lambda vector: -curve(vector)), krylov, gradient)
+    mask = free.to(x)
+    return Face(Operator(lambda vector: -mask * curve(mask * vector)), krylov, mask, gradient * mask)

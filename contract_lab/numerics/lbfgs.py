@@ -11,7 +11,7 @@ from torch import Tensor
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.numerics.line_search import Climb, Point, Stop, capped, line_search
-from contract_lab.numerics.spaces import Space, unblocked
+from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.tolerances import TINY
 from contract_lab.numerics.vectors import dot, peak
 
@@ -121,8 +121,7 @@ def quasi_newton_climb(
 
 def _plan(space: Space, at: Point, memory: Memory) -> tuple[Tensor | None, Tensor, float]:
     """Which entries are free (None for all), the step and its length."""
-    size, bounds = space.size_at(at.x), space.bounds
-    free = unblocked(at.x, at.gradient, bounds.lower, bounds.upper) if space.has_bounds else None
-    if free is None or free.all():
+    size, free = space.size_at(at.x), space.free_at(at.x, at.gradient)
+    if free is None:
         return None, *capped(memory.direction(at.gradient, size), size, at.gradient)
     return free, *capped(memory.direction(at.gradient * free, size).mul_(free), size, at.gradient)

@@ -5,15 +5,17 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from contract_lab.numerics.boxes import Bounds, typical_point
 from contract_lab.numerics.tolerances import FAR
-from contract_lab.numerics.vectors import peak
+from contract_lab.numerics.vectors import extremes, peak
 
 RANDOM_SPREADS = (1.0, 4.0, 0.25)  # in scales: random points on an open side take these in turn
+Limits = tuple[Any, Any]  # The least and the most of each entry: two vectors, or two numbers.
 
 
 @dataclass(frozen=True)
@@ -31,22 +33,40 @@ class Space:
         return Space(bounds, lambda x: torch.cat([self.project(x[:n]), other.project(x[n:])]))
 
     @functools.cached_property
+    def _core(self) -> tuple[float, float]:
+        """The interval that lies within the bounds of every entry."""
+        return float(self.bounds.lower.amax()), float(self.bounds.upper.amin())
+
+    @property
     def has_bounds(self) -> bool:
-        return bool(self.bounds.lower.max() > -torch.inf or self.bounds.upper.min() < torch.inf)
+        return self._core != (-torch.inf, torch.inf)
 
     @functools.cached_property
-    def _size_limits(self) -> tuple[Tensor, Tensor]:
+    def _limits(self) -> Limits:
+        return _compact(self.bounds.lower, self.bounds.upper)
+
+    @functools.cached_property
+    def _size_limits(self) -> Limits:
         width, scale = self.bounds.upper - self.bounds.lower, self.bounds.scale
         most = torch.where(width > 0, width, scale)
-        return torch.minimum(scale, most), most
+        return _compact(torch.minimum(scale, most), most)
 
     @functools.cached_property
     def smallest_size(self) -> float:
-        return float(self._size_limits[0].min())
+        least = self._size_limits[0]
+        return least if isinstance(least, float) else float(least.amin())
 
     def size_at(self, x: Tensor) -> Tensor:
         """The length against which a step from `x` counts as large or small."""
         return x.abs().clamp_(*self._size_limits)
+
+    def free_at(self, x: Tensor, gradient: Tensor) -> Tensor | None:
+        """The entries that no bound holds in place, or None if that is all of them."""
+        least, most = extremes(x)
+        if self._core[0] < least and most < self._core[1]:
+            return None
+        free = unblocked(x, gradient, self.bounds.lower, self.bounds.upper)
+        return None if free.all() else free
 
     def distance(self, x: Tensor, other: Tensor) -> float:
         """In sizes, and in the entry that differs most."""
@@ -55,7 +75,7 @@ class Space:
     def project(self, x: Tensor) -> Tensor:
         if self.projection is not None:
             return self.projection(x)
-        return self.bounds.clamp(x) if self.has_bounds else x
+        return x.clamp(*self._limits) if self.has_bounds else x
 
     def sides(self, x: Tensor) -> Tensor:
         """1 on an upper bound, -1 on a lower one, and 0 between them or where they are equal."""
@@ -98,3 +118,9 @@ class Space:
 def unblocked(x: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Entries that no bound holds in place."""
     return ((x > lower) | (gradient > 0)) & ((x < upper) | (gradient < 0))
+
+
+def _compact(least: Tensor, most: Tensor) -> Limits:
+    """Numbers where every entry has the same limits, since a clamp then reads one vector and not three."""
+    (low, other_low), (high, other_high) = extremes(least), extremes(most)
+    return (low, high) if (low, high) == (other_low, other_high) else (least, most)

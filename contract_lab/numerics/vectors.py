@@ -8,16 +8,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-KEPT_PROBE = 2**16  # entries of the longest probe that is kept for the next use
+KEPT_PROBE = 2**18  # entries of the longest probe that is kept for the next use
 Map = Callable[[Tensor], Tensor]
+
+
+def extremes(x: Tensor) -> tuple[float, float]:
+    """The least and the greatest entry. Both are NaN if any entry is."""
+    least, most = torch.aminmax(x)
+    return float(least), float(most)
 
 
 def peak(x: Tensor) -> float:
     """The largest magnitude, NaN if there is one, and 0 of nothing."""
-    if not x.numel():
-        return 0.0
-    least, most = torch.aminmax(x)
-    return max(float(most), -float(least))
+    least, most = extremes(x) if x.numel() else (0.0, 0.0)
+    return max(most, -least)
 
 
 def dot(x: Tensor, y: Tensor) -> float:

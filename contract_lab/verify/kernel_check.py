@@ -1,13 +1,22 @@
-"""Hold the generated code that a solver used against plain torch."""
+"""Hold generated code against plain torch: the code that a solver used, and the products that the judge uses."""
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Sequence
+
 import torch
+from torch import Tensor
 
 from contract_lab.forms.claims import Proposal
+from contract_lab.forms.large.lane import Examples, Programs
+from contract_lab.kernels.fused.functions import Linearisation, Linearised, Linearising, record
+from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.numerics.boxes import typical_point
+from contract_lab.numerics.krylov import NIL
 from contract_lab.numerics.tolerances import FAR, NEGLIGIBLE
+from contract_lab.numerics.vectors import peak
 
 # Relative to the sizes of a value and its slope, this is far above rounding and far below any tolerance.
 KERNEL_AGREEMENT = 1e-9
@@ -44,3 +53,27 @@ def kernel_disagrees(proposal: Proposal) -> list[bool]:
     # A run that left for infinity is judged as that, whatever its last digits.
     agree[: len(proposal.lanes)] |= (size[: len(proposal.lanes)] > FAR * NEGLIGIBLE).any(2, keepdim=True)
     return (~agree.flatten(1).all(1)).view(-1, len(proposal.lanes)).any(0).tolist()
+
+
+class TiedPrograms(Programs):
+    """Values and gradients from torch, with linear maps in generated code where that is shown to equal torch's.
+
+    Each call records the user's functions afresh, at its own point. Two linear maps that agree on a random vector are
+    the same map, so one product in torch vouches for all the products at that point.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(compile=True)
+
+    def run(self, key: object, function: Linearising, point: Sequence[Tensor], vectors: Examples) -> Linearised:
+        with contextlib.suppress(UntraceableError):
+            recording = record(function, point, vectors())
+            if all(map(_agree_in_every_entry, recording.by_code.products, recording.by_torch.products)):
+                return recording.by_torch.outputs, recording.maps
+        return Linearisation(function, point, (), compile=False)(*point)
+
+
+def _agree_in_every_entry(found: Tensor, true: Tensor) -> bool:
+    """A norm would hide one wrong entry among a million. What is not finite agrees with nothing."""
+    excess = (found - true).abs_().sub_(true.abs(), alpha=KERNEL_AGREEMENT)
+    return float(excess.amax()) <= NIL * peak(true)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,13 +18,13 @@ from contract_lab.forms.large.lane import Lane
 from contract_lab.model.expectations import AGENT
 from contract_lab.numerics.autograd import pull_back, slope
 from contract_lab.numerics.cg import Operator
-from contract_lab.numerics.faces import CurvedFace, Face
+from contract_lab.numerics.faces import CurvedFace, Face, Interior
 from contract_lab.numerics.krylov import Krylov
 from contract_lab.numerics.line_search import Climb
 from contract_lab.numerics.newton_cg import newton_climb
 from contract_lab.numerics.spaces import unblocked
 from contract_lab.numerics.tolerances import sum_rounding
-from contract_lab.numerics.vectors import dot
+from contract_lab.numerics.vectors import Map, dot
 
 AGENT_RESIDUAL = 1e-10  # to which an ill-conditioned system of the agent's is solved
 FINEST_RESPONSE = 1e-13  # in sizes; below this a Newton step is rounding
@@ -49,7 +49,6 @@ class Deviation(NamedTuple):
 class Agent:
     def __init__(self, lane: Lane) -> None:
         self.lane, self.krylov = lane, Krylov(lane.settings.cg_steps, AGENT_RESIDUAL)
-        self.nothing_pinned = torch.zeros_like(lane.action.bounds.lower, dtype=torch.bool)
 
     def conditions(self, a: Tensor, x: Tensor, given: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """u2, and the marginal utility of each action, differentiable. `a` requires a gradient."""
@@ -58,26 +57,33 @@ class Agent:
 
     def at(self, a: Tensor, x: Tensor, pinned: Tensor | None = None) -> Response:
         """The conditions at an action that need not meet them. `pinned` actions may not move."""
-        return Response(self, a, x, self.nothing_pinned if pinned is None else pinned)
+        return Response(self, a, x, pinned)
 
     def respond(self, a: Tensor, x: Tensor, accuracy: float, pinned: Tensor | None = None) -> Climb[Response]:
         """The peak uphill of `a` under the contract `x`, to within `accuracy` sizes."""
         goal = max(accuracy, FINEST_RESPONSE)
         return newton_climb(self.lane.action, self.at(a, x, pinned), self.lane.settings.inner_steps, goal)
 
-    def linearise(
-        self, a: Tensor, x: Tensor, pinned: Tensor, lower: Tensor, upper: Tensor, *given: Tensor
-    ) -> tuple[list[Tensor], list[Callable[[Tensor], Tensor]]]:
+    def limits(self, pinned: Tensor | None) -> tuple[Tensor, ...]:
+        """The lower and upper bounds, which leave a `pinned` action no room. There are none if nothing is ever held."""
+        space = self.lane.action
+        if pinned is None:
+            return (space.bounds.lower, space.bounds.upper) if space.has_bounds else ()
+        return space.bounds.lower.masked_fill(pinned, math.inf), space.bounds.upper.masked_fill(pinned, -math.inf)
+
+    def linearise(self, a: Tensor, x: Tensor, *rest: Tensor) -> tuple[list[Tensor], list[Map]]:
+        """What a `Response` holds. `rest` is the lane's `given`, followed by any limits."""
+        given, limits = rest[: len(self.lane.given)], rest[len(self.lane.given) :]
         utility, marginal = self.conditions(a.requires_grad_(), x.requires_grad_(), given)
-        free = (unblocked(a, marginal, lower, upper) & ~pinned).to(a.dtype)
-        in_contract, against = functools.cache(lambda: slope(utility, x, create_graph=True)), -free
+        in_contract = functools.cache(lambda: slope(utility, x, create_graph=True))
+        on_face, curve = restricted(marginal, a, limits)
         maps = [
-            lambda vector: against * pull_back(marginal, a, free * vector),
+            curve,
             lambda vector: pull_back(marginal, a, vector),
             lambda vector: pull_back(marginal, x, vector),
             lambda vector: pull_back(in_contract(), a, vector),
         ]
-        return [utility, marginal, free, torch.where(free > 0, marginal, 0.0)], maps
+        return [utility, marginal, *on_face], maps
 
     def examples(self, a: Tensor, x: Tensor) -> list[Tensor]:
         """A vector that each of those maps can take."""
@@ -91,23 +97,35 @@ class Agent:
         return weights @ (marginal if projection is None else projection(a + tau * marginal) / tau)
 
 
+def restricted(marginal: Tensor, a: Tensor, limits: Sequence[Tensor]) -> tuple[list[Tensor], Map]:
+    """The mask of free actions and the marginal utility on them, if there are limits; and minus its Jacobian there."""
+    if not limits:
+        return [], lambda vector: -pull_back(marginal, a, vector)
+    free = unblocked(a, marginal, *limits).to(a.dtype)
+    against = -free
+    return [free, torch.where(free > 0, marginal, 0.0)], lambda vector: against * pull_back(marginal, a, free * vector)
+
+
 class Response:
     """The agent's conditions g at the action `x`. J is their Jacobian in the action, and K in the contract."""
 
-    def __init__(self, agent: Agent, a: Tensor, contract: Tensor, pinned: Tensor) -> None:
+    def __init__(self, agent: Agent, a: Tensor, contract: Tensor, pinned: Tensor | None) -> None:
         self.agent, self.x, self.contract, self.pinned = agent, a, contract, pinned
-        lane, bounds = agent.lane, agent.lane.action.bounds
-        point = (a, contract, pinned, bounds.lower, bounds.upper, *lane.given)
+        lane, limits = agent.lane, agent.limits(pinned)
+        point = (a, contract, *lane.given, *limits)
         outputs, maps = lane.fused("agent", agent.linearise, point, lambda: agent.examples(a, contract))
-        utility, self.gradient, self.free, uphill = outputs[:4]
+        utility, self.gradient = outputs[:2]
         self.outputs, self.maps = outputs, maps
         self.value = float(utility)
         self.along: Operator = maps[1]  # J v
         self.to_action: Operator = maps[1]  # J' v
         self.to_contract: Operator = maps[2]  # K' v
         self.from_contract: Operator = maps[3]  # K v
-        self.face = Face(maps[0], agent.krylov, self.free, uphill)
-        if lane.action.projection is not None and not pinned.any():
+        self.face = (
+            Face(maps[0], agent.krylov, *outputs[2:4]) if limits else Interior(maps[0], agent.krylov, outputs[1])
+        )
+        self.free = self.face.free
+        if lane.action.projection is not None and (pinned is None or not pinned.any()):
             self.face = CurvedFace(lane.action, a, self.gradient, self.along, agent.krylov)
 
     def moved(self, x: Tensor, accuracy: float) -> Response:
@@ -135,7 +153,7 @@ class Response:
             return face.solve(rhs, accuracy).x
         if left * face.krylov.spread <= accuracy * whole and not face.krylov.hard:
             return near
-        return near.add_(face.krylov.solve(face.operator, rest, min(accuracy * whole / (left or whole), 0.5)).x)
+        return face.krylov.solve(face.operator, rest, min(accuracy * whole / (left or whole), 0.5)).x.add_(near)
 
     def condition_weights(self, rhs: Tensor, adjoint: Tensor) -> tuple[Tensor, Tensor]:
         """The last arguments of `Agent.weighted_conditions`, given `adjoint` = solve_transposed(rhs)."""

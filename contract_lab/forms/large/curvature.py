@@ -22,13 +22,7 @@ class Curvature:
 
     def __init__(self, at: PrincipalAt, accuracy: float) -> None:
         self.at, self.accuracy, self.n = at, accuracy, at.stage.lane.n
-        lane, weights, adjoint = at.stage.lane, at.output_weights(1.0, at.multipliers), at.iterate.adjoint
-        if at.response is None or adjoint is None:
-            maps = lane.second_order(at.a, at.contract, weights, lambda a, *_: a.new_zeros(()), ())
-        else:
-            extras = at.response.condition_weights(at.in_a, adjoint)
-            maps = lane.second_order(at.a, at.contract, weights, at.stage.agent.weighted_conditions, extras)
-        self.of_slopes, self.of_outputs = maps
+        self.of_slopes = at.second_order()[0]
         self.stiffness = at.iterate.penalties * (at.equal | (at.multipliers > 0))
         self.binds = bool(self.stiffness.any())
         pairs = zip(at.deviations, at.deviation_weights(at.multipliers), strict=True)
@@ -50,7 +44,8 @@ class Curvature:
 
     def row_changes(self, move: Tensor, if_pinned: bool = False) -> Tensor:
         """`if_pinned` gives a free action's row the push that it would feel if it were pinned."""
-        at, (in_a, in_contract), outputs = self.at, move.tensor_split([self.n]), self.of_outputs(move)
+        at, (in_a, in_contract) = self.at, move.tensor_split([self.n])
+        outputs = at.second_order()[1](move) if at.iterate.first_pin else move.new_zeros(FIRST_CONSTRAINT)
         changes = [
             outputs[FIRST_CONSTRAINT:],
             *(outputs[AGENT, None] - r.in_contract @ in_contract for r in at.deviations),

@@ -14,11 +14,11 @@ from torch import Tensor
 from contract_lab.core.domains import Box
 from contract_lab.core.resources import one_thread
 from contract_lab.core.settings import Newton
-from contract_lab.kernels.fused.functions import Linearisation, Linearising
+from contract_lab.kernels.fused.functions import Linearisation, Linearised, Linearising
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL, Model
 from contract_lab.model.precision import model_context
 from contract_lab.noise.by_density import ByDensity
-from contract_lab.numerics.autograd import pull_back, slope
+from contract_lab.numerics.autograd import pull_back, slope, slopes
 from contract_lab.numerics.boxes import Bounds
 from contract_lab.numerics.cg import Operator
 from contract_lab.numerics.spaces import Space
@@ -30,6 +30,7 @@ ROOT_FLOOR = 1e-10  # least root, in scales: second derivatives cancel to roundi
 BOUND_ROUNDING = 1e-14  # of a bound that is not 0: any nearer, and the distance from it is lost in rounding
 LEAST_DISTANCE = 1e-100  # in scales, from the bound: any nearer, and a high root's curvature overflows
 THREADED_SIZE, THREADED_ENTRIES = 2**17, 2**21  # variables, or variables times nodes, from which threads pay
+Examples = Callable[[], Sequence[Tensor]]  # a vector that each of a function's maps can take
 
 
 class Roots(NamedTuple):
@@ -44,12 +45,18 @@ class Programs:
 
     def __init__(self, compile: bool) -> None:
         self.compile = compile
-        self.built: dict[tuple[object, ...], Linearisation] = {}
+        self.built: dict[object, Linearisation] = {}
 
     @property
     def generated(self) -> bool:
         """Whether any of them runs as generated code."""
         return self.compile and any(program.eager_because is None for program in self.built.values())
+
+    def run(self, key: object, function: Linearising, point: Sequence[Tensor], vectors: Examples) -> Linearised:
+        """`function` at `point`. Functions with the same key must do the same work."""
+        if key not in self.built:
+            self.built[key] = Linearisation(function, point, vectors(), self.compile)
+        return self.built[key](*point)
 
 
 class Outputs(NamedTuple):
@@ -99,17 +106,10 @@ class Lane:
         t = x if self.roots.contract is None else torch.where(roots[0], roots[1] + x * x, x)
         return t, dict(zip(names, params, strict=True))
 
-    def fused(
-        self, name: str, function: Linearising, point: Sequence[Tensor], vectors: Callable[[], Sequence[Tensor]]
-    ) -> tuple[list[Tensor], list[Operator]]:
+    def fused(self, name: str, function: Linearising, point: Sequence[Tensor], vectors: Examples) -> Linearised:
         """`function` at `point`, from which it must take all that differs between lanes."""
-        key, built = (
-            (name, tuple(x is None for x in self.roots), len(point), type(self.model.rule)),
-            self.programs.built,
-        )
-        if key not in built:
-            built[key] = Linearisation(function, point, vectors(), self.programs.compile)
-        return built[key](*point)
+        key = name, tuple(x is None for x in self.roots), len(point), type(self.model.rule)
+        return self.programs.run(key, function, point, vectors)
 
     def weights(self, principal: float, agent: float | Tensor = 0.0, constraints: Tensor | None = None) -> Tensor:
         """One number for each of the model's outputs."""
@@ -129,22 +129,34 @@ class Lane:
         return Outputs(values, *maps)
 
     def second_order(
-        self, a: Tensor, x: Tensor, weights: Tensor, term: Callable[..., Tensor], extras: Sequence[Tensor]
+        self, a: Tensor, x: Tensor, weights: Tensor | None, term: Callable[..., Tensor], extras: Sequence[Tensor]
     ) -> list[Operator]:
         """Maps of a move in (a, x): to the change in a Lagrangian's gradient, and to the change in the outputs.
 
-        The Lagrangian is the weighted outputs plus `term(a, x, given, *extras)`.
+        The Lagrangian is the weighted outputs plus `term(a, x, given, *extras)`. With no weights it is u1 plus that
+        term, and the second map is left out.
         """
+        name, only, count = ("u1's curvature", PRINCIPAL, 1) if weights is None else ("curvature", None, 2)
 
-        def linearise(z: Tensor, weights: Tensor, *rest: Tensor) -> tuple[list[Tensor], list[Callable[..., Tensor]]]:
-            (a, x), given = z.requires_grad_().split([self.n, self.m]), rest[len(extras) :]
-            values = self.evaluate(a, x, given)
-            gradient = slope(weights.requires_grad_() @ values, z, create_graph=True)
-            whole = gradient + slope(term(a, x, given, *rest[: len(extras)]), z, create_graph=True)
-            return [], [functools.partial(pull_back, whole, z), functools.partial(pull_back, gradient, weights)]
+        def linearise(a: Tensor, x: Tensor, weights: Tensor, *rest: Tensor) -> tuple[list[Tensor], list[Map]]:
+            point, given = (a.requires_grad_(), x.requires_grad_()), rest[len(extras) :]
+            weighted = weights.requires_grad_(only is None) @ self.evaluate(a, x, given, only)
+            in_a, in_x = slopes(weighted + term(a, x, given, *rest[: len(extras)]), point, create_graph=True)
 
-        z = torch.cat([a, x])
-        return self.fused("second order", linearise, (z, weights, *extras, *self.given), lambda: [z, z])[1]
+            def along(move: Tensor) -> Tensor:
+                return in_a @ move[: self.n] + in_x @ move[self.n :]
+
+            def of_slopes(move: Tensor) -> Tensor:
+                return torch.cat(slopes(along(move), point))
+
+            def of_outputs(move: Tensor) -> Tensor:
+                return slope(along(move), weights, retain_graph=True)
+
+            maps: list[Map] = [of_slopes, of_outputs]
+            return [], maps[:count]
+
+        point = (a, x, a.new_ones(1) if weights is None else weights, *extras, *self.given)
+        return self.fused(name, linearise, point, lambda: [torch.cat([a, x])] * count)[1]
 
     def by_density(self) -> Lane:
         """The same lane under `ByDensity`, if the contract is free enough to need it and both forms agree."""
@@ -168,10 +180,9 @@ class Lane:
     def usual_contract(self) -> Tensor:
         return self.contract.bounds.centre if self.model.problem.contract_box.holds_weights else self.contract.typical()
 
-    def eager(self) -> Lane:
-        """The same lane in plain torch."""
+    def with_programs(self, programs: Programs) -> Lane:
         other = copy.copy(self)
-        other.programs = Programs(compile=False)
+        other.programs = programs
         return other
 
     def with_roots(self, roots: Roots) -> Lane:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from contract_lab.forms.large.agent import FINEST_RESPONSE, Agent, Response
+from contract_lab.forms.large.agent import FINEST_RESPONSE, Agent, Response, restricted
 from contract_lab.model.expectations import Model
 from contract_lab.model.games import GameModel
 from contract_lab.model.precision import model_context
@@ -44,30 +44,29 @@ class Players(Agent):
         total = self.each(own, a, x, given).sum()
         return total, slope(total, own, create_graph=True)
 
-    def linearise(
-        self, a: Tensor, x: Tensor, pinned: Tensor, lower: Tensor, upper: Tensor, *given: Tensor
-    ) -> tuple[list[Tensor], list[Callable[[Tensor], Tensor]]]:
+    def linearise(self, a: Tensor, x: Tensor, *rest: Tensor) -> tuple[list[Tensor], list[Map]]:
         """The first map is each agent's own curvature, which tells whether it is at a peak."""
-        own = a.requires_grad_().clone()
+        given, limits = rest[: len(self.lane.given)], rest[len(self.lane.given) :]
+        own, weights = a.requires_grad_().clone(), torch.zeros_like(a)
         total, marginal = self._conditions(own, a, x.requires_grad_(), given)
-        free, weights = (unblocked(a, marginal, lower, upper) & ~pinned).to(a.dtype), torch.zeros_like(a)
+        on_face, curve = restricted(marginal, own, limits)
         weighted = weights.requires_grad_() @ marginal
         in_a, in_x = (functools.cache(functools.partial(slope, weighted, z, create_graph=True)) for z in (a, x))
         maps = [
-            lambda vector: -free * pull_back(marginal, own, free * vector),
+            curve,
             lambda vector: pull_back(marginal, a, vector),
             lambda vector: pull_back(marginal, x, vector),
             lambda vector: pull_back(in_x(), weights, vector),
             lambda vector: pull_back(in_a(), weights, vector),
         ]
         bend = pull_back(marginal, own, torch.ones_like(a)).abs()
-        return [total, marginal, free, torch.where(free > 0, marginal, 0.0), bend], maps
+        return [total, marginal, *on_face, bend], maps
 
     def examples(self, a: Tensor, x: Tensor) -> list[Tensor]:
         return [*super().examples(a, x), a]
 
     def at(self, a: Tensor, x: Tensor, pinned: Tensor | None = None) -> Profile:
-        return Profile(self, a, x, self.nothing_pinned if pinned is None else pinned)
+        return Profile(self, a, x, pinned)
 
     def respond(self, a: Tensor, x: Tensor, accuracy: float, pinned: Tensor | None = None) -> Climb[Response]:
         """The equilibrium that Newton's method leads to from `a`, by Josephy's method: solve the linearised game."""
@@ -90,7 +89,7 @@ class Profile(Response):
 
     agent: Players
 
-    def __init__(self, agent: Players, a: Tensor, contract: Tensor, pinned: Tensor) -> None:
+    def __init__(self, agent: Players, a: Tensor, contract: Tensor, pinned: Tensor | None) -> None:
         super().__init__(agent, a, contract, pinned)
         self.along, bend = self.maps[-1], self.outputs[-1]
         top = peak(bend)
@@ -121,7 +120,8 @@ class Profile(Response):
             move = fixed + self._gmres(self.along, free.to(move), self.gradient + self.along(fixed), STEP_ACCURACY)
             inside, move = (move >= least) & (move <= most), move.clamp(least, most)
             if inside.all():  # and only then free others, or an aggregate's overshoot would make the two take turns
-                inside = free | (unblocked(move, self.gradient + self.along(move), least, most) & ~self.pinned)
+                wanted = unblocked(move, self.gradient + self.along(move), least, most)
+                inside = free | (wanted if self.pinned is None else wanted & ~self.pinned)
                 if torch.equal(inside, free):
                     return move
                 free = inside

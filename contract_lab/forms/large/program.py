@@ -19,10 +19,11 @@ import torch
 from torch import Tensor
 
 from contract_lab.forms.large.agent import Agent, Response
-from contract_lab.forms.large.lane import Lane
+from contract_lab.forms.large.lane import Lane, Programs
 from contract_lab.forms.large.players import Players, has_players
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.batched import finite
+from contract_lab.numerics.cg import Operator
 from contract_lab.numerics.line_search import Stop
 from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.tolerances import sum_rounding
@@ -141,6 +142,7 @@ class PrincipalAt:
     def _weigh(self) -> None:
         """The value and the hypergradient under the iterate's multipliers and penalties."""
         self.merit, self.multipliers = self._augmented()
+        self._second_order: list[Operator] | None = None
         self.in_a, in_contract, pinned = self.pull_back(1.0, self.multipliers)
         near = self.iterate.adjoint
         self.gradient, adjoint = self.through_response(self.in_a, in_contract, pinned, self.accuracy, near)
@@ -155,6 +157,27 @@ class PrincipalAt:
         other.iterate = dataclasses.replace(self.iterate, multipliers=multipliers, penalties=penalties)
         other._weigh()
         return other
+
+    def with_programs(self, programs: Programs) -> PrincipalAt:
+        """The same value and hypergradient, with any further products worked out by `programs`."""
+        other, agent = copy.copy(self), copy.copy(self.stage.agent)
+        agent.lane = self.stage.lane.with_programs(programs)
+        other.stage = Stage(agent.lane, agent, self.stage.joint)
+        if self.response is not None:
+            other.response = agent.at(self.a, self.contract, self.response.pinned)
+        return other
+
+    def second_order(self) -> list[Operator]:
+        """The maps of `Lane.second_order` for the Lagrangian here, which are kept for the next use."""
+        if self._second_order is None:
+            weights = self.output_weights(1.0, self.multipliers) if self.iterate.first_pin else None
+            point, adjoint = (self.a, self.contract, weights), self.iterate.adjoint
+            if self.response is None or adjoint is None:
+                self._second_order = self.stage.lane.second_order(*point, lambda a, *_: a.new_zeros(()), ())
+            else:
+                extras = self.response.condition_weights(self.in_a, adjoint)
+                self._second_order = self.stage.lane.second_order(*point, self.stage.agent.weighted_conditions, extras)
+        return self._second_order
 
     def moved(self, x: Tensor, accuracy: float) -> PrincipalAt:
         return PrincipalAt(self.stage, dataclasses.replace(self.iterate, x=x), accuracy, self.visited)
@@ -186,7 +209,7 @@ class PrincipalAt:
         equal = values.new_tensor(self.stage.lane.model.equalities + [False] * len(self.deviations), dtype=torch.bool)
         if pins is not None and self.response is not None:
             rows.append(torch.where(pins != 0, pins * self.response.gradient, 0.0))
-            equal = torch.cat([equal, self.stage.agent.nothing_pinned if aimed is None else aimed])
+            equal = torch.cat([equal, torch.zeros_like(pins, dtype=torch.bool) if aimed is None else aimed])
         return torch.cat(rows), equal
 
     @property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +16,10 @@ from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.native import any_failure_is_untraceable
 from contract_lab.kernels.tape import Recorder, leaves
 from contract_lab.numerics.cg import Operator
+from contract_lab.numerics.vectors import probe
 
 Linearising = Callable[..., tuple[Sequence[Tensor], Sequence[Callable[[Tensor], Tensor]]]]
+Linearised = tuple[list[Tensor], list[Operator]]
 
 FUSED_AGREEMENT = 1e-8  # of fused and eager, relative to an output's norm; a wrong rule misses by far more
 CANCELLATION = 1e-11  # the rounding of an output that cancels to nothing, relative to the largest of all outputs
@@ -38,12 +41,11 @@ class Linearisation:
         self.eager_because: str | None = None
         if compile:
             try:
-                with any_failure_is_untraceable():
-                    self.executable = _compiled(function, point, vectors)
+                self.executable = _checked(record(function, point, vectors))
             except UntraceableError as reason:
                 self.eager_because = str(reason)
 
-    def __call__(self, *point: Tensor) -> tuple[list[Tensor], list[Operator]]:
+    def __call__(self, *point: Tensor) -> Linearised:
         if self.executable is not None:
             return self.executable(point)
         with torch.enable_grad():
@@ -64,38 +66,52 @@ class Fused:
         return self.linearisation(*inputs)[0]
 
 
+class Results(NamedTuple):
+    """What a function gave at the point of its recording."""
+
+    outputs: list[Tensor]
+    products: list[Tensor]  # of each map with a random vector
+
+
+class Recording(NamedTuple):
+    """Generated code that nobody has checked yet, and the evidence by which to check it."""
+
+    executable: Executable
+    maps: list[Operator]  # at the recorded point
+    by_code: Results
+    by_torch: Results
+
+
 @torch.inference_mode(False)
-def _compiled(function: Linearising, point: Sequence[Tensor], vectors: Sequence[Tensor]) -> Executable:
+@any_failure_is_untraceable()
+def record(function: Linearising, point: Sequence[Tensor], vectors: Sequence[Tensor]) -> Recording:
+    """Run `function` and each of its maps once in torch, compile what they did, and run that too."""
     if not all(x.is_cpu for x in point):
         raise UntraceableError("compiled models run on the CPU only")
-    recorder, probes = Recorder(copies_detached=False), [_probe(vector) for vector in vectors]
+    recorder, probes = Recorder(copies_detached=False), [probe(x.flatten(), 0).view(x.shape) for x in vectors]
     inputs = [[recorder.input("point", x) for x in point], *([recorder.input("vector", x)] for x in probes)]
     input_windows = tuple(tuple(map(recorder.window, phase)) for phase in inputs)
     with recorder.recording():
-        outputs, products = function(*inputs[0])
-        results = [list(outputs), *([product(x)] for product, (x,) in zip(products, inputs[1:], strict=True))]
+        outputs, maps = function(*inputs[0])
+        products = [product(x) for product, (x,) in zip(maps, inputs[1:], strict=True)]
     if recorder.tape.read:
         raise UntraceableError("it branches on tensor values")
-    windows = tuple(tuple(map(recorder.window, phase)) for phase in results)
+    windows = tuple(map(recorder.window, outputs)), *((recorder.window(x),) for x in products)
     layout = lay_out(Outline.of(recorder.tape, leaves(windows)), input_windows, windows)
+    by_torch = Results([x.detach() for x in outputs], [x.detach() for x in products])
+    del inputs, outputs, maps, products  # The generated code can then run in the memory that torch's graph held.
     executable = Executable(layout, recorder.tape.constants)
-    found, maps = executable(point)
-    found += [product(probe) for product, probe in zip(maps, probes, strict=True)]
-    _check(found, [x.detach() for phase in results for x in phase])
-    return executable
+    found, fused = executable(point)
+    by_code = Results(found, [product(x) for product, x in zip(fused, probes, strict=True)])
+    return Recording(executable, fused, by_code, by_torch)
 
 
-def _probe(like: Tensor) -> Tensor:
-    """Entries that differ from their neighbours', so that a wrong shift shows."""
-    return torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device).sin_().reshape(like.shape)
-
-
-def _check(found: list[Tensor], expected: list[Tensor]) -> None:
-    sizes, gaps = zip(*map(_size_and_gap, found, expected), strict=True) if found else ((), ())
-    if not all(
-        gap <= FUSED_AGREEMENT * size + CANCELLATION * max(sizes) for size, gap in zip(sizes, gaps, strict=True)
-    ):
+def _checked(recording: Recording) -> Executable:
+    measured = list(map(_size_and_gap, leaves(recording.by_code), leaves(recording.by_torch)))
+    rounding = CANCELLATION * max((size for size, _ in measured), default=0.0)
+    if not all(gap <= FUSED_AGREEMENT * size + rounding for size, gap in measured):
         raise UntraceableError("its compiled values differ from torch's")
+    return recording.executable
 
 
 def _size_and_gap(ours: Tensor, theirs: Tensor) -> tuple[float, float]:

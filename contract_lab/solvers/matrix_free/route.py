@@ -141,7 +141,8 @@ def _gain_elsewhere(search: Search, best: Run, stated: Lane) -> tuple[float, str
         return gain, None
     if stage.agent_chooses and lane.target is None:
         # Zero pay lies beyond a root's floor, and is too special a point to compile anything for.
-        unrooted = Stage.of(stated.eager().with_roots(lane.roots._replace(contract=None)))
+        eager = stated.with_programs(Programs(compile=False))
+        unrooted = Stage.of(eager.with_roots(lane.roots._replace(contract=None)))
         at_zero = value_at_indifference(unrooted, best.iterate.a, lane.stated(best.iterate.x)) - best.value
         if at_zero > max(gain, best.slack):
             return at_zero, _INDIFFERENT

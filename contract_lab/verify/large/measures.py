@@ -1,4 +1,4 @@
-"""Measure a large problem's candidate in plain torch, under the judge's own tolerances."""
+"""Measure a large problem's candidate from the user's functions, under the judge's own tolerances."""
 
 from __future__ import annotations
 
@@ -22,12 +22,14 @@ from contract_lab.numerics.spaces import RANDOM_SPREADS
 from contract_lab.numerics.tolerances import SLACK, TINY
 from contract_lab.numerics.vectors import peak
 from contract_lab.verify.findings import Look
+from contract_lab.verify.kernel_check import TiedPrograms
 from contract_lab.verify.large.stationarity import SURE, Stationarity, measure_stationarity
 from contract_lab.verify.large.ties import value_at_tie
 
 ACCURACY = 3e-10  # of the response and the adjoint at the default tolerance, which they must not blur
 SLACKS = 10.0  # Shared slacks that a gain must pass, so that one which a solver rightly ignored does not condemn it.
 HOLDING_STIFFNESS = 100.0  # The curvature of a penalty relative to u1's own, at which a binding row stays binding.
+TIED_SIZE = 2**16  # Variables from which the products in torch take longer than recording and checking generated ones.
 AFRESH = Thoroughness(climbs=len(RANDOM_SPREADS), stream=2, negligible=1e-8)  # No solver uses this stream.
 
 
@@ -54,18 +56,18 @@ def take_measures(proposal: LargeProposal, look: Look) -> Measures:
     stated = Lane(look.model, proposal.assignment.settings, int(proposal.lanes), Programs(compile=False)).by_density()
     stage = Stage.of(stated.with_roots(proposal.roots))
     a = stage.lane.action_from_stated(proposal.a[0])
-    at, metric = _evaluated(stage, _hinted(stage, a, proposal))
+    at, quick, metric = _evaluated(stage, _hinted(stage, a, proposal), proposal.kernel is not None)
     slack, missed = SLACKS * gain_from_move(at, SLACK), shortfall(at, metric)
     stationarity = Stationarity(math.nan, False, None)
     if math.isfinite(at.value) and not out_of_time():
-        stationarity = measure_stationarity(at, metric, slack)
+        stationarity = measure_stationarity(quick, metric, slack)
     deviation = _deviation(at, a) if look.search else Deviation(a, math.nan, 0.0)
     # The solver's word counts, since it can only condemn. Both its numbers come from one rule, whose error cancels.
     gains = [proposal.candidates[0].best_other - proposal.candidates[0].u1]
     if max(stationarity.distance, missed) <= stated.settings.tolerance and proposal.protocol is None:
         gains.append(value_at_tie(at, deviation) - at.value)
     gain = max((max(x, 0.0) for x in gains if x > -math.inf), default=math.nan)
-    return Measures(at, metric, _peak(at, a), stationarity, missed, deviation, slack, gain)
+    return Measures(at, metric, _peak(at, quick, a), stationarity, missed, deviation, slack, gain)
 
 
 def _deviation(at: PrincipalAt, claimed: Tensor) -> Deviation:
@@ -85,18 +87,28 @@ def _hinted(stage: Stage, a: Tensor, claim: LargeProposal) -> Iterate:
     return iterate.with_pins(claim.pins * (stage.lane.action.sides(a) == claim.pins), a)
 
 
-def _evaluated(stage: Stage, iterate: Iterate) -> tuple[PrincipalAt, Metric]:
-    """Under penalties of the judge's own, so that a Newton step keeps the binding rows binding."""
-    accuracy = min(ACCURACY, stage.lane.settings.tolerance / 100)
-    at = PrincipalAt(stage, iterate, accuracy)
-    metric = measure(Curvature(at, COARSE), HESSIAN_PROBES if len(at.rows) or stage.lane.has_rich_contract else 1)
-    if len(at.rows):
-        at = at.reweighed(at.iterate.multipliers, HOLDING_STIFFNESS / metric.softness)
-    return at, metric
+def _evaluated(stage: Stage, iterate: Iterate, compiles: bool) -> tuple[PrincipalAt, PrincipalAt, Metric]:
+    """The point in plain torch, its twin for the many products of the tests of curvature, and its scales.
+
+    The penalties are the judge's own, so that a Newton step keeps the binding rows binding.
+    """
+    lane = stage.lane
+    is_tied = compiles and lane.n + lane.m >= TIED_SIZE and not lane.has_rich_contract
+
+    def twin(at: PrincipalAt) -> PrincipalAt:
+        return at.with_programs(TiedPrograms()) if is_tied else at
+
+    at = PrincipalAt(stage, iterate, min(ACCURACY, lane.settings.tolerance / 100))
+    quick = twin(at)
+    metric = measure(Curvature(quick, COARSE), HESSIAN_PROBES if len(at.rows) or lane.has_rich_contract else 1)
+    if not len(at.rows):
+        return at, quick, metric
+    at = at.reweighed(at.iterate.multipliers, HOLDING_STIFFNESS / metric.softness)
+    return at, twin(at), metric
 
 
-def _peak(at: PrincipalAt, claimed: Tensor) -> Peak:
-    response, adjoint, space = at.response, at.iterate.adjoint, at.stage.lane.action
+def _peak(at: PrincipalAt, quick: PrincipalAt, claimed: Tensor) -> Peak:
+    response, adjoint, space = quick.response, at.iterate.adjoint, at.stage.lane.action
     if response is None or adjoint is None:
         return Peak(0.0, Shape(True, False, math.nan, claimed), 0.0)
     face, pull, size = response.face, at.pull(), space.size_at(at.a)
