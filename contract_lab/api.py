@@ -29,6 +29,7 @@ from contract_lab.model.batch import Batch, group_by_structure
 from contract_lab.model.games import EACH_AGENT
 from contract_lab.model.preflight import build_model
 from contract_lab.routes.attempts import solve_batch
+from contract_lab.routes.memory import Memory
 
 ROUNDED_NOTE = (
     "Some of the model's constants are float32, which holds about seven digits, or narrower. They were promoted to "
@@ -115,6 +116,20 @@ def solve_many(
         device: A torch device with float64. Any but the CPU runs eagerly.
         monitor: Receives progress, notes and checkpoints.
     """
+    return solve_with(None, problems, solver, crn, seed, device, monitor or Monitor())
+
+
+@entry_point
+def solve_with(
+    memory: Memory | None,
+    problems: Sequence[Problem | Environment],
+    solver: Solver | str,
+    crn: Integration | str | None,
+    seed: int | Sequence[int],
+    device: str,
+    monitor: Monitor,
+) -> Solutions:
+    """`solve_many`, which with a `memory` takes over what it can from the last call."""
     settings, crn = _as_settings(solver), _as_integration(crn)
     check_pairing(settings, crn)
     check_device(device)
@@ -134,7 +149,7 @@ def solve_many(
         for group in groups:
             check_memory(stated[group[0]], len(group))
             batch = _batch([stated[i] for i in group], [int(seeds[i]) for i in group], device)
-            solved.update(zip(group, _solve_despite_errors(batch, settings, crn, monitor or Monitor()), strict=True))
+            solved.update(zip(group, _solve_despite_errors(batch, settings, crn, monitor, memory), strict=True))
     errors = [solution.error for solution in solved.values() if solution.error is not None]
     if errors and len(errors) == len(solved):  # the fault is then the model's, and not a point's
         raise errors[0]
@@ -210,10 +225,12 @@ def _batch(problems: Sequence[Problem], seeds: Sequence[int], device: str) -> Ba
         return Batch(problems, seeds, device)
 
 
-def _solve_despite_errors(batch: Batch, settings: Solver, crn: Integration, monitor: Monitor) -> list[Solution]:
+def _solve_despite_errors(
+    batch: Batch, settings: Solver, crn: Integration, monitor: Monitor, memory: Memory | None = None
+) -> list[Solution]:
     """Solve a batch, and halve it if it raises: whether a free wage can be solved depends on each lane's numbers."""
     try:
-        return _solve_batch(batch, settings, crn, monitor)
+        return _solve_batch(batch, settings, crn, monitor, memory)
     except Exception as error:
         if not batch.problem.free_schedule or isinstance(batch.problem, Variants):
             raise
@@ -227,9 +244,11 @@ def _solve_despite_errors(batch: Batch, settings: Solver, crn: Integration, moni
 
 
 @entry_point
-def _solve_batch(batch: Batch, settings: Solver, crn: Integration, monitor: Monitor) -> list[Solution]:
+def _solve_batch(
+    batch: Batch, settings: Solver, crn: Integration, monitor: Monitor, memory: Memory | None = None
+) -> list[Solution]:
     """Solve a batch, and note in each solution whether its model's constants were promoted to float64."""
-    solutions, found = solve_batch(batch, settings, crn, monitor), promotions()
+    solutions, found = solve_batch(batch, settings, crn, monitor, memory), promotions()
     for lane, (problem, solution) in enumerate(zip(batch.problems, solutions, strict=True)):
         stated = problem.stage if isinstance(problem, Repeated) else problem
         note = [ROUNDED_NOTE] if found.rounded or stated.rounded else []

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from contract_lab.api import as_problem, solve_many
+from contract_lab.api import as_problem, solve_many, solve_with
 from contract_lab.core.competition import Competition
 from contract_lab.core.environment import Environment
 from contract_lab.core.errors import InputError, suggest
 from contract_lab.core.modes import entry_point
+from contract_lab.core.monitor import Monitor
 from contract_lab.core.problem import Problem
 from contract_lab.core.repeated import Repeated
 from contract_lab.core.settings import Integration, Newton
@@ -23,6 +24,7 @@ from contract_lab.core.solution import NotConvergedError, Solution, Solutions, S
 from contract_lab.model.expectations import noise_law
 from contract_lab.model.precision import model_context
 from contract_lab.noise.coordinates import is_listable
+from contract_lab.routes.memory import Memory, Prepared
 from contract_lab.verify.adjoint import pull_back
 
 
@@ -40,7 +42,8 @@ class Optima:
 class Optimum:
     """The optimum as a layer: `optimum(r=r)` returns `.t`, `.a` and `.u1`, which autograd follows back to `r`.
 
-    Every call solves and judges as `sweep` does. The result also holds `.converged` and the `.solutions`.
+    The model is checked and compiled once, and again only if its functions change. A call starts from the last answers
+    besides searching as `sweep` does, and judges every lane. The result also holds `.converged` and the `.solutions`.
 
     Args:
         problem: A `Problem` of any kind that has statics, or an `Environment`. Parameters that a call does not name
@@ -68,6 +71,11 @@ class Optimum:
             raise InputError("problem", type(self.problem).__name__, "this kind has no derivatives; sweep it.")
         if not (isinstance(solver, Newton) or solver == "newton"):
             raise InputError("solver", solver, 'derivatives need an exact optimum; give "newton" or a cl.Newton.')
+        self._memory = Memory()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy starts afresh, since compiled code cannot be copied."""
+        return {**vars(self), "_memory": Memory()}
 
     def __call__(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Optima:
         """Solve at these parameters, given by name or in a mapping. A leading axis on any of them makes a batch."""
@@ -83,7 +91,7 @@ class Optimum:
         stacked = {name: value.expand(count, *shapes[name]) for name, value in given.items()}
         solutions = self._solve({name: value.tolist() for name, value in stacked.items()}, count)
         has_contract = _has_fixed_entries(next((x for x in solutions if x.converged), solutions[0]))
-        t, a, u1 = _Implicit.apply(solutions, has_contract, list(stacked), *stacked.values())
+        t, a, u1 = _Implicit.apply(solutions, self._memory.prepared, has_contract, list(stacked), *stacked.values())
         converged = torch.tensor([solution.converged for solution in solutions], device=self.device)
         t, a, u1, converged = (x if sizes else x[0] for x in (t, a, u1, converged))
         return Optima(t if has_contract else None, a, u1, converged, solutions)
@@ -104,11 +112,23 @@ class Optimum:
     def _solve(self, columns: dict[str, list[Any]], count: int) -> Solutions:
         points = ({name: column[lane] for name, column in columns.items()} for lane in range(count))
         problems = [self.problem.with_params(point) for point in points]
-        solutions = solve_many(problems, self.solver, crn=self.crn, seed=self.seed, device=self.device)
+        was_warm = self._memory.prepared is not None
+        solutions = solve_with(self._memory, problems, self.solver, self.crn, self.seed, self.device, Monitor())
+        if was_warm and (failed := [lane for lane, x in enumerate(solutions) if not x.converged and x.error is None]):
+            solutions = self._afresh(solutions, failed)
         for solution in solutions:
             if self.raise_on_failure and not solution.converged:
                 raise NotConvergedError(solution)
         return solutions
+
+    def _afresh(self, solutions: Solutions, lanes: list[int]) -> Solutions:
+        """Solve these lanes as a first call would. The rule of integration was chosen for other parameters."""
+        problems = [solutions[lane].problem for lane in lanes]
+        fresh = solve_many(problems, self.solver, crn=self.crn, seed=self.seed, device=self.device)
+        if any(solution.converged for solution in fresh):
+            self._memory.distrust()
+        replaced = dict(zip(lanes, fresh, strict=True))
+        return Solutions(replaced.get(lane, solution) for lane, solution in enumerate(solutions))
 
 
 class _Implicit(torch.autograd.Function):
@@ -116,9 +136,14 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        context: Any, solutions: Solutions, has_contract: bool, names: list[str], *values: Tensor
+        context: Any,
+        solutions: Solutions,
+        prepared: Prepared | None,
+        has_contract: bool,
+        names: list[str],
+        *values: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        context.solutions, context.names = solutions, names
+        context.solutions, context.prepared, context.names = solutions, prepared, names
         u1 = [torch.as_tensor(solution.u1, dtype=torch.float64, device=solution.t.device) for solution in solutions]
         t = [solution.t if has_contract else solution.t.new_zeros(0) for solution in solutions]
         return _stacked(solutions, t), _stacked(solutions, [x.a for x in solutions]), _stacked(solutions, u1)
@@ -126,9 +151,14 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(context: Any, t: Tensor, a: Tensor, u1: Tensor) -> tuple[Tensor | None, ...]:
-        wanted = [name for name, needed in zip(context.names, context.needs_input_grad[3:], strict=True) if needed]
+        if context.prepared is not None and context.prepared.has_changed():
+            cure = (
+                "a value that its functions read has changed since the call; put it in params, or call backward first."
+            )
+            raise InputError("problem", type(context.solutions[0].problem).__name__, cure)
+        wanted = [name for name, needed in zip(context.names, context.needs_input_grad[4:], strict=True) if needed]
         found = dict(zip(wanted, pull_back(context.solutions, wanted, Statics(t, a, u1)), strict=True))
-        return None, None, None, *map(found.get, context.names)
+        return None, None, None, None, *map(found.get, context.names)
 
 
 def _stacked(solutions: Solutions, parts: list[Tensor]) -> Tensor:

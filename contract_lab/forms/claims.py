@@ -12,6 +12,7 @@ from torch import Tensor
 
 from contract_lab.core.settings import Integration, Newton
 from contract_lab.core.solution import History, LocalOptimum
+from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import Model
 
 
@@ -28,6 +29,14 @@ class End(IntEnum):
     STUCK_ON_KINK = 7  # the agent's peak is on a kink that the method cannot follow
 
 
+@dataclass
+class WarmStart:
+    """What a solver may take over from the last solve of the same problem. It adds a start, and replaces none."""
+
+    answers: tuple[Tensor, Tensor] | None = None  # a [lanes, n] and t [lanes, m]
+    oracle: Oracle | None = None  # A solver that compiles one leaves it here.
+
+
 @dataclass(frozen=True)
 class Assignment:
     """A batch to solve, with the settings under which its answers are judged."""
@@ -35,6 +44,7 @@ class Assignment:
     model: Model
     settings: Newton
     crn: Integration
+    warm: WarmStart | None = None
 
 
 class Kernel(NamedTuple):

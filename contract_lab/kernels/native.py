@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import ctypes
 import functools
 import itertools
@@ -15,11 +16,13 @@ from torch import Tensor
 
 from contract_lab.core.own_threads import OwnThread
 from contract_lab.kernels.build import load_library
-from contract_lab.kernels.codegen import generate
+from contract_lab.kernels.codegen import generate, header
 from contract_lab.kernels.graph import MAX_GRAPH_NODES, UntraceableError
 from contract_lab.kernels.interpreter import WIDTH, assemble, load_interpreter
 from contract_lab.kernels.trace import Extras, Trace, trace_model
+from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
+from contract_lab.numerics.peak_scan import Cover
 
 THREADED_WORK = 30_000  # integrand evaluations below which a second thread costs more than it saves
 # Nodes of one kernel, each of which takes the compiler most of a millisecond.
@@ -80,9 +83,20 @@ class Native:
         compiled = {name: outputs for name, outputs in kernels.items() if name not in large}
         sizes = {"N": batch.n, "M": batch.m, "P": self.params.shape[1], "COLUMNS": columns}
         wrappers = [f"OVER_POINTS({name}, {len(outputs)})" for name, outputs in compiled.items()]
+        wrappers += [header("scan.h")] if "agent_value" in compiled else []
         source = generate(graph, compiled, sizes, "\n".join([*wrappers, driver]))
         self.constants = batch.tensor(source.constants)
         self.library = load_library(source.text)
+
+    def for_batch(self, batch: Batch) -> Native:
+        """The same code for other lanes. All of them, and all that were traced, must make the same operations."""
+        other = copy.copy(self)
+        other.params, other.seed_index, other.shared = (
+            batch.flat_params,
+            batch.seed_index,
+            torch.zeros_like(batch.lanes),
+        )
+        return other
 
     def call(self, name: str, *args: Any) -> None:
         """Call a C function with contiguous tensors as pointers. Other threads run meanwhile."""
@@ -112,10 +126,31 @@ class Native:
             self.interpreter.interpret(*map(as_c_value, (begin, end, *args, *code, *sizes, registers)))
 
         work = points * (count + 8) * (1 if program is None else len(program.instructions) // WIDTH)
-        pieces = torch.get_num_threads() if work > THREADED_WORK else 1
-        edges = [points * piece // pieces for piece in range(pieces + 1)]
-        in_threads([functools.partial(run, begin, end) for begin, end in itertools.pairwise(edges)])
+        _share_out(run, points, work)
         return out
+
+    def agent_maxima(
+        self, lanes: Tensor, scanned: Cover, cover_of: Tensor, t: Tensor, columns: Tensor, places: int
+    ) -> tuple[Tensor, Tensor]:
+        """`highest_maxima` of the compiled kernel "agent_value" on each row's cover."""
+        points, count, neighbours = scanned.points.shape[1], columns.shape[2], scanned.neighbours.contiguous()
+        best = t.new_full((len(lanes), min(places, points)), -torch.inf)
+        index, table = lanes.new_zeros(best.shape), self.shared if len(columns) == 1 else self.seed_index
+        covers = scanned.points.contiguous(), cover_of.contiguous(), neighbours, neighbours.numel() // points
+        args = (points, lanes.contiguous(), *covers, t.contiguous(), self.params, columns, table, count, self.constants)
+
+        def run(begin: int, end: int) -> None:
+            self.call("agent_maxima", begin, end, *args, t.new_empty(points), best.shape[1], best, index)
+
+        _share_out(run, len(lanes), len(lanes) * points * (count + 8))
+        return index, best > -torch.inf
+
+
+def _share_out(run: Callable[[int, int], None], count: int, work: int) -> None:
+    """Call `run(begin, end)` on ranges that make up `count`, in as many threads as the work repays."""
+    pieces = torch.get_num_threads() if work > THREADED_WORK else 1
+    edges = [count * piece // pieces for piece in range(pieces + 1)]
+    in_threads([functools.partial(run, begin, end) for begin, end in itertools.pairwise(edges)])
 
 
 def in_threads(tasks: Sequence[Callable[[], None]]) -> None:

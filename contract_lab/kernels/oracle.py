@@ -18,6 +18,7 @@ from contract_lab.noise.rules import REPLICATES
 from contract_lab.numerics.autograd import slope
 from contract_lab.numerics.boxes import typical_point
 from contract_lab.numerics.jets import Jet
+from contract_lab.numerics.peak_scan import Cover, highest_maxima
 
 EVALUATIONS_AT_ONCE = 2**18  # integrand evaluations held in memory at once, which keeps eager temporaries in cache
 DISPATCH_BOUND = 2**15  # evaluations up to which an operation costs little more than calling it
@@ -35,6 +36,12 @@ class Oracle:
     def __init__(self, model: Model) -> None:
         self.model, self.batch = model, model.batch
         self._use_rule(0, model.nodes())
+
+    def for_model(self, model: Model) -> Self:
+        """The same functions under the same rule, in the lanes of another batch."""
+        other = copy.copy(self)
+        Oracle.__init__(other, model)
+        return other
 
     def at_level(self, level: int, nodes: Tensor | None = None) -> Self:
         """The same model under a finer rule."""
@@ -77,6 +84,12 @@ class Oracle:
 
         with torch.no_grad():
             return self._chunked(evaluate, rows, a.flatten(0, 1))[0].reshape(a.shape[:2])
+
+    def agent_maxima(
+        self, lanes: Tensor, scanned: Cover, cover_of: Tensor, t: Tensor, places: int
+    ) -> tuple[Tensor, Tensor]:
+        """`highest_maxima` of u2 under each contract [rows, m], on the cover of actions that `cover_of` names."""
+        return highest_maxima(self.agent_values(lanes, scanned.points[cover_of], t), scanned.neighbours, places)
 
     def agent_jet(self, lanes: Tensor, a: Tensor, t: Tensor) -> Jet:
         """u2 [points] and its derivatives in the action."""
@@ -153,6 +166,11 @@ class CompiledOracle(Oracle):
             model, lambda lanes, a, t: self.jet(lanes, torch.cat([a, t], 1)).gradient[0, :2], self.values
         )
 
+    def for_model(self, model: Model) -> Self:
+        other = super().for_model(model)
+        other.native = self.native.for_batch(model.batch)
+        return other
+
     def _use_rule(self, level: int, nodes: Tensor) -> None:
         super()._use_rule(level, nodes)
         self.columns = nodes.mT.contiguous()
@@ -162,6 +180,13 @@ class CompiledOracle(Oracle):
 
     def agent_values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
         return self.native.evaluate("agent_value", lanes, a, t, self.columns)[..., 0]
+
+    def agent_maxima(
+        self, lanes: Tensor, scanned: Cover, cover_of: Tensor, t: Tensor, places: int
+    ) -> tuple[Tensor, Tensor]:
+        if "agent_value" in self.native.programs:
+            return super().agent_maxima(lanes, scanned, cover_of, t, places)
+        return self.native.agent_maxima(lanes, scanned, cover_of, t, self.columns, places)
 
     def agent_jet(self, lanes: Tensor, a: Tensor, t: Tensor) -> Jet:
         return Jet(*(part[:, 0] for part in self._native_jet("agent_jet", lanes, a, t)))

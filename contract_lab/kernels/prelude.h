@@ -10,8 +10,9 @@
   extern "C" void name##_points(Index begin, Index end, Index group, const Index *lanes, const double *a,       \
                                 const double *t, const double *p, const double *x, const Index *table,          \
                                 Index count, const double *k, double *out) {                                    \
-    for (Index i = begin; i < end; ++i) {                                                                       \
-      const Index row = i / group, lane = lanes[row];                                                           \
-      name(a + i * N, t + row * M, p + lane * P, x + table[lane] * COLUMNS * count, count, k, out + i * outputs); \
+    for (Index i = begin, row = begin / group; i < end; ++row) {                                                \
+      const Index lane = lanes[row], stop = end < (row + 1) * group ? end : (row + 1) * group;                  \
+      const double *contract = t + row * M, *params = p + lane * P, *nodes = x + table[lane] * COLUMNS * count; \
+      for (; i < stop; ++i) name(a + i * N, contract, params, nodes, count, k, out + i * outputs);              \
     }                                                                                                           \
   }

@@ -28,7 +28,7 @@ from contract_lab.numerics.boxes import typical_point
 
 NODES_PER_INPUT = 61  # with its derivatives; a model with too many entries is turned away before it is traced
 MAX_PATHS = 16  # through Python's branches on parameters; the kernel computes them all
-_PARAMETER = "params."  # sets their names apart from a, t and x
+PARAMETER = "params."  # sets their names apart from a, t and x
 Extras = Callable[[Tensor, Tensor, Params], Tensor]  # of flat a and t
 
 
@@ -48,7 +48,7 @@ class Trace:
         return self._directions[variable].derivative(output)
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     """The integrand, recorded in one lane."""
 
     tape: Tape
@@ -94,47 +94,48 @@ def trace_model(model: Model, extras: Extras | None = None, capacity: int = MAX_
     return Trace(builder.graph, nodes[0], nodes[1], nodes[2], torch.cat(builder.columns, 1), asked)
 
 
-def _record_distinct_lanes(model: Model, extras: Extras | None) -> tuple[list[_Run], Tensor]:
+def _record_distinct_lanes(model: Model, extras: Extras | None) -> tuple[list[Run], Tensor]:
     """A run for each value of the parameters that Python reads, and the run of each lane."""
     read = set(model.read_params)
     while True:
         first_lanes, run_of_lane = model.batch.alike(read)
-        runs = [_record(model, lane, read, extras) for lane in first_lanes]
+        runs = [record(model, lane, read, extras) for lane in first_lanes]
         found = set[str]().union(*(run.fixable() | run.tape.read for run in runs))
         if not found:
             return runs, run_of_lane
-        if not all(name.startswith(_PARAMETER) for name in found):
+        if not all(name.startswith(PARAMETER) for name in found):
             raise UntraceableError("it branches on tensor values")
-        read |= {name.removeprefix(_PARAMETER) for name in found}
+        read |= {name.removeprefix(PARAMETER) for name in found}
 
 
-def _record(model: Model, lane: int, fixed: set[str], extras: Extras | None) -> _Run:
+def record(model: Model, lane: int, fixed: set[str], extras: Extras | None) -> Run:
+    """One run of the integrand, in which the `fixed` parameters are constants."""
     batch, recorder = model.batch, Recorder(copies_detached=True)
     examples = {
         "a": typical_point(batch.action[lane : lane + 1])[0],
         "t": typical_point(batch.contract[lane : lane + 1])[0],
         "x": model.nodes()[0, 0],
-        **{_PARAMETER + name: value[lane] for name, value in batch.params.items() if name not in fixed},
+        **{PARAMETER + name: value[lane] for name, value in batch.params.items() if name not in fixed},
     }
     inputs = {name: recorder.input(name, example) for name, example in examples.items()}
     windows = {name: recorder.window(tensor) for name, tensor in inputs.items()}
-    params = {name: inputs.get(_PARAMETER + name, value[lane].clone()) for name, value in batch.params.items()}
+    params = {name: inputs.get(PARAMETER + name, value[lane].clone()) for name, value in batch.params.items()}
     with model_context(batch.device), recorder.recording():
         outputs = [*model.integrand(inputs["a"], inputs["t"], params)(inputs["x"])]
         outputs += [extras(inputs["a"], inputs["t"], params)] if extras else []
-    return _Run(recorder.tape, windows, tuple(map(recorder.window, outputs)))
+    return Run(recorder.tape, windows, tuple(map(recorder.window, outputs)))
 
 
 class _Builder:
     """Lowers runs onto one graph, and collects the columns of p."""
 
-    def __init__(self, graph: Graph, model: Model, runs: list[_Run], run_of_lane: Tensor) -> None:
+    def __init__(self, graph: Graph, model: Model, runs: list[Run], run_of_lane: Tensor) -> None:
         batch = model.batch
         self.graph, self.runs, self.run_of_lane = graph, runs, run_of_lane
         self.columns, self.width = [batch.action.lower[:, :0]], 0
         self.inputs = {name: self._scalars(name, range(runs[0].inputs[name].size)) for name in "atx"}
         for name, value in batch.params.items():
-            self.inputs[_PARAMETER + name] = self._add_columns(value.reshape(len(batch), -1))
+            self.inputs[PARAMETER + name] = self._add_columns(value.reshape(len(batch), -1))
 
     def integrand(self, members: list[int]) -> list[Scalar]:
         """The weighted outputs, the weight and the extras, for runs that took one path."""

@@ -38,6 +38,20 @@ class Batch:
     def lanes(self) -> Tensor:
         return torch.arange(len(self), device=self.device)
 
+    @functools.cached_property
+    def first_with_same_actions(self) -> Tensor:
+        """[lanes] the first lane whose action has the same box, so that one cover of it serves them all."""
+        first: dict[bytes, int] = {}
+        boxes = (
+            torch.cat([self.action.lower, self.action.upper, self.action.scale, self.action.centre], 1).cpu().numpy()
+        )
+        return self.lanes.new_tensor([first.setdefault(box.tobytes(), lane) for lane, box in enumerate(boxes)])
+
+    @property
+    def flat_params(self) -> Tensor:
+        """[lanes, entries] of all the parameters."""
+        return torch.cat([self.action.lower[:, :0], *(x.reshape(len(self), -1) for x in self.params.values())], 1)
+
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(np.array(values, dtype=float), device=self.device)
 

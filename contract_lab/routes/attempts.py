@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from contract_lab.core.status import Status
 from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
 from contract_lab.model.preflight import build_model
+from contract_lab.routes.memory import Memory
 from contract_lab.routes.table import Request, Route, routes_for
 from contract_lab.solvers.dense import route as dense
 from contract_lab.verify.judge import Retry, judge
@@ -83,14 +85,16 @@ class _Answer(NamedTuple):
 
 
 @torch.no_grad()
-def solve_batch(batch: Batch, settings: Solver, crn: Integration, monitor: Monitor) -> list[Solution]:
-    """One judged solution for each lane."""
+def solve_batch(
+    batch: Batch, settings: Solver, crn: Integration, monitor: Monitor, memory: Memory | None = None
+) -> list[Solution]:
+    """One judged solution for each lane. A `memory` carries the model and the answers from one call to the next."""
     limit = (settings.time_limit if isinstance(settings, Newton) else None) or math.inf
     clock, followed = Clock(limit), _Followed(monitor)
     with showing_progress(followed.describe):
-        model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
-        model = _resolving_a_network(model) if isinstance(settings, Newton) else model
-        request = Request(model, settings, crn)
+        build = functools.partial(_checked_model, batch, settings, crn)
+        model, warm = (build(), None) if memory is None else memory.recall(batch, (settings, crn), build)
+        request = Request(model, settings, crn, warm)
         routes = routes_for(request)
         answers = _solve(first := _Attempt(request, *next(routes)), followed, clock)
         doubtful = [lane for lane, answer in enumerate(answers) if _is_doubtful(first, lane, answer.solution)]
@@ -101,7 +105,14 @@ def solve_batch(batch: Batch, settings: Solver, crn: Integration, monitor: Monit
     solutions = [_out_of_time(solution, limit) if allowance.cut_short else solution for solution, allowance in answers]
     for warning in dict.fromkeys(note for x in solutions for note in x.notes if note.startswith("WARNING")):
         monitor.note(warning)
+    if memory is not None:
+        memory.keep(batch, solutions)
     return solutions
+
+
+def _checked_model(batch: Batch, settings: Solver, crn: Integration) -> Model:
+    model = build_model(batch, crn, prefer_quadrature=isinstance(settings, Newton))
+    return _resolving_a_network(model) if isinstance(settings, Newton) else model
 
 
 def _solve(attempt: _Attempt, monitor: Monitor, clock: Clock) -> list[_Answer]:
@@ -136,7 +147,7 @@ def _again(
         Clock(sum(answers[lane].allowance.seconds_left for lane in lanes) / len(lanes)),
         attempt.request.model,
     )
-    request = attempt.request._replace(model=model.for_batch(model.batch.select(lanes)))
+    request = attempt.request._replace(model=model.for_batch(model.batch.select(lanes)), warm=None)
     for lane, new in zip(lanes, _solve(attempt._replace(request=request), _NotesOnly(monitor), clock), strict=True):
         stands = new.allowance.cut_short and math.isfinite(answers[lane].solution.total_u1)
         yield lane, answers[lane].cut_short() if stands else new

@@ -14,7 +14,7 @@ from contract_lab.core.repeated import Repeated
 from contract_lab.core.settings import Integration, Newton, Paper, Solver
 from contract_lab.core.solution import RouteTaken
 from contract_lab.core.variants import Variants
-from contract_lab.forms.claims import Assignment, Proposal
+from contract_lab.forms.claims import Assignment, Proposal, WarmStart
 from contract_lab.forms.piecewise.reading import is_piecewise, why_unreadable
 from contract_lab.model.expectations import Model
 from contract_lab.model.games import GameModel
@@ -40,6 +40,7 @@ class Request(NamedTuple):
     model: Model
     settings: Solver
     crn: Integration
+    warm: WarmStart | None = None
 
 
 class Need(NamedTuple):
@@ -64,7 +65,7 @@ def _newton(
 ) -> Callable[[Request, Monitor], Iterator[Proposal]]:
     def assigned(request: Request, monitor: Monitor) -> Iterator[Proposal]:
         assert isinstance(request.settings, Newton)
-        return propose(Assignment(request.model, request.settings, request.crn), monitor)
+        return propose(Assignment(request.model, request.settings, request.crn, request.warm), monitor)
 
     return assigned
 

@@ -1,12 +1,17 @@
 """The optimum as a layer. Its gradients are held to differences of whole solves, and to closed forms."""
 
+import copy
 import dataclasses
+import gc
+import weakref
 
 import pytest
 import torch
 
 import contract_lab as cl
 from contract_lab.environments import Finite, HolmstromMilgrom, MoralHazard, RepeatedFinite, Tournament, outputs, wages
+from contract_lab.kernels import oracle
+from contract_lab.routes import attempts
 
 LOCAL = cl.Newton(global_search=False, compile=False)
 
@@ -119,3 +124,94 @@ def test_what_has_no_derivatives_is_refused():
     for problem, solver in ((RepeatedFinite(), "newton"), (linear_pay(), "paper")):
         with pytest.raises(cl.InputError, match="derivatives"):
             cl.Optimum(problem, solver)
+
+
+def counting(monkeypatch, module, name):
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args, **options: calls.append(args) or function(*args, **options))
+    return calls
+
+
+def shares(r):
+    return torch.tensor([1.0, 2.0], dtype=torch.float64) / (1 + torch.as_tensor(r, dtype=torch.float64)[..., None])
+
+
+def test_the_model_is_checked_and_compiled_once_whatever_the_batch(monkeypatch):
+    checks, traces = counting(monkeypatch, attempts, "build_model"), counting(monkeypatch, oracle, "traceable")
+    optimum = cl.Optimum(linear_pay())
+    for r in ([0.5, 2.0], 3.0, [4.0, 1.0, 0.25]):
+        best = optimum(r=r)
+        assert torch.allclose(best.t, shares(r)) and not best.solutions[0].notes
+    assert len(checks) == len(traces) == 1
+    assert torch.allclose(copy.deepcopy(optimum)(r=2.0).t, shares(2.0))
+
+
+def test_a_lane_starts_from_the_answer_at_the_nearest_parameters():
+    optimum = cl.Optimum(linear_pay(), LOCAL)
+    assert all(solution.steps > 0 for solution in optimum(r=[0.5, 1.0, 3.0]).solutions)
+    assert [solution.steps for solution in optimum(r=[3.0, 0.5]).solutions] == [0, 0]
+
+
+def bump(x, at):
+    return torch.exp(-((x - at) ** 2) / 0.5).sum()
+
+
+@pytest.mark.parametrize("search", [True, False])
+def test_a_warm_start_leaves_a_peak_that_another_has_passed(search):
+    """The first call has only the peak at 4. It stays a peak, while one grows at 0.5, near the usual start."""
+    problem = cl.Problem(
+        lambda a, t, v: bump(t, 4.0) + v * bump(t, 0.5) + 0.01 * a.sum(),
+        lambda a, t: (t * a - a**2 / 2).sum(),
+        cl.Box([0.0], [5.0]),
+        cl.Box([0.0], [5.0]),
+        params={"v": 0.0},
+    )
+    optimum = cl.Optimum(problem, cl.Newton(global_search=search, compile=False))
+    found = [optimum(v=v).t.item() for v in (0.0, 2.0)]
+    assert found == pytest.approx([4.0, 0.5], abs=0.01)
+    assert optimum(v=0.9).t.item() == pytest.approx(4.0 if search else 0.5, abs=0.01)
+
+
+def test_a_warm_start_leaves_a_peak_that_the_agent_has_left():
+    problem = cl.Problem(
+        lambda a, t: (a - (t - 1) ** 2).sum(),
+        lambda a, t, v: bump(a, 4.0) + v * bump(a, 1.0),
+        cl.Box([0.0], [5.0]),
+        cl.Box([0.0], [5.0]),
+        params={"v": 0.0},
+    )
+    optimum = cl.Optimum(problem, cl.Newton(compile=False))
+    assert [optimum(v=v).a.item() for v in (0.9, 1.1)] == pytest.approx([4.0, 1.0], abs=1e-4)
+
+
+@pytest.mark.parametrize("height", [0.0, torch.zeros(())])
+def test_a_closure_that_changes_far_from_the_answer_is_followed(height):
+    """The spike is nowhere near the points at which the judge holds the compiled code against torch."""
+    state = {"height": copy.copy(height)}
+    problem = linear_pay(
+        principal=lambda a, t, r: (a - a**2 / 2 - r * t**2 / 2).sum() + state["height"] * bump(3 * t, 14.0),
+        action=cl.Box([0.0], [5.0]),
+        contract=cl.Box([0.0], [5.0]),
+    )
+    optimum = cl.Optimum(problem)
+    before = optimum(r=leaf(1.0))
+    state["height"] += 100.0
+    assert before.t.item() == pytest.approx(0.5) and optimum(r=1.0).t.item() == pytest.approx(14 / 3, abs=0.01)
+    with pytest.raises(cl.InputError, match="has changed since the call"):
+        before.u1.backward()
+
+
+def test_a_branch_on_a_parameter_is_taken_anew():
+    optimum = cl.Optimum(KINDS["read by Python"][0](), cl.Newton(global_search=False))
+    for cap, cost in ((0.8, 0.8), (0.8, 0.8), (1.2, 1.44)):
+        best = optimum(cap=cap)
+        assert best.t[0].item() == pytest.approx(cost / (1 + cost**2)) and not best.solutions[0].notes
+
+
+def test_old_solutions_are_freed():
+    optimum = cl.Optimum(linear_pay(), LOCAL)
+    optimum(r=1.0)
+    batch = weakref.ref(optimum(r=2.0).solutions[0].problem)
+    optimum(r=3.0)
+    gc.collect()
+    assert batch() is None

@@ -15,7 +15,7 @@ from contract_lab.numerics.batched import finite, largest, outer, take
 from contract_lab.numerics.boxes import Bounds, bound_side
 from contract_lab.numerics.climbing import Functions, climb, climb_past_corners
 from contract_lab.numerics.clouds import GRID_DIMENSIONS
-from contract_lab.numerics.peak_scan import cover, distinct_peaks, highest_maxima
+from contract_lab.numerics.peak_scan import cover, distinct_peaks
 from contract_lab.numerics.tolerances import FAR, ROUNDING, SLACK
 
 ACTION_REACH = 1e6  # scales that the scan of an open side takes in
@@ -126,18 +126,15 @@ def _scan(oracle: Oracle, lanes: Tensor, t: Tensor, points: int, places: int) ->
     """
     n, players = oracle.batch.n, oracle.model.players
     points = HASTY_SCAN if points > HASTY_SCAN and out_of_time() else points
-    distinct, row = lanes.unique(return_inverse=True)
+    distinct, box_of = oracle.batch.first_with_same_actions[lanes].unique(return_inverse=True)
     found = []
     for own in torch.arange(n, device=t.device).chunk(players):
-        covers, neighbours = cover(oracle.batch.action[distinct][:, own], points, ACTION_REACH)
-        a = (
-            covers[row]
-            if players == 1
-            else t[:, None, -n:].repeat(1, covers.shape[1], 1).index_copy(2, own, covers[row])
-        )
-        values = oracle.for_scans().agent_values(lanes, a, t)
-        index, present = highest_maxima(values, neighbours, max(3, 2 * places // players))
-        found.append((a.take_along_dim(index[..., None], 1), present))
+        scanned, cover_of = cover(oracle.batch.action[distinct][:, own], points, ACTION_REACH), box_of
+        if players > 1:
+            profiles = t[:, None, -n:].repeat(1, scanned.points.shape[1], 1).index_copy(2, own, scanned.points[box_of])
+            scanned, cover_of = scanned._replace(points=profiles), torch.arange(len(t), device=t.device)
+        index, present = oracle.for_scans().agent_maxima(lanes, scanned, cover_of, t, max(3, 2 * places // players))
+        found.append((scanned.points[cover_of[:, None], index], present))
     a, present = (torch.cat(column, 1) for column in zip(*found, strict=True))
     return a, present
 

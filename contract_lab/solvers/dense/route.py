@@ -13,7 +13,7 @@ from contract_lab.core.monitor import Monitor
 from contract_lab.core.resources import COLLECTOR_PAUSED
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
-from contract_lab.forms.claims import Assignment, Candidate, End, Kernel
+from contract_lab.forms.claims import Assignment, Candidate, End, Kernel, WarmStart
 from contract_lab.forms.dense.claim import DenseProposal
 from contract_lab.kernels.oracle import Oracle, make_oracle
 from contract_lab.model.expectations import AGENT, PRINCIPAL, Model
@@ -53,7 +53,7 @@ def may_be_indifferent(model: Model, lane: int, t: Tensor) -> bool:
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[DenseProposal]:
-    yield from propose_for(make_task(assignment), assignment, monitor)
+    yield from propose_for(make_task(assignment, assignment.warm), assignment, monitor)
 
 
 def propose_for(task: Task, assignment: Assignment, monitor: Monitor) -> Iterator[DenseProposal]:
@@ -92,8 +92,10 @@ def adopt(assignment: Assignment, a: Tensor, t: Tensor, candidates: list[Candida
         yield _proposal(assignment, task, runs, own_candidates, lead, torch.zeros_like(best.obeyed))
 
 
-def make_task(assignment: Assignment) -> Task:
-    return Task(make_oracle(assignment.model, assignment.settings.compile), assignment.settings)
+def make_task(assignment: Assignment, warm: WarmStart | None = None) -> Task:
+    model, settings, warm = assignment.model, assignment.settings, warm or WarmStart()
+    warm.oracle = make_oracle(model, settings.compile) if warm.oracle is None else warm.oracle.for_model(model)
+    return Task(warm.oracle, settings, last_answers=warm.answers)
 
 
 def _proposal(

@@ -20,7 +20,7 @@ from contract_lab.solvers.dense.releases import releases
 from contract_lab.solvers.dense.runs import Runs
 from contract_lab.solvers.dense.starts import Standing, Way, probes, wider_scan
 from contract_lab.solvers.dense.task import Task
-from contract_lab.solvers.dense.trials import Trials, choose_starts, scan_contracts, single_start
+from contract_lab.solvers.dense.trials import Trials, choose_starts, scan_contracts, single_start, warm_start
 
 GLOBAL_WAYS: tuple[Way, ...] = (wider_scan, hops, on_flats, releases, probes)
 LOCAL_WAYS: tuple[Way, ...] = (releases,)
@@ -43,6 +43,8 @@ def search(task: Task, lanes: Tensor, given: Runs | None = None) -> Searched:
     else:
         scanned, starts, ways = Trials.none(task, lanes), single_start(task, lanes), LOCAL_WAYS
         unbounded = torch.zeros_like(lanes, dtype=torch.bool)
+    if task.last_answers is not None:  # The usual starts stay, since another peak may have passed the last one.
+        starts = join(warm_start(task, lanes, *task.last_answers), starts)
     return Searched(*_take_turns(task, lanes, ways, solve_runs(task, starts), scanned), unbounded)
 
 

@@ -6,6 +6,8 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from contract_lab.core.settings import Newton
 from contract_lab.forms.dense.agent import affordable_scan
 from contract_lab.kernels.oracle import Oracle
@@ -20,6 +22,7 @@ class Task:
     oracle: Oracle
     settings: Newton
     agent_climbs: bool = True  # back to his peak after each step; if not, only the incentive rows hold him
+    last_answers: tuple[Tensor, Tensor] | None = None  # a and t in each lane, at nearby parameters
 
     @property
     def agent_responds(self) -> bool:

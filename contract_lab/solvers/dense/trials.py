@@ -170,3 +170,19 @@ def single_start(task: Task, lanes: Tensor) -> Runs:
     steps = task.settings.inner_steps
     a = ascend_past_corners(task.oracle, lanes, a, t, steps)[0] if batch.target is None else batch.target[lanes]
     return start_runs(task, lanes, torch.cat([a, t], 1), a.new_zeros(len(a), 0, batch.n))
+
+
+def warm_start(task: Task, lanes: Tensor, a: Tensor, t: Tensor) -> Runs:
+    """From an earlier answer [every lane, ...], with the agent at the best peak that the settings let him find."""
+    batch, steps = task.oracle.batch, task.settings.inner_steps
+    a, t = a[lanes], t[lanes] if task.oracle.model.players == 1 else torch.cat([t[lanes], a[lanes]], 1)
+    if task.settings.global_search:
+        trial = try_contracts(task, lanes, t[:, None], a[:, None])
+        return start_runs(task, lanes, trial.z[:, 0], trial.deviations[:, 0])
+    if batch.target is None:
+        both = torch.cat([a, typical_point(batch.action[lanes])])
+        peaks, u2 = ascend_past_corners(task.oracle, lanes.repeat(2), both, t.repeat(2, 1), steps)
+        a = torch.where((u2[len(a) :] > u2[: len(a)])[:, None], peaks[len(a) :], peaks[: len(a)])
+    else:
+        a = batch.target[lanes]
+    return start_runs(task, lanes, torch.cat([a, t], 1), a.new_zeros(len(a), 0, batch.n))

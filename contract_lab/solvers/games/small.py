@@ -32,7 +32,7 @@ def fits(model: Model) -> bool:
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[SmallGameProposal]:
     assert isinstance(assignment.model, GameModel)
-    task = dense.make_task(dataclasses.replace(assignment, model=BeliefModel(assignment.model)))
+    task = dense.make_task(dataclasses.replace(assignment, model=BeliefModel(assignment.model)), assignment.warm)
     yield from propose_for(task, assignment, monitor)
 
 
