@@ -2,40 +2,16 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy
 
-from contract_lab.kernels.codegen import EXPRESSIONS
 from contract_lab.kernels.graph import UntraceableError
+from contract_lab.kernels.in_numpy import NumPyProgram
 from contract_lab.kernels.interpreter import WIDTH, assemble, load_interpreter
 from contract_lab.kernels.native import as_c_value
 from contract_lab.kernels.trace import Trace
 from contract_lab.model.expectations import Model
-
-_IN_NUMPY: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "times": lambda x, y: np.where((x == 0) | (y == 0), 0.0, x * y),
-    "div": np.divide,
-    "neg": np.negative,
-    "lt": lambda x, y: 1.0 * (x < y),
-    "le": lambda x, y: 1.0 * (x <= y),
-    "eq": lambda x, y: 1.0 * (x == y),
-    "beats": lambda x, y: 1.0 * ((x > y) | np.isnan(x)),
-    "where": lambda condition, x, y: np.where(condition != 0, x, y),
-    "detach": np.positive,
-    "steep": np.positive,
-    "as_power": lambda base, value, power: value,
-    "single": lambda x: np.float32(x).astype(float),
-    "pow": np.power,
-    "total": lambda x: x.sum(1, keepdims=True),
-}
-_IN_SCIPY = {"sigmoid": "expit", "log_gamma": "gammaln", "igamma": "gammainc", "igammac": "gammaincc"}
 
 
 class Evaluator:
@@ -66,22 +42,10 @@ class Evaluator:
         self._library.interpret(*map(as_c_value, (*data, *code, *sizes, registers)))
         return out
 
-    @np.errstate(all="ignore")
     def _in_numpy(self, arrays: dict[str, np.ndarray], columns: np.ndarray) -> np.ndarray:
-        graph, points = self.graph, len(arrays["a"])
-        values: dict[int, Any] = {}  # Each is a number, or [points or 1, samples or 1].
-        for node in graph.reachable(self.outputs):
-            op, args = graph.nodes[node]
-            if op == "constant":
-                values[node] = np.float64(graph.constants[node])
-            elif op == "input":
-                array, index = graph.inputs[node]
-                values[node] = columns[:, index] if array == "x" else arrays[array][:, index, None]
-            elif op == "total":
-                values[node] = _IN_NUMPY[op](np.broadcast_to(values[args[0]], (points, columns.shape[2])))
-            else:
-                values[node] = _function(op)(*map(values.__getitem__, args))
-        return np.hstack([np.empty((points, 0)), *(np.broadcast_to(values[x], (points, 1)) for x in self.outputs)])
+        inputs = {name: array.T[..., None] for name, array in arrays.items()} | {"x": columns.swapaxes(0, 1)}
+        found, points = NumPyProgram(self.graph, self.outputs, columns.shape[2])(inputs), len(arrays["a"])
+        return np.hstack([np.empty((points, 0)), *(np.broadcast_to(x, (points, 1)) for x in found)])
 
 
 def _interpreter() -> Any:
@@ -89,12 +53,3 @@ def _interpreter() -> Any:
         return load_interpreter()
     except UntraceableError:
         return None
-
-
-@functools.cache
-def _function(op: str) -> Callable[..., Any]:
-    assert op in EXPRESSIONS
-    if op.startswith("polygamma"):
-        return functools.partial(scipy.special.polygamma, int(op[-2]))
-    name = _IN_SCIPY.get(op, "arc" + op[1:] if op.startswith(("asin", "acos", "atan")) else op)
-    return _IN_NUMPY.get(op) or getattr(np, name, None) or getattr(scipy.special, name)

@@ -49,11 +49,11 @@ class Trace:
 
 
 class Run(NamedTuple):
-    """The integrand, recorded in one lane."""
+    """A computation, recorded in one lane."""
 
     tape: Tape
     inputs: dict[str, Window]
-    outputs: tuple[Window, ...]  # the weighted outputs, the weight, and any extras
+    outputs: tuple[Window, ...]  # of an integrand: the weighted outputs, the weight, and any extras
 
     @property
     def path(self) -> Hashable:

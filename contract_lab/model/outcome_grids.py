@@ -18,6 +18,7 @@ from contract_lab.noise.families import family_of
 from contract_lab.noise.laws import moments_of, support_of
 
 FIRST_ACTIONS, MAX_ACTIONS = 33, 4096
+HALVINGS = 40  # of the step beside a bound of the action, which are tried in one call
 OVERLAP = 0.3  # of a panel: the most that any quantile moves between neighbouring actions
 MAX_GRID_ENTRIES = 2**26  # actions times outcomes
 PANELS = 14  # across a normal law, which makes each about a standard deviation wide in the middle
@@ -110,15 +111,31 @@ def spaced_actions(wage: FreeWage, lowest: float, highest: float) -> np.ndarray:
     actions = np.linspace(lowest, highest, FIRST_ACTIONS)
     while not _is_listed(wage.some_law):
         quantiles = _quantiles(wage, wage.tensor(actions), Fineness())
-        widths = np.diff(quantiles, axis=1)
-        moves = np.abs(np.diff(quantiles, axis=0))[:, 1:] / (OVERLAP * np.maximum(widths[1:], widths[:-1]) + 1e-300)
-        parts = np.ceil(moves.max((1, 2))).clip(1, 8).astype(int)
+        parts = _parts_needed(quantiles[:-1], quantiles[1:])
         if parts.max() == 1:
             break
+        stubborn = [end for end in (0, -1) if parts[end] > 1 and len(actions) > FIRST_ACTIONS]
         actions = np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), actions)
+        for end in stubborn:
+            actions = np.union1d(actions, _steps_towards(wage, actions[end], actions[-2 if end else 1]))
         if len(actions) > MAX_ACTIONS:
             raise refusal(_TOO_FINE)
     return actions
+
+
+def _parts_needed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """[pairs] into how many steps to cut the way between two actions, given their quantiles."""
+    widths = np.maximum(np.diff(first, axis=1), np.diff(second, axis=1))
+    moves = np.abs(second - first)[:, 1:] / (OVERLAP * widths + 1e-300)
+    return np.ceil(moves.max((1, 2))).clip(1, 8).astype(int)
+
+
+def _steps_towards(wage: FreeWage, end: float, neighbour: float) -> np.ndarray:
+    """Halve the way to a bound until the distributions overlap. It takes dozens where the spread vanishes."""
+    steps = end + (neighbour - end) / 2.0 ** np.arange(HALVINGS)
+    quantiles = _quantiles(wage, wage.tensor(np.append(end, steps)), Fineness())
+    apart = _parts_needed(quantiles[:1], quantiles[1:]) > 1
+    return steps[: 1 + int(apart.cumprod().sum())]
 
 
 def cover(wage: FreeWage, actions: Tensor, fineness: Fineness) -> Outcomes:

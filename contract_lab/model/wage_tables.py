@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,7 +22,7 @@ class Part(NamedTuple):
 
     function: Literal["density", "principal", "agent"]  # the density is a logarithm, and reads no wage
     x: Tensor
-    wages: Tensor
+    wages: np.ndarray
 
 
 class _Order(NamedTuple):
@@ -30,13 +31,13 @@ class _Order(NamedTuple):
     parts: Sequence[Part] = ()
 
 
-def tabulate(wage: FreeWage, actions: Tensor, parts: Sequence[Part], slopes: bool = False) -> list[Tensor]:
+def tabulate(wage: FreeWage, actions: np.ndarray, parts: Sequence[Part], slopes: bool = False) -> list[np.ndarray]:
     """[1, actions, outcomes] for each part; with `slopes`, a second table holds those in the action."""
     small = len(actions) * sum(len(part.x) for part in parts) <= SHARED_ENTRIES
     # Lanes are padded to the longest, so only those within a factor of two are served together.
     sizes = len(actions).bit_length(), *((part.function, len(part.x).bit_length()) for part in parts)
     kind = (id(wage.model), slopes, sizes) if small else None
-    return together(functools.partial(_tabulate, slopes), kind, _Order(wage, actions, parts))
+    return together(functools.partial(_tabulate, slopes), kind, _Order(wage, wage.tensor(actions), parts))
 
 
 def describe_laws(wage: FreeWage, actions: Tensor, function: Callable[[Any], Tensor], name: Hashable) -> Tensor:
@@ -53,9 +54,10 @@ def describe_laws(wage: FreeWage, actions: Tensor, function: Callable[[Any], Ten
     return together(serve, (id(wage.model), name, len(actions).bit_length()), _Order(wage, actions))
 
 
-def _tabulate(slopes: bool, orders: list[_Order]) -> list[list[Tensor]]:
+def _tabulate(slopes: bool, orders: list[_Order]) -> list[list[np.ndarray]]:
     functions, columns = [part.function for part in orders[0].parts], zip(*(x.parts for x in orders), strict=True)
-    places = [(padded([part.x for part in parts]), padded([part.wages for part in parts])) for parts in columns]
+    tensor = orders[0].wage.tensor
+    places = [(padded([part.x for part in parts]), padded([tensor(part.wages) for part in parts])) for parts in columns]
 
     def joined(lane: FreeWage, a: Tensor, *flat: Tensor) -> Tensor:
         parts = zip(functions, flat[::2], flat[1::2], strict=True)
@@ -67,7 +69,7 @@ def _tabulate(slopes: bool, orders: list[_Order]) -> list[list[Tensor]]:
         a = padded([order.actions for order in orders]).requires_grad_(slopes)
         values = over_lanes([order.wage for order in orders], joined, a, *(x for pair in places for x in pair))
         found = torch.stack([values.detach(), rate_of(values, a)], 1) if slopes else values[:, None]
-    tables = found.split([x.shape[1] for x, _ in places], 3)
+    tables = [table.cpu().numpy() for table in found.split([x.shape[1] for x, _ in places], 3)]
     return [
         [table[row, :, : len(order.actions), : len(part.x)] for table, part in zip(tables, order.parts, strict=True)]
         for row, order in enumerate(orders)

@@ -11,7 +11,7 @@ import contract_lab as cl
 from benchmarks.cases import free_wage_model
 from contract_lab import environments
 from contract_lab.environments import MoralHazard, outputs, utilities, wages
-from contract_lab.solvers.convex.wage_curve import WageCurve
+from contract_lab.solvers.convex.wage_curve import WageCurve, by_autograd
 
 ROWS = reference("free_wage")
 CURVED = ROWS[0] | {"utility": {"name": "crra", "gamma": 2.0, "wealth": 50.0}, "c": 4e-7, "u_res": -0.0125}
@@ -193,7 +193,9 @@ def test_the_free_optimum_does_not_depend_on_slack_action_bounds(c, bounds):
 
 def test_the_wage_curve_is_right_next_to_a_singular_floor():
     index = torch.logspace(-9, 3, 50, dtype=torch.float64)
-    pay = WageCurve(utilities.Sqrt(wealth=0.0).of, 0.0, np.inf, 0.5, 1.0)(index.numpy())  # 1 / u'(w) = 2 sqrt(w)
+    pay = WageCurve(by_autograd(utilities.Sqrt(wealth=0.0).of), 0.0, np.inf, 0.5, 1.0)(
+        index.numpy()
+    )  # 1 / u'(w) = 2 sqrt(w)
     wage, give = torch.tensor(pay.wage), torch.tensor(pay.tolerance) / index**2
     assert torch.allclose(wage + utilities.PENNY, index**2 / 4, rtol=1e-8, atol=0)
     assert torch.allclose(give, torch.tensor(0.5, dtype=torch.float64), rtol=1e-5)

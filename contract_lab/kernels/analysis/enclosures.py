@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from contract_lab.kernels.graph import COMPARISONS, Graph, UntraceableError
+from contract_lab.kernels.in_numpy import Inputs, NumPyProgram
 from contract_lab.numerics.intervals import EXACT_ZERO, Interval, either, narrowed
 
 Derivatives = tuple[Interval, Interval, Interval]  # A function's value, slope and curvature.
@@ -42,8 +43,6 @@ def enclose(graph: Graph, output: int, variable: int, cells: Interval, fixed: Ma
         op, args = graph.nodes[node]
         if op == "constant":
             known[node] = _constant(graph.constants[node])
-        elif op == "pow" and args[-1] in graph.constants:
-            known[node] = _power(known[args[0]], graph.constants[args[-1]])
         elif op in COMPARISONS:
             x, y = (known[arg] for arg in args)
             excess = x.value - y.value
@@ -58,20 +57,17 @@ def enclose(graph: Graph, output: int, variable: int, cells: Interval, fixed: Ma
     return known[output]
 
 
-def enclose_constants(graph: Graph, output: int, variable: int, fixed: Mapping[int, Enclosure]) -> dict[int, Enclosure]:
-    """`fixed`, with every node that does not depend on the variable, so that `enclose` need not repeat those."""
-    known = dict(fixed)
-    for node in graph.reachable([output], {variable, *fixed}):
-        op, args = graph.nodes[node]
-        if op == "constant" or all(arg in known for arg in args):
-            known[node] = enclose(graph, node, variable, EXACT_ZERO, known)
-    return known
+def enclose_constants(graph: Graph, output: int, variable: int, inputs: Inputs) -> dict[int, Enclosure]:
+    """The nodes that do not depend on the variable and feed one that does, as `fixed` for `enclose`."""
+    moving = graph.reading([variable], [output])
+    nodes = sorted({output, *(arg for node in moving for arg in graph.nodes[node][1])} - moving)
+    return dict(zip(nodes, map(_constant, NumPyProgram(graph, nodes)(inputs)), strict=True))
 
 
-def _constant(value: float) -> Enclosure:
-    if math.isnan(value):
-        return Enclosure(Interval(-np.inf, np.inf), defined=np.False_)
-    return Enclosure(Interval(np.float64(value)) if value else EXACT_ZERO)
+def _constant(value: Any) -> Enclosure:
+    if (unknown := np.isnan(value)).any():
+        return Enclosure(Interval(np.fmax(value, -np.inf), np.fmin(value, np.inf)), defined=~unknown)
+    return Enclosure(Interval(value) if np.ndim(value) else Interval(np.float64(value)) if value else EXACT_ZERO)
 
 
 def _apply(op: str, x: Enclosure, *others: Enclosure) -> Enclosure:
@@ -93,11 +89,19 @@ def _apply(op: str, x: Enclosure, *others: Enclosure) -> Enclosure:
             return _power(x, 2) if x is others[0] else _product(x, others[0])
         case "div":
             return _product(x, _power(others[0], -1))
+        case "pow" if (exponent := _number(others[0])) is not None:
+            return _power(x, exponent)
         case "pow":
             return _apply("exp", _product(others[0], _apply("log", x)))
         case "where":
             return _selected(x, *others)
     raise UntraceableError(f"no rule gives the range of {op}")
+
+
+def _number(x: Enclosure) -> float | None:
+    """The one value of x, if it is the same everywhere."""
+    is_number = x.slope is EXACT_ZERO and x.value.is_point and not np.ndim(x.value.low)
+    return float(x.value.low) if is_number and np.all(x.smooth & x.defined) else None
 
 
 def _negated(x: Enclosure) -> Enclosure:

@@ -20,7 +20,7 @@ from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.choices.programs import Programs, carried_over, impossibility
 from contract_lab.solvers.convex.dual import Dual, Rows, evaluate, flat_start, solve_dual
 from contract_lab.solvers.convex.pay import Payer, Payoff, Principal, RiskNeutral
-from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
+from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve, by_autograd
 
 PROBES = 8  # uneven contracts at which the form is tested
 BUDGET_MISS = 1e-10  # of the wage bill: a budget that is missed by less is not shown to be broken
@@ -140,7 +140,7 @@ def convex_programs(menu: Menu) -> ConvexPrograms | None:
         return None
     limits = (float(x[0]) for x in (bounds.lower, bounds.upper, menu.some_contract, bounds.scale))
     try:
-        curve = WageCurve(functools.partial(_utility_of_flat_pay, menu), *limits)
+        curve = WageCurve(by_autograd(functools.partial(_utility_of_flat_pay, menu)), *limits)
     except NotConcaveError:
         return None
     programs = ConvexPrograms(menu, Form(curve, True))

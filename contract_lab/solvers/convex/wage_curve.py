@@ -29,6 +29,8 @@ SAME_MARGINAL = 1e-9  # knots whose marginal utilities are closer than this diff
 SMOOTH_MISMATCH = 0.01  # beyond this the utility may have a kink there
 JUMP_MISMATCH = 0.5  # beyond this it jumps, unless a kink was found
 
+Utility = Callable[[np.ndarray], np.ndarray]  # wages -> [3, wages] the utility of each, its slope and its curvature
+
 
 class NotConcaveError(ValueError):
     """The utility does not rise with the wage, or is not continuous and strictly concave."""
@@ -50,13 +52,11 @@ class _Knots(NamedTuple):
 class WageCurve:
     """Marginal utility is inverted once, by cubic interpolation, so that no model supplies an inverse.
 
-    `utility` maps wages entry by entry. `typical` lies between the floor and the cap.
+    `typical` lies between the floor and the cap.
     """
 
     @np.errstate(all="ignore")
-    def __init__(
-        self, utility: Callable[[Tensor], Tensor], floor: float, cap: float, typical: float, scale: float
-    ) -> None:
+    def __init__(self, utility: Utility, floor: float, cap: float, typical: float, scale: float) -> None:
         self._wages = floor, cap, typical, scale
         wages = _coarse_wages(floor, cap, typical, scale)
         coarse = _measure(utility, wages, typical)
@@ -81,7 +81,7 @@ class WageCurve:
         self._utility = _cubics(knots.level, knots.utility, knots.tolerance * np.exp(-knots.level))
         if len(kinks):
             self._wage[:, on_kink] = self._utility[:, on_kink] = 0.0
-            self._wage[0, on_kink], self._utility[0, on_kink] = kinks, _derivatives(utility, kinks)[0]
+            self._wage[0, on_kink], self._utility[0, on_kink] = kinks, utility(kinks)[0]
 
     def __call__(self, inverse_marginal: np.ndarray) -> Point:
         """At these values of 1 / u'(w), which lie within `ends`."""
@@ -97,11 +97,11 @@ class WageCurve:
             np.maximum(w1 + along * (2 * w2 + 3 * cubic), 0.0),
         )
 
-    def serves(self, utility: Callable[[Tensor], Tensor], *wages: float) -> bool:
+    def serves(self, utility: Utility, *wages: float) -> bool:
         """Whether another utility, on these wages, differs at no knot by enough to change a bit of any sum."""
         if wages != self._wages:
             return False
-        changes = utility(torch.from_numpy(self.knots.wage)).detach().cpu().numpy() - self.knots.utility
+        changes = utility(self.knots.wage)[0] - self.knots.utility
         return bool((np.abs(changes) <= EPS**2 * np.median(np.abs(self.knots.utility))).all())
 
     def inverse_marginal_at(self, utility: float) -> float:
@@ -110,9 +110,20 @@ class WageCurve:
         return math.exp(min(np.interp(utility, knots.utility, knots.level), knots.level[len(knots.level) * 9 // 10]))
 
 
-def _with_kinks(
-    utility: Callable[[Tensor], Tensor], knots: _Knots, near: float, typical: float
-) -> tuple[_Knots, np.ndarray]:
+def by_autograd(function: Callable[[Tensor], Tensor]) -> Utility:
+    """From a function that maps wages entry by entry."""
+
+    @torch.enable_grad()
+    def utility(wages: np.ndarray) -> np.ndarray:
+        point = torch.from_numpy(wages).requires_grad_()
+        value = function(point)
+        first = slope(value, point, create_graph=True)
+        return np.stack([x.detach().cpu().numpy() for x in (value, first, slope(first, point))])
+
+    return utility
+
+
+def _with_kinks(utility: Utility, knots: _Knots, near: float, typical: float) -> tuple[_Knots, np.ndarray]:
     """The knots with one more on each side of every kink, and the kinks. Wages below `near` are not looked at."""
     cells = np.flatnonzero(_mismatches(knots, SMOOTH_MISMATCH) & (knots.wage[:-1] > near) & ~_sated(knots, typical)[1:])
     if not len(cells):
@@ -132,8 +143,8 @@ def _with_kinks(
     return knots, kinks[np.isin(beside, knots.wage).all(0)]  # One that is all but rounding has lost a knot.
 
 
-def _marginal_utility(utility: Callable[[Tensor], Tensor], wages: np.ndarray) -> np.ndarray:
-    return _derivatives(utility, wages.ravel())[1].reshape(*wages.shape, 1)
+def _marginal_utility(utility: Utility, wages: np.ndarray) -> np.ndarray:
+    return utility(wages.ravel())[1].reshape(*wages.shape, 1)
 
 
 def _without_jumps(knots: _Knots, kinks: np.ndarray, typical: float) -> _Knots:
@@ -167,8 +178,8 @@ def _before(faults: np.ndarray, knots: _Knots, typical: float) -> _Knots:
     return _Knots(*(x[:end] for x in knots))
 
 
-def _is_finite_at(utility: Callable[[Tensor], Tensor], floor: float, knots: _Knots) -> bool:
-    return knots.wage[0] == floor or bool(utility(torch.tensor([floor], dtype=torch.float64)).isfinite())
+def _is_finite_at(utility: Utility, floor: float, knots: _Knots) -> bool:
+    return knots.wage[0] == floor or math.isfinite(utility(np.array([floor]))[0, 0])
 
 
 def _coarse_wages(floor: float, cap: float, typical: float, scale: float) -> np.ndarray:
@@ -192,18 +203,9 @@ def _fine_wages(coarse: _Knots, near: float) -> np.ndarray:
     return np.interp(np.linspace(0, along[-1], math.ceil(along[-1] / KNOT_STEP) + 2), along, coarse.wage)
 
 
-@torch.enable_grad()
-def _derivatives(utility: Callable[[Tensor], Tensor], wages: np.ndarray) -> list[np.ndarray]:
-    """The utility, its slope and its curvature."""
-    point = torch.from_numpy(wages).requires_grad_()
-    value = utility(point)
-    first = slope(value, point, create_graph=True)
-    return [x.detach().cpu().numpy() for x in (value, first, slope(first, point))]
-
-
-def _measure(utility: Callable[[Tensor], Tensor], wages: np.ndarray, typical: float) -> _Knots:
+def _measure(utility: Utility, wages: np.ndarray, typical: float) -> _Knots:
     """The wages at which float64 resolves the utility's slope and curvature."""
-    values, marginal, bend = _derivatives(utility, wages)
+    values, marginal, bend = utility(wages)
     level, tolerance = -np.log(marginal), -marginal / bend
     usable = np.isfinite(values + bend) & (np.abs(level - np.interp(typical, wages, level)) < WIDEST_LEVEL)
     usable[0] &= bend[0] < 0 and level[0] > level[1:2].min(initial=np.inf) - 3  # a root has no slope at 0

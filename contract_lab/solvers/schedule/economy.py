@@ -19,12 +19,12 @@ from contract_lab.forms.schedule import Actions
 from contract_lab.forms.separability import FORM_AGREEMENT, is_affine
 from contract_lab.model.free_wage import FreeWage, refusal
 from contract_lab.model.outcome_grids import Fineness, Outcomes, action_range, corners, cover
-from contract_lab.model.wage_tables import Part, tabulate
-from contract_lab.numerics.autograd import slope
+from contract_lab.model.wage_tables import Part
 from contract_lab.numerics.rival_peaks import spacing_at
 from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.convex.pay import Payer, Payoff, Principal, RiskNeutral
 from contract_lab.solvers.convex.wage_curve import NotConcaveError, WageCurve
+from contract_lab.solvers.schedule.tables import tables_of
 
 
 class Local(NamedTuple):
@@ -49,12 +49,13 @@ class Economy:
         if not (self.outcomes.complete or math.isfinite(wage.floor)):
             raise refusal("a free schedule needs a lowest wage: ever harsher fines on rare outcomes leave no optimum.")
         self.reservation = None if wage.reservation is None else float(wage.reservation)
-        self._some_outcome = self.outcomes.x[len(self.outcomes.x) // 2]
+        self._some_outcome = self.outcomes.x[len(self.outcomes.x) // 2, None]
+        self._tables = tables_of(wage, self._some_outcome, settings.compile)
         self.curve = self._curve(curves)
         knots = self.curve.knots
         middle = min(int(np.searchsorted(knots.wage, wage.some_wage)), len(knots.wage) - 1)
         picked = np.clip(middle + len(knots.wage) * np.array([0, -0.03, 0.03, -0.3, 0.3]), 0, len(knots.wage) - 1)
-        self._wages, self._utilities = wage.tensor(knots.wage[picked.astype(int)]), knots.utility[picked.astype(int)]
+        self._wages, self._utilities = knots.wage[picked.astype(int)], knots.utility[picked.astype(int)]
         self.typical_wage, self.typical_utility = float(self._wages[0]), float(self._utilities[0])
         agent, principal = self._probes()
         self.additive, self.price = self._agent_is_additive(agent), self._constant_price(principal)
@@ -81,16 +82,17 @@ class Economy:
 
     def agent_at(self, actions: np.ndarray, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
         """Each action's utility is base + weights @ u(w): base [actions] and weights [actions, outcomes]."""
-        density, agent = tabulate(self.wage, self.wage.tensor(actions), self._parts(outcomes))
-        base, factor = self._base_and_factor(agent[0].cpu().numpy())
-        return base, factor[:, None] * (density[0] + self.wage.tensor(outcomes.log_weight)).softmax(1).cpu().numpy()
+        (density,), (agent,) = self._tables.over_actions(actions, self._parts(outcomes))
+        base, factor = self._base_and_factor(agent)
+        weights = _scaled_masses(density + outcomes.log_weight)[1]
+        return base, weights * (factor / weights.sum(1))[:, None]
 
     def local(self, actions: np.ndarray, outcomes: Outcomes, wages: np.ndarray | None = None) -> tuple[Local, Local]:
         """The model's values and slopes at these actions. u1 is taken at `wages`, or else at one typical wage."""
-        paid = self._wages[:1].expand(len(outcomes.x)) if wages is None else self.wage.tensor(wages)
+        paid = np.full(len(outcomes.x), self.typical_wage) if wages is None else wages
         parts = [*self._parts(outcomes), Part("principal", outcomes.x, paid)]
-        density, *utilities = tabulate(self.wage, self.wage.tensor(actions), parts, slopes=True)
-        (log_mass, score), (agent, payoff) = _normalised(density, outcomes), (x.cpu().numpy() for x in utilities)
+        density, agent, payoff = self._tables.over_actions(actions, parts, slopes=True)
+        log_mass, score = _normalised(density, outcomes)
         return (
             Local(log_mass, *self._base_and_factor(agent[0]), payoff[0]),
             Local(score, *self._base_and_factor(agent[1], True), payoff[1]),
@@ -100,34 +102,29 @@ class Economy:
         """As much of `local` as the wages depend on, given the multipliers."""
         if not self.additive:
             return self.local(actions, outcomes)
-        (density,) = tabulate(self.wage, self.wage.tensor(actions), self._parts(outcomes)[:1], slopes=True)
+        (density,) = self._tables.over_actions(actions, self._parts(outcomes)[:1], slopes=True)
         (log_mass, score), nothing = _normalised(density, outcomes), np.zeros(len(actions))
         return Local(log_mass, nothing, nothing + 1, 0 * score), Local(score, nothing, nothing, 0 * score)
 
     def _parts(self, outcomes: Outcomes) -> list[Part]:
         """The density, and the agent's utility at two wages: or at one, where the cost is subtracted."""
         wages, x = self._wages[: 1 if self.additive else 2], self._some_outcome
-        return [Part("density", outcomes.x, wages[:1]), Part("agent", x.expand(len(wages), *x.shape), wages)]
+        return [Part("density", outcomes.x, wages[:1]), Part("agent", x.expand(len(wages), *x.shape[1:]), wages)]
 
     def payer(self, a: float, outcomes: Outcomes, mass: np.ndarray, payoff: np.ndarray) -> Payer:
         """What sets the wages for action `a`. `payoff` is the principal's utility at the typical wage."""
-        principal: Principal = functools.partial(self._payoff, self.wage.tensor([a]), outcomes.x)
+        principal: Principal = functools.partial(self._payoff, a, outcomes.x)
         if self.price is not None:
             principal = RiskNeutral(payoff + self.price * self.typical_wage, np.full_like(mass, self.price))
         return Payer(self.curve, principal, mass, self.wage.problem.rising)
 
-    @torch.enable_grad()
-    def _payoff(self, a: Tensor, x: Tensor, wages: np.ndarray) -> Payoff:
-        w = self.wage.tensor(wages).requires_grad_()
-        value = self.wage.principal(a, w, x)[0]
-        first = slope(value, w, create_graph=True)
-        price, bend = -first.detach().cpu().numpy(), -slope(first, w).cpu().numpy()
-        return Payoff(value.detach().cpu().numpy(), price.clip(1e-200), np.nan_to_num(bend / price))
+    def _payoff(self, a: float, x: Tensor, wages: np.ndarray) -> Payoff:
+        value, slope, curvature = self._tables.in_wage(a, Part("principal", x, wages))
+        return Payoff(value, (-slope).clip(1e-200), np.nan_to_num(curvature / slope))
 
-    def _utility(self, wages: Tensor) -> Tensor:
+    def _utility(self, wages: np.ndarray) -> np.ndarray:
         """Under the lowest action, which mostly costs nothing, so that lanes which differ in cost get the same bits."""
-        x = self._some_outcome
-        return self.wage.agent(self.wage.tensor([self.lowest]), wages.to(x.device), x.expand(len(wages), *x.shape))[0]
+        return self._tables.in_wage(self.lowest, Part("agent", self._some_outcome, wages))
 
     def _base_and_factor(self, found: np.ndarray, slopes: bool = False) -> tuple[np.ndarray, np.ndarray]:
         if found.shape[1] == 1:
@@ -140,10 +137,10 @@ class Economy:
     def _probes(self) -> list[np.ndarray]:
         """[actions, wages, outcomes] of the agent's utility and of the principal's, at a few of each."""
         scan, x = self.actions.scan, self.outcomes.x
-        a, x = self.wage.tensor(scan[[0, len(scan) // 3, -1]]), x[[0, len(x) // 3, len(x) // 2, -1]]
-        wages, repeated = self._wages.repeat_interleave(len(x)), torch.cat([x] * len(self._wages))
-        tables = tabulate(self.wage, a, [Part("agent", repeated, wages), Part("principal", repeated, wages)])
-        return [found.reshape(len(a), len(self._wages), len(x)).cpu().numpy() for found in tables]
+        a, x = scan[[0, len(scan) // 3, -1]], x[[0, len(x) // 3, len(x) // 2, -1]]
+        wages, repeated = self._wages.repeat(len(x)), torch.cat([x] * len(self._wages))
+        tables = self._tables.over_actions(a, [Part("agent", repeated, wages), Part("principal", repeated, wages)])
+        return [found.reshape(len(a), len(self._wages), len(x)) for found in tables]
 
     def _agent_is_additive(self, found: np.ndarray) -> bool:
         for wages in (1, 2):
@@ -157,7 +154,7 @@ class Economy:
 
     def _constant_price(self, found: np.ndarray) -> float | None:
         """What a unit of wage costs a risk-neutral principal; None for any other."""
-        wages = self._wages.cpu().numpy()
+        wages = self._wages
         high, low = wages.argmax(), wages.argmin()
         price = float((found[1, low, 1] - found[1, high, 1]) / (wages[high] - wages[low]))
         if price > 0 and is_affine(found, found[:, :1], -price, (wages - wages[0])[:, None, None]).all():
@@ -174,11 +171,17 @@ class Economy:
         return None
 
 
-def _normalised(density: Tensor, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
+def _normalised(density: np.ndarray, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
     """Log masses that sum to 1, so that cut tails cannot leak a constant's payoff of utility; and their slopes."""
-    log_mass = (density[0] + density.new_tensor(outcomes.log_weight)).log_softmax(1).cpu().numpy()
-    slopes = density[1].cpu().numpy()
-    return log_mass, slopes - (np.exp(log_mass) * slopes).sum(1, keepdims=True)
+    logs, mass = _scaled_masses(density[0] + outcomes.log_weight)
+    total = mass.sum(1, keepdims=True)
+    return logs - np.log(total), density[1] - (mass * density[1]).sum(1, keepdims=True) / total
+
+
+def _scaled_masses(log_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The logs and the masses, with the largest in each row made 1."""
+    logs = log_mass - log_mass.max(1, keepdims=True)
+    return logs, np.exp(logs)
 
 
 def _check_shape(wage: FreeWage) -> None:

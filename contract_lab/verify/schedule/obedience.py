@@ -11,14 +11,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.kernels.analysis.enclosures import Enclosure, enclose, enclose_constants
-from contract_lab.kernels.graph import Graph, UntraceableError
-from contract_lab.kernels.lowering.replay import Replay
+from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.scalars import Scalar
-from contract_lab.kernels.tape import Recorder
+from contract_lab.kernels.wage_formulas import formulas_of
 from contract_lab.numerics.intervals import Interval
 from contract_lab.verify.schedule.measures import Grid
 
@@ -77,24 +75,14 @@ class _Gain:
     """What an action gives the agent beyond `enough`, with each outcome's term as one node of a graph."""
 
     def __init__(self, grid: Grid, enough: float) -> None:
-        wage, outcomes, self.graph = grid.wage, grid.outcomes, Graph(expands_powers=False)
-        recorder, self.outcomes = Recorder(copies_detached=False), len(grid.wages)
-        examples = {"a": wage.some_action, "t": grid.wages[:1], "x": outcomes.x[:1]}
-        a, w, x = inputs = [recorder.input(name, example) for name, example in examples.items()]
-        with recorder.recording(), torch.no_grad():
-            results = wage.log_density(a[None], x), wage.agent(a[None], w, x)
-        if recorder.tape.read:
-            raise UntraceableError("Python reads the action, the wage or the outcome")
-        replay = Replay(self.graph, [recorder.tape], lambda _: self._input("p", 0))
-        for name, tensor in zip(examples, inputs, strict=True):
-            replay.write(recorder.window(tensor), [self._input(name, entry) for entry in range(tensor.numel())])
-        log_density, utility = (found.item() for found in replay.run([recorder.window(result) for result in results]))
-        self.term = ((log_density + self._input("p", 0)).exp() * (utility - enough)).node
-        signals = outcomes.x.reshape(self.outcomes, -1).double().cpu().numpy().T
-        columns = {("p", 0): outcomes.log_weight, ("t", 0): grid.wages.cpu().numpy()}
-        columns |= {("x", entry): column for entry, column in enumerate(signals)}
-        given = {self.graph.input(*key): Enclosure(Interval(column)) for key, column in columns.items()}
-        self.fixed = enclose_constants(self.graph, self.term, self.graph.input("a", 0), given)
+        formulas, self.outcomes = formulas_of(grid.wage, grid.outcomes.x[:1]), len(grid.wages)
+        self.graph = graph = formulas.jets.graph
+        log_density, utility = (Scalar(graph, formulas.jets.nodes[name]) for name in ("density", "agent"))
+        log_weight, level = (Scalar(graph, graph.input("given", entry)) for entry in range(2))
+        self.term = ((log_density + log_weight).exp() * (utility - level)).node
+        inputs = formulas.inputs(None, grid.wages.cpu().numpy(), grid.outcomes.x)
+        inputs = {**inputs, "given": (grid.outcomes.log_weight, np.float64(enough))}
+        self.fixed = enclose_constants(graph, self.term, graph.input("a", 0), inputs)
 
     def on_cells(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """[2, cells] the gain at the middle of each cell, and the most that it can be there."""
@@ -112,6 +100,3 @@ class _Gain:
     def _terms(self, actions: Interval) -> Enclosure:
         """[cells, outcomes]."""
         return enclose(self.graph, self.term, self.graph.input("a", 0), actions, self.fixed)
-
-    def _input(self, array: str, entry: int) -> Scalar:
-        return Scalar(self.graph, self.graph.input(array, entry))

@@ -13,7 +13,7 @@ from torch import distributions as D
 
 import contract_lab as cl
 from contract_lab.environments import MoralHazard, outputs, wages
-from contract_lab.solvers.convex.wage_curve import WageCurve
+from contract_lab.solvers.convex.wage_curve import WageCurve, by_autograd
 
 
 def free(noise, action, outside, principal=lambda a, t, x: x.flatten()[0] - t[0], cost=1.0, floor=0.0, **more):
@@ -155,7 +155,7 @@ def test_models_without_the_form_are_refused(changes, message):
 def test_marginal_utility_is_inverted(utility):
     wage = torch.linspace(0.01, 8, 50, dtype=torch.float64, requires_grad=True)
     (marginal,) = torch.autograd.grad(utility(wage).sum(), wage)
-    found = WageCurve(utility, 0.0, inf, 0.5, 1.0)(1 / marginal.numpy())
+    found = WageCurve(by_autograd(utility), 0.0, inf, 0.5, 1.0)(1 / marginal.numpy())
     assert error(found.wage, wage.detach().numpy()) < 1e-8
     assert error(found.utility, utility(wage).detach().numpy()) < 1e-8
 
