@@ -51,7 +51,7 @@ def separable_gain(
     """The same for a sum of functions of one wage each, which are scanned over their whole range.
 
     Each trial lies `ratio` times as far from t as the last, so a term with one peak, concave up to it, gains at most
-    `ratio` times what the best trial does. `order` [m] weighs the entries of a contract that must rise.
+    `ratio` times what the best trial does. `order`, [m] or shaped as t, weighs the entries of a rising contract.
     """
     size = torch.where(t == 0, bounds.scale, torch.maximum(t.abs(), bounds.scale * WAGE_NUDGE))
     distances = np.append(
@@ -96,7 +96,8 @@ def _order_multipliers(slopes: Tensor, weights: Tensor) -> Tensor:
 
     The rising sequence nearest to any slopes differs from them by just such a sum, so these are always valid.
     """
-    rows, mass = slopes.nan_to_num(0.0, 0.0, 0.0).cpu().numpy(), weights.cpu().numpy().clip(1e-150)
-    return slopes.new_tensor(
-        mass * np.stack([scipy.optimize.isotonic_regression(row / mass, weights=mass).x for row in rows]) - rows
-    )
+    rows, masses = slopes.nan_to_num(0.0, 0.0, 0.0).cpu().numpy(), weights.expand_as(slopes).cpu().numpy().clip(1e-150)
+    rising = [
+        scipy.optimize.isotonic_regression(x / mass, weights=mass).x for x, mass in zip(rows, masses, strict=True)
+    ]
+    return slopes.new_tensor(masses * np.stack(rising) - rows)

@@ -59,7 +59,8 @@ def _examine(proposal: ScheduleProposal, row: int, look: Look) -> Findings:
     allowed, y = allowed_on(grid.outcomes, proposal.assignment), _with_valid_signs(grid, schedule)
     here = at_the_action(grid, a, y)
     premise = schedule_premise(grid.wage, grid.wage.tensor(schedule.multipliers.actions), grid.outcomes.x)
-    (gap, pressures), scales = dual_gap(grid, premise, schedule, y, here.u1), _scales(grid, a, here, y)
+    gap, pressures = dual_gap(grid, premise, schedule.multipliers._replace(y=y), here.u1)
+    scales = _scales(grid, a, here, y)
     slack = allowed / 10 * scales.agent + scales.agent_rounding
     gain_slack = allowed / 10 * scales.principal + scales.principal_rounding
     sound = schedule.implemented and _is_as_reported(grid, schedule, proposal.candidates[row])

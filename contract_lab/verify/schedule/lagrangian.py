@@ -2,43 +2,64 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER, PARTICIPATION
 from contract_lab.model.free_wage import FreeWage, rate_of
 from contract_lab.model.outcome_grids import Outcomes
+from contract_lab.model.wage_tables import over_lanes
 
 LARGEST_LOG_RATIO = 300.0  # of a deviation's chance of an outcome to the action's own
 
 
 class Lagrangian:
-    """The Lagrangian under multipliers y. Use it where gradients are enabled.
+    """The Lagrangians of some lanes, whose grids are of one size. Use it where gradients are enabled.
 
-    `actions` holds the action and then the deviations, and carries a derivative.
+    `actions` [lanes, 1 + deviations] holds the action and then the deviations, and carries a derivative. The
+    multipliers y are [lanes, 2 + deviations].
     """
 
-    def __init__(self, wage: FreeWage, outcomes: Outcomes, actions: Tensor, y: Tensor) -> None:
-        self.wage, self.x, self.actions, self.y = wage, outcomes.x, actions, y
-        log_mass = (wage.log_density(actions, outcomes.x) + wage.tensor(outcomes.log_weight)).log_softmax(1)
-        unit = torch.maximum(log_mass[0], log_mass.amax(0) - LARGEST_LOG_RATIO).detach()
-        self.unit, self.shares = unit.exp(), (log_mass - unit).exp()  # their product is each action's mass
-        self.score = rate_of(log_mass, actions, create_graph=True)[0]
+    def __init__(self, lanes: Sequence[FreeWage], outcomes: Sequence[Outcomes], actions: Tensor, y: Tensor) -> None:
+        self.lanes, self.actions, self.y = lanes, actions, y
+        self.x, log_weight = stacked(lanes[0], outcomes)
+        log_mass = (over_lanes(lanes, FreeWage.log_density, actions, self.x) + log_weight[:, None]).log_softmax(2)
+        unit = torch.maximum(log_mass[:, 0], log_mass.amax(1) - LARGEST_LOG_RATIO).detach()
+        self.unit, self.shares = unit.exp(), (log_mass - unit[:, None]).exp()  # their product is each action's mass
+        self.score = rate_of(log_mass, actions, create_graph=True)[:, 0]
 
-    def parts(self, wages: Tensor, create_graph: bool = False) -> tuple[Tensor, Tensor]:
-        """[3 + deviations, trials, outcomes] in units of `unit`, which sum to each outcome's term; the first is the
-        principal's utility. With them, the agent's utility of each wage. `wages` is [trials, outcomes]."""
-        x, y, own = torch.cat([self.x] * len(wages)), self.y, self.shares[0]
+    def parts(self, wages: Tensor, create_graph: bool = False) -> tuple[list[Tensor], Tensor]:
+        """In units of `unit`, the parts that sum to each outcome's term; the first is the principal's utility. With
+        them, the agent's utility of each wage. Like `wages`, each is [trials, lanes, outcomes]."""
+        y, own = self.y.T[..., None], self.shares[:, 0]
         actions = self.actions.clone()  # the wages may depend on the original, and stay put in this slope
-        agent = self.wage.agent(actions, wages.flatten(), x)
-        marginal = rate_of(agent, actions, create_graph)[0].view_as(wages)
-        principal = self.wage.principal(self.actions[:1], wages.flatten(), x).view_as(wages)
-        agent = agent.unflatten(1, wages.shape)
-        level = y[PARTICIPATION] + y[FIRST_DEVIATION:].sum()
-        first = torch.stack([principal, level * agent[0], y[FIRST_ORDER] * (self.score * agent[0] + marginal)]) * own
-        return torch.cat([first, -(y[FIRST_DEVIATION:, None] * self.shares[1:])[:, None] * agent[1:]]), agent[0]
+        agent, principal = (
+            self._utility(FreeWage.agent, actions, wages),
+            self._utility(FreeWage.principal, self.actions[:, :1], wages),
+        )
+        marginal = rate_of(agent[0], actions, create_graph)
+        level, first_order = (y[PARTICIPATION] + y[FIRST_DEVIATION:].sum(0)) * own, y[FIRST_ORDER] * own
+        others = -y[FIRST_DEVIATION:] * self.shares[:, 1:].movedim(1, 0)
+        parts = [own * principal[0], level * agent[0], first_order * (self.score * agent[0] + marginal)]
+        return [*parts, *(others[:, None] * agent[1:])], agent[0]
 
     @property
     def constant(self) -> Tensor:
-        reservation = self.wage.reservation
-        return -self.y[PARTICIPATION] * (0.0 if reservation is None else reservation)
+        """[lanes]."""
+        reservations = [lane.tensor(0.0) if lane.reservation is None else lane.reservation for lane in self.lanes]
+        return -self.y[:, PARTICIPATION] * torch.stack(reservations)
+
+    def _utility(self, function: Callable[..., Tensor], actions: Tensor, wages: Tensor) -> Tensor:
+        """[actions, trials, lanes, outcomes]."""
+        found = over_lanes(
+            self.lanes, function, actions, wages.movedim(1, 0).flatten(1), torch.cat([self.x] * len(wages), 1)
+        )
+        return found.unflatten(2, (len(wages), -1)).movedim(0, 2)
+
+
+def stacked(wage: FreeWage, outcomes: Sequence[Outcomes]) -> tuple[Tensor, Tensor]:
+    """The outcomes and log weights of grids of one size, with a row for each."""
+    return torch.stack([grid.x for grid in outcomes]), wage.tensor(np.stack([grid.log_weight for grid in outcomes]))

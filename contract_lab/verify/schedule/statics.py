@@ -46,10 +46,10 @@ class ScheduleStatics:
         levels, moves = self._held_wages(name)
         held = levels, moves @ (value - value.detach()).flatten()  # They are 0, and carry the levels' slopes.
         lagrangian, wages = self._solved(wage, self.schedule.solved_on, unknowns, held)
-        parts = (lagrangian.parts(wages[None], create_graph=True)[0][:, 0] * lagrangian.unit).sum(1)
+        parts = (_parts(lagrangian, wages) * lagrangian.unit).sum(1)
         shown = self._solved(wage, self.schedule.shown_on, unknowns, held)[1]
         reported = shown, unknowns[0].reshape(old.problem.action_box.shape), parts[0]
-        return Conditions(unknowns, parts.sum() + lagrangian.constant, self._held(name, value), reported)
+        return Conditions(unknowns, parts.sum() + lagrangian.constant[0], self._held(name, value), reported)
 
     def _held_wages(self, name: str) -> tuple[Tensor, Tensor]:
         """The wages at which the schedule is held, on its floor, a kink or its cap, and how those move."""
@@ -78,16 +78,16 @@ class ScheduleStatics:
     ) -> tuple[Lagrangian, Tensor]:
         """The Lagrangian is stationary in each wage, so one Newton step carries the wages' derivatives."""
         pay, count = self.schedule.wages_at(outcomes), len(unknowns) // 2
-        lagrangian = Lagrangian(wage, outcomes, unknowns[:count], unknowns[count:])
+        lagrangian = Lagrangian([wage], [outcomes], unknowns[None, :count], unknowns[None, count:])
         levels, rises = held
         free = torch.as_tensor(pay.free, device=rises.device)
         start = wage.tensor(np.where(pay.free, pay.wage, wage.some_wage)).requires_grad_()
-        rise = slope(lagrangian.parts(start[None], create_graph=True)[0], start, create_graph=True)
+        rise = slope(_parts(lagrangian, start), start, create_graph=True)
         bend = slope(rise, start, retain_graph=True)
         if pay.pools is not None:
             pool = torch.as_tensor(np.searchsorted(pay.pools, np.arange(len(start)), "right") - 1, device=rises.device)
             rise, bend = (
-                torch.zeros_like(x).index_add(0, pool, x * lagrangian.unit.clamp_min(1e-200))[pool]
+                torch.zeros_like(x).index_add(0, pool, x * lagrangian.unit[0].clamp_min(1e-200))[pool]
                 for x in (rise, bend)
             )
         step = -(rise - rise.detach()) / torch.where(bend < 0, bend, -torch.inf)
@@ -104,3 +104,8 @@ class ScheduleStatics:
         if problem.target_action is not None:
             held[0] = held_by_target(problem, name, value.new_tensor(places[:1]))
         return [*held, Held(value.new_tensor(y) == 0, value.new_zeros(len(y), value.numel()))]
+
+
+def _parts(lagrangian: Lagrangian, wages: Tensor) -> Tensor:
+    """[parts, outcomes] of one lane at one schedule, for autograd to follow."""
+    return torch.cat(lagrangian.parts(wages[None, None], create_graph=True)[0])[:, 0]
