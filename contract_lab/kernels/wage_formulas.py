@@ -27,7 +27,7 @@ from contract_lab.model.free_wage import FreeWage
 
 FUNCTIONS = "density", "agent", "principal"  # The density is a logarithm.
 MOST_NODES = 20_000  # Past this, even one pass of interval arithmetic over the graph takes seconds.
-SAME_VALUE = 1e-9  # Relative: the graph and torch differ only in rounding.
+SAME_VALUES = 1e-9  # Relative: the graph and torch differ only in rounding.
 
 
 class Jets:
@@ -96,7 +96,7 @@ def _traced(wage: FreeWage, outcome: Tensor, known: _Recordings) -> Jets:
     jets = _lowered(run)
     inputs = _in_lane(jets, wage).inputs(float(wage.some_action), wage.some_wage, outcome)
     found = [np.ravel(jets.values[name](inputs))[0] for name in FUNCTIONS]
-    if not np.allclose(found, values, SAME_VALUE, SAME_VALUE * np.nanmin(np.abs(values)), equal_nan=True):
+    if not np.allclose(found, values, SAME_VALUES, SAME_VALUES * np.nanmin(np.abs(values)), equal_nan=True):
         raise UntraceableError("its graph does not give torch's values")
     return jets
 

@@ -18,7 +18,7 @@ from contract_lab.noise.families import family_of
 from contract_lab.noise.laws import moments_of, support_of
 
 FIRST_ACTIONS, MAX_ACTIONS = 33, 4096
-HALVINGS = 40  # of the step beside a bound of the action, which are tried in one call
+END_STEPS = 40  # towards a bound of the action, each half the last, which are tried in one call
 OVERLAP = 0.3  # of a panel: the most that any quantile moves between neighbouring actions
 MAX_GRID_ENTRIES = 2**26  # actions times outcomes
 PANELS = 14  # across a normal law, which makes each about a standard deviation wide in the middle
@@ -132,7 +132,7 @@ def _parts_needed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _steps_towards(wage: FreeWage, end: float, neighbour: float) -> np.ndarray:
     """Halve the way to a bound until the distributions overlap. It takes dozens where the spread vanishes."""
-    steps = end + (neighbour - end) / 2.0 ** np.arange(HALVINGS)
+    steps = end + (neighbour - end) / 2.0 ** np.arange(END_STEPS)
     quantiles = _quantiles(wage, wage.tensor(np.append(end, steps)), Fineness())
     apart = _parts_needed(quantiles[:1], quantiles[1:]) > 1
     return steps[: 1 + int(apart.cumprod().sum())]
