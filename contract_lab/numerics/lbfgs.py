@@ -46,19 +46,18 @@ class Memory:
         return self.stiffest / self.softest
 
     def add(self, step: Tensor, fall: Tensor) -> None:
-        """Both vectors are overwritten."""
-        step, fall = step.div_(self.root), fall.mul_(self.root)
-        work, length, steepness = dot(step, fall), dot(step, step), dot(fall, fall)
+        """The pair takes the place of the oldest. One that shows no curvature clears the memory."""
+        place = self.order.pop(0) if len(self.order) == self.capacity else len(self.order)
+        self.order.append(place)
+        used, pair = len(self.order), self.pairs[place]
+        step, fall = torch.div(step, self.root, out=pair[0]), torch.mul(fall, self.root, out=pair[1])
+        self.products[:used, :, place] = self.pairs[:used] @ fall
+        self.products[place, 1, :used] = self.products[:used, 1, place].clone()
+        length, (work, steepness) = dot(step, step), self.products[place, :, place].tolist()
         if not work > CURVED * math.sqrt(length * steepness) + TINY:
             self.stride = 4 * self.stride if self.stride else None  # no peak in sight, so go further
             self.order = []
             return
-        place = self.order.pop(0) if len(self.order) == self.capacity else len(self.order)
-        self.order.append(place)
-        self.pairs[place, 0], self.pairs[place, 1] = step, fall
-        used = len(self.order)
-        self.products[:used, :, place] = self.pairs[:used] @ fall
-        self.products[place, 1, :used] = self.products[:used, 1, place].clone()
         self.stride = work / steepness
         self.softest, self.stiffest = min(self.softest, work / length), max(self.stiffest, steepness / work)
 
@@ -106,12 +105,11 @@ def quasi_newton_climb(
             return Climb(at, Stop.NON_FINITE, step)
         if length <= goal:
             return Climb(at, Stop.STATIONARY, step)
-        there = line_search(space, at, direction, INEXACT * min(length, 1.0))
-        if there is None:
+        taken = line_search(space, at, direction, INEXACT * min(length, 1.0))
+        if taken is None:
             return Climb(at, Stop.STALLED, step)
-        fall = at.gradient - there.gradient
-        memory.add(there.x - at.x, fall if free is None else fall.mul_(free))
-        at = there
+        at, fall = taken.at, at.gradient - taken.at.gradient
+        memory.add(taken.move, fall if free is None else fall.mul_(free))
         if length > 0.1 and space.is_far(at.x):
             return Climb(at, Stop.RUNAWAY, step + 1)
         if on_step(at) or out_of_time():

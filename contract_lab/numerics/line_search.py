@@ -57,6 +57,11 @@ class Climb(NamedTuple, Generic[Reached]):
     steps: int
 
 
+class Step(NamedTuple, Generic[Reached]):
+    at: Reached
+    move: Tensor  # that led there
+
+
 class Trial(NamedTuple, Generic[Reached]):
     """What came of one share of a step."""
 
@@ -78,17 +83,17 @@ def backtrack(
     return None
 
 
-def line_search(space: Space, here: At, direction: Tensor, accuracy: float, unseen: bool = False) -> At | None:
+def line_search(space: Space, here: At, direction: Tensor, accuracy: float, unseen: bool = False) -> Step[At] | None:
     """The first point along the projected direction that gains enough. An `unseen` step need only not lose."""
 
-    def attempt(share: float) -> Trial[At]:
+    def attempt(share: float) -> Trial[Step[At]]:
         there = here.moved(space.project(here.x.add(direction, alpha=share)), accuracy)
         move = there.x - here.x
         promised = dot(here.gradient, move)
         gain = _gain(here, there, (promised + dot(there.gradient, move)) / 2)
         accepted = gain > max(SUFFICIENT * promised, 0.0) or (unseen and gain >= -here.rounding())
         top = promised / (2 * (promised - gain)) if promised > max(gain, 0.0) else 0.0  # of the parabola through both
-        return Trial(there, accepted, min(max(top, 0.1), 0.5))
+        return Trial(Step(there, move), accepted, min(max(top, 0.1), 0.5))
 
     return backtrack(attempt)
 

@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 from torch import Tensor
 
 from contract_lab.numerics.faces import Face
-from contract_lab.numerics.line_search import UNSEEN_STEP, Climb, Point, Stop, capped, line_search
+from contract_lab.numerics.line_search import UNSEEN_STEP, Climb, Point, Step, Stop, capped, line_search
 from contract_lab.numerics.spaces import Space
 from contract_lab.numerics.tolerances import TINY
 from contract_lab.numerics.vectors import dot, peak
@@ -55,10 +55,10 @@ def newton_climb(
         direction, length = newton_direction(at, size, forcing)
         if not length > goal / 10:
             return Climb(at, Stop.STATIONARY if length >= 0 else Stop.NON_FINITE, step)
-        there = _newton_search(space, at, direction, size, length, goal)
-        if there is None:
+        taken = _newton_search(space, at, direction, size, length, goal)
+        if taken is None:
             return Climb(at, Stop.STALLED, step)
-        moved, at = peak((there.x - at.x).div_(size)), there
+        moved, at = peak(taken.move.div_(size)), taken.at
         if on_step is not None:
             on_step(at)
         if moved > 0.1 and space.is_far(at.x):
@@ -73,12 +73,12 @@ def newton_climb(
 
 def _newton_search(
     space: Space, at: Curved, direction: Tensor, size: Tensor, length: float, goal: float
-) -> Curved | None:
+) -> Step[Curved] | None:
     """Along Newton's direction, and failing that along the gradient, which no nearby bound can turn downhill."""
     reach = min(length, 1.0)
     accuracy = max(goal / 10, 1e-6 * reach**2)
-    there = line_search(space, at, direction, accuracy, unseen=length < UNSEEN_STEP)
-    if there is not None:
-        return there
+    taken = line_search(space, at, direction, accuracy, unseen=length < UNSEEN_STEP)
+    if taken is not None:
+        return taken
     uphill = at.face.uphill * size * size
     return line_search(space, at, uphill * (reach / (peak(uphill / size) + TINY)), accuracy)

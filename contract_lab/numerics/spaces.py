@@ -96,6 +96,7 @@ class Space:
     def is_far(self, x: Tensor) -> bool:
         return peak(x / self.bounds.scale) >= FAR
 
+    @functools.cached_property
     def typical(self) -> Tensor:
         return self.project(typical_point(self.bounds[None])[0])
 

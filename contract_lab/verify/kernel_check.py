@@ -28,14 +28,15 @@ def kernel_disagrees(proposal: Proposal) -> list[bool]:
     kernel, lanes = proposal.kernel, proposal.lanes
     if kernel is None:
         return [False] * len(lanes)
-    batch = kernel.model.batch
-    distant = typical_point(batch.action[lanes], 0.61), typical_point(batch.contract[lanes], 0.23)
+    action, contract = kernel.model.batch.action[lanes], kernel.model.batch.contract[lanes]
+    distant = typical_point(action, 0.61), typical_point(contract, 0.23)
     a, t = proposal.a.lerp(distant[0], OFF_KINK), proposal.kernel_contract.lerp(distant[1], 2 * OFF_KINK)
     if proposal.assignment.settings.global_search:
         a, t, lanes = torch.cat([a, distant[0]]), torch.cat([t, distant[1]]), lanes.repeat(2)
+        action, contract = kernel.model.batch.action[lanes], kernel.model.batch.contract[lanes]
     values, gradients = kernel.first_order(lanes, a, t)
     true_values, true_gradients = (x[:, : gradients.shape[1]] for x in Oracle(kernel.model).first_order(lanes, a, t))
-    size = torch.cat([batch.action[lanes].size_at(a), batch.contract[lanes].size_at(t)], 1)[:, None]
+    size = torch.cat([action.size_at(a), contract.size_at(t)], 1)[:, None]
     found = torch.cat([(true_values if values is None else values)[..., None], gradients * size], 2)
     true = torch.cat([true_values[..., None], true_gradients * size], 2)
     # Participation is u2 less a constant, so it carries u2's rounding.

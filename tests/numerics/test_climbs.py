@@ -81,7 +81,7 @@ def test_backtracking_returns_the_first_share_that_is_accepted():
 
 def test_a_line_search_gains_uphill_and_fails_downhill():
     at = Rosenbrock(box(-2.0, 2.0, 3), tensor([0.3, -0.4, 0.5]))
-    assert line_search(at.space, at, at.gradient, 0.0).value > at.value
+    assert line_search(at.space, at, at.gradient, 0.0).at.value > at.value
     assert line_search(at.space, at, -at.gradient, 0.0) is None
 
 

@@ -173,12 +173,12 @@ class Lane:
     @torch.enable_grad()
     def _usual_slopes(self) -> tuple[Tensor, Tensor]:
         """Of the outputs' sum, and of its slope in the action: only that shows a kink which moves with the action."""
-        z = torch.cat([self.action.typical(), self.usual_contract()]).requires_grad_()
+        z = torch.cat([self.action.typical, self.usual_contract()]).requires_grad_()
         first = slope(self.evaluate(z[: self.n], z[self.n :], self.given), z, create_graph=True)
         return first.detach(), slope(first[: self.n], z)
 
     def usual_contract(self) -> Tensor:
-        return self.contract.bounds.centre if self.model.problem.contract_box.holds_weights else self.contract.typical()
+        return self.contract.bounds.centre if self.model.problem.contract_box.holds_weights else self.contract.typical
 
     def with_programs(self, programs: Programs) -> Lane:
         other = copy.copy(self)

@@ -53,6 +53,7 @@ class Plan(Expressions):
     def __init__(self) -> None:
         super().__init__()
         self.all: list[Buffer] = []
+        self._coefficients: dict[tuple[Piece, ...], int] = {}  # the buffer that stores each
 
     def add(self, buffer: Buffer) -> int:
         self.all.append(buffer)
@@ -99,14 +100,22 @@ class Plan(Expressions):
             total = self.scalar(ZERO)
             for coefficient, factor in self._terms(piece.node):
                 if factor != ONE and self._worth_storing(coefficient):
-                    # In place within a vector of the full size, so that it shares a loop with its neighbours.
-                    parts = ((begin, ZERO), (piece.length, coefficient), (size - begin - piece.length, ZERO))
-                    padded = [Piece(length, node) for length, node in parts if length]
-                    coefficient = self.load(self.swept(Sweep("entries", padded)), begin, 1)
+                    coefficient = self._stored_coefficient(Piece(piece.length, coefficient), begin, size)
                 total += self.scalar(coefficient) * self.scalar(factor)
             result.append(Piece(piece.length, total.node))
             begin += piece.length
         return result
+
+    def _stored_coefficient(self, piece: Piece, begin: int, size: int) -> int:
+        """A load of the piece from a buffer, which all maps share that have this coefficient or its negative."""
+        op, args = self.graph.nodes[piece.node]
+        if op == "neg":
+            return self.graph.apply("neg", self._stored_coefficient(Piece(piece.length, args[0]), begin, size))
+        # In place within a vector of the full size, so that it shares a loop with its neighbours.
+        parts = Piece(begin, ZERO), piece, Piece(size - begin - piece.length, ZERO)
+        if parts not in self._coefficients:
+            self._coefficients[parts] = self.swept(Sweep("entries", [part for part in parts if part.length]))
+        return self.load(self._coefficients[parts], begin, 1)
 
     def _terms(self, node: int) -> list[tuple[int, int]]:
         """Pairs whose products add up to `node`: a coefficient, and 1 or a load from a later phase than 0."""

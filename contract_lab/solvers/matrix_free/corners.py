@@ -49,7 +49,7 @@ def ties_broken(stage: Stage, start: Iterate) -> Iterate:
     space, a = stage.lane.action, start.a
     if not stage.has_corners:
         return start
-    linear = stage.agent.at(space.typical(), stage.lane.usual_contract()).along(probe(a, 0)) == 0
+    linear = stage.agent.at(space.typical, stage.lane.usual_contract()).along(probe(a, 0)) == 0
     if not linear.any():
         return start
     up = stage.lane.outputs(a, start.x).in_action(stage.lane.weights(1.0)) > 0

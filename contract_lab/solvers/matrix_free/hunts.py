@@ -30,7 +30,7 @@ def value_after_release(search: Search, best: Run) -> float:
 def value_at_indifference(stage: Stage, a: Tensor, t: Tensor) -> float:
     """u1 at zero pay, if the agent then does not care about some actions and sets them as the principal wishes."""
     lane, agent = stage.lane, stage.agent
-    nothing, elsewhere = lane.contract.project(torch.zeros_like(t)), lane.action.typical()
+    nothing, elsewhere = lane.contract.project(torch.zeros_like(t)), lane.action.typical
     careless = agent.at(elsewhere, nothing).gradient.abs() <= ROUNDING * agent.at(elsewhere, t).gradient.abs()
     if not (careless & lane.action.movable).any() or (lane.action.projection is not None and not careless.all()):
         return -math.inf

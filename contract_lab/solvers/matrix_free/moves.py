@@ -72,7 +72,7 @@ def _along_axes(stage: Stage, start: Iterate) -> Iterator[PrincipalAt]:
 
 def _has_fixed_costs(stage: Stage, start: Iterate, tolerance: float) -> bool:
     """Whether there are some that mixing cannot settle: on coupled tasks, or on ones done in full or not at all."""
-    lane, a = stage.lane, stage.lane.action.typical()
+    lane, a = stage.lane, stage.lane.action.typical
     idle = (lane.action.sides(start.a) < 0).nonzero()[:, 0].tolist()
     if any(_has_increasing_returns(stage, start, index) for index in idle):
         return True
@@ -108,7 +108,7 @@ def _has_increasing_returns(stage: Stage, start: Iterate, index: int) -> bool:
 
 def _switched(stage: Stage, start: Iterate, opened: Tensor, shut: Tensor) -> Iterate:
     """The entries that pay for the `shut` tasks are zero, and the `opened` ones get a typical effort."""
-    lane, space, typical = stage.lane, stage.lane.action, stage.lane.action.typical()
+    lane, space, typical = stage.lane, stage.lane.action, stage.lane.action.typical
     pays = stage.agent.at(typical, start.x).to_contract(shut.to(typical)) != 0
     a = torch.where(opened, typical, torch.where(shut, space.corner(-1), start.a))
     x = lane.contract.project(start.x * ~pays)

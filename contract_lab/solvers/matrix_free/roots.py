@@ -17,13 +17,13 @@ ROOT_POWERS = (0.05, 0.95)  # outside these a function of the action is a log, o
 
 def find_roots(lane: Lane) -> Roots:
     if lane.programs.compile:  # built here, as a point on the bounds is too special to check generated code at
-        lane.outputs(lane.action.typical(), lane.contract.typical())
+        lane.outputs(lane.action.typical, lane.contract.typical)
     return Roots(_steep_entries(lane), _action_powers(lane))
 
 
 def _action_powers(lane: Lane) -> Tensor | None:
     """1 / p for each action that enters the agent's utility as a^p near 0, where Newton's method would stick."""
-    bounds, a, t = lane.action.bounds, lane.action.typical(), lane.contract.typical()
+    bounds, a, t = lane.action.bounds, lane.action.typical, lane.contract.typical
     at_zero, weights = (bounds.lower == 0) & lane.action.movable, lane.weights(0.0, 1.0)
     if not at_zero.any() or lane.action.projection is not None:
         return None
@@ -43,7 +43,7 @@ def _steep_entries(lane: Lane) -> Tensor | None:
     bounds = lane.contract.bounds
     if not (bounds.lower.max() > -torch.inf):
         return None
-    a, t = lane.action.typical(), lane.contract.typical()
+    a, t = lane.action.typical, lane.contract.typical
     weights, unit = lane.weights(1.0, 0.5), torch.maximum(bounds.scale, bounds.lower.abs())
 
     def steep_among(tried: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ def start_count(stage: Stage) -> int:
 
 
 def usual_start(stage: Stage) -> Iterate:
-    return stage.start(stage.lane.usual_contract(), stage.lane.action.typical())
+    return stage.start(stage.lane.usual_contract(), stage.lane.action.typical)
 
 
 def start_off_the_bounds(stage: Stage) -> Iterate:
@@ -46,15 +46,15 @@ def start_off_the_bounds(stage: Stage) -> Iterate:
     if not stage.has_corners:
         return usual_start(stage)
     space, x = stage.lane.action, stage.lane.usual_contract()
-    response = stage.agent.respond(space.typical(), x, ROUGH).at.x
+    response = stage.agent.respond(space.typical, x, ROUGH).at.x
     held = space.sides(response) != 0
-    a = torch.where(held, space.typical(), response)
+    a = torch.where(held, space.typical, response)
     return stage.start(implementing(stage, x, a, space.movable) if held.any() else x, a)
 
 
 def start_inducing(stage: Stage, a: Tensor | None = None) -> Iterate:
     """Near the cheapest contract that makes the agent stationary at `a`: Grossman and Hart's first step."""
-    a, x = stage.lane.action.typical() if a is None else a, stage.lane.usual_contract()
+    a, x = stage.lane.action.typical if a is None else a, stage.lane.usual_contract()
     if is_banded(stage, a, x):  # A table's local solve starts with this very step.
         return stage.start(x, a)
     aimed = stage.start(x, a).aiming_at(a, stage)
@@ -111,7 +111,7 @@ def at_random(stage: Stage, first: Run) -> Iterator[Iterate]:
     for index in range(1, start_count(stage)):
         seeds = (mixed_seed(lane.seed, 10_000 * k + index) for k in (1, 2))
         x, a = (space.random(seed, index) for space, seed in zip((lane.contract, lane.action), seeds, strict=True))
-        a = a if first.other_peaks else lane.action.typical()
+        a = a if first.other_peaks else lane.action.typical
         yield stage.start(_within_reach(lane, a, x), a)
 
 

@@ -102,12 +102,12 @@ def _cheapest(stage: Stage, start: Iterate, accuracy: float) -> tuple[PrincipalA
         if max(length, missed) <= max(accuracy, 100 * ROUNDING):
             return at.reweighed(multipliers, at.iterate.penalties), missed, End.STATIONARY, step
         penalised = at.reweighed(at.multipliers, at.x.new_tensor(program.penalties))
-        there = line_search(stage.choice, penalised, direction, at.accuracy, length < FINE)
+        taken = line_search(stage.choice, penalised, direction, at.accuracy, length < FINE)
         history.append(missed)
         dear = float(weights.sum()) > DEAR * (abs(at.u1) + float(abs(program.slope).sum()) * max(peak(at.x), 1.0))
-        if there is None or dear or missed > max(history[-1 - SLOW_STEPS] / 2, MET):
+        if taken is None or dear or missed > max(history[-1 - SLOW_STEPS] / 2, MET):
             return at, math.inf if dear else missed, End.STALLED, step
-        share = min(1.0, peak(there.x - at.x) / (peak(direction) + TINY))
+        there, share = taken.at, min(1.0, peak(taken.move) / (peak(direction) + TINY))
         caution = max(caution / 10, FAINT_WEIGHT) if share > 0.99 else min(10 * caution, 1.0)
         at = there.reweighed(at.multipliers.lerp(multipliers, share), at.iterate.penalties)
     return at, history[-1], End.BUDGET, TABLE_STEPS
