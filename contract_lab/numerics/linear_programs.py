@@ -17,6 +17,7 @@ BROKEN = 1e-12  # relative miss at which a row that was left out is taken in
 EXACT_VERTEX = 2e-13  # relative miss of a row or a reduced cost beyond which a vertex is refined
 REFINEMENTS = 4  # each gains about ten digits
 LARGEST = 1e12  # of a cost in a correction, which then only has to keep its variable where it is
+INTERIOR_STEPS = 1000  # HiGHS's interior point needs some tens, and can go on for ever on a badly scaled program
 NEW_ROWS = 24  # taken in at once; a call costs as much as this many rows do
 _OPTIONS = {"primal_feasibility_tolerance": FEASIBILITY, "dual_feasibility_tolerance": FEASIBILITY, "presolve": False}
 
@@ -173,7 +174,8 @@ def _linprog(*problem: np.ndarray | None) -> Any:
     """By the simplex method, or by an interior point where that runs into trouble."""
     found = scipy.optimize.linprog(*problem, method="highs-ds", options={**_OPTIONS, "time_limit": seconds_left()})
     if found.status not in (0, 2, 3) and not out_of_time():
-        found = scipy.optimize.linprog(*problem, method="highs-ipm", options={"time_limit": seconds_left()})
+        limits = {"time_limit": seconds_left(), "maxiter": INTERIOR_STEPS}
+        found = scipy.optimize.linprog(*problem, method="highs-ipm", options=limits)
     return found
 
 

@@ -1,4 +1,4 @@
-"""Random small problems with scenarios or types, held to one linear program for each profile of choices."""
+"""Random small problems with scenarios or types, held to one convex program for each profile of choices."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
+from torch.distributions import Categorical
 
 import contract_lab as cl
 from audits.findings import WRONG, Finding
 
 AGREEMENT = 1e-6  # in u1, which is of order 1 before its unit
+BOUND_SLACK = 1e-8  # by which the enumeration's own tolerances may lift it above a true bound
 LEFT_OUT = -1
 
 
 class Drawn(NamedTuple):
-    """A risk-neutral agent who cannot be fined, and whose chances and costs are not known."""
+    """An agent who cannot be fined, and whose chances and costs are not known."""
 
     kind: str
     chances: np.ndarray  # [variants, actions, outcomes]
@@ -29,17 +31,30 @@ class Drawn(NamedTuple):
     cap: float
     exclusion: bool
     unit: float
+    risk_averse: bool  # He then has a free wage, and its square root is his utility.
 
     def problem(self) -> cl.Problem:
         table = {"chances": self.chances, "costs": self.unit * self.costs, "outside": self.unit * self.outside}
-        rewards = torch.from_numpy(self.unit * self.rewards)
+        rewards, cap = torch.from_numpy(self.unit * self.rewards), self.unit * self.cap
+        if self.risk_averse:
+            parts = {
+                "principal": lambda a, t, x: rewards[x] - t[0],
+                "agent": lambda a, t, x, costs: (self.unit * t[0]).sqrt() - costs[a],
+                "noise": lambda a, t, chances: Categorical(chances[a]),
+                "contract": cl.Box([0.0], [cap], scale=self.unit),
+            }
+        else:
+            parts = {
+                "principal": lambda a, t, chances: chances[a] @ (rewards - t),
+                "agent": lambda a, t, chances, costs: chances[a] @ t - costs[a],
+                "contract": cl.Box(0.0, cap, shape=self.rewards.shape, scale=self.unit),
+            }
         job = cl.Problem(
-            principal=lambda a, t, chances: chances[a] @ (rewards - t),
-            agent=lambda a, t, chances, costs: chances[a] @ t - costs[a],
+            **parts,
             action=cl.Choices(self.costs.shape[1]),
-            contract=cl.Box(0.0, self.unit * self.cap, shape=self.rewards.shape, scale=self.unit),
             params={name: column[0] for name, column in table.items()},
             reservation_utility=lambda outside: outside,
+            free_schedule=self.risk_averse,
         )
         if self.kind == "robust":
             return cl.Robust(job, table)
@@ -50,7 +65,7 @@ class Drawn(NamedTuple):
         return max(map(self._u1_of, itertools.product(options, repeat=len(self.costs))))
 
     def _u1_of(self, profile: tuple[int, ...]) -> float:
-        """A linear function is its slopes in every item's wages and in the worst u1, followed by a constant."""
+        """A linear function is its slopes in the utility of each wage and in the worst u1, and then a constant."""
         count, size = len(profile), len(self.rewards)
 
         def pay(member: int, action: int, owner: int, constant: float) -> np.ndarray:
@@ -64,13 +79,49 @@ class Drawn(NamedTuple):
         has = [
             pay(k, x, k, -self.costs[k, x]) if x != LEFT_OUT else self.outside[k] * one for k, x in enumerate(profile)
         ]
-        u1 = [-pay(k, x, k, -self.chances[k, x] @ self.rewards) for k, x in served]
-        rows = [has[k] - self.outside[k] * one for k, _ in served] + [x - worst for x in u1 if self.kind == "robust"]
+        u1 = np.array([-pay(k, x, k, -self.chances[k, x] @ self.rewards) for k, x in served])
+        rows = [has[k] - self.outside[k] * one for k, _ in served]
         rows += [has[k] - pay(k, x, j, -self.costs[k, x]) for k, x in np.ndindex(self.costs.shape) for j, _ in served]
-        objective = worst if self.kind == "robust" else self.weights[[k for k, _ in served]] @ np.array(u1)
-        bounds = [(0, self.cap)] * (count * size) + [(None, None)]
-        found = linprog(-objective[:-1], -np.array(rows)[:, :-1], np.array(rows)[:, -1], bounds=bounds)
-        return objective[-1] - found.fun if found.status == 0 else -inf
+        floors = u1 - worst if self.kind == "robust" else u1[:0]
+        objective = worst if self.kind == "robust" else self.weights[[k for k, _ in served]] @ u1
+        bounds = [(0, self.cap ** (0.5 if self.risk_averse else 1))] * (count * size) + [(None, None)]
+        every = np.vstack([rows, floors])
+        found = linprog(-objective[:-1], -every[:, :-1], every[:, -1], bounds=bounds)
+        if found.status != 0:
+            return -inf
+        return (
+            _with_squared_wages(objective, np.array(rows), floors, bounds, found.x)
+            if self.risk_averse
+            else objective[-1] - found.fun
+        )
+
+
+def _with_squared_wages(
+    objective: np.ndarray, rows: np.ndarray, floors: np.ndarray, bounds: list, feasible: np.ndarray
+) -> float:
+    """The optimum where the objective and the floors pay the square of each utility, and the rows are linear."""
+
+    def in_money(z: np.ndarray) -> np.ndarray:
+        return np.append(z[:-1] ** 2, [z[-1], 1.0])
+
+    def slopes(z: np.ndarray) -> np.ndarray:
+        return np.append(2 * z[:-1], 1.0)
+
+    found = minimize(
+        lambda z: -objective @ in_money(z),
+        feasible,
+        jac=lambda z: -objective[:-1] * slopes(z),
+        bounds=bounds,
+        constraints=[
+            {"type": "ineq", "fun": lambda z: rows @ np.append(z, 1.0), "jac": lambda z: rows[:, :-1]},
+            {"type": "ineq", "fun": lambda z: floors @ in_money(z), "jac": lambda z: floors[:, :-1] * slopes(z)},
+        ],
+        method="SLSQP",
+        options={"ftol": 1e-13, "maxiter": 500},
+    )
+    # A run that gives up may end outside the rows, and the worst u1 is worked out afresh.
+    z = found.x if (rows @ np.append(found.x, 1.0)).min() >= -BOUND_SLACK / 100 else feasible
+    return float((floors @ in_money(z)).min() + z[-1] if len(floors) else objective @ in_money(z))
 
 
 def draw(random: np.random.Generator) -> Drawn:
@@ -88,15 +139,20 @@ def draw(random: np.random.Generator) -> Drawn:
         cap=random.uniform(2, 5) if random.random() < 0.3 else inf,
         exclusion=kind != "robust" and random.random() < 0.4,
         unit=10 ** random.uniform(-2, 4),
+        risk_averse=random.random() < 0.4,
     )
 
 
 def check_variants(number: int, seed: int = 0) -> Finding:
     model = draw(np.random.default_rng([seed, number]))
     solution, best = cl.solve(model.problem(), raise_on_failure=False), model.best_u1()
-    name = f"{model.kind}{', exclusion' * model.exclusion}, {model.chances.shape}"
-    detail = f"u1 {solution.u1 / model.unit:.9g} against {best:.9g}"
-    if not solution.converged:
-        is_right = solution.status == cl.Status.INFEASIBLE and best == -inf
-        return Finding(number, name, "converged" if is_right else str(solution.status), detail)
-    return Finding(number, name, "converged" if abs(solution.u1 / model.unit - best) <= AGREEMENT else WRONG, detail)
+    name = f"{model.kind}{', exclusion' * model.exclusion}{', risk averse' * model.risk_averse}, {model.chances.shape}"
+    u1, bound = solution.u1 / model.unit, solution.certificate.upper_bound / model.unit
+    detail = f"u1 {u1:.9g} and bound {bound:.9g} against {best:.9g}"
+    if bound < best - BOUND_SLACK * max(1, abs(best)) or (
+        solution.converged and abs(u1 - best) > AGREEMENT * max(1, abs(best))
+    ):
+        return Finding(number, name, WRONG, detail)
+    if not solution.converged and not (solution.status == cl.Status.INFEASIBLE and best == -inf):
+        return Finding(number, name, str(solution.status), detail)
+    return Finding(number, name, "converged" if solution.certificate.evidence == "proof" else "unproved", detail)

@@ -27,8 +27,8 @@ class Plan(NamedTuple):
     owners: np.ndarray  # [rivals] the place in `own` whose contract each rival takes
 
     @classmethod
-    def of(cls, own: np.ndarray) -> Plan:
-        return cls(own, np.zeros(0, int), own[:0], np.zeros(0, int))
+    def of(cls, own: np.ndarray, left_out: np.ndarray) -> Plan:
+        return cls(own, left_out, own[:0], np.zeros(0, int))
 
     def items(self, has_menu: bool) -> np.ndarray:
         """The contract that each own cell and then each rival takes. Without a menu all take the first."""
@@ -84,6 +84,11 @@ class Posed:
         self.of_totals = (self._add_means() if population.screening else self._add_scenarios()) - 1
 
     @functools.cached_property
+    def weights(self) -> scipy.sparse.coo_array:
+        """[1 + rows, the rows of every cell] of which the objective and each row are a weighted sum."""
+        return self._rows.matrix(len(self.cells) * self.population.cell.systems.pattern.rows)
+
+    @functools.cached_property
     def programs(self) -> Programs:
         population, cell = self.population, self.population.cell
         elements = Elements(
@@ -99,8 +104,7 @@ class Posed:
         limits = Limits(*map(self._of_variables, self._limits, (-np.inf, np.inf, 0.0, 0.0)))
         u1_scale = population.scales(self.cells)[U1]
         sizes = Sizes(*(self._of_variables(part, u1_scale) for part in population.pieces.sizes(self.cells)))
-        weights = self._rows.matrix(len(self.cells) * cell.systems.pattern.rows)
-        return assembled(elements, weights, linear, Limits.joined(limits, *self._rows.limits), sizes)
+        return assembled(elements, self.weights, linear, Limits.joined(limits, *self._rows.limits), sizes)
 
     def _of_variables(self, of_cells: np.ndarray, of_worst: float) -> np.ndarray:
         """[1, variables] from a value for each variable of each cell."""

@@ -49,6 +49,7 @@ class Population:
         self.screening = variants if isinstance(variants, Screening) else None
         self.has_menu = self.screening is not None and not self.screening.pooled
         self.may_exclude = self.screening is not None and self.screening.exclusion
+        self.has_options = self.choices > 1 or self.may_exclude
         self.can_act = bool((form.model.batch.action.lower < form.model.batch.action.upper).any())
         on_the_mean = self.screening.mean_constraints if self.screening else {}
         names = form.model.constraint_names

@@ -64,6 +64,14 @@ def enclose_constants(graph: Graph, output: int, variable: int, inputs: Inputs) 
     return dict(zip(nodes, map(_constant, NumPyProgram(graph, nodes)(inputs)), strict=True))
 
 
+def enclose_function(op: str, x: Interval, exponent: float) -> Enclosure:
+    """A power, or a smooth function of one argument, with its derivatives in that argument."""
+    if op != "pow" and op not in _FUNCTIONS:
+        raise UntraceableError(f"no rule gives the range of {op}")
+    argument = Enclosure(x, Interval(np.float64(1.0)))
+    return _power(argument, exponent) if op == "pow" else _apply(op, argument)
+
+
 def _constant(value: Any) -> Enclosure:
     if (unknown := np.isnan(value)).any():
         return Enclosure(Interval(np.fmax(value, -np.inf), np.fmin(value, np.inf)), defined=~unknown)

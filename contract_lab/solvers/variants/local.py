@@ -40,6 +40,10 @@ class Solved(NamedTuple):
             float(self.found.value) if self.found.violation <= NEARLY_MET and np.isfinite(self.found.value) else -np.inf
         )
 
+    @property
+    def is_stationary(self) -> bool:
+        return bool(self.found.residual <= NEARLY_MET)
+
     def is_below(self, u1: float) -> bool:
         slack = SLACK * float(self.found.value_scale) + 8 * ROUNDING * abs(self.u1)
         return u1 > -np.inf if self.u1 == -np.inf else u1 > self.u1 + slack

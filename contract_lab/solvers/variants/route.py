@@ -15,10 +15,12 @@ from contract_lab.core.solution import History
 from contract_lab.core.variants import Variants
 from contract_lab.forms.claims import Assignment, Candidate, End
 from contract_lab.forms.variants.claim import VariantsProposal
+from contract_lab.forms.variants.convex import convex_model
 from contract_lab.forms.variants.members import CHOICE
 from contract_lab.forms.variants.population import U2, Population
 from contract_lab.numerics.boxes import typical_point
-from contract_lab.solvers.variants.search import Search
+from contract_lab.solvers.variants.profiles import Profiles
+from contract_lab.solvers.variants.search import Searched, search
 
 
 def propose(assignment: Assignment, monitor: Monitor) -> Iterator[VariantsProposal]:
@@ -28,18 +30,20 @@ def propose(assignment: Assignment, monitor: Monitor) -> Iterator[VariantsPropos
         assert isinstance(problem, Variants)
         with COLLECTOR_PAUSED, np.errstate(all="ignore"):
             population = Population.of(problem, seed, assignment.crn, model.rule.level, assignment.settings.compile)
-            proposal = _proposal(assignment, lane, Search(population, assignment.settings).run())
+            profiles, convex = Profiles(population), convex_model(population)
+            searched = search(profiles, None if isinstance(convex, str) else convex, assignment.settings)
+            proposal = _proposal(assignment, lane, profiles, searched)
         yield proposal
         monitor.progress((lane + 1) / len(model.batch))
 
 
-def _proposal(assignment: Assignment, lane: int, search: Search) -> VariantsProposal:
-    population, form, batch = search.population, search.form, assignment.model.batch
-    solved = search.best or search.nearest
+def _proposal(assignment: Assignment, lane: int, profiles: Profiles, searched: Searched) -> VariantsProposal:
+    population, form, batch = profiles.population, profiles.form, assignment.model.batch
+    solved = profiles.best or profiles.nearest
     assert solved is not None
     plan, variants = solved.plan, population.variants
     rest = np.setdiff1d(np.arange(population.count), np.hstack([population.members(plan.own), plan.left_out]))
-    cells = np.vstack([plan.own, search.responses(rest, plan.own[0, : form.m])]) if len(rest) else plan.own
+    cells = np.vstack([plan.own, profiles.responses(rest, plan.own[0, : form.m])]) if len(rest) else plan.own
     serves_nobody = population.may_exclude and solved.is_below(0.0)
     a, t = _reported(population, cells[:0] if serves_nobody else cells)
     is_remote = form.contract_box(cells)[1].is_remote(cells[:, : form.m]).any()
@@ -48,7 +52,7 @@ def _proposal(assignment: Assignment, lane: int, search: Search) -> VariantsProp
         a=a,
         u1=0.0 if serves_nobody else float(solved.found.value),
         u2=float(population.reservation[0] if serves_nobody else form.outputs(cells[:1])[0, U2]),
-        end=End.RUNAWAY if is_remote and search.best and not serves_nobody else End.STATIONARY,
+        end=End.RUNAWAY if is_remote and profiles.best and not serves_nobody else End.STATIONARY,
         history=History(torch.zeros(1, dtype=torch.int64), a.reshape(1, -1), t.reshape(1, -1)),
         steps=0,
         outcomes=population.lanes.outcomes,
@@ -65,7 +69,8 @@ def _proposal(assignment: Assignment, lane: int, search: Search) -> VariantsProp
         plan=plan,
         multipliers=solved.found.y,
         serves_nobody=serves_nobody,
-        searched=search.described(),
+        tree=searched.tree,
+        searched=searched.description,
     )
 
 

@@ -25,7 +25,7 @@ from contract_lab.numerics.tolerances import NEGLIGIBLE, ROUNDING, SLACK
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.kernel_check import kernel_disagrees
 from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
-from contract_lab.verify.variants.bound import dual_bound, missing_premise
+from contract_lab.verify.variants.bound import Bound, upper_bound
 from contract_lab.verify.variants.records import active_constraints, record_of, record_of_empty_menu
 from contract_lab.verify.variants.statics import Sensitivity
 
@@ -43,8 +43,9 @@ def examine_variants(proposal: VariantsProposal, look: Look) -> list[Findings]:
     findings = _measured(proposal, look, posed, found)
     if proposal.serves_nobody:
         findings = _of_empty_menu(proposal, findings)
-    missing = missing_premise(population, proposal.cells)
-    return [_with_bound(findings, math.nan if missing else dual_bound(posed, found), missing)]
+    if not look.independent and population.form.model.rule.kind != "exact":  # The solver's own rule proves nothing.
+        return [findings]
+    return [_with_bound(findings, upper_bound(proposal, posed, found), float(found.violation))]
 
 
 def _under_rule(population: Population, look: Look) -> Population:
@@ -59,7 +60,7 @@ def _under_rule(population: Population, look: Look) -> Population:
 def _measured(proposal: VariantsProposal, look: Look, posed: Posed, found: Optima) -> Findings:
     """The claimed cells as they stand. `found` is where the judge's own Newton steps lead from them."""
     population, cells, settings = posed.population, proposal.cells, proposal.assignment.settings
-    everyone = Plan.of(cells)._replace(left_out=proposal.plan.left_out)
+    everyone = Plan.of(cells, proposal.plan.left_out)
     outputs = Oracle(population.form.model).values(*_in_torch(population, cells)).numpy()
     scales = population.scales(cells)
     if population.screening is None:
@@ -108,13 +109,13 @@ def _measured(proposal: VariantsProposal, look: Look, posed: Posed, found: Optim
 def _of_empty_menu(proposal: VariantsProposal, other: Findings) -> Findings:
     """Serving nobody earns 0. It stands if the best other menu is a local optimum with a loss, or cannot work."""
     population, certificate = proposal.population, other.certificate
-    is_feasible = certificate.constraint_violation <= other.allowed
-    cannot_work = other.none_feasible and (not is_feasible or certificate.deviation_gain > other.deviation_slack)
+    works = certificate.constraint_violation <= other.allowed and certificate.deviation_gain <= other.deviation_slack
+    cannot_work = other.none_feasible and not works
     certificate = Certificate(
         principal_stationarity=0.0 if cannot_work else certificate.principal_stationarity,
         agent_stationarity=0.0,
         deviation_gain=0.0,
-        contract_gain=0.0 if cannot_work else max(0.0, other.u1),
+        contract_gain=max(0.0, other.u1) if works else 0.0,
         searched=certificate.searched,
         evidence=certificate.evidence,
     )
@@ -130,18 +131,18 @@ def _of_empty_menu(proposal: VariantsProposal, other: Findings) -> Findings:
     )
 
 
-def _with_bound(findings: Findings, bound: float, missing: str | None) -> Findings:
-    """Add a bound on u1 if it closes the gap, and otherwise the reason that there is none."""
-    if not abs(bound - findings.u1) <= findings.gain_slack:
-        notes = (f"This answer comes from a search, and has no proof: {missing}.",) if missing else ()
-        return dataclasses.replace(findings, notes=findings.notes + notes)
-    certificate = dataclasses.replace(
-        findings.certificate,
-        searched="a convex program, by its dual",
-        evidence="proof",
-        upper_bound=max(bound, findings.u1),
-    )
-    return dataclasses.replace(findings, certificate=certificate)
+def _with_bound(findings: Findings, bound: Bound, violation: float) -> Findings:
+    """Add the bound if it settles the matter, and otherwise say why there is no proof. `violation` counts the pairs."""
+    certificate = dataclasses.replace(findings.certificate, searched=bound.searched, evidence="proof")
+    if bound.value == -math.inf:
+        violation = max(violation, certificate.constraint_violation)
+        certificate = dataclasses.replace(certificate, upper_bound=-math.inf, constraint_violation=violation)
+        return dataclasses.replace(findings, certificate=certificate, none_feasible=True)
+    if abs(bound.value - findings.u1) <= findings.gain_slack:
+        certificate = dataclasses.replace(certificate, upper_bound=max(bound.value, findings.u1))
+        return dataclasses.replace(findings, certificate=certificate)
+    note = f"This answer comes from a search, and has no proof: {bound.missing or 'the multipliers leave a gap'}."
+    return dataclasses.replace(findings, notes=(*findings.notes, note))
 
 
 def _effort(population: Population, search: bool, scan: int) -> Effort:
