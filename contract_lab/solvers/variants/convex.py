@@ -21,11 +21,11 @@ from contract_lab.numerics.tolerances import SLACK
 from contract_lab.solvers.variants.local import GLANCE
 from contract_lab.solvers.variants.profiles import LEFT_OUT, Profile, Profiles
 
-MAX_ENTRIES = 2**22  # of the relaxation's sparse rows
+MAX_RELAXATION = 2**22  # of the relaxation's sparse rows
 # Work is counted in entries of the programs that are solved, so that the answer does not depend on the machine.
 WORK_PER_STEP, WORK_PER_PROGRAM = 10**6, 10**5
 MOST_ROUNDS, ROUNDS_BEFORE_BRANCHING = 60, 3  # of adding cuts at one node
-PAIRS_AT_ONCE = 4  # for each type, of the pairs that a solution breaks
+NEW_PAIRS = 4  # for each type, of the pairs that a solution breaks
 REACH_GROWTH = 4.0  # of the box in which an unbounded program is solved, to find rows that bound it
 INWARD = 0.5  # share of the way to a typical contract, at first, by which a cut shuns an infinite slope
 
@@ -45,7 +45,7 @@ class _Node(NamedTuple):
 def fits(population: Population) -> bool:
     """Whether the relaxation can be held in memory."""
     rivals = population.choices * (population.count if population.has_menu else 1) + population.form.m
-    return population.count * rivals * (population.choices + 1) * (population.form.m + 2) <= MAX_ENTRIES
+    return population.count * rivals * (population.choices + 1) * (population.form.m + 2) <= MAX_RELAXATION
 
 
 class BranchAndBound:
@@ -174,7 +174,7 @@ class BranchAndBound:
             pairs = rows.weights[relaxation.pairs]
             misses = np.where(self._omitted, -(pairs @ node.z) / (abs(pairs) @ self.sizes), 0.0)
             misses = misses.reshape(self.population.count, -1)
-            worst = np.argsort(-misses, 1)[:, :PAIRS_AT_ONCE]
+            worst = np.argsort(-misses, 1)[:, :NEW_PAIRS]
             member, place = np.nonzero(np.take_along_axis(misses, worst, 1) > BROKEN)
             if not len(member):
                 return node
