@@ -16,6 +16,7 @@ _HOMES = {
     "Constraint": "core.problem",
     "Empirical": "noise.applied_laws",
     "Environment": "core.environment",
+    "Evaluation": "core.variant_solutions",
     "Game": "core.game",
     "InputError": "core.errors",
     "Integration": "core.settings",
@@ -34,11 +35,14 @@ _HOMES = {
     "Solutions": "core.solution",
     "Statics": "core.solution",
     "Status": "core.status",
+    "Table": "environments.variant_tables",
     "Truncated": "noise.applied_laws",
     "WithAtom": "noise.applied_laws",
     "agency_cost": "api",
     "blank_figure": "plots",
+    "evaluate": "evaluation.given_contract",
     "first_best": "api",
+    "marginal_rates": "evaluation.tariffs",
     "plot_actions": "plots",
     "plot_agent": "plots",
     "plot_careers": "plots",
@@ -46,6 +50,9 @@ _HOMES = {
     "plot_optimum": "plots",
     "plot_policy": "plots",
     "plot_principals": "plots",
+    "plot_scenarios": "plots",
+    "plot_tariff": "plots",
+    "plot_types": "plots",
     "plot_value": "plots",
     "plot_wage": "plots",
     "setting": "core.fields",
@@ -81,8 +88,12 @@ if TYPE_CHECKING:
     from contract_lab.core.solution import Solutions as Solutions
     from contract_lab.core.solution import Statics as Statics
     from contract_lab.core.status import Status as Status
+    from contract_lab.core.variant_solutions import Evaluation as Evaluation
     from contract_lab.core.variants import Robust as Robust
     from contract_lab.core.variants import Screening as Screening
+    from contract_lab.environments.variant_tables import Table as Table
+    from contract_lab.evaluation.given_contract import evaluate as evaluate
+    from contract_lab.evaluation.tariffs import marginal_rates as marginal_rates
     from contract_lab.layer import Optimum as Optimum
     from contract_lab.noise.applied_laws import Empirical as Empirical
     from contract_lab.noise.applied_laws import Mixture as Mixture
@@ -97,6 +108,9 @@ if TYPE_CHECKING:
     from contract_lab.plots import plot_optimum as plot_optimum
     from contract_lab.plots import plot_policy as plot_policy
     from contract_lab.plots import plot_principals as plot_principals
+    from contract_lab.plots import plot_scenarios as plot_scenarios
+    from contract_lab.plots import plot_tariff as plot_tariff
+    from contract_lab.plots import plot_types as plot_types
     from contract_lab.plots import plot_value as plot_value
     from contract_lab.plots import plot_wage as plot_wage
 

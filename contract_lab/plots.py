@@ -13,9 +13,12 @@ from contract_lab.core.choice_solution import ChoiceSolution
 from contract_lab.core.domains import as_array
 from contract_lab.core.errors import InputError
 from contract_lab.core.solution import Solution
+from contract_lab.core.stored_format import Record
+from contract_lab.core.variant_solutions import RobustSolution
 from contract_lab.evaluation.choice_curves import choice_curves
 from contract_lab.evaluation.curves import curves
 from contract_lab.evaluation.serialising import solution_fields
+from contract_lab.evaluation.variant_fields import tariff_fields, trusting_fields
 from contract_lab.reporting import economics
 from contract_lab.reporting.action_figures import actions_figure
 from contract_lab.reporting.competition_figures import principals_figure
@@ -25,6 +28,7 @@ from contract_lab.reporting.quantities import optimum_quantities
 from contract_lab.reporting.repeated_figures import careers_figure, policy_figure, value_figure
 from contract_lab.reporting.stored import Job, Run, Stored
 from contract_lab.reporting.style import COLOURS, STYLE, literal, panel_row
+from contract_lab.reporting.variant_figures import scenarios_figure, tariff_figure, types_figure
 from contract_lab.reporting.wage_figures import wage_figure
 
 _REPEATED = "this figure needs a solved cl.Repeated."
@@ -131,6 +135,43 @@ def plot_careers(solution: Solution, title: str = "") -> Figure:
     return _plot_curve(solution, title, "careers", lambda name, lines: careers_figure(name, lines[0][1]), _REPEATED)
 
 
+def plot_types(solution: Solution, title: str = "") -> Figure:
+    """Each type's item, action and rent, with those who are bunched or left out marked. Two traits give maps.
+
+    Args:
+        solution: Of a `Screening`.
+        title: Printed above the figure.
+    """
+    return _plot_record(solution_fields(solution), title, "types", types_figure, "this figure needs a cl.Screening.")
+
+
+def plot_tariff(solution: Solution, title: str = "", *, quantity: int | str = 0, payment: int | str = -1) -> Figure:
+    """What a menu charges for each quantity, and the marginal price or tax rate.
+
+    Args:
+        solution: Of a `Screening` with a menu.
+        title: Printed above the figure.
+        quantity: The entry of an item that the agent gets or earns, by name or position.
+        payment: The entry that he pays. If it is named "tax", its marginal rate is in per cent.
+    """
+    record = solution_fields(solution) | {"tariff": tariff_fields(solution, quantity, payment)}
+    return _plot_record(record, title, "tariff", tariff_figure, "no type is served, so there is no tariff.")
+
+
+def plot_scenarios(solution: Solution, title: str = "", *, trusting: Any = None) -> Figure:
+    """u1 in each scenario, beside what a contract that trusts one model brings there.
+
+    Args:
+        solution: Of a `Robust`.
+        title: Printed above the figure.
+        trusting: That contract, as `evaluate` takes it. The default is the best at the problem's own parameters.
+    """
+    record = solution_fields(solution)
+    if isinstance(solution, RobustSolution):
+        record["trusting"] = trusting_fields(solution, trusting)
+    return _plot_record(record, title, "scenarios", scenarios_figure, "this figure needs a cl.Robust.")
+
+
 def plot_optimum(solutions: Sequence[Solution], title: str = "") -> Figure:
     """The optimum against the parameter that a sweep varies; heat maps for two.
 
@@ -179,3 +220,11 @@ def _plot_curve(solution: Solution, title: str, kind: str, draw: Callable[..., F
         raise InputError(f"plot_{kind}", draw, cure)
     with matplotlib.rc_context(STYLE):
         return draw(title, [({"color": COLOURS(0.3)}, curve)])
+
+
+def _plot_record(record: Record, title: str, kind: str, draw: Callable[..., Figure | None], cure: str) -> Figure:
+    with matplotlib.rc_context(STYLE):
+        figure = draw(title, record)
+    if figure is None:
+        raise InputError(f"plot_{kind}", draw, cure)
+    return figure

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from contract_lab.core.errors import InputError
 from contract_lab.core.fields import Checked
@@ -25,6 +25,7 @@ class Environment(Checked):
     Required: `principal(a, t)`, `agent(a, t)`, `action()`, `contract()`. Optional: `noise(a, t)`, `kinks(a, t)`,
     `settle(a, t)`, `pay(t, x)`, `reservation_utility()`, `name_outcomes()`, and `constraints()` and
     `agent_constraints()`: each a dict of this class's methods.
+    With `action = None` the agent has nothing to choose but to sign.
     Inside the utilities every float field is a tensor, so that one call serves a whole sweep.
     With `agents(a, t)` in place of `agent` it is a `Game`; `own`, if it is named, comes last, and a field
     `equilibrium` says which is played.
@@ -41,6 +42,7 @@ class Environment(Checked):
         params, structure = split_numbers(self)
         method = functools.partial(Method, self, structure, params)
         parts: dict[str, Any] = {name: method(name) for name in (*required, *_OPTIONAL) if self.has(name)}
+        parts.setdefault("action", None)
         parts |= {key: self._constraints(key, method) for key in _CONSTRAINTS}
         if self.has("pay"):
             parts["wage"] = method("pay")
@@ -60,8 +62,12 @@ class Environment(Checked):
             constraint = given if isinstance(given, Constraint) else Constraint(given)
             if getattr(constraint.function, "__self__", None) is not self:
                 raise InputError(f"{key}.{name}", constraint.function, "give a method of this environment.")
-            constraints[name] = Constraint(method(constraint.function.__name__), constraint.equality)
+            constraints[name] = dataclasses.replace(constraint, function=method(constraint.function.__name__))
         return constraints
+
+    def written_out(self) -> Self:
+        """The same model, with any numbers that it takes from a file as fields, so that a scenario can set them."""
+        return self
 
     def has(self, name: str) -> bool:
         """Whether an optional method applies to this instance."""

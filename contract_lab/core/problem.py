@@ -51,10 +51,12 @@ class Constraint:
     Args:
         function: Of `(a, t)` at the agent's response, or of `(a, t, x)` to hold in expectation. It may return a vector.
         equality: Whether it must be 0. Otherwise it must be at least 0.
+        on_mean: Whether under `Screening` it need hold only on the weighted mean over the types, as a budget does.
     """
 
     function: Function
     equality: bool = False
+    on_mean: bool = False
 
 
 def _every_action(actions: np.ndarray) -> np.ndarray:

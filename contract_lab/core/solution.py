@@ -228,17 +228,23 @@ class Solution:
     def _utility_rows(self) -> list[tuple[str, str]]:
         return [("Principal's utility u1", f"{self.u1:.10g}")]
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def _answer_rows(self) -> list[tuple[str, str]]:
         t, problem, several = self.t.flatten().tolist(), self.problem, isinstance(self.u2, Tensor)
         outcomes = [] if self.outcomes is None else self.outcomes.flatten().tolist()
         names = outcome_names(problem.outcome_labels, outcomes, len(t))
         u2 = zeroed_utilities(self.u2.tolist() if several else [self.u2], self.total_u1, self.certificate.active)
-        rows = [
-            ("Status", str(self.status) if self.converged else f"{self.status}. {self.remedy}"),
+        return [
             *contract_rows(t, problem.contract_box.names, self.wage_quantiles(), names),
             ("Action a", self._action()),
             *self._utility_rows(),
             ("Agents' utilities u2", vector(u2)) if several else ("Agent's utility u2", f"{u2[0]:.10g}"),
+        ]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        t = self.t.flatten().tolist()
+        rows = [
+            ("Status", str(self.status) if self.converged else f"{self.status}. {self.remedy}"),
+            *self._answer_rows(),
         ]
         rows += [other_optimum_row(x.u1, x.t.flatten().tolist(), self.u1, t) for x in self.local_optima[1:4]]
         return rows + self.certificate.rows(self.rival_labels()) + [("Note", note) for note in self.notes]

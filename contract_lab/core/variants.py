@@ -4,41 +4,49 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from contract_lab.core.domains import Choices, as_array
-from contract_lab.core.errors import InputError, suggest
+from contract_lab.core.domains import Choices
+from contract_lab.core.environment import Environment
+from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Constraint, Function, Problem, as_constraints
+from contract_lab.core.variant_rows import Rows, RowSource, checked_labels, checked_rows, checked_weights
+
+Tabled = Mapping[str, Any] | RowSource
 
 
 class Variants(Problem):
     """A problem, and a table with one row of its parameters for each variant."""
 
-    noun: ClassVar[str]  # What the user calls a variant.
+    noun: ClassVar[str] = "scenario"  # What the user calls a variant.
     base: Problem
     table: dict[str, np.ndarray]
+    count: int
+    labels: tuple[str, ...] | None
 
-    def __init__(self, problem: Any, table: Mapping[str, Any]) -> None:
-        base = _checked_base(problem.problem() if callable(getattr(problem, "problem", None)) else problem)
-        rows = _checked_table(f"{self.noun}s", table, base)
-        first = base.with_params({name: values[0] for name, values in rows.items()})
+    def __init__(self, base: Problem, rows: Rows, labels: Sequence[str] | None = None) -> None:
+        """The rows are checked already. With no columns, the one variant is the problem itself."""
+        count = max(map(len, rows.columns.values()), default=1)
+        labels = checked_labels(rows.labels if labels is None else labels, count, self.noun)
+        vars(self).update(base=base, table=rows.columns, count=count, labels=labels)
+        first = self._member(0)
         super().__init__(**{field.name: getattr(first, field.name) for field in dataclasses.fields(Problem)})
-        vars(self).update(base=base, table=rows)
-
-    @property
-    def count(self) -> int:
-        return len(next(iter(self.table.values())))
 
     @functools.cached_property
     def members(self) -> list[Problem]:
         """The problem under each row of the table."""
-        return [
-            self.base.with_params(dict(zip(self.table, row, strict=True)))
-            for row in zip(*self.table.values(), strict=True)
-        ]
+        return [self._member(row) for row in range(self.count)]
+
+    def _member(self, row: int) -> Problem:
+        try:
+            return self.base.with_params({name: column[row] for name, column in self.table.items()})
+        except InputError as error:
+            where = f"in {self.noun} {self.labels[row]!r}" if self.labels else f"in {self.noun} {row}, counting from 0"
+            value = error.value.tolist() if isinstance(error.value, np.ndarray) else error.value
+            raise InputError(f"{self.noun}s.{error.key}", value, f"{where}: {error.cure}") from None
 
     @property
     def numbers(self) -> Mapping[str, Any]:
@@ -51,7 +59,7 @@ class Variants(Problem):
         return self._rebuilt(base, {name: changes.get(name, column) for name, column in self.table.items()})
 
     def _rebuilt(self, base: Problem, table: Mapping[str, Any]) -> Self:
-        return type(self)(base, table)
+        return type(self)(base, table, labels=self.labels)  # type: ignore[arg-type]
 
     @property
     def structure(self) -> Hashable:
@@ -63,14 +71,18 @@ class Robust(Variants):
 
     Args:
         problem: A `Problem` or an `Environment` with one agent.
-        scenarios: Maps names of its `params` to one value for each scenario. In each the agent knows the truth, and
-            participation and the constraints must hold.
+        scenarios: Maps names of its `params` to one value for each scenario, or is a `Table`. In each the agent knows
+            the truth, and participation and the constraints must hold.
+        labels: A name for each scenario, for tables and figures.
     """
 
-    noun = "scenario"
-
-    def __init__(self, problem: Any, scenarios: Mapping[str, Any]) -> None:
-        super().__init__(problem, scenarios)
+    def __init__(self, problem: Any, scenarios: Tabled, *, labels: Sequence[str] | None = None) -> None:
+        base = checked_base(problem)
+        rows = checked_rows("scenarios", scenarios, base.params)
+        if rows.weights is not None:
+            cure = "the worst case takes none; leave them out of columns, or take their mean as pooled types."
+            raise InputError("scenarios.weights", np.asarray(rows.weights).tolist(), cure)
+        super().__init__(base, rows, labels)
 
     @property
     def scenarios(self) -> dict[str, np.ndarray]:
@@ -81,12 +93,14 @@ class Screening(Variants):
     """The menu with the best mean u1, from which no type prefers another's item, whatever he would then do.
 
     Args:
-        problem: A `Problem` or an `Environment` with one agent. Its constraints hold for each type.
-        types: Maps names of its `params` to one value for each type.
-        weights: How common each type is, in any unit. They are equal by default.
+        problem: A `Problem` or an `Environment` with one agent. Its constraints hold for each type, unless they are
+            marked `on_mean`.
+        types: Maps names of its `params` to one value for each type, or is a `Table`.
+        weights: How common each type is, in any unit. The default is the `Table`'s, or else equal weights.
         pooled: Whether all are offered one contract.
         exclusion: Whether a type may be left out. He then has his reservation utility, and she gets 0 from him.
         constraints: Like the problem's, but they hold on the weighted mean. A type who is left out adds 0.
+        labels: A name for each type, for tables and figures.
     """
 
     noun = "type"
@@ -98,20 +112,25 @@ class Screening(Variants):
     def __init__(
         self,
         problem: Any,
-        types: Mapping[str, Any],
+        types: Tabled,
         *,
         weights: Any = None,
         pooled: bool = False,
         exclusion: bool = False,
         constraints: Mapping[str, Constraint | Function] | None = None,
+        labels: Sequence[str] | None = None,
     ) -> None:
-        super().__init__(problem, types)
-        on_the_mean = as_constraints("constraints", constraints or {})
-        for name in on_the_mean.keys() & {*self.constraints, *self.agent_constraints}:
+        base, on_the_mean = checked_base(problem), as_constraints("constraints", constraints or {})
+        for name in on_the_mean.keys() & {*base.constraints, *base.agent_constraints}:
             raise InputError(f"constraints.{name}", name, "one of the problem's has this name too; rename it.")
+        if marked := {name: row for name, row in as_constraints("", base.constraints).items() if row.on_mean}:
+            for_each = {name: row for name, row in base.constraints.items() if name not in marked}
+            base, on_the_mean = dataclasses.replace(base, constraints=for_each), marked | on_the_mean
+        rows = checked_rows("types", types, base.params)
+        super().__init__(base, rows, labels)
         if exclusion and self.reservation_utility is None:
             raise InputError("exclusion", True, "a type who is left out needs a reservation_utility; set one.")
-        weights = _checked_weights(weights, self.count)
+        weights = checked_weights(rows.weights if weights is None else weights, self.count)
         vars(self).update(weights=weights, pooled=bool(pooled), exclusion=bool(exclusion), mean_constraints=on_the_mean)
 
     @property
@@ -119,11 +138,14 @@ class Screening(Variants):
         return self.table
 
     def _rebuilt(self, base: Problem, table: Mapping[str, Any]) -> Self:
-        options = {"pooled": self.pooled, "exclusion": self.exclusion}
+        options: dict[str, Any] = {"pooled": self.pooled, "exclusion": self.exclusion, "labels": self.labels}
         return type(self)(base, table, weights=self.weights, constraints=self.mean_constraints, **options)
 
 
-def _checked_base(problem: Any) -> Problem:
+def checked_base(given: Any) -> Problem:
+    """The problem that a `Problem` or a model states, if it can have variants."""
+    model = given.written_out() if isinstance(given, Environment) else given
+    problem = model.problem() if callable(getattr(model, "problem", None)) else model
     if type(problem) is not Problem:
         raise InputError("problem", type(problem).__name__, "give a cl.Problem of one agent and one period.")
     for key in ("target_action", "settle"):
@@ -139,34 +161,3 @@ def _checked_base(problem: Any) -> Problem:
         cure = "a limit on the agent needs continuous actions; leave the barred actions out of the Choices."
         raise InputError("problem.agent_constraints", list(problem.agent_constraints), cure)
     return problem
-
-
-def _checked_table(key: str, table: Any, base: Problem) -> dict[str, np.ndarray]:
-    if not callable(getattr(table, "keys", None)) or not len(table.keys()):
-        raise InputError(key, table, "give a dict from names of params to one value for each.")
-    columns: dict[str, np.ndarray] = {}
-    for name in table:
-        if name not in base.params:
-            raise InputError(f"{key}.{name}", name, f"the problem has no such parameter; {suggest(name, base.params)}")
-        column, shape = _numbers(table[name]), np.shape(base.params[name])
-        count = len(next(iter(columns.values()))) if columns else max(1, len(np.atleast_1d(column)))
-        if column.shape != (count, *shape) or np.isnan(column).any():
-            each = f"an array of shape {shape}" if shape else "a number"
-            raise InputError(f"{key}.{name}", table[name], f"give {each} for each of the {count} {key}.")
-        columns[name] = column
-    return columns
-
-
-def _checked_weights(weights: Any, count: int) -> np.ndarray:
-    given = np.ones(count) if weights is None else _numbers(weights)
-    if given.shape != (count,) or not (np.isfinite(given) & (given > 0)).all():
-        raise InputError("weights", weights, f"give {count} positive numbers, one for each type.")
-    return given / given.sum()
-
-
-def _numbers(given: Any) -> np.ndarray:
-    """NaN stands for whatever is not an array of numbers."""
-    try:
-        return as_array(given).copy()
-    except (TypeError, ValueError, RuntimeError):
-        return np.array(np.nan)

@@ -4,6 +4,7 @@ from contract_lab.environments.competition import Managers
 from contract_lab.environments.coupled import Banded, CoupledTasks, Dense, LowRank
 from contract_lab.environments.finite import Finite
 from contract_lab.environments.games import Chain, Contest, Team, Tournament
+from contract_lab.environments.hidden_types import IncomeTax, NonlinearPricing, Regulation
 from contract_lab.environments.linear import (
     HolmstromMilgrom,
     ImperfectMeasurement,
@@ -32,6 +33,7 @@ __all__ = [
     "Finite",
     "HolmstromMilgrom",
     "ImperfectMeasurement",
+    "IncomeTax",
     "Insurance",
     "LaplaceThreshold",
     "Logistic",
@@ -41,8 +43,10 @@ __all__ = [
     "Managers",
     "MoralHazard",
     "Multitask",
+    "NonlinearPricing",
     "Poisson",
     "PoissonExact",
+    "Regulation",
     "RelativePerformance",
     "RepeatedFinite",
     "Team",

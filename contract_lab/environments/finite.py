@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -92,6 +93,9 @@ class Finite(Environment):
         """The table that is solved, wherever its parts came from."""
         parts = map(self._part, ("probabilities", "rewards", "costs", "labels"))
         return ActionTable(*parts, outcome_labels=self.name_outcomes())  # type: ignore[misc]
+
+    def written_out(self) -> Self:
+        return dataclasses.replace(self, file=None, **vars(self.table()))
 
     def name_outcomes(self) -> tuple[str, ...] | None:
         """The source's names go with its own chances, and need not fit those that replace them."""

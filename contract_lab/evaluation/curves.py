@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Collection
 from typing import Any
 
@@ -19,13 +20,14 @@ from contract_lab.core.problem import call
 from contract_lab.core.repeated_solution import RepeatedSolution
 from contract_lab.core.settings import Integration
 from contract_lab.core.solution import Solution
+from contract_lab.core.variant_solutions import VariantSolution
 from contract_lab.evaluation.choice_curves import choice_curves
 from contract_lab.evaluation.competition_curves import competition_curves
 from contract_lab.evaluation.game_scores import deviation_curves
 from contract_lab.evaluation.repeated_curves import repeated_curves
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.batch import Batch
-from contract_lab.model.expectations import AGENT, Model, map_rows, noise_law
+from contract_lab.model.expectations import AGENT, Model, map_rows, noise_law, shaped_action
 from contract_lab.model.precision import model_context
 from contract_lab.model.preflight import build_model
 from contract_lab.noise.applied_laws import Empirical, Sure
@@ -42,14 +44,42 @@ CURVE_POINTS, BINS = 201, 25
 @torch.no_grad()
 def curves(solution: Solution, kinds: Collection[str] = ("wage", "agent", "actions")) -> dict[str, Any]:
     """`agent` for a scalar action, and `wage` where the problem states one for a scalar outcome."""
-    if isinstance(solution, RepeatedSolution):
-        return repeated_curves(solution, kinds) | _first_wages(solution, kinds)
-    if isinstance(solution, CompetitionSolution):
-        of_agents = _curves(solution, kinds) if isinstance(solution.problem, Game) else {}
-        return competition_curves(solution, kinds) | of_agents
-    if isinstance(solution, ChoiceSolution):
-        return choice_curves(solution, kinds) | _curves(solution, {"wage"} & set(kinds))
+    return _kind_curves(solution, kinds)
+
+
+@functools.singledispatch
+def _kind_curves(solution: Solution, kinds: Collection[str]) -> dict[str, Any]:
     return _curves(solution, kinds)
+
+
+@_kind_curves.register
+def _(solution: RepeatedSolution, kinds: Collection[str]) -> dict[str, Any]:
+    return repeated_curves(solution, kinds) | _first_wages(solution, kinds)
+
+
+@_kind_curves.register
+def _(solution: CompetitionSolution, kinds: Collection[str]) -> dict[str, Any]:
+    of_agents = _curves(solution, kinds) if isinstance(solution.problem, Game) else {}
+    return competition_curves(solution, kinds) | of_agents
+
+
+@_kind_curves.register
+def _(solution: ChoiceSolution, kinds: Collection[str]) -> dict[str, Any]:
+    return choice_curves(solution, kinds) | _curves(solution, {"wage"} & set(kinds))
+
+
+@_kind_curves.register
+def _(solution: VariantSolution, kinds: Collection[str]) -> dict[str, Any]:
+    """A shared contract's wage, with the outcomes of the variant who brings her least."""
+    if solution.breakdown()["has_menu"]:
+        return {}
+    is_in = solution.a[..., None].flatten(1).isfinite().all(1)
+    row = int(solution.each_u1.where(is_in, torch.inf).argmin())
+    member = solution.problem.members[row]
+    fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
+    fields |= {"problem": member, "a": shaped_action(member, solution.a[row])}
+    found = _curves(Solution(**fields), {"wage"} & set(kinds))
+    return {kind: curve | {"of_worst": solution.problem.noun} for kind, curve in found.items()}
 
 
 def _first_wages(solution: RepeatedSolution, kinds: Collection[str]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from contract_lab.core.modes import entry_point
 from contract_lab.core.settings import Integration, Newton
 from contract_lab.core.solution import Solution
 from contract_lab.core.stored_format import METRICS
+from contract_lab.core.variants import Variants
 from contract_lab.evaluation.game_scores import EPSILON, game_metrics
 from contract_lab.evaluation.reference_choice import Reference
 from contract_lab.evaluation.references import Optimum, certified_optima, find_references
@@ -51,8 +52,8 @@ def score(
 ) -> list[Score]:
     """Score solutions of one structure. With `sampled`, utilities are those of the held-out sample."""
     first = solutions[0]
-    if isinstance(first.problem, Competition):
-        return [_score_competition(solution) for solution in solutions]
+    if isinstance(first.problem, Competition | Variants):
+        return [_score_by_certificate(solution) for solution in solutions]
     if isinstance(first.problem, Game):
         return [_score_game(solution) for solution in solutions]
     if first.problem.free_schedule:
@@ -162,14 +163,17 @@ def _score_free_schedule(solution: Solution) -> Score:
     return Score(reference | {"u1": solution.u1, "u2": solution.u2} if solution.converged else None, history, [], False)
 
 
-def _score_competition(solution: Solution) -> Score:
-    """A competition is its own reference. Its errors in utility are the most that a principal and an agent gain."""
+def _score_by_certificate(solution: Solution) -> Score:
+    """The solution is its own reference. Its errors in utility are the most that a principal and an agent gain."""
     u1, u2 = (torch.as_tensor(x, dtype=torch.float64) for x in (solution.u1, solution.u2))
     own, found = 0.0 if solution.converged else math.nan, solution.certificate
     history: dict[str, list[float]] = {"step": [solution.steps]}
     history |= {prefix + name: [own] for name in METRICS for prefix in ("", "abs_")}
     for name, gain, size in (("delta_u1", found.contract_gain, u1), ("delta_u2", found.deviation_gain, u2)):
-        history |= {name: [max(gain, 0.0) / (float(size.abs().max()) + EPSILON)], f"abs_{name}": [max(gain, 0.0)]}
+        history |= {
+            name: [max(gain, 0.0) / (float(size.nan_to_num().abs().max()) + EPSILON)],
+            f"abs_{name}": [max(gain, 0.0)],
+        }
     reference = {"kind": "certificate", "u1": float(u1.sum()), "u2": u2.tolist()}
     reference |= {key: getattr(solution, key).flatten().tolist() for key in ("t", "a")}
     return Score(reference if solution.converged else None, history, [], False)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 
 from contract_lab.core.choice_solution import ChoiceSolution
@@ -9,6 +11,8 @@ from contract_lab.core.competition_solution import CompetitionSolution
 from contract_lab.core.repeated_solution import RepeatedSolution
 from contract_lab.core.solution import Solution
 from contract_lab.core.stored_format import Record
+from contract_lab.core.variant_solutions import VariantSolution
+from contract_lab.core.variant_text import names_of
 from contract_lab.evaluation.metrics import Score
 
 STORED_IN_FULL = 1000  # entries of a and t up to which references and other optima are stored in full
@@ -32,21 +36,50 @@ def solution_fields(solution: Solution) -> Record:
     }
     if rivals := solution.rival_labels():
         fields["rival_labels"] = rivals
-    if isinstance(solution, ChoiceSolution):
-        fields["chosen"] = solution.chosen.to_dict()
-    if isinstance(solution, RepeatedSolution) and solution.feasible:
-        first = solution.policy()[0].action
-        fields["chosen"] = {"action": first, "name": solution.problem.action_box.name(first)}  # type: ignore[attr-defined]
-        fields["repeated"] = True
-    if isinstance(solution, CompetitionSolution):
-        fields["each_u1"] = listed(solution.u1)
-        if (joint := solution.collusion) is not None and joint.converged:
-            fields["collusion"] = {"t": listed(joint.t), "a": listed(joint.a), "u1": joint.u1}
+    return fields | _kind_fields(solution)
+
+
+def _wage_fields(solution: Solution) -> Record:
     if solution.outcomes is None:
-        return fields
-    if labels := solution.problem.outcome_labels:
-        fields["outcome_labels"] = list(labels)
+        return {}
+    fields = {"outcome_labels": list(labels)} if (labels := solution.problem.outcome_labels) else {}
     return fields | {"outcomes": listed(solution.outcomes), "wage_quantiles": solution.wage_quantiles()}
+
+
+@functools.singledispatch
+def _kind_fields(solution: Solution) -> Record:
+    """What one kind of solution adds to its record."""
+    return _wage_fields(solution)
+
+
+@_kind_fields.register
+def _(solution: ChoiceSolution) -> Record:
+    return {"chosen": solution.chosen.to_dict()} | _wage_fields(solution)
+
+
+@_kind_fields.register
+def _(solution: RepeatedSolution) -> Record:
+    if not solution.feasible:
+        return _wage_fields(solution)
+    first = solution.policy()[0].action
+    chosen = {"action": first, "name": solution.problem.action_box.name(first)}  # type: ignore[attr-defined]
+    return {"chosen": chosen, "repeated": True} | _wage_fields(solution)
+
+
+@_kind_fields.register
+def _(solution: CompetitionSolution) -> Record:
+    fields: Record = {"each_u1": listed(solution.u1)}
+    if (joint := solution.collusion) is not None and joint.converged:
+        fields["collusion"] = {"t": listed(joint.t), "a": listed(joint.a), "u1": joint.u1}
+    return fields
+
+
+@_kind_fields.register
+def _(solution: VariantSolution) -> Record:
+    found = solution.breakdown()
+    if not found["has_menu"]:
+        return {"variants": found} | _wage_fields(solution)
+    return {"variants": found, "t_names": [f"{entry}.{name}" for name in names_of(found) for entry in found["t"]]}
 
 
 def score_fields(found: Score) -> Record:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -16,12 +17,15 @@ from contract_lab.reporting.game_figures import deviations_figure, profiles_figu
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.heat_maps import final_errors, heat_map_figure, slices
 from contract_lab.reporting.quantities import optimum_quantities
-from contract_lab.reporting.repeated_figures import careers_figure, of_some_runs, policy_figure
-from contract_lab.reporting.style import STYLE, render
+from contract_lab.reporting.repeated_figures import careers_figure, policy_figure
+from contract_lab.reporting.stored import Run
+from contract_lab.reporting.style import STYLE, position_label, render, spread_indices
 from contract_lab.reporting.tables import has_convergence
+from contract_lab.reporting.variant_figures import scenarios_figure, tariff_figure, types_figure
 from contract_lab.reporting.wage_figures import answer_figure
 
 Named = Iterator[tuple[str, Figure]]  # each under its path in figures/, with no suffix
+RUNS_DRAWN = 3  # of a sweep, for the figures that hold one run
 
 
 def draw(study: Study, kind: str, folder: Path) -> list[Path]:
@@ -66,6 +70,30 @@ def _along_one_axis(kind: str, make: Callable[[Study], Figure | None]) -> Callab
     return figures
 
 
+def _of_some_runs(
+    kind: str, make: Callable[[str, Any], Figure | None], read: Callable[[Run, str], Any]
+) -> Callable[[Study], Named]:
+    """One figure each for the first, middle and last of a study's runs in which `read` finds something."""
+
+    def figures(study: Study) -> Named:
+        found = [(position, part) for (_, position), runs in study.cells().items() if (part := read(runs[0], kind))]
+        names = ", ".join(name for axis in study.axes for name in axis)
+        for number, index in enumerate(spread_indices(len(found), RUNS_DRAWN) if found else ()):
+            position, part = found[index]
+            if figure := make(f"{study.name}: {names} = {position_label(position)}" if names else study.name, part):
+                yield f"economics/{study.slug}.{kind}{f'.{number + 1}' * bool(number)}", figure
+
+    return figures
+
+
+def _curve(run: Run, kind: str) -> Any:
+    return run.history.get("curves", {}).get(kind)
+
+
+def _converged_record(run: Run, kind: str) -> Any:
+    return run.record if run.record["status"] == "converged" else None
+
+
 KINDS: dict[str, Callable[[Study], Named]] = {
     "convergence": _convergence,
     "optimum": _optimum,
@@ -76,6 +104,9 @@ KINDS: dict[str, Callable[[Study], Named]] = {
     "deviations": _along_one_axis("deviations", deviations_figure),
     "principals": _along_one_axis("principals", functools.partial(curve_figure, kind="principals")),
     "value": _along_one_axis("value", functools.partial(curve_figure, kind="value")),
-    "policy": of_some_runs("policy", policy_figure),
-    "careers": of_some_runs("careers", careers_figure),
+    "policy": _of_some_runs("policy", policy_figure, _curve),
+    "careers": _of_some_runs("careers", careers_figure, _curve),
+    "types": _of_some_runs("types", types_figure, _converged_record),
+    "tariff": _of_some_runs("tariff", tariff_figure, _converged_record),
+    "scenarios": _of_some_runs("scenarios", scenarios_figure, _converged_record),
 }

@@ -9,7 +9,7 @@ from contract_lab.reporting.grouping import studies
 from contract_lab.reporting.painter import Painter
 from contract_lab.reporting.report import report_page
 from contract_lab.reporting.stored import Stored
-from contract_lab.reporting.tables import summary_csv
+from contract_lab.reporting.tables import spreadsheets
 
 
 def write_outputs(stored: Stored, folder: Path, painter: Painter) -> int:
@@ -17,7 +17,8 @@ def write_outputs(stored: Stored, folder: Path, painter: Painter) -> int:
     found = studies(stored)
     for study in found:
         painter.start(study)
-    write_atomically(folder / "summary.csv", summary_csv(stored))
+    for name, text in spreadsheets(stored).items():
+        write_atomically(folder / name, text)
     drawn = painter.finish(found)
     write_atomically(folder / "report.html", report_page(stored, found, drawn))
     return sum(len(paths) for kinds in drawn.values() for paths in kinds.values())

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from contract_lab.reporting.economics import draw_utilities
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.style import Palette, footnote, panel_row
+from contract_lab.reporting.tables import is_game
 
 MARKED_AGENTS = 30  # up to this many get a dot each
 
@@ -37,7 +38,7 @@ def profiles_figure(study: Study) -> Figure | None:
     """
     palette = Palette(study)
     records = [(style, runs[0].record) for style, runs in palette.lines]
-    records = [(style, x) for style, x in records if isinstance(x["u2"], list) and x["status"] == "converged"]
+    records = [(style, x) for style, x in records if is_game(x) and x["status"] == "converged"]
     if not records:
         return None
     paid = all(len(x["t"]) == len(x["u2"]) > 1 and not x.get("t_names") for _, x in records)

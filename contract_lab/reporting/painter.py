@@ -36,6 +36,9 @@ def kinds_wanted(economics: bool | None, many_sweeps: bool) -> tuple[str, ...]:
         "value",
         "policy",
         "careers",
+        "types",
+        "tariff",
+        "scenarios",
         *(["agent", "deviations"] if economics or not many_sweeps else []),
     )
 

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from contract_lab.core.stored_format import Record
+from contract_lab.core.variant_text import is_missing
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.style import literal, symbol
 from contract_lab.reporting.tables import action_name, contract_names, named_wages, typical_wages
+from contract_lab.reporting.variant_tables import u1_title
 
 Reader = Callable[[Record], Any]
 MAX_SERIES = 5  # entries of a vector up to which each has a line of its own
@@ -32,9 +34,31 @@ class Quantity:
 def optimum_quantities(study: Study) -> list[Quantity]:
     """The contract, the action and u1."""
     records = [run.record for run in study.runs if run.record["t"]] or [study.runs[0].record]
+    if all("variants" in record for record in records):
+        return _of_variants(records)
     label = "sum of the principals' $u_1$" if "each_u1" in records[0] else "principal's utility $u_1$"
     u1 = Quantity(label, {"": lambda record: record["u1"]}, "delta_u1")
     return [*_contract(records), _action(records), u1]
+
+
+def _of_variants(records: list[Record]) -> list[Quantity]:
+    """A shared contract or the range of a menu's entries, the share served if that moves, and u1."""
+    found = records[0]["variants"]
+    quantities = _contract(records) if not found["has_menu"] else []
+    for part in ("t", "a") if found["has_menu"] else ("a",):
+        for name, values in list(found[part].items())[: OWN_PANELS - 1]:
+            if not any(isinstance(x, str) for x in values):
+                spread = {word: _over_variants(part, name, summarise) for word, summarise in _SPREAD.items()}
+                quantities.append(Quantity(symbol(name), spread))
+    if not all(all(record["variants"]["results"].get("served", ())) for record in records):
+        quantities.append(Quantity("share of types served", {"": _over_variants("results", "served", np.mean)}))
+    label = u1_title(found).lower().replace("u1", "$u_1$")
+    return [*quantities, Quantity(label, {"": lambda record: record["u1"]}, "delta_u1")]
+
+
+def _over_variants(part: str, name: str, summarise: Callable[[Any], Any]) -> Reader:
+    """Types who are left out have no item and no action, and do not count."""
+    return lambda record: summarise([x for x in record["variants"][part].get(name, ()) if not is_missing(x)] or np.nan)
 
 
 def _contract(records: list[Record]) -> list[Quantity]:

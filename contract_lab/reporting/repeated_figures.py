@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.style import (
     COLOURS,
     LEGEND_WIDTH,
     footnote,
     literal,
     panel_row,
-    position_label,
     spread_indices,
 )
 
 Curve = dict[str, Any]
-RUNS_DRAWN = 3  # of a sweep, for the figures that hold one run
 NAMED_ACTIONS = 8
 _PROMISE = "promised utility $v$"
 
@@ -84,18 +81,3 @@ def careers_figure(title: str, curve: Curve) -> Figure:
         panel.set(xlabel="date", ylabel=label)
     footnote(figure, [f"{curve['careers']:,} careers: the median, the middle 50% and 90%, and three examples."])
     return figure
-
-
-def of_some_runs(kind: str, draw: Callable[[str, Curve], Figure]) -> Callable[[Study], Iterator[tuple[str, Figure]]]:
-    """One figure each for a study's first, middle and last run."""
-
-    def figures(study: Study) -> Iterator[tuple[str, Figure]]:
-        found = [(x, runs[0].history.get("curves", {}).get(kind)) for (_, x), runs in study.cells().items()]
-        drawn = [(position, curve) for position, curve in found if curve]
-        names = ", ".join(name for axis in study.axes for name in axis)
-        for number, index in enumerate(spread_indices(len(drawn), RUNS_DRAWN) if drawn else ()):
-            position, curve = drawn[index]
-            title = f"{study.name}: {names} = {position_label(position)}" if names else study.name
-            yield f"economics/{study.slug}.{kind}{f'.{number + 1}' * bool(number)}", draw(title, curve)
-
-    return figures

@@ -20,6 +20,7 @@ from contract_lab.reporting.tables import (
     agent_utilities,
     contract_cell,
     contract_heading,
+    describe,
     distinct_tables,
     has_convergence,
     is_own_reference,
@@ -31,8 +32,10 @@ from contract_lab.reporting.tables import (
     table_caption,
     table_rows,
 )
+from contract_lab.reporting.variant_tables import table_of, trusting_cell
 
 MAX_ROWS = 300  # of each sweep; summary.csv has them all
+MAX_VARIANT_TABLES, MAX_VARIANT_ROWS = 24, 40  # scenarios.csv and types.csv have them all
 
 
 def cells(texts: Sequence[str], tag: str = "td") -> str:
@@ -84,7 +87,7 @@ def _figures(**titles: str) -> Callable[[Study, Drawn], str]:
 
 def _results(study: Study, drawn: Drawn) -> str:
     records = [run.record for run in study.runs[:MAX_ROWS]]
-    columns: dict[str, Callable[[Record], str]] = {contract_heading(records): contract_cell, "Action a": action_cell}
+    columns: dict[str, Callable[[Record], str]] = {contract_heading(records): contract_cell}
     for title, column in _OPTIONAL_COLUMNS.items():
         if any(column(record) != "n/a" for record in records):
             columns[title] = column
@@ -98,14 +101,31 @@ def _results(study: Study, drawn: Drawn) -> str:
     return f"<h3>Results</h3>{body}{more * (len(study.runs) > MAX_ROWS)}"
 
 
+def _by_variant(study: Study, drawn: Drawn) -> str:
+    """A table for each run. Those of a sweep are folded."""
+    records = [run.record for run in study.runs if "variants" in run.record]
+    parts: list[str] = []
+    for record in records[:MAX_VARIANT_TABLES]:
+        caption, (header, *rows) = table_of(record, MAX_VARIANT_ROWS)
+        body = table(header, [cells(row) for row in rows])
+        folded = f"<details><summary>{escape(describe(record))}</summary>{body}</details>"
+        parts += [f"<h3>{escape(caption)}</h3>"] * (not parts) + [folded if len(records) > 1 else body]
+    more = aside(f"The first {MAX_VARIANT_TABLES} of {len(records)} runs.")
+    return "".join(parts) + more * (len(records) > MAX_VARIANT_TABLES)
+
+
 def _utilities(record: Record) -> str:
+    if "variants" in record:  # They have a table of their own.
+        return "n/a"
     each = agent_utilities(record)
     return vector(each) if isinstance(record["u2"], list) else number(each[0])
 
 
 _OPTIONAL_COLUMNS: dict[str, Callable[[Record], str]] = {
+    "Action a": action_cell,
     "Principal's u1": lambda record: vector(record["each_u1"]) if "each_u1" in record else number(record["u1"]),
     "If they colluded": lambda record: number(record.get("collusion", {}).get("u1")),
+    "Trusting one model": trusting_cell,
     "Agent's u2": _utilities,
     "Agency cost": lambda record: number(agency_cost(record)),
     "Proved gap in u1": lambda record: number(proved_gap(record), 2),
@@ -165,11 +185,13 @@ SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
     _model,
     _tables,
     _figures(optimum="the optimum"),
+    _figures(types="each type", tariff="the tariff", scenarios="each scenario"),
     _answer,
     _figures(agents="each agent", deviations="each agent's choice"),
     _figures(principals="each principal's choice"),
     _figures(value="the value of a promise"),
     _figures(policy="the policy", careers="careers"),
     _results,
+    _by_variant,
     _convergence,
 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
@@ -18,6 +19,8 @@ from contract_lab.core.pay_table import (
 )
 from contract_lab.core.status import Status
 from contract_lab.core.stored_format import METRICS, Record
+from contract_lab.core.variant_text import contract_text
+from contract_lab.reporting import variant_tables
 from contract_lab.reporting.grouping import Study, flattened
 from contract_lab.reporting.stored import Stored
 
@@ -65,6 +68,8 @@ def parameters(record: Record) -> dict[str, Any]:
 
 def listed_parameters(values: dict[str, Any], record: Record) -> str:
     """Where the record has a table, that stands for the keys from which it was made."""
+    if "variants" in record:
+        values = variant_tables.shared_parameters(values, record["variants"])
     if "table" in record:
         unused = [name for name in _OF_THE_FILE if values.get(name) is None]
         values = {name: value for name, value in values.items() if name not in (*_IN_THE_TABLE, *unused)}
@@ -86,7 +91,8 @@ def table_rows(table: dict[str, Any]) -> list[list[str]]:
 def table_caption(table: dict[str, Any]) -> str:
     kept = [len(table["costs"]), len(table["rewards"])]
     part = ": the first {} of {} actions, and {} of {} outcomes".format(*chain(*zip(kept, table["shape"], strict=True)))
-    return "The table that was solved" + part * (kept != table["shape"])
+    title = "The table, before a scenario or a type changes it" if "varied" in table else "The table that was solved"
+    return title + part * (kept != table["shape"])
 
 
 def distinct_tables(study: Study) -> list[dict[str, Any]]:
@@ -147,8 +153,19 @@ def typical_wages(record: Record) -> dict[float, float]:
     return {share: wage for share, _, wage in quantiles if share in _SHOWN_QUANTILES}
 
 
+def is_game(record: Record) -> bool:
+    """Scenarios and types also have a u2 each."""
+    return isinstance(record["u2"], list) and "variants" not in record
+
+
+def has_menu(record: Record) -> bool:
+    return record.get("variants", {}).get("has_menu", False)
+
+
 def contract_heading(records: list[Record]) -> str:
     solved = [record for record in records if record["t"]]
+    if any(map(has_menu, solved)):
+        return "Menu"
     if solved and all(map(typical_wages, solved)):
         return f"Wage at the {', '.join(f'{share:.0%}' for share in _SHOWN_QUANTILES)} quantiles of x"
     if solved and all("outcomes" in record for record in solved):
@@ -159,6 +176,8 @@ def contract_heading(records: list[Record]) -> str:
 
 
 def contract_cell(record: Record) -> str:
+    if has_menu(record):
+        return contract_text(record["variants"])
     if named := named_wages(record):
         return ", ".join(f"{name}: {number(wage)}" for name, wage in zip(named, zeroed(record["t"]), strict=True))
     return vector(list(typical_wages(record).values()) or zeroed(record["t"]))
@@ -170,7 +189,9 @@ def action_name(record: Record) -> str | None:
 
 
 def action_cell(record: Record) -> str:
-    return action_name(record) or vector(zeroed(record["a"]))
+    if labels := [x for x in record.get("variants", {}).get("a", {}).get("action", []) if isinstance(x, str)]:
+        return ", ".join(f"{name} ({count})" for name, count in Counter(labels).items())
+    return action_name(record) or (vector(zeroed(record["a"])) if record["a"] else "n/a")
 
 
 def agent_utilities(record: Record) -> list[float | None]:
@@ -196,6 +217,13 @@ def contract_names(record: Record) -> list[str]:
     return record.get("t_names") or [f"t{index}" for index in range(len(record["t"]))]
 
 
+def _answer_rows(record: Record) -> list[tuple[str, str]]:
+    answer = contract_rows(record["t"], record.get("t_names"), record.get("wage_quantiles", []), [*named_wages(record)])
+    answer.append(("Action a", action_cell(record)))
+    rows = [(f"{label}, first period" if record.get("repeated") else label, text) for label, text in answer]
+    return [*rows, ("Utilities u1, u2", vector([record["u1"], *agent_utilities(record)]))]
+
+
 def result_rows(record: Record) -> list[tuple[str, str]]:
     """One run's answer and certificate as (label, text)."""
     status = record["status"]
@@ -206,10 +234,7 @@ def result_rows(record: Record) -> list[tuple[str, str]]:
     ]
     if "certificate" not in record:
         return [*rows, ("Traceback", record.get("traceback", ""))]
-    answer = contract_rows(record["t"], record.get("t_names"), record.get("wage_quantiles", []), [*named_wages(record)])
-    answer.append(("Action a", action_cell(record)))
-    rows += [(f"{label}, first period" if record.get("repeated") else label, text) for label, text in answer]
-    rows.append(("Utilities u1, u2", vector([record["u1"], *agent_utilities(record)])))
+    rows += variant_tables.answer_rows(record) if "variants" in record else _answer_rows(record)
     if "each_u1" in record:
         rows.append(("Each principal's part of u1", vector(record["each_u1"])))
     if joint := record.get("collusion"):
@@ -237,7 +262,11 @@ def flat_row(record: Record) -> dict[str, Any]:
     row |= {prefix + name: known_error(record, prefix + name) for prefix in ("", "abs_") for name in METRICS}
     if isinstance(record["u2"], list):
         row |= {"u2": None} | {f"u2.{agent}": x for agent, x in enumerate(record["u2"][:MAX_COLUMNS])}
-        row["worst_u1"] = record["certificate"].get("worst_u1")
+        row |= (
+            variant_tables.summary_columns(record)
+            if "variants" in record
+            else {"worst_u1": record["certificate"].get("worst_u1")}
+        )
     if "each_u1" in record:
         row |= {f"u1.{principal}": x for principal, x in enumerate(record["each_u1"][:MAX_COLUMNS])}
         row["collusion_u1"] = record.get("collusion", {}).get("u1")
@@ -248,11 +277,22 @@ def flat_row(record: Record) -> dict[str, Any]:
     return row | {"on_search_edge": "; ".join(certificate.get("on_search_edge", [])), "error": record.get("error")}
 
 
-def summary_csv(stored: Stored) -> str:
+def spreadsheets(stored: Stored) -> dict[str, str]:
+    """By file name: the summary, and a row for each scenario or type of each run that has those."""
+    long: dict[str, list[dict[str, Any]]] = {}
+    for record in (run.record for run in stored.runs if "variants" in run.record):
+        long.setdefault(f"{record['variants']['noun']}s.csv", []).extend(variant_tables.long_rows(record))
+    return {"summary.csv": summary_csv(stored)} | {name: _frame(x).to_csv(index=False) for name, x in long.items()}
+
+
+def _frame(rows: list[dict[str, Any]]) -> Any:
     import pandas
 
-    rows = [flat_row(run.record) for run in stored.runs]
-    frame = pandas.DataFrame([{_as_text(key): _as_text(value) for key, value in row.items()} for row in rows])
+    return pandas.DataFrame([{_as_text(key): _as_text(value) for key, value in row.items()} for row in rows])
+
+
+def summary_csv(stored: Stored) -> str:
+    frame = _frame([flat_row(run.record) for run in stored.runs])
     leading = {"params": 1, "t": 2, "wage": 2, "a": 3, "action": 3}
     start = list(frame.columns[:6])
     return frame[start + sorted(frame.columns[6:], key=lambda name: leading.get(name.partition(".")[0], 4))].to_csv(

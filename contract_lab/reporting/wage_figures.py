@@ -59,7 +59,8 @@ def _draw_wages(wages: Axes, chances: Axes, lines: Sequence[Line]) -> list[str]:
             name_ticks(panel, range(len(first["x"])), first.get("labels") or [f"{x:g}" for x in first["x"]])
         else:
             panel.xaxis.set_major_locator(MaxNLocator(5, integer=discrete, steps=[1, 2, 5, 10]))
-    return ["The outcome's distribution is under the action taken."]
+    where = f" in the worst {first['of_worst']}" if "of_worst" in first else ""
+    return [f"The outcome's distribution is under the action taken{where}."]
 
 
 def _draw_evidence(panel: Axes, palette: Palette) -> list[str]:

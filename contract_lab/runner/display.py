@@ -15,6 +15,7 @@ from rich.text import Text
 
 from contract_lab.core.pay_table import number
 from contract_lab.core.progress import showing_progress
+from contract_lab.core.variant_text import LISTED_VARIANTS
 from contract_lab.reporting.grouping import Study, studies
 from contract_lab.reporting.stored import Stored
 from contract_lab.reporting.tables import (
@@ -31,8 +32,17 @@ from contract_lab.reporting.tables import (
     table_caption,
     table_rows,
 )
+from contract_lab.reporting.variant_tables import table_of
 
 LISTED_RUNS, LISTED_MODELS = 12, 3
+_FILES = {
+    "results.jsonl": "Results",
+    "summary.csv": "Table",
+    "scenarios.csv": "Rows",
+    "types.csv": "Rows",
+    "figures": "Figures",
+    "report.html": "Report",
+}
 
 
 def _text(value: Any, style: str = "") -> Text:
@@ -102,13 +112,15 @@ def closing_table(stored: Stored, folder: Path, tracked: str | None) -> None:
             console.print(_text(table_caption(solved)), _table(tuple(header), rows))
     if len(records) == 1:
         console.print(_table(None, result_rows(records[0])))
+        if "variants" in records[0]:
+            caption, (header, *rows) = table_of(records[0], LISTED_VARIANTS)
+            console.print(_text(caption), _table(tuple(header), rows))
     else:
         _list_runs(console, found)
     edges = sum(bool((record.get("certificate") or {}).get("on_search_edge")) for record in records)
     counts = ", ".join(f"{count} {status}" for status, count in Counter(x["status"] for x in records).most_common())
     places = [("Runs", counts + (f"; {edges} on the edge of a search box" if edges else "")), ("Folder", folder)]
-    files = (("Results", "results.jsonl"), ("Table", "summary.csv"), ("Figures", "figures"), ("Report", "report.html"))
-    places += [(label, folder / name) for label, name in files if (folder / name).exists()]
+    places += [(label, folder / name) for name, label in _FILES.items() if (folder / name).exists()]
     for label, place in places + ([("W&B", tracked)] if tracked else []):
         console.print(
             _text(f"{label:<8} ", "bold") + _text(place), soft_wrap=True

@@ -24,6 +24,7 @@ from contract_lab.core.variants import Variants
 from contract_lab.evaluation.curves import curves
 from contract_lab.evaluation.metrics import score
 from contract_lab.evaluation.serialising import STORED_IN_FULL, listed, score_fields, solution_fields
+from contract_lab.evaluation.variant_fields import derived_fields
 from contract_lab.model.batch import Batch, group_by_structure
 from contract_lab.model.lockstep import LANES_AT_ONCE
 from contract_lab.runner.plan import Plan, Point
@@ -91,7 +92,13 @@ class Executor:
             first = self.problems[stated[group[0]].run]
             entries = first.action_box.size + first.contract_box.size
             size = max(1, min(max(BATCH_RUNS, len(points) // 32), BATCH_ENTRIES // entries))
-            size = 1 if isinstance(first, Repeated) else min(size, LANES_AT_ONCE) if first.free_schedule else size
+            size = (
+                1
+                if isinstance(first, Repeated | Variants)
+                else min(size, LANES_AT_ONCE)
+                if first.free_schedule
+                else size
+            )
             for start in range(0, len(group), size):
                 batch = [stated[i] for i in group[start : start + size] if stated[i].run in pending]
                 if batch:
@@ -102,10 +109,7 @@ class Executor:
         if point.failure is not None:
             return self._failed(point, point.failure.strip().splitlines()[-1], point.failure)
         try:
-            problem = as_problem(point.model)
-            if isinstance(problem, Variants):
-                cure = f"the runner does not take {problem.noun}s; solve it from Python, with cl.solve or cl.sweep."
-                raise InputError("environment", type(problem).__name__, cure)
+            problem = as_problem(point.stated)
             hash(problem.structure)
         except Exception as error:
             return self._raised(point, error)
@@ -164,6 +168,7 @@ class Executor:
         for what, add in (
             ("metrics", self._add_scores),
             ("first best", self._add_first_best),
+            ("comparisons", self._add_derived),
             ("statics", self._add_statics),
             ("curves", self._add_curves),
         ):
@@ -216,6 +221,11 @@ class Executor:
                 if best.converged and record["status"] == Status.CONVERGED:
                     record["first_best"] = {"t": listed(best.t), "a": listed(best.a), "u1": best.u1}
                     record["agency_cost"] = best.u1 - record["u1"]
+
+    def _add_derived(self, points: list[Point], solutions: list[Solution], records: list[Record], _: dict) -> None:
+        for record, solution in zip(records, solutions, strict=True):
+            if solution.converged:
+                record |= derived_fields(solution, self.config.solver if self.config.first_best else None)
 
     def _add_statics(self, points: list[Point], solutions: list[Solution], records: list[Record], _: dict) -> None:
         for record, solution in zip(records, solutions, strict=True):

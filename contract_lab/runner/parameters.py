@@ -41,7 +41,7 @@ def unstated_parameters(node: dict[str, Any], built: Any, prefix: str = "") -> d
     return found
 
 
-def solved_table(built: Any) -> dict[str, Any]:
+def solved_table(built: Any, is_varied: bool) -> dict[str, Any]:
     """Under `table`, the size of a finite model's table and its first rows and columns. Empty for any other model."""
     if not isinstance(built, Finite):
         return {}
@@ -50,7 +50,7 @@ def solved_table(built: Any) -> dict[str, Any]:
     chances = table["probabilities"]
     corner = {key: table[key] and table[key][part] for key, part in kept.items()}
     corner["probabilities"] = [row[columns] for row in chances[rows]]
-    return {"table": corner | {"shape": [len(chances), len(chances[0])]}}
+    return {"table": corner | {"shape": [len(chances), len(chances[0])]} | ({"varied": True} if is_varied else {})}
 
 
 def described_model(node: dict[str, Any]) -> str:

@@ -17,9 +17,10 @@ from contract_lab.runner.data_files import SAVED_KEY, DataFiles
 from contract_lab.runner.fingerprint import fingerprint, method_of
 from contract_lab.runner.interpolation import Resolved, escaped
 from contract_lab.runner.parameters import described_model, given_parameters, solved_table, unstated_parameters
-from contract_lab.runner.schema import JobConfig, instantiate, job_config
+from contract_lab.runner.schema import JobConfig, job_config
 from contract_lab.runner.sweeps import axes_of, check_size, positions
 from contract_lab.runner.user_code import code_digest, sources_of
+from contract_lab.runner.variants import build_environment, refuse_varying, table_digest
 
 Choices = dict[str, str | None]  # the names of the files that gave the environment and the sweep
 Part = tuple[Resolved, Choices]  # one sweep of a job
@@ -36,12 +37,13 @@ class Point:
     axes: list[dict[str, Any]]
     seed: int
     model: Any
+    stated: Any  # what is solved: the model, with any scenarios or types that the config gives it
     failure: str | None = None
 
     def described(self) -> dict[str, Any]:
         where = {"run": self.run, "environment": self.environment, "sweep": self.sweep, "seed": self.seed}
         where |= {"params": given_parameters(self.node, self.model), "axes": self.axes}
-        where |= solved_table(self.model)
+        where |= solved_table(self.model, self.stated is not self.model)
         defaults = unstated_parameters(self.node, self.model)
         return where | {"defaults": defaults} if defaults else where
 
@@ -71,7 +73,8 @@ class Plan:
         return {
             "fingerprint": fingerprint(config, ((x.sweep, x.environment, x.node, x.seed) for x in self.points)),
             "code": code_digest(node["_target_"] for node in nodes),
-            "sources": sources_of([*nodes, self.plain["solver"]], self.files),
+            "sources": sources_of([*nodes, self.plain["solver"]], self.files)
+            | table_digest(x.stated for x in self.points),
             "shard": config.shard or 0,
             "shards": config.shards,
             "runs": len(self.own_points),
@@ -177,18 +180,20 @@ def _add_points(
         for seed in job.sweep.seeds or seeds or [job.seed]:
             node = config.environment_at(values, seed)
             if node != built:
-                built, (model, failure) = node, _build(files.located(node), job, swept)
+                built, (model, stated, failure) = node, _build(files.located(node), job, swept)
                 params = given_parameters(node, model)
                 where = [{key: _lookup(params, key) for key in setting} for setting in position]
-            points.append(Point(len(points), sweep, environment, node, where, seed, model, failure))
+            points.append(Point(len(points), sweep, environment, node, where, seed, model, stated, failure))
     check_size(len(points))
 
 
-def _build(node: dict[str, Any], job: JobConfig, swept: list[str]) -> tuple[Any, str | None]:
+def _build(node: dict[str, Any], job: JobConfig, swept: list[str]) -> tuple[Any, Any, str | None]:
     try:
-        model = instantiate(node, "environment")
+        model, stated = build_environment(node)
+        refuse_varying(stated, "sweep", swept)
+        refuse_varying(stated, "statics", job.statics)
         if job.statics:
-            known = (model.problem() if hasattr(model, "problem") else model).params
+            known = (stated.problem() if hasattr(stated, "problem") else stated).params
             for name in set(job.statics) - set(known):
                 raise InputError("statics", name, f"there is no such parameter; {suggest(name, known)}")
     except InputError as error:
@@ -196,8 +201,8 @@ def _build(node: dict[str, Any], job: JobConfig, swept: list[str]) -> tuple[Any,
             raise InputError(f"sweep axis {error.key.removeprefix('environment.')}", error.value, error.cure) from None
         raise
     except Exception:  # the user's own code: this point fails, and the rest go on
-        return None, traceback.format_exc()
-    return model, None
+        return None, None, traceback.format_exc()
+    return model, stated, None
 
 
 def _lookup(params: dict[str, Any], key: str) -> Any:

@@ -81,8 +81,8 @@ _SECTIONS = {"crn": Integration, "sweep": Sweep, "reference": Reference, "figure
 
 def job_config(plain: dict[str, Any]) -> JobConfig:
     """Everything but the environment, which is built once for each point."""
-    sections = {key: _construct(kind, plain.get(key), key) for key, kind in _SECTIONS.items()}
-    return _construct(JobConfig, {**plain, **sections, "solver": instantiate(plain.get("solver"), "solver")}, "")
+    sections = {key: construct(kind, plain.get(key), key) for key, kind in _SECTIONS.items()}
+    return construct(JobConfig, {**plain, **sections, "solver": instantiate(plain.get("solver"), "solver")}, "")
 
 
 def instantiate(node: Any, key: str) -> Any:
@@ -94,7 +94,7 @@ def instantiate(node: Any, key: str) -> Any:
         for name, value in node.items()
         if name != "_target_"
     }
-    return _construct(locate(node["_target_"], key), fields, key)
+    return construct(locate(node["_target_"], key), fields, key)
 
 
 @functools.cache
@@ -109,11 +109,11 @@ def locate(target: str, key: str) -> Any:
     return found
 
 
-def _construct(factory: Callable[..., Any], fields: Any, key: str) -> Any:
+def construct(factory: Callable[..., Any], fields: Any, key: str) -> Any:
     try:
         if not isinstance(fields, dict):
             raise InputError("", fields, "give a mapping of keys and values.")
-        known, required, takes_any = _keywords(factory)
+        known, required, takes_any = keywords(factory)
         for name in fields.keys() - known if not takes_any else ():
             raise InputError(str(name), fields[name], f"there is no such key; {suggest(str(name), known)}")
         for name in required - fields.keys():
@@ -124,7 +124,7 @@ def _construct(factory: Callable[..., Any], fields: Any, key: str) -> Any:
 
 
 @functools.cache
-def _keywords(factory: Callable[..., Any]) -> tuple[set[str], set[str], bool]:
+def keywords(factory: Callable[..., Any]) -> tuple[set[str], set[str], bool]:
     listed = inspect.signature(factory).parameters.values()
     named = [x for x in listed if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
     required = {x.name for x in named if x.default is x.empty}

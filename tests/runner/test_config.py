@@ -5,7 +5,7 @@ import pytest
 import yaml
 from helpers import QUIET, ROOT, numbers, records, reference, run, write
 
-from contract_lab.runner import schema
+from contract_lab.runner import schema, variants
 from contract_lab.runner.stops import RefusalError
 from contract_lab.runner.yaml_files import read_yaml
 
@@ -26,7 +26,7 @@ def test_every_file_builds_and_states_the_classs_defaults(path):
     assert content == yaml.safe_load(path.read_text())
     if "_target_" in content and path.parts[-2] != "covariance":
         content.pop("defaults", None)
-        built = schema.instantiate(content, "key")
+        built = variants.build_environment(content)[0]
         assert built == type(built)()
 
 
