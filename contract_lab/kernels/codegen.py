@@ -66,10 +66,13 @@ def header(name: str) -> str:
 
 def schedule(graph: Graph, outputs: list[int]) -> list[Block]:
     """As few loops as the sums allow. A sum that needs another's result gets a later loop."""
+    order = graph.reachable(outputs)
+    if not any(graph.per_sample[node] or graph.nodes[node][0] == "total" for node in order):
+        return [Block(order, [])]
     depth: dict[int, int] = {}  # how many loops must have finished
     once: dict[int, list[int]] = {}
     totals: dict[int, list[int]] = {}
-    for node in graph.reachable(outputs):
+    for node in order:
         op, args = graph.nodes[node]
         depth[node] = max(map(depth.__getitem__, args), default=0) + (op == "total")
         if not graph.per_sample[node]:

@@ -82,17 +82,25 @@ def slopes(graph: Graph, output: int, variables: Container[int]) -> dict[int, in
     adjoints = {output: ONE}
     from_loop: dict[int, int] = {}  # what one sample adds to the adjoint of a node outside the loop
     for node in sorted(moving, reverse=True):
-        adjoint = adjoints[node] = graph.add(adjoints.get(node, ZERO), graph.apply("total", from_loop.get(node, ZERO)))
-        op, args = graph.nodes[node]
+        adjoint, (op, args) = adjoints.setdefault(node, ZERO), graph.nodes[node]
+        if node in from_loop:
+            adjoint = adjoints[node] = graph.add(adjoint, graph.apply("total", from_loop[node]))
         for place, arg in enumerate(args):
             if adjoint != ZERO and arg in moving:
-                unit = [ONE if other == place else ZERO for other in range(len(args))]
-                partial = ONE if op == "total" else _chain(graph, node, unit)
                 leaves_loop = (op == "total" or graph.per_sample[node]) and not graph.per_sample[arg]
-                sums = from_loop if leaves_loop else adjoints
-                # `times`, so that a branch which was not taken passes on nothing, even if it holds NaN.
-                sums[arg] = graph.add(sums.get(arg, ZERO), graph.apply("times", adjoint, partial))
+                sums, share = from_loop if leaves_loop else adjoints, _passed_back(graph, node, place, adjoint)
+                sums[arg] = graph.add(sums[arg], share) if arg in sums else share
     return {node: adjoints[node] for node in order if node in variables and adjoints[node] != ZERO}
+
+
+def _passed_back(graph: Graph, node: int, place: int, adjoint: int) -> int:
+    """What the node's adjoint adds to that of the argument in this place."""
+    op, args = graph.nodes[node]
+    if op in ("add", "total"):
+        return adjoint
+    unit = [ONE if other == place else ZERO for other in range(len(args))]
+    # `times`, so that a branch which was not taken passes on nothing, even if it holds NaN.
+    return graph.apply("times", adjoint, args[1 - place] if op in ("mul", "times") else _chain(graph, node, unit))
 
 
 def _chain(graph: Graph, node: int, inner: list[int]) -> int:

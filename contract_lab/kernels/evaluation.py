@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.in_numpy import NumPyProgram
-from contract_lab.kernels.interpreter import WIDTH, assemble, load_interpreter
+from contract_lab.kernels.interpreter import WIDTH, Program, assemble, load_interpreter
 from contract_lab.kernels.native import as_c_value
 from contract_lab.kernels.trace import Trace
 from contract_lab.model.expectations import Model
@@ -22,7 +23,10 @@ class Evaluator:
         self.params, self.columns = trace.params.contiguous().numpy(), model.nodes().mT.contiguous().numpy()
         self.rule_of_lane = model.batch.seed_index.numpy() * (len(self.columns) > 1)
         self._library = _interpreter() if compile else None
-        self._program = assemble(self.graph, outputs)
+
+    @functools.cached_property
+    def _program(self) -> Program:
+        return assemble(self.graph, self.outputs)
 
     @property
     def cost(self) -> int:

@@ -67,7 +67,7 @@ class Graph:
 
     def apply(self, op: str, *args: int) -> int:
         if op in _FOLDED and args[0] in self.constants and args[-1] in self.constants:
-            return self.constant(_FOLDED[op](*(self.constants[arg] for arg in args)))
+            return self.constant(_FOLDED[op](*map(self.constants.__getitem__, args)))
         simpler = self._simplified(op, args)
         if simpler is not None:
             return simpler

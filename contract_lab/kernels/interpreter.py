@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import array
 import ctypes
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,52 +45,55 @@ def load_interpreter() -> ctypes.CDLL:
     )
 
 
-class _Instruction(NamedTuple):
-    name: str
-    writes: int | None  # a node
-    reads: tuple[int, ...] = ()
-    number: int = 0  # the position of a constant, an input or an output, or the length of a loop
+# A name, the node that it writes, those that it reads, and a number: the position of a constant, an input or an
+# output, or the length of a loop. A plain tuple, since a program can have a million.
+_Instruction = tuple[str, int | None, tuple[int, ...], int]
 
 
 def assemble(graph: Graph, outputs: list[int]) -> Program:
     """A register is used again after its node's last use, which keeps the registers in cache."""
     constants: list[float] = []
-    instructions = list(_instructions(graph, outputs, constants))
-    last_use = {node: position for position, step in enumerate(instructions) for node in step.reads}
+    instructions = _instructions(graph, outputs, constants)
+    last_use = {node: position for position, (_, _, reads, _) in enumerate(instructions) for node in reads}
     register: dict[int, int] = {}
     free: list[int] = []
-    rows, count = [], 0
+    words, count, looped = array.array("i"), 0, 0
     for position, (name, writes, reads, number) in enumerate(instructions):
-        sources = [] if name == "next sample" else [register[node] for node in reads]
         if writes is not None and writes not in register:
-            register[writes] = free.pop() if free else count
-            count = max(count, register[writes] + 1)
-        target = number if writes is None else register[writes]
-        rows.append([_CODES[name], target, *(sources or [number]), 0, 0][:5])
-        free += [register.pop(node) for node in dict.fromkeys(reads) if last_use[node] == position]
-    looped = sum(step.number for step in instructions if step.name == "next sample")
-    table = torch.tensor(rows, dtype=torch.int32, device="cpu")
-    return Program(table, torch.tensor(constants, dtype=torch.float64, device="cpu"), count, looped)
+            register[writes], count = (free.pop(), count) if free else (count, count + 1)
+        row = [_CODES[name], number if writes is None else register[writes], number, 0, 0]
+        if name == "next sample":
+            looped += number
+        else:
+            row[2 : 2 + len(reads)] = map(register.__getitem__, reads)
+        words.extend(row)
+        for node in reads:
+            if last_use[node] == position and node in register:
+                free.append(register.pop(node))
+    table = torch.from_numpy(np.array(words, np.int32).reshape(-1, 5))
+    return Program(table, torch.from_numpy(np.array(constants, float)), count, looped)
 
 
-def _instructions(graph: Graph, outputs: list[int], constants: list[float]) -> Iterator[_Instruction]:
+def _instructions(graph: Graph, outputs: list[int], constants: list[float]) -> list[_Instruction]:
+    program: list[_Instruction] = []
     for nodes, totals in schedule(graph, outputs):
         body = [_computing(graph, node, constants) for node in nodes]
         if totals:
-            yield from (_Instruction("clear", total) for total in totals)
-            body += [_Instruction("accumulate", total, graph.nodes[total][1]) for total in totals]
-            kept = {node for step in body for node in step.reads if not graph.per_sample[node]}  # for the next pass
-            body.append(_Instruction("next sample", None, tuple(kept), len(body)))
-        yield from body
-        yield from (_Instruction("gather", total) for total in totals)
-    yield from (_Instruction("store", None, (node,), position) for position, node in enumerate(outputs))
+            program += [("clear", total, (), 0) for total in totals]
+            body += [("accumulate", total, graph.nodes[total][1], 0) for total in totals]
+            kept = {x for _, _, reads, _ in body for x in reads if not graph.per_sample[x]}  # for the next pass
+            body.append(("next sample", None, tuple(kept), len(body)))
+        program += body
+        program += [("gather", total, (), 0) for total in totals]
+    return program + [("store", None, (node,), position) for position, node in enumerate(outputs)]
 
 
 def _computing(graph: Graph, node: int, constants: list[float]) -> _Instruction:
     op, args = graph.nodes[node]
     if op == "constant":
         constants.append(graph.constants[node])
-        return _Instruction(op, node, number=len(constants) - 1)
+        return op, node, (), len(constants) - 1
     if op == "input":
-        return _Instruction(graph.inputs[node][0], node, number=graph.inputs[node][1])
-    return _Instruction(op, node, args)
+        source, position = graph.inputs[node]
+        return source, node, (), position
+    return op, node, args, 0
