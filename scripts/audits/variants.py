@@ -107,21 +107,28 @@ def _with_squared_wages(
     def slopes(z: np.ndarray) -> np.ndarray:
         return np.append(2 * z[:-1], 1.0)
 
-    found = minimize(
-        lambda z: -objective @ in_money(z),
-        feasible,
-        jac=lambda z: -objective[:-1] * slopes(z),
-        bounds=bounds,
-        constraints=[
-            {"type": "ineq", "fun": lambda z: rows @ np.append(z, 1.0), "jac": lambda z: rows[:, :-1]},
-            {"type": "ineq", "fun": lambda z: floors @ in_money(z), "jac": lambda z: floors[:, :-1] * slopes(z)},
-        ],
-        method="SLSQP",
-        options={"ftol": 1e-13, "maxiter": 500},
-    )
-    # A run that gives up may end outside the rows, and the worst u1 is worked out afresh.
-    z = found.x if (rows @ np.append(found.x, 1.0)).min() >= -BOUND_SLACK / 100 else feasible
-    return float((floors @ in_money(z)).min() + z[-1] if len(floors) else objective @ in_money(z))
+    def value(z: np.ndarray) -> float:
+        """The worst u1 is worked out afresh. A run that gives up may end outside the rows."""
+        u1 = (floors @ in_money(z)).min() + z[-1] if len(floors) else objective @ in_money(z)
+        return float(u1) if (rows @ np.append(z, 1.0)).min() >= -BOUND_SLACK / 10 else -inf
+
+    constraints = [
+        {"type": "ineq", "fun": lambda z: rows @ np.append(z, 1.0), "jac": lambda z: rows[:, :-1]},
+        {"type": "ineq", "fun": lambda z: floors @ in_money(z), "jac": lambda z: floors[:, :-1] * slopes(z)},
+    ]
+    ends = [feasible]
+    for offset in (0.0, 0.1, 0.0, 1e-3):  # SLSQP often stops early at a degenerate vertex.
+        found = minimize(
+            lambda z: -objective @ in_money(z),
+            ends[-1] + offset,
+            jac=lambda z: -objective[:-1] * slopes(z),
+            bounds=bounds,
+            constraints=constraints,
+            method="SLSQP",
+            options={"ftol": 1e-12, "maxiter": 300},
+        )
+        ends.append(found.x)
+    return max(map(value, ends))
 
 
 def draw(random: np.random.Generator) -> Drawn:

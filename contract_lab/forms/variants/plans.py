@@ -106,6 +106,13 @@ class Posed:
         sizes = Sizes(*(self._of_variables(part, u1_scale) for part in population.pieces.sizes(self.cells)))
         return assembled(elements, self.weights, linear, Limits.joined(limits, *self._rows.limits), sizes)
 
+    @property
+    def exponents(self) -> np.ndarray:
+        """[variables] of the root that each has at its floor, or 1."""
+        of_cells = np.ones(self.places.shape)
+        of_cells[:, : self.population.form.m] = self.population.root_exponents
+        return np.asarray(self._of_variables(of_cells, 1.0)[0])
+
     def _of_variables(self, of_cells: np.ndarray, of_worst: float) -> np.ndarray:
         """[1, variables] from a value for each variable of each cell."""
         form, population = self.population.form, self.population

@@ -23,8 +23,12 @@ from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import AGENT, Model
 from contract_lab.model.preflight import build_model
 from contract_lab.numerics.batched import gain_slack
+from contract_lab.numerics.boxes import typical_point
+from contract_lab.numerics.programs import PROBE
 
 U1, U2, FIRST_PIECE_ROW = 0, 1, 2  # among a cell's rows
+NEAR_FLOOR = 1e-9, 1e-12  # shares of the way from a floor to a typical contract, at which two slopes show a root
+LEAST_EXPONENT = 0.25  # stands for a logarithm's 0, and for anything steeper
 CLIMBS_AT_ONCE, PAIRS_AT_ONCE = 2**11, 2**18
 
 
@@ -97,11 +101,30 @@ class Population:
     def scales(self, cells: np.ndarray) -> np.ndarray:
         """[outputs] how much each changes over one size of its steepest variable, in the median of these cells."""
         pattern, sizes = self.cell.systems.pattern, self.pieces.sizes(cells).at(cells[:, self.cell.variables])
-        rows, columns = pattern.jacobian
+        (rows, columns), cells, m = pattern.jacobian, cells.copy(), self.form.m
+        # At a root's edge the slope says nothing of that, so it is read a little way in.
+        inside = self.form.contract_box(cells)[0].lower + PROBE * sizes[:, :m]
+        cells[:, :m] = np.where(self.root_exponents < 1, np.maximum(cells[:, :m], inside), cells[:, :m])
         slopes = self.cell.derivatives(cells, np.zeros((len(cells), pattern.rows))).jacobian
         changes = np.nan_to_num(np.abs(slopes * sizes[:, columns]), posinf=0.0)
         steepest = (changes[:, rows == row].max(1, initial=0) for row in self.output_rows)
         return np.array([np.median(x[x > 0]) if x.any() else 1.0 for x in steepest])
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def root_exponents(self) -> np.ndarray:
+        """[m] k where the model goes as (t - floor) ** k near an entry's floor, with k below 1, and otherwise 1."""
+        form, batch, entries = self.form, self.form.model.batch, np.arange(self.form.m)
+        t, lower = typical_point(batch.contract[:1]).numpy(), batch.contract.lower.numpy()
+        floor, (_, columns) = np.where(np.isfinite(lower[0]), lower[0], t), self.cell.systems.pattern.jacobian
+        cells = self.respond(np.zeros(1, int), t, Effort(0, 0, 0, 0), 0).points[:, 0].repeat(form.m, 0)
+        steepest = []
+        for distance in NEAR_FLOOR:
+            cells[entries, entries] = floor + distance * (t - floor)
+            slopes = self.cell.derivatives(cells, np.zeros((form.m, self.cell.systems.pattern.rows))).jacobian
+            steepest.append(np.where(columns == entries[:, None], np.abs(slopes), 0.0).max(1, initial=0))
+        exponents = np.round(1 + np.log(steepest[0] / steepest[1]) / np.log(NEAR_FLOOR[0] / NEAR_FLOOR[1]), 2)
+        return np.where(exponents < 1, exponents.clip(LEAST_EXPONENT), 1.0)
 
     def respond(self, lanes: np.ndarray, t: np.ndarray, effort: Effort, seed: int) -> Responses:
         """Each lane's peaks under its row of t."""

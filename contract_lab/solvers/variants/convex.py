@@ -26,6 +26,7 @@ MAX_RELAXATION = 2**22  # of the relaxation's sparse rows
 WORK_PER_STEP, WORK_PER_PROGRAM = 10**6, 10**5
 MOST_ROUNDS, ROUNDS_BEFORE_BRANCHING = 60, 3  # of adding cuts at one node
 NEW_PAIRS = 4  # for each type, of the pairs that a solution breaks
+CLEAR_GAIN = 1e-7  # share of u1's scale that the tolerances of two methods cannot explain
 REACH_GROWTH = 4.0  # of the box in which an unbounded program is solved, to find rows that bound it
 INWARD = 0.5  # share of the way to a typical contract, at first, by which a cut shuns an infinite slope
 
@@ -91,13 +92,27 @@ class BranchAndBound:
                 self._tried[key] = self._try(self._profile(placed, node.z), node.z)
                 continue
             undecided = undecided or self._tried[key]
-            if (undecided and attempt >= ROUNDS_BEFORE_BRANCHING) or not self._cut_off(node.z, attempt):
+            if undecided and attempt >= ROUNDS_BEFORE_BRANCHING:
                 break
+            if not self._cut_off(node.z, attempt):
+                if not undecided and node.value < np.inf:
+                    return self._settle(placed, node)
+                if undecided:
+                    break
         # An unbounded program is no guide, so anybody who is not yet placed may then be next.
         for member in [*undecided, *np.flatnonzero(placed == UNPLACED).tolist()]:
             if self.relaxation.options > 1 or self.population.screening is None:
                 return self._branch(placed, member, node.z[self.relaxation.share[member]])
         raise UnfinishedError
+
+    def _settle(self, placed: np.ndarray, node: _Node) -> Branch | Leaf:
+        """The node's optimum is a real contract, which the first local solve missed. Another starts from it."""
+        if failing := self._try(self._profile(placed, node.z), node.z):
+            return self._branch(placed, failing[0], np.zeros(self.relaxation.options))
+        if node.value > self._cutoff:
+            self.profiles.attainable = node.value - CLEAR_GAIN * self.sizes[self.relaxation.outputs[0, 0, U1]]
+            raise UnfinishedError
+        return node.leaf
 
     def _branch(self, placed: np.ndarray, member: int, shares: np.ndarray) -> Branch:
         """The option with the largest share goes first."""

@@ -13,8 +13,9 @@ from contract_lab.forms.piecewise.responses import Effort
 from contract_lab.forms.variants.plans import Plan, Posed
 from contract_lab.forms.variants.population import U2, Population
 from contract_lab.forms.variants.temptations import refreshed, temptations, with_rivals
-from contract_lab.numerics.active_sets import OVERSTEP, Optima, maximise
-from contract_lab.numerics.interior_point import CAREFUL_PACE, QUICK_PACE, STIFF_PACE, Pace
+from contract_lab.numerics.active_sets import OVERSTEP, Optima, finish, maximise
+from contract_lab.numerics.interior_point import CAREFUL_PACE, QUICK_PACE, STIFF_PACE, Pace, approach_optimum
+from contract_lab.numerics.straightening import Straightened
 from contract_lab.numerics.tolerances import NEGLIGIBLE, ROUNDING, SLACK
 
 GLANCE = Effort(scan=256, climbs=2, neighbours=2, rounds=2)
@@ -70,7 +71,12 @@ def solve_plan(
 
 def _solved(posed: Posed, barrier: float, is_warm: bool) -> Solved:
     def at(pace: Pace, barrier: float) -> Optima:
-        return maximise(posed.programs, posed.x, pace._replace(first_barrier=barrier)).each()[0]
+        pace = pace._replace(first_barrier=barrier)
+        if (posed.exponents == 1).all():
+            return maximise(posed.programs, posed.x, pace).each()[0]
+        straight = Straightened(posed.programs, posed.exponents)
+        v, y = approach_optimum(straight.programs, straight.to_new(posed.x), pace)
+        return finish(posed.programs, straight.to_stated(v), y).each()[0]
 
     careful = STIFF_PACE if posed.population.has_linear_rows else CAREFUL_PACE
     if posed.programs.systems.pattern.rows > FEW_ROWS:

@@ -24,6 +24,7 @@ class Profiles:
         self.population, self.form = population, population.form
         self.best: Solved | None = None  # For all the variants, of whom somebody is served.
         self.nearest: Solved | None = None  # To feasible, of those that failed.
+        self.attainable = -np.inf  # A u1 that some contract is known to reach, though no local solve did.
 
     @property
     def best_u1(self) -> float:

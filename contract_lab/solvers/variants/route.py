@@ -55,6 +55,7 @@ def _proposal(assignment: Assignment, lane: int, profiles: Profiles, searched: S
         end=End.RUNAWAY if is_remote and profiles.best and not serves_nobody else End.STATIONARY,
         history=History(torch.zeros(1, dtype=torch.int64), a.reshape(1, -1), t.reshape(1, -1)),
         steps=0,
+        best_other=profiles.attainable,
         outcomes=population.lanes.outcomes,
     )
     first = cells[[population.members(cells).argmin()]]

@@ -73,13 +73,13 @@ def _measured(proposal: VariantsProposal, look: Look, posed: Posed, found: Optim
     move = float((np.abs(found.x - posed.x) / posed.programs.sizes.at(posed.x)).max())
     effort = _effort(population, look.search, settings.action_scan)
     members, gains = temptations(population, everyone, effort, SEARCH_SEED)
-    by_serving_nobody = -u1 if population.may_exclude else 0.0
+    best_other = max(proposal.candidates[0].best_other, 0.0 if population.may_exclude else -math.inf)
     certificate = Certificate(
         principal_stationarity=max(move, float(found.residual), abs(float(found.value) - u1) / u1_scale),
         agent_stationarity=move if population.can_act else 0.0,
         deviation_gain=max(0.0, float(gains.max())),
         deviation_agent=int(members[gains.max((1, 2)).argmax()]),
-        contract_gain=max(_gain_across_edges(posed, found, effort, u2_slack), by_serving_nobody),
+        contract_gain=max(_gain_across_edges(posed, found, effort, u2_slack), best_other - u1),
         active=active_constraints(posed, found),
         constraint_violation=float(
             (population.form.shortfalls(constraints) / scales[FIRST_CONSTRAINT:]).max(initial=0)
@@ -115,7 +115,7 @@ def _of_empty_menu(proposal: VariantsProposal, other: Findings) -> Findings:
         principal_stationarity=0.0 if cannot_work else certificate.principal_stationarity,
         agent_stationarity=0.0,
         deviation_gain=0.0,
-        contract_gain=max(0.0, other.u1) if works else 0.0,
+        contract_gain=max(0.0, other.u1 if works else 0.0, proposal.candidates[0].best_other),
         searched=certificate.searched,
         evidence=certificate.evidence,
     )
