@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,7 +90,7 @@ class Optimum:
                 )
         stacked = {name: value.expand(count, *shapes[name]) for name, value in given.items()}
         solutions = self._solve({name: value.tolist() for name, value in stacked.items()}, count)
-        has_contract = _has_fixed_entries(next((x for x in solutions if x.converged), solutions[0]))
+        has_contract = _has_fixed_entries(_representative(solutions))
         t, a, u1 = _Implicit.apply(solutions, self._memory.prepared, has_contract, list(stacked), *stacked.values())
         converged = torch.tensor([solution.converged for solution in solutions], device=self.device)
         t, a, u1, converged = (x if sizes else x[0] for x in (t, a, u1, converged))
@@ -144,9 +144,9 @@ class _Implicit(torch.autograd.Function):
         *values: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         context.solutions, context.prepared, context.names = solutions, prepared, names
-        u1 = [torch.as_tensor(solution.u1, dtype=torch.float64, device=solution.t.device) for solution in solutions]
-        t = [solution.t if has_contract else solution.t.new_zeros(0) for solution in solutions]
-        return _stacked(solutions, t), _stacked(solutions, [x.a for x in solutions]), _stacked(solutions, u1)
+        t = _stacked(solutions, lambda x: x.t if has_contract else x.t.new_zeros(0))
+        u1 = t.new_tensor([solution.u1 if solution.converged else torch.nan for solution in solutions])
+        return t, _stacked(solutions, lambda x: x.a), u1
 
     @staticmethod
     @once_differentiable
@@ -161,11 +161,14 @@ class _Implicit(torch.autograd.Function):
         return None, None, None, None, *map(found.get, context.names)
 
 
-def _stacked(solutions: Solutions, parts: list[Tensor]) -> Tensor:
+def _stacked(solutions: Solutions, part: Callable[[Solution], Tensor]) -> Tensor:
     """In float64, with NaN for each solution that did not converge."""
-    pairs = list(zip(solutions, parts, strict=True))
-    blank = torch.full_like(next((part for x, part in pairs if x.converged), parts[0]), torch.nan, dtype=torch.float64)
-    return torch.stack([part.double() if x.converged else blank for x, part in pairs])
+    blank = torch.full_like(part(_representative(solutions)), torch.nan, dtype=torch.float64)
+    return torch.stack([part(x) if x.converged else blank for x in solutions]).double()
+
+
+def _representative(solutions: Solutions) -> Solution:
+    return next((x for x in solutions if x.converged), solutions[0])
 
 
 @entry_point

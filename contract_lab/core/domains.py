@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 SAME_VALUE = 1e-7  # relative; a target still names its action after a trip through float32
 MAX_CHOICES = 1_000_000  # a solve compares each action that it tries with all the others
+SMALL_BOX = 16  # entries up to which a box that has been checked is remembered
 _KNOWN: dict[Any, dict[str, Any]] = {}
 _SCALARS = {float, int, bool, str, type(None)}
 
@@ -32,13 +33,15 @@ def as_array(value: Any, dtype: type = float) -> np.ndarray:
 
 
 def _plain(*values: Any) -> tuple[Any, ...] | None:
-    """The values as a key, if they are all numbers, text or flat lists of them."""
-    key = []
+    """The values as a key, if they are all numbers, text, flat lists of them or small arrays."""
+    key: list[Any] = []
     for value in values:
         if type(value) in (list, tuple) and set(map(type, value)) <= _SCALARS:
             key.append(tuple(value))
         elif type(value) in _SCALARS:
             key.append(value)
+        elif type(value) is np.ndarray and value.dtype == float and value.size <= SMALL_BOX:
+            key.append((value.shape, value.tobytes()))
         else:
             return None
     return tuple(key)
@@ -103,7 +106,7 @@ class Box:
             object.__setattr__(self, key, np.broadcast_to(array.copy(), shape))  # read-only, and no larger than given
         object.__setattr__(self, "names", None if names is None else tuple(names))
         self._check()
-        if plain is not None and self.size <= 16 and len(_KNOWN) < 1024:
+        if plain is not None and self.size <= SMALL_BOX and len(_KNOWN) < 1024:
             _KNOWN[plain] = dict(vars(self))
 
     def _check(self) -> None:

@@ -118,7 +118,9 @@ class Method(OwnedFunction):
                 kept[name] = getattr(problem, name)
         if isinstance(problem, Game):
             kept["equilibrium"] = problem.equilibrium
-        return dataclasses.replace(rebuilt, **kept, **{key: getattr(problem, key) for key in _CONSTRAINTS})
+        kept |= {key: getattr(problem, key) for key in _CONSTRAINTS if getattr(problem, key) or getattr(rebuilt, key)}
+        kept = {name: part for name, part in kept.items() if part is not getattr(rebuilt, name)}
+        return dataclasses.replace(rebuilt, **kept) if kept else rebuilt
 
 
 def split_numbers(part: Any, prefix: str = "") -> tuple[dict[str, Any], Hashable]:

@@ -24,6 +24,7 @@ from contract_lab.model.batch import Batch
 from contract_lab.model.expectations import Model
 from contract_lab.numerics.peak_scan import Cover
 
+SCANNED = "agent_value"  # the kernel that scan.h calls
 THREADED_WORK = 30_000  # integrand evaluations below which a second thread costs more than it saves
 # Nodes of one kernel, each of which takes the compiler most of a millisecond.
 MAX_COMPILED_NODES = 1500
@@ -82,8 +83,10 @@ class Native:
             self.interpreter = load_interpreter()
         compiled = {name: outputs for name, outputs in kernels.items() if name not in large}
         sizes = {"N": batch.n, "M": batch.m, "P": self.params.shape[1], "COLUMNS": columns}
-        wrappers = [f"OVER_POINTS({name}, {len(outputs)})" for name, outputs in compiled.items()]
-        wrappers += [header("scan.h")] if "agent_value" in compiled else []
+        # Where there is no loop over the noise to vectorise, that over a scan's actions is.
+        loops = {SCANNED: "VECTORISED"} if model.problem.noise is None else {}
+        wrappers = [f"OVER_POINTS({x}, {self.widths[x]}, {loops.get(x, 'ONE_BY_ONE')})" for x in compiled]
+        wrappers += [header("scan.h")] if SCANNED in compiled else []
         source = generate(graph, compiled, sizes, "\n".join([*wrappers, driver]))
         self.constants = batch.tensor(source.constants)
         self.library = load_library(source.text)
@@ -123,16 +126,16 @@ class Native:
             )
             registers = a.new_empty(program.registers, WIDTH)
             code = (program.constants, out, program.instructions, len(program.instructions))
-            self.interpreter.interpret(*map(as_c_value, (begin, end, *args, *code, *sizes, registers)))
+            self.interpreter.interpret(*map(as_c_value, (begin * group, end * group, *args, *code, *sizes, registers)))
 
         work = points * (count + 8) * (1 if program is None else len(program.instructions) // WIDTH)
-        _share_out(run, points, work)
+        _share_out(run, len(a), work)
         return out
 
     def agent_maxima(
         self, lanes: Tensor, scanned: Cover, cover_of: Tensor, t: Tensor, columns: Tensor, places: int
     ) -> tuple[Tensor, Tensor]:
-        """`highest_maxima` of the compiled kernel "agent_value" on each row's cover."""
+        """`highest_maxima` of the kernel `SCANNED`, if that is compiled, on each row's cover."""
         points, count, neighbours = scanned.points.shape[1], columns.shape[2], scanned.neighbours.contiguous()
         best = t.new_full((len(lanes), min(places, points)), -torch.inf)
         index, table = lanes.new_zeros(best.shape), self.shared if len(columns) == 1 else self.seed_index

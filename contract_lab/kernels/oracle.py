@@ -11,7 +11,7 @@ from torch import Tensor
 
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.kernels.jets import jet_kernel
-from contract_lab.kernels.native import Native, any_failure_is_untraceable, traceable
+from contract_lab.kernels.native import SCANNED, Native, any_failure_is_untraceable, traceable
 from contract_lab.model.edges import PlainAbs
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, Model
 from contract_lab.noise.rules import REPLICATES
@@ -160,7 +160,7 @@ class CompiledOracle(Oracle):
             "agent_jet": jet_kernel(trace, agent, trace.action),
             "jet": jet_kernel(trace, trace.outputs, trace.action + trace.contract),
         }
-        kernels = {"values": trace.outputs, "agent_value": agent} | {name: jet.nodes for name, jet in self.jets.items()}
+        kernels = {"values": trace.outputs, SCANNED: agent} | {name: jet.nodes for name, jet in self.jets.items()}
         self.native = Native(model, trace, kernels, interpreted=[name for name in self.jets if self.jets[name].by_rows])
         check_against_autograd(
             model, lambda lanes, a, t: self.jet(lanes, torch.cat([a, t], 1)).gradient[0, :2], self.values
@@ -179,12 +179,12 @@ class CompiledOracle(Oracle):
         return self.native.evaluate("values", lanes, a, t, self.columns)
 
     def agent_values(self, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
-        return self.native.evaluate("agent_value", lanes, a, t, self.columns)[..., 0]
+        return self.native.evaluate(SCANNED, lanes, a, t, self.columns)[..., 0]
 
     def agent_maxima(
         self, lanes: Tensor, scanned: Cover, cover_of: Tensor, t: Tensor, places: int
     ) -> tuple[Tensor, Tensor]:
-        if "agent_value" in self.native.programs:
+        if SCANNED in self.native.programs:
             return super().agent_maxima(lanes, scanned, cover_of, t, places)
         return self.native.agent_maxima(lanes, scanned, cover_of, t, self.columns, places)
 

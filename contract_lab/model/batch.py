@@ -39,6 +39,11 @@ class Batch:
         return torch.arange(len(self), device=self.device)
 
     @functools.cached_property
+    def joint(self) -> Bounds:
+        """The box of the action followed by the contract."""
+        return self.action.beside(self.contract)
+
+    @functools.cached_property
     def first_with_same_actions(self) -> Tensor:
         """[lanes] the first lane whose action has the same box, so that one cover of it serves them all."""
         first: dict[bytes, int] = {}

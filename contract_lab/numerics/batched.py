@@ -14,6 +14,8 @@ Rows = TypeVar("Rows", bound=tuple[Any, ...])
 
 def take(rows: Rows, index: Any) -> Rows:
     """The same tuple with every tensor indexed along its first dimension."""
+    if isinstance(index, Tensor) and index.dtype == torch.bool and index.ndim == 1:
+        index = where_true(index)  # once, and not for each tensor
     return type(rows)(*(take(x, index) if isinstance(x, tuple) else x[index] for x in rows))
 
 
@@ -56,11 +58,11 @@ def largest(x: Tensor) -> Tensor:
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix * vector[..., None, :]).sum(-1)
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
 def outer(x: Tensor) -> Tensor:
-    return x[..., :, None] * x[..., None, :]
+    return x.unsqueeze(-1) * x.unsqueeze(-2)
 
 
 def finite(x: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from contract_lab.numerics import clouds
+from contract_lab.numerics.batched import where_true
 from contract_lab.numerics.boxes import Bounds, distance
 
 TWIN_PEAKS = 1e-5  # relative distance below which two peaks are one
@@ -46,12 +47,18 @@ def highest_maxima(values: Tensor, neighbours: Tensor, count: int) -> tuple[Tens
 def distinct_peaks(box: Bounds, x: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
     """Peaks [rows, places, size] and their heights, best first. A repeated one gets -inf, as an empty place has."""
     x, height = _best_first(x, height)
-    for k in range(int((height > -torch.inf).sum(1).max()) - 1):
-        twin = distance(box, x[:, k], x[:, k + 1 :]) < TWIN_PEAKS
-        height[:, k + 1 :].masked_fill_(twin & (height[:, k, None] > -torch.inf), -torch.inf)
-    return _best_first(x, height)
+    used = max(1, int((height > -torch.inf).sum(1).max()))
+    for k in range(used - 1):
+        twin = distance(box, x[:, k], x[:, k + 1 : used]) < TWIN_PEAKS
+        height[:, k + 1 : used].masked_fill_(twin & (height[:, k, None] > -torch.inf), -torch.inf)
+    if used > 2:  # Only then can a repeated peak leave a gap.
+        x[:, :used], height[:, :used] = _best_first(x[:, :used], height[:, :used])
+    return x, height
 
 
 def _best_first(x: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
-    height, order = height.sort(dim=1, descending=True, stable=True)
-    return x.take_along_dim(order[..., None], 1), height
+    """Sorted copies. Most rows of a scan are in order already, and sorting is slow."""
+    x, height, row = x.clone(), height.clone(), where_true((height[:, 1:] > height[:, :-1]).any(1))
+    height[row], order = height[row].sort(dim=1, descending=True, stable=True)
+    x[row] = x[row].gather(1, order[..., None].expand(-1, -1, x.shape[2]))
+    return x, height

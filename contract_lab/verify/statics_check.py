@@ -47,9 +47,9 @@ def check_derivative(proposal: Proposal, lanes: list[int], name: str) -> None:
     a, t = proposal.a[rows], proposal.t[rows]
     # At the answer a term can vanish while its slope in a or t does not, so look beside it too.
     some_a, some_t = (typical_point(box[lanes]) for box in (model.batch.action, model.batch.contract))
-    for share in (0.0, 0.1):
-        if _loses_derivative(model, proposal.lanes[rows], name, a.lerp(some_a, share), t.lerp(some_t, share)):
-            raise InputError("statics", name, _CURE)
+    a, t = torch.cat([a, a.lerp(some_a, 0.1)]), torch.cat([t, t.lerp(some_t, 0.1)])
+    if _loses_derivative(model, proposal.lanes[rows].repeat(2), name, a, t):
+        raise InputError("statics", name, _CURE)
 
 
 @torch.enable_grad()

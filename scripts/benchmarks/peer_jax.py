@@ -90,6 +90,36 @@ def paper_protocol(rows: list[dict[str, Any]], share: float) -> dict[str, Any]:
     }
 
 
+def jaxopt_misfit(sigma: np.ndarray, seen: np.ndarray) -> Callable[[float], tuple[float, float]]:
+    """The fit of `groups/layer.py`. Each lane solves its first-order conditions from its last answer, with no check.
+
+    JAXopt cannot differentiate one implicit solver inside another twice, so the agent's condition gets a multiplier.
+    """
+    from jaxopt import GaussNewton
+
+    def agent(a: Any, share: Any, risk: Any) -> Any:
+        return share * a - risk * share**2 / 2 - a**2 / 2
+
+    def lagrangian(unknowns: Any, risk: Any) -> Any:
+        a, share, multiplier = unknowns
+        return a - risk * share**2 / 2 - a**2 / 2 + multiplier * jax.grad(agent)(a, share, risk)
+
+    solve = jax.vmap(GaussNewton(jax.grad(lagrangian), tol=1e-9).run)
+
+    def misfit(log_r: Any, starts: Any) -> tuple[Any, Any]:
+        unknowns = solve(starts, jnp.exp(log_r) * sigma**2).params
+        return ((unknowns[:, 1] - seen) ** 2).sum(), unknowns
+
+    with_slope, last = jax.jit(jax.value_and_grad(misfit, has_aux=True)), jnp.asarray(np.full((len(sigma), 3), 0.37))
+
+    def loss(log_r: float) -> tuple[float, float]:
+        nonlocal last
+        (value, last), slope = with_slope(log_r, last)
+        return float(value), float(slope)
+
+    return loss
+
+
 def jaxopt_hypergradient(value: np.ndarray, a: np.ndarray, b: np.ndarray, tolerance: float) -> Callable[[], np.ndarray]:
     from jaxopt import implicit_diff, linear_solve
 

@@ -31,6 +31,11 @@ class Peaks(NamedTuple):
     value: Tensor  # [rows, places]
     runaway: Tensor  # [rows] the best of them is at infinity
 
+    @property
+    def present(self) -> Tensor:
+        """`a` with NaN in each empty place."""
+        return self.a.masked_fill((self.value == -torch.inf)[..., None], torch.nan)
+
 
 def tamed(oracle: Oracle, jet: Jet, box: Bounds, x: Tensor) -> Jet:
     """A jet in x as a step can use it where the model has roots."""
@@ -41,7 +46,7 @@ def tamed(oracle: Oracle, jet: Jet, box: Bounds, x: Tensor) -> Jet:
 
 def deviation_slack(oracle: Oracle, lanes: Tensor, z: Tensor, other: Tensor) -> Tensor:
     """[runs] a gain from the action `other` that is too small to count: what a move of SLACK in z does to it."""
-    n, box = oracle.batch.n, oracle.batch.action[lanes].beside(oracle.batch.contract[lanes])
+    n, box = oracle.batch.n, oracle.batch.joint[lanes]
     both = oracle.agent_full_jet(lanes.repeat(2), torch.cat([z, torch.cat([other, z[:, n:]], 1)]))
     here, there = take(both, slice(len(z))), take(both, slice(len(z), None))
     size, room = box.size_at(z), torch.minimum(z - box.lower, box.upper - z)

@@ -64,12 +64,13 @@ class Expansion(NamedTuple):
 def joint_bounds(oracle: Oracle, point: Point) -> Bounds:
     """The box of z, with a target or a held action fixed."""
     batch = oracle.batch
-    action, contract = batch.action[point.lanes], batch.contract[point.lanes]
-    lower = torch.where(point.piece > 0, action.upper, action.lower)
-    upper = torch.where(point.piece < 0, action.lower, action.upper)
-    if batch.target is not None:
-        lower = upper = batch.target[point.lanes]
-    return dataclasses.replace(action, lower=lower, upper=upper).beside(contract)
+    box = batch.joint[point.lanes]
+    if batch.target is None:
+        piece = torch.nn.functional.pad(point.piece, (0, batch.m))
+        lower, upper = torch.where(piece > 0, box.upper, box.lower), torch.where(piece < 0, box.lower, box.upper)
+    else:
+        lower, upper = (torch.cat([batch.target[point.lanes], x[:, batch.n :]], 1) for x in (box.lower, box.upper))
+    return dataclasses.replace(box, lower=lower, upper=upper)
 
 
 def is_finite(at: Expansion) -> Tensor:
@@ -84,8 +85,7 @@ def u1_rounding(at: Expansion) -> Tensor:
 
 def expand(oracle: Oracle, point: Point) -> Expansion:
     n = oracle.batch.n
-    action = oracle.batch.action[point.lanes]
-    box = action.beside(oracle.batch.contract[point.lanes])
+    action, box = oracle.batch.action[point.lanes], oracle.batch.joint[point.lanes]
     size, (jet, chart) = box.size_at(point.z), _outputs(oracle, point, box)
     point = point._replace(piece=_piece(oracle, point, action, take(jet, (slice(None), AGENT)), size))
     third, abrupt = _third_derivatives(oracle, point, chart, action, size[:, :n])

@@ -8,7 +8,6 @@ from torch import Tensor
 from contract_lab.forms.dense.agent import SLOPE_REACH, deviation_slack, find_peaks
 from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT, PRINCIPAL
 from contract_lab.numerics.batched import largest, where_true
-from contract_lab.numerics.boxes import Bounds
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.dense.starts import Standing
 from contract_lab.solvers.dense.task import Task
@@ -30,16 +29,11 @@ def winning_u1(task: Task, lanes: Tensor, z: Tensor, to_beat: Tensor) -> Tensor:
     return u1.masked_fill(~wins, -torch.inf)
 
 
-def joint_box(task: Task, lanes: Tensor) -> Bounds:
-    batch = task.oracle.batch
-    return batch.action[lanes].beside(batch.contract[lanes])
-
-
 def constraint_distances(
     task: Task, lanes: Tensor, z: Tensor, values: Tensor, gradients: Tensor
 ) -> tuple[Tensor, Tensor]:
     """[k, constraints] each one's value as a signed distance, and whether it is an equality."""
-    box = joint_box(task, lanes)
+    box = task.oracle.batch.joint[lanes]
     size = box.size_at(z).minimum(
         SLOPE_REACH * torch.minimum(z - box.lower, box.upper - z)
     )  # slopes blow up at a bound

@@ -138,7 +138,7 @@ def _beside(task: Task, lanes: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
 def _flat_entries(task: Task, lanes: Tensor, z: Tensor) -> Tensor:
     """[lanes, n] the entries that the agent does not care about at z. A further flat must keep them so."""
     batch, jet = task.oracle.batch, task.oracle.agent_full_jet(lanes, z)
-    size, n = batch.action[lanes].beside(batch.contract[lanes]).size_at(z), batch.n
+    size, n = batch.joint[lanes].size_at(z), batch.n
     terms = (jet.hessian[:, :n] * size[:, None]).abs()
     return jet.gradient[:, :n].abs() + largest(terms[..., :n]) <= FLAT_PEAK * largest(terms)
 

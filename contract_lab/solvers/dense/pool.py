@@ -19,10 +19,7 @@ from contract_lab.solvers.dense.kinks import improve_along_kinks
 from contract_lab.solvers.dense.local import improve
 from contract_lab.solvers.dense.runs import COMPETING_VIOLATION, Runs, by_lane, highest_in_lane, start_runs
 from contract_lab.solvers.dense.task import Task
-from contract_lab.solvers.dense.trials import (
-    deviations_among,
-    fine_peaks,
-)
+from contract_lab.solvers.dense.trials import PLACES, deviations_among, fine_peaks
 
 OBEDIENCE_ROUNDS = 8  # of adding the peaks that tempt the agent
 SAME_END = 1e-6  # relative distance within which two runs have met
@@ -36,6 +33,7 @@ class Pool(NamedTuple):
 
     runs: Runs
     obeyed: Tensor  # [runs] the agent has no better action
+    peaks: Tensor  # [runs, places, n] of his utility, NaN in an empty place; there are no places without a scan
 
 
 def solve_runs(task: Task, runs: Runs) -> Pool:
@@ -69,16 +67,17 @@ def _solve_obeyed(task: Task, runs: Runs) -> Pool:
     runs = improve_along_kinks(task, runs)
     obeyed = torch.ones_like(runs.end, dtype=torch.bool)
     if not task.settings.global_search:
-        return Pool(runs, obeyed)
+        return Pool(runs, obeyed, runs.point.deviations[:, :0])
     runs = take(runs, _distinct(task, runs))
     obeyed = obeyed[: len(runs.end)]
     open_runs, n = where_true(runs.end != End.OVERTAKEN), task.oracle.batch.n
+    found = runs.u1.new_full((len(obeyed), PLACES, n), torch.nan)
     for attempt in range(OBEDIENCE_ROUNDS):
         point = take(runs.point, open_runs)
         peaks = fine_peaks(task, point.lanes, point.z, point.deviations)
         here = task.oracle.agent_values(point.lanes, point.z[:, None, :n], point.z[:, n:])[:, 0]
         tempted = ~(peaks.value[:, 0] - here <= deviation_slack(task.oracle, point.lanes, point.z, peaks.a[:, 0]))
-        obeyed[open_runs] = ~tempted
+        obeyed[open_runs], found[open_runs, : peaks.a.shape[1]] = ~tempted, peaks.present
         action = task.oracle.batch.action[point.lanes]
         distant = distance(action, point.z[:, :n], peaks.a[:, :1])[:, 0] > NEAR_DEVIATION
         known = ((distance(action, peaks.a[:, 0], point.deviations) < TWIN_PEAKS) & point.tracked).any(1)
@@ -92,7 +91,7 @@ def _solve_obeyed(task: Task, runs: Runs) -> Pool:
         deviations = deviations_among(task, point.lanes, point.z[:, :n], torch.cat([tempting, point.deviations], 1))
         put(runs.point, open_runs, point._replace(deviations=deviations, tracked=deviations.isfinite().all(2)))
         put(runs, open_runs, improve_along_kinks(task, take(runs, open_runs)))
-    return Pool(runs, obeyed)
+    return Pool(runs, obeyed, found)
 
 
 def _distinct(task: Task, runs: Runs, within: float = SAME_END) -> Tensor:

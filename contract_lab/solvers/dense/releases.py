@@ -14,7 +14,7 @@ from contract_lab.model.expectations import AGENT, FIRST_CONSTRAINT
 from contract_lab.numerics.batched import join, take, where_true
 from contract_lab.numerics.boxes import bound_side
 from contract_lab.numerics.roots import fit_roots
-from contract_lab.solvers.dense.challengers import clear_lead, constraint_distances, feasible_u1, joint_box, winning_u1
+from contract_lab.solvers.dense.challengers import clear_lead, constraint_distances, feasible_u1, winning_u1
 from contract_lab.solvers.dense.runs import by_lane, start_runs
 from contract_lab.solvers.dense.starts import Standing, Starts
 from contract_lab.solvers.dense.task import Task
@@ -68,7 +68,7 @@ def _draw_in(task: Task, lanes: Tensor, z: Tensor, row: Tensor, moves: Tensor) -
     if oracle.model.equalities:  # once keeping the binding constraints binding, and once free to leave them
         binding = constraint_distances(task, lanes, z, *oracle.first_order(lanes, z[:, :n], z[:, n:]))[0].abs() < BINDS
         resting, row, moves = torch.cat([resting, binding[row]]), row.repeat(2), moves.repeat(2, 1)
-    lanes, z, box = lanes[row], z[row], joint_box(task, lanes[row])
+    lanes, z, box = lanes[row], z[row], oracle.batch.joint[lanes[row]]
     z = box.clamp(z + torch.nn.functional.pad(moves, (0, oracle.batch.m)) * box.size_at(z))
     stationary = bound_side(oracle.batch.action[lanes], z[:, :n]) == 0
     fixed = torch.nn.functional.pad((moves != 0) | ~stationary, (0, oracle.batch.m))

@@ -66,13 +66,16 @@ def propose_for(task: Task, assignment: Assignment, monitor: Monitor) -> Iterato
             pool, tried, agent_runs = search(task, lanes)
             order = best_runs(pool)
             relaxed = relaxation_gains(task, pool, take(pool.runs, order))
-        best = take(pool.runs, order.clone())
+        order = order.clone()
+        best, _, peaks = take(pool, order)
         best.end[agent_runs] = End.AGENT_RUNAWAY
         with COLLECTOR_PAUSED:
-            candidates = _candidates(task.oracle, best, _local_optima(task.oracle, pool))
+            a, t = _reported(task.oracle, pool.runs)
+            optima = _local_optima(task.oracle, pool, a, t)
+            candidates = _candidates(task.oracle, best, a[order], t[order], optima, tried - best.u1)
         for row in where_true(torch.isin(lanes, pool.runs.point.lanes[pool.runs.end == End.STUCK_ON_KINK])).tolist():
             candidates[row] = dataclasses.replace(candidates[row], advice=_KINK_ADVICE)
-        yield _proposal(assignment, task, best, candidates, tried - best.u1, relaxed)
+        yield _proposal(assignment, task, best, peaks, candidates, relaxed)
         monitor.progress((int(lanes[-1]) + 1) / len(assignment.model.batch))
 
 
@@ -88,8 +91,11 @@ def adopt(assignment: Assignment, a: Tensor, t: Tensor, candidates: list[Candida
         # Compare peaks with peaks: the point's own distance from its peak is judged by its stationarity.
         own = improve(exact, start_runs(exact, lanes, z.clone(), deviations)).u1
         lead = torch.maximum(best.runs.u1.masked_fill(~is_valid(best), -torch.inf), tried) - own
-        runs, own_candidates = start_runs(task, lanes, z, deviations), [candidates[lane] for lane in lanes.tolist()]
-        yield _proposal(assignment, task, runs, own_candidates, lead, torch.zeros_like(best.obeyed))
+        pairs = zip((candidates[lane] for lane in lanes.tolist()), _known(lead), strict=True)
+        claims = [dataclasses.replace(x, best_other=x.u1 + more) for x, more in pairs]
+        runs = start_runs(task, lanes, z, deviations)
+        peaks = fine_peaks(task, lanes, z, deviations).present if task.settings.global_search else deviations
+        yield _proposal(assignment, task, runs, peaks, claims, torch.zeros_like(best.obeyed))
 
 
 def make_task(assignment: Assignment, warm: WarmStart | None = None) -> Task:
@@ -99,16 +105,9 @@ def make_task(assignment: Assignment, warm: WarmStart | None = None) -> Task:
 
 
 def _proposal(
-    assignment: Assignment, task: Task, runs: Runs, candidates: list[Candidate], lead: Tensor, relaxed: Tensor
+    assignment: Assignment, task: Task, runs: Runs, peaks: Tensor, candidates: list[Candidate], relaxed: Tensor
 ) -> DenseProposal:
-    """`lead` [rows] is how much more u1 some other contract gave."""
-    leads = lead.nan_to_num(-torch.inf, torch.inf, -torch.inf).tolist()
-    candidates = [dataclasses.replace(x, best_other=x.u1 + more) for x, more in zip(candidates, leads, strict=True)]
-    oracle, point, peaks = task.oracle, runs.point, runs.point.deviations
-    if task.settings.global_search:
-        found = fine_peaks(task, point.lanes, point.z, point.deviations)
-        peaks = found.a.masked_fill((found.value == -torch.inf)[..., None], torch.nan)
-
+    oracle, point = task.oracle, runs.point
     return DenseProposal(
         assignment=assignment,
         lanes=point.lanes,
@@ -146,19 +145,40 @@ def _chunks(task: Task) -> Iterator[Tensor]:
     yield from batch.lanes.split(max(1, HESSIAN_ENTRIES // entries))
 
 
-def _candidates(oracle: Oracle, runs: Runs, optima: list[tuple[LocalOptimum, ...]]) -> list[Candidate]:
-    model, n, lanes = oracle.model, oracle.batch.n, runs.point.lanes
-    a = runs.point.z[:, :n].clone()
-    t = model.settle(lanes, a, runs.point.z[:, n:].clone())
-    outputs = oracle.values(lanes, a, t).tolist()
-    actions = a.view(-1, *model.problem.action_box.shape).unbind()
-    contracts = t.reshape(-1, *model.problem.contract_box.shape).unbind()
-    rows = zip(
-        contracts, actions, outputs, runs.end.tolist(), _histories(runs, n), runs.steps.tolist(), optima, strict=True
-    )
+def _reported(oracle: Oracle, runs: Runs) -> tuple[Tensor, Tensor]:
+    """Each run's action and settled contract, flat. The copies are no inference tensors."""
+    a, t = (x.clone() for x in runs.point.z.tensor_split([oracle.batch.n], 1))
+    return a, oracle.model.settle(runs.point.lanes, a, t)
+
+
+def _shaped(oracle: Oracle, a: Tensor, t: Tensor) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+    problem = oracle.model.problem
+    return a.reshape(-1, *problem.action_box.shape).unbind(), t.reshape(-1, *problem.contract_box.shape).unbind()
+
+
+def _known(lead: Tensor) -> list[float]:
+    return lead.nan_to_num(-torch.inf, torch.inf, -torch.inf).tolist()
+
+
+def _candidates(
+    oracle: Oracle, runs: Runs, a: Tensor, t: Tensor, optima: list[tuple[LocalOptimum, ...]], lead: Tensor
+) -> list[Candidate]:
+    """`lead` [runs] is how much more u1 some other contract gave."""
+    outputs, (actions, contracts) = oracle.values(runs.point.lanes, a, t).tolist(), _shaped(oracle, a, t)
+    ends, steps, histories, leads = runs.end.tolist(), runs.steps.tolist(), _histories(runs, a.shape[1]), _known(lead)
     return [
-        Candidate(t=t, a=a, u1=u[PRINCIPAL], u2=u[AGENT], end=End(end), history=path, steps=steps, local_optima=others)
-        for t, a, u, end, path, steps, others in rows
+        Candidate(
+            t=contracts[row],
+            a=actions[row],
+            u1=u[PRINCIPAL],
+            u2=u[AGENT],
+            end=End(ends[row]),
+            history=histories[row],
+            steps=steps[row],
+            local_optima=optima[row],
+            best_other=u[PRINCIPAL] + leads[row],
+        )
+        for row, u in enumerate(outputs)
     ]
 
 
@@ -173,14 +193,11 @@ def _histories(runs: Runs, n: int) -> list[History]:
     return [found[row] for row in range(len(found))]
 
 
-def _local_optima(oracle: Oracle, pool: Pool) -> list[tuple[LocalOptimum, ...]]:
+def _local_optima(oracle: Oracle, pool: Pool, a: Tensor, t: Tensor) -> list[tuple[LocalOptimum, ...]]:
     """Each lane's stationary points that differ in u1 or lie apart, best first."""
     runs, n = pool.runs, oracle.batch.n
     usable = (is_valid(pool) & (runs.end == End.STATIONARY)).tolist()
-    a = runs.point.z[:, :n].clone()
-    t = oracle.model.settle(runs.point.lanes, a, runs.point.z[:, n:].clone())
-    a = a.reshape(-1, *oracle.model.problem.action_box.shape)
-    t = t.reshape(-1, *oracle.model.problem.contract_box.shape)
+    actions, contracts = _shaped(oracle, a, t)
     u1, slack, z = runs.u1.tolist(), gain_slack(runs.u1, runs.u1_scale).tolist(), runs.point.z.tolist()
 
     def same(one: int, other: int) -> bool:
@@ -194,5 +211,5 @@ def _local_optima(oracle: Oracle, pool: Pool) -> list[tuple[LocalOptimum, ...]]:
         for run in sorted((i for i in positions if i >= 0 and usable[i]), key=lambda i: -u1[i]):
             if not any(same(other, run) for other in kept):
                 kept.append(run)
-        optima.append(tuple(LocalOptimum(t[run], a[run], u1[run]) for run in kept))
+        optima.append(tuple(LocalOptimum(contracts[run], actions[run], u1[run]) for run in kept))
     return optima

@@ -64,10 +64,10 @@ def probes(task: Task, standing: Standing) -> Iterator[Starts]:
     batch, point = task.oracle.batch, standing.best.runs.point
     t, bounds = point.z[:, batch.n :], batch.contract[point.lanes]
     slanted = 2 * sobol_points(min(2 * batch.m - 2, 6), batch.m, 0) - 1 if batch.m > 1 else torch.zeros(0, 1)
-    directions = torch.cat([torch.eye(batch.m).to(t), slanted.to(t)])
+    directions = torch.cat([torch.eye(batch.m).to(t)[(bounds.lower < bounds.upper).any(0)], slanted.to(t)])
     lengths = t.new_tensor(PROBE_DISTANCES)
     moves = (torch.cat([lengths, -lengths])[:, None, None] * directions).flatten(0, 1)
-    contracts = t[:, None] + torch.cat([moves[:1] * 0, moves]) * bounds.size_at(t)[:, None]
+    contracts = t[:, None] + torch.cat([t.new_zeros(1, batch.m), moves]) * bounds.size_at(t)[:, None]
     seeds = torch.cat([point.z[:, None, : batch.n], point.deviations], 1)
     near = try_contracts(task, point.lanes, contracts.clamp(bounds.lower[:, None], bounds.upper[:, None]), seeds)
     trials = Trials(*(torch.cat(pair, 1) for pair in zip(near, standing.scanned, strict=True)))

@@ -96,7 +96,7 @@ def saturated(oracle: Oracle, lanes: Tensor, z: Tensor, u2: Tensor, next_best: T
     if len(level):
         lanes, z, n = lanes[level], z[level], oracle.batch.n
         jet, contract = oracle.agent_full_jet(lanes, z), oracle.batch.contract[lanes]
-        size = oracle.batch.action[lanes].beside(contract).size_at(z)
+        size = oracle.batch.joint[lanes].size_at(z)
         terms = largest(jet.gradient * size) + largest(largest(jet.hessian * outer(size)))
         lost[level] = (terms < TINY**0.5 + u2[level].abs() * FEW_DIGITS) & (remoteness(contract, z[:, n:]) > REMOTE)
     return lost
@@ -152,7 +152,7 @@ def choose_starts(task: Task, lanes: Tensor, trials: Trials) -> Runs:
     z = trials.z[row, order].mT.contiguous()
     place = torch.searchsorted(z.sort(2).values, z).to(z).mT
     apart = torch.cdist(place, place, p=1.0)
-    isolation = apart.masked_fill(torch.ones_like(apart[0], dtype=torch.bool).triu(), torch.inf).amin(2)
+    isolation = apart.add_(torch.full_like(apart[0], torch.inf).triu()).amin(2)
     isolation[:, : (starts + 3) // 4] = torch.inf
     hopeless = shortfall[row, order] > (shortfall[row, order[:, :1]] + 1) * HOPELESS_SHORTFALL
     place = isolation.masked_fill(hopeless, -1.0).argsort(dim=1, descending=True, stable=True)[:, :starts]
