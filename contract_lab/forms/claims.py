@@ -12,6 +12,7 @@ from torch import Tensor
 
 from contract_lab.core.settings import Integration, Newton
 from contract_lab.core.solution import History, LocalOptimum
+from contract_lab.forms.large.lane import Programs
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import Model
 
@@ -34,7 +35,9 @@ class WarmStart:
     """What a solver may take over from the last solve of the same problem. It adds a start, and replaces none."""
 
     answers: tuple[Tensor, Tensor] | None = None  # a [lanes, n] and t [lanes, m]
-    oracle: Oracle | None = None  # A solver that compiles one leaves it here.
+    # A solver leaves here what it has compiled.
+    oracle: Oracle | None = None
+    programs: Programs | None = None
 
 
 @dataclass(frozen=True)

@@ -54,8 +54,8 @@ class Products(NamedTuple):
     face: Face  # the directions that the domain leaves free, with the curvature H - J' penalties J
 
 
-def solve_matrix_free(products: Products, gradient_rate: Tensor, row_rates: Tensor) -> Tensor:
-    """The dx on the face with H dx + J' dy = -gradient_rate, and J dx = -row_rates in the rows that bind.
+def solve_matrix_free(products: Products, gradient_rate: Tensor, row_rates: Tensor) -> tuple[Tensor, Tensor]:
+    """The dx on the face and the dy with H dx + J' dy = -gradient_rate, and J dx = -row_rates in the binding rows.
 
     The whole system is indefinite, so the method of multipliers turns it into a few definite ones for CG. Each round
     starts from the true residual, and so also removes the error that CG left in the last.
@@ -71,4 +71,4 @@ def solve_matrix_free(products: Products, gradient_rate: Tensor, row_rates: Tens
         move = move + face.correction(residual, max(goal / left / 2, BALANCED / 2))
         missed, bend = products.penalties * (row_rates + products.jacobian(move)), products.hessian(move)
         multipliers = multipliers - missed
-    return move
+    return move, multipliers

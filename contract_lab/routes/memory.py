@@ -64,15 +64,16 @@ class Memory:
 
     def recall(self, batch: Batch, settings: Hashable, build: Callable[[], Model]) -> tuple[Model, WarmStart]:
         """The batch's model, which is built only if the last one does not serve, and where its lanes can start."""
-        key, last, oracle = (batch.problem.structure, batch.device, settings), self.prepared, None
+        key, last = (batch.problem.structure, batch.device, settings), self.prepared
         answers = self._answers if last is not None and last.key == key else None
         if last is not None and last.serves(batch, key):
             last.restore_promotions()
-            model, oracle = last.model.for_batch(batch), self._warm.oracle
+            model, warm = last.model.for_batch(batch), self._warm
         else:
-            model = build()
+            model, warm = build(), WarmStart()
             self.prepared = Prepared(model, key, fingerprint(model), promotions())
-        self._answers, self._warm = answers, WarmStart(None if answers is None else _nearest(answers, batch), oracle)
+        self._answers = answers
+        self._warm = dataclasses.replace(warm, answers=None if answers is None else _nearest(answers, batch))
         return model, self._warm
 
     def keep(self, batch: Batch, solutions: list[Solution]) -> None:

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from contract_lab.core.modes import IN_FLOAT64, entry_point
 from contract_lab.core.solution import Solution, Statics
+from contract_lab.forms.claims import Proposal
+from contract_lab.verify.large import adjoint as large
+from contract_lab.verify.large.statics import Sensitivity as LargeSensitivity
 from contract_lab.verify.small.adjoint import is_regular, pull_back_rows
 from contract_lab.verify.small.statics import Sensitivity
 from contract_lab.verify.statics_check import GuardedStatics, check_derivative
@@ -20,7 +23,7 @@ def pull_back(solutions: Sequence[Solution], names: Sequence[str], weights: Stat
     """For each name, [solutions, *its shape]. A solution that did not converge gets zeros.
 
     `weights` holds the gradient in t, in a and in u1, each with a leading axis for the solutions. An empty one is zero.
-    Regular small problems are done together, and any other through its own statics.
+    Regular small problems are done together, regular large ones one by one, and any other through its own statics.
     """
     params = solutions[0].problem.params
     gradients = [weights.u1.new_zeros(len(solutions), *torch.as_tensor(params[name]).shape) for name in names]
@@ -35,11 +38,33 @@ def pull_back(solutions: Sequence[Solution], names: Sequence[str], weights: Stat
         finite = torch.cat([part.reshape(len(places), -1) for part in found], 1).isfinite().all(1)
         left -= {place for place, done in zip(places, finite.tolist(), strict=True) if done}
     for place in sorted(left):
-        for name, gradient in zip(names, gradients, strict=True):
-            slopes = solutions[place].statics(name)
-            pairs = ((getattr(weights, key)[place], getattr(slopes, key)) for key in ("t", "a", "u1"))
-            gradient[place] = sum(torch.tensordot(weight, x, weight.ndim) for weight, x in pairs if weight.numel())
+        own = Statics(weights.t[place], weights.a[place], weights.u1[place])
+        for gradient, part in zip(gradients, _pull_back_alone(solutions[place], names, own), strict=True):
+            gradient[place] = part
     return gradients
+
+
+@entry_point
+def _pull_back_alone(solution: Solution, names: Sequence[str], weights: Statics) -> list[Tensor]:
+    guarded = solution.sensitivity
+    if isinstance(guarded, GuardedStatics) and isinstance(examined := guarded.statics, LargeSensitivity):
+        with IN_FLOAT64:
+            if large.is_regular(examined, names):
+                _check(solution, guarded.proposal, [guarded.lane], names)
+                return large.pull_back_lane(examined, names, weights)
+    return [_contracted(weights, solution.statics(name)) for name in names]
+
+
+def _contracted(weights: Statics, slopes: Statics) -> Tensor:
+    pairs = ((weights.t, slopes.t), (weights.a, slopes.a), (weights.u1, slopes.u1))
+    return torch.stack([torch.tensordot(weight, x, weight.ndim) for weight, x in pairs if weight.numel()]).sum(0)
+
+
+def _check(solution: Solution, proposal: Proposal, lanes: list[int], names: Sequence[str]) -> None:
+    """Refuse what the solution's own statics would."""
+    for name in names:
+        solution.check_statics(name)
+        check_derivative(proposal, lanes, name)
 
 
 def _examined_together(solutions: Sequence[Solution]) -> Iterator[list[_Member]]:
@@ -62,8 +87,6 @@ def _pull_back_together(
     """The first solution stands for all in whether statics are allowed, and in whether constants are promoted."""
     _, guarded, examined = members[0]
     with IN_FLOAT64:
-        for name in names:
-            first.check_statics(name)
-            check_derivative(guarded.proposal, [member[1].lane for member in members], name)
+        _check(first, guarded.proposal, [member[1].lane for member in members], names)
         rows = examined.at.point.lanes.new_tensor([member[2].row for member in members])
         return pull_back_rows(examined, rows, names, weights)

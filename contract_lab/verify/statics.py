@@ -73,7 +73,7 @@ def matrix_free_statics(
         nudge[index] = step = PARAMETER_NUDGE * (abs(value[index]) or 1.0)
         ahead, behind = conditions_at(value + nudge), conditions_at(value - nudge)
         gradient_change = ahead.gradient - behind.gradient + products.face.boundary_term(ahead.x - behind.x)
-        move = solve_matrix_free(products, gradient_change / 2, (ahead.rows - behind.rows) / 2)
+        move, _ = solve_matrix_free(products, gradient_change / 2, (ahead.rows - behind.rows) / 2)
         reported = ahead.reported(move)
         columns.append((_flat(reported) - _flat(behind.reported(-move))) / (2 * step))
     return _shaped(columns, reported, value.shape)

@@ -63,17 +63,33 @@ KINDS = {
 }
 
 
+def check_gradients(optimum, values):
+    def solved(*given):
+        best = optimum(dict(zip(values, given, strict=True)))
+        return torch.cat([x.flatten() for x in (best.t, best.a, best.u1) if x is not None])
+
+    assert torch.autograd.gradcheck(solved, [*map(leaf, values.values())], eps=1e-4, atol=1e-5, fast_mode=True)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_are_those_of_whole_solves(kind):
     make, values = KINDS[kind]
     optimum = cl.Optimum(make(), LOCAL)
+    check_gradients(optimum, values)
+    assert (optimum().t is None) == (kind == "free wage")
 
-    def solved(*given):
-        best = optimum(dict(zip(values, given, strict=True)))
-        assert (best.t is None) == (kind == "free wage")
-        return torch.cat([x.flatten() for x in (best.t, best.a, best.u1) if x is not None])
 
-    assert torch.autograd.gradcheck(solved, [*map(leaf, values.values())], eps=1e-4, atol=1e-5, fast_mode=True)
+@pytest.mark.parametrize("kind", [cl.Robust, cl.Screening])
+def test_gradients_over_scenarios_and_types(kind):
+    problem = cl.Problem(
+        lambda a, t, v: v * a[0] - t[0] * a[0] - t[1],
+        lambda a, t, c: t[1] + t[0] * a[0] - c * a[0] ** 2 / 2,
+        cl.Box([0.0], [5.0]),
+        cl.Box([0.0, -9.0], [5.0, 9.0]),
+        params={"v": 1.0, "c": 1.0},
+        reservation_utility=0.0,
+    )
+    check_gradients(cl.Optimum(kind(problem, {"c": [1.0, 2.0]}), cl.Newton(compile=False)), {"v": 1.0})
 
 
 def test_regular_lanes_share_one_backward_pass(monkeypatch):
@@ -82,6 +98,43 @@ def test_regular_lanes_share_one_backward_pass(monkeypatch):
     cl.Optimum(linear_pay(), LOCAL)(r=r, v=v).t.sum().backward()
     assert r.grad.tolist() == pytest.approx([-1 / 1.5**2, -1 / 4, -1 / 16])
     assert v.grad.tolist() == pytest.approx([1 / 1.5 + 1 / 2 + 1 / 4, 0]) and v.grad.dtype == torch.float32
+
+
+def with_a_fixed_cost():
+    """He would rather not start at all, so at v = 1.5 the contract leaves him tied with the least action."""
+    return cl.Problem(
+        lambda a, t, v: ((v - t) * a).sum(),
+        lambda a, t: (t * a - a**2 / 2 + torch.exp(-8 * a) / 2).sum(),
+        lambda least: cl.Box([least], [4.0]),
+        cl.Box([0.0], [5.0]),
+        params={"v": 1.5, "least": 0.0},
+    )
+
+
+def on_a_ring(size):
+    box = cl.Box(0.0, 5.0, shape=(size,))
+    agents = lambda a, t, r, own: t * own - r * own**2 / 2 + own * a.roll(1) / 5  # noqa: E731
+    return cl.Game(lambda a, t, v: ((v - t) * a).sum(), agents, box, box, params={"r": 1.0, "v": [1.0] * size})
+
+
+VALUES = torch.linspace(1, 2, 40).tolist()
+BUDGET = {"budget": lambda a, t, cap: cap - t @ a}
+BY_ONE_ADJOINT = {
+    "tie": (with_a_fixed_cost, {"v": [1.5, 4.0], "least": 0.01}),
+    "small game": (lambda: on_a_ring(2), {"r": [1.0, 1.2], "v": [1.0, 3.0]}),
+    "large game": (lambda: on_a_ring(40), {"r": 1.0, "v": VALUES}),
+    "large": (
+        lambda: linear_pay(**MANY, constraints=BUDGET, params={"r": 1.0, "v": VALUES, "cap": 8.0}),
+        {"r": 1.0, "v": VALUES, "cap": 8.0},
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", BY_ONE_ADJOINT)
+def test_these_kinds_need_no_statics_for_each_parameter(monkeypatch, kind):
+    monkeypatch.setattr(cl.Solution, "statics", None)
+    make, values = BY_ONE_ADJOINT[kind]
+    check_gradients(cl.Optimum(make(), dataclasses.replace(LOCAL, global_search=kind == "tie")), values)
 
 
 def test_an_action_that_just_reaches_its_cap_moves_with_it():

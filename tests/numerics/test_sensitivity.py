@@ -38,5 +38,5 @@ def test_the_matrix_free_form():
     space = Space(Bounds(first - 1, zero + 1, zero + 1, zero))
     stiff = HESSIAN - JACOBIAN.T * penalties @ JACOBIAN
     face = face_of(space, zero, -first, stiff.mv, Krylov(100, 1.0), None)
-    found = solve_matrix_free(Products(HESSIAN.mv, JACOBIAN.mv, JACOBIAN.T.mv, penalties, face), PULL, SHIFT)
+    found, _ = solve_matrix_free(Products(HESSIAN.mv, JACOBIAN.mv, JACOBIAN.T.mv, penalties, face), PULL, SHIFT)
     assert found.numpy() == pytest.approx(by_hand(0.0)[:SIZE], abs=1e-7)

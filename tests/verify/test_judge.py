@@ -99,7 +99,7 @@ def plant_in_dense(monkeypatch, z, **more):
         runs.end[:], runs.u1[:] = dense.End.STATIONARY, task.oracle.values(lanes, point[:, :n], point[:, n:])[0, 0]
         for name, value in more.items():
             getattr(runs.point, name)[0, 0] = point.new_tensor(value)
-        return search.Pool(runs, runs.end > 0)
+        return search.Pool(runs, runs.end > 0, runs.point.deviations)
 
     monkeypatch.setattr(search, "solve_runs", lying)
 

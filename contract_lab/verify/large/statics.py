@@ -46,20 +46,21 @@ class Sensitivity:
         value = np.asarray(problem.params[name])
         if value.size * (batch.n + batch.m) > MAX_STATICS_ENTRIES:
             raise InputError("statics", name, f"the answer would pass {MAX_STATICS_ENTRIES:,} entries; use a scalar.")
-        at = PrincipalAt(self._stage(name, value), self.iterate, FINEST_RESPONSE)
-        products = _products(at)
+        at = PrincipalAt(self.stage(), self.iterate, FINEST_RESPONSE)
+        products = products_at(at)
         return matrix_free_statics(value, products, functools.partial(self._nearby, at, products.face, name))
 
-    def _stage(self, name: str, value: np.ndarray) -> Stage:
+    def stage(self, /, **changes: np.ndarray) -> Stage:
+        """This lane alone, with these parameters changed."""
         batch, problem = self.model.batch, self.model.batch.problems[self.index]
-        problem = dataclasses.replace(problem, params={**problem.params, name: value})
+        problem = dataclasses.replace(problem, params={**problem.params, **changes})
         model = self.model.for_batch(Batch([problem], [batch.seeds[self.index]], batch.device))
         model.problem = problem  # The lane takes any projection from it, and that may depend on the parameter.
         return Stage.of(Lane(model, self.settings, 0, Programs(compile=False)).by_density().with_roots(self.roots))
 
     def _nearby(self, at: PrincipalAt, face: Face, name: str, value: np.ndarray) -> Nearby:
         """Actions that are held go to where their bounds or their target now are, and the agent adjusts the rest."""
-        stage, old = self._stage(name, value), at.iterate
+        stage, old = self.stage(**{name: value}), at.iterate
         lane = stage.lane
         a = lane.action.project(old.a) if lane.target is None else lane.target
         if old.pins is not None and lane.target is None:
@@ -70,7 +71,7 @@ class Sensitivity:
         return Nearby(x, there.gradient, there.rows, functools.partial(_reported, there))
 
 
-def _products(at: PrincipalAt) -> Products:
+def products_at(at: PrincipalAt) -> Products:
     metric = measure(Curvature(at, COARSE))
     penalties = STATICS_STIFFNESS / metric.softness * (at.equal | (at.multipliers > 0))
     stiff = at.reweighed(at.multipliers + penalties * at.rows, penalties)  # This implies the same multipliers.

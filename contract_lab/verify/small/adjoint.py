@@ -23,7 +23,7 @@ from contract_lab.verify.statics import held_by_bounds, held_by_target
 
 
 def is_regular(examined: Sensitivity) -> Tensor:
-    """[rows] whether nothing binds but the agent's first-order condition, the bounds and the constraints."""
+    """[rows] whether the optimum is on no kink, and the agent's peak is not about to vanish."""
     at, batch = examined.at, examined.oracle.batch
     others = _binding(at, examined.found.active, batch) & ~_regular_rows(at, batch)
     return ~others.any(1) & ~at.on_crest & (not examined.oracle.model.read_params)
@@ -33,22 +33,30 @@ def is_regular(examined: Sensitivity) -> Tensor:
 def pull_back_rows(examined: Sensitivity, rows: Tensor, names: Sequence[str], weights: Statics) -> list[Tensor]:
     """For each name, [rows, *its shape]. The `weights` of t, a and u1 have a leading axis for these regular rows."""
     at, found, batch = take(examined.at, rows), take(examined.found, rows), examined.oracle.batch
-    lanes, n, regular = at.point.lanes, batch.n, _regular_rows(at, batch)
-    binding = _binding(at, found.active, batch)[:, regular]
+    lanes, n, binding = at.point.lanes, batch.n, _binding(at, found.active, batch)
     params = {name: batch.params[name].clone().requires_grad_() for name in names}
-    model = examined.oracle.model.at_params(params)
+    model, nodes = examined.oracle.model.at_params(params), examined.oracle.nodes
 
-    unknowns = torch.cat([at.point.z, found.of_rows[:, regular] * binding], 1).requires_grad_()
-    a, t, multipliers = unknowns.split([n, batch.m, binding.shape[1]], 1)
-    outputs = model.evaluate(lanes, a, t, examined.oracle.nodes)
-    limits = torch.cat([slope(outputs[:, AGENT], a, create_graph=True), outputs[:, FIRST_CONSTRAINT:]], 1)
+    # A deviation that ties in any lane is an unknown of all. Where it does not, it is held at the action.
+    deviation_rows, kept = slice(n + 1, n + 1 + at.point.deviations.shape[1]), _regular_rows(at, batch)
+    kept[deviation_rows] = places = binding[:, deviation_rows].any(0)
+    ties, binding = binding[:, deviation_rows][:, places], binding[:, kept]
+    tied = torch.where(ties[..., None], at.point.deviations[:, places], at.point.z[:, None, :n])
+
+    unknowns = torch.cat([at.point.z, tied.flatten(1), found.of_rows[:, kept] * binding], 1).requires_grad_()
+    a, t, *others, multipliers = unknowns.split([n, batch.m, *[n] * ties.shape[1], binding.shape[1]], 1)
+    outputs = model.evaluate(lanes, a, t, nodes)
+    leads = [outputs[:, AGENT, None] - model.evaluate(lanes, other, t, nodes, AGENT) for other in others]
+    limits = torch.cat([slope(outputs[:, AGENT], a, create_graph=True), *leads, outputs[:, FIRST_CONSTRAINT:]], 1)
     lagrangian = outputs[:, PRINCIPAL] + (multipliers * limits).sum(1)
     conditions = slope(lagrangian, unknowns, create_graph=True)
-    reported = (model.settle(lanes, a, t), weights.t), (a, weights.a), (outputs[:, PRINCIPAL], weights.u1)
-    total = sum((part * weight.reshape(part.shape)).sum() for part, weight in reported)
-    assert isinstance(total, Tensor)
+    total = (
+        _weighted(model.settle(lanes, a, t), weights.t) + _weighted(a, weights.a) + outputs[:, PRINCIPAL] @ weights.u1
+    )
 
-    held = _held(at, found.active, batch)
+    action = batch.action[lanes]
+    resting = (tied <= action.lower[:, None]) | (tied >= action.upper[:, None])
+    held = torch.cat([_held(at, found.active, batch), (resting | ~ties[..., None]).flatten(1)], 1)
     free = torch.cat([~held, binding], 1)
     matrix = torch.stack([slope(column, unknowns, retain_graph=True) for column in conditions.unbind(1)], 1)
     matrix = torch.where(free[:, :, None] & free[:, None], matrix, 0.0)
@@ -60,14 +68,18 @@ def pull_back_rows(examined: Sensitivity, rows: Tensor, names: Sequence[str], we
         total - (adjoint * conditions).sum(), [unknowns, *params.values()], materialize_grads=True
     )
     gradients = [gradient[lanes] for gradient in in_params]
-    in_variables = in_unknowns[:, : n + batch.m]
+    variables, in_variables = unknowns.detach()[:, : held.shape[1]], in_unknowns[:, : held.shape[1]]
     held = held & (in_variables != 0)  # The move of a bound matters only where the sum depends on its entry.
     for row in held.any(1).nonzero()[:, 0].tolist():
         for name, gradient in zip(names, gradients, strict=True):
-            gradient[row] += _through_bounds(
-                batch, int(lanes[row]), name, at.point.z[row], held[row], in_variables[row]
-            )
+            gradient[row] += _through_bounds(batch, int(lanes[row]), name, variables[row], held[row], in_variables[row])
     return gradients
+
+
+def _weighted(part: Tensor, weights: Tensor) -> Tensor:
+    """The weights go with the first entries. Any others are a game's beliefs, or the place of an absent action."""
+    weights = weights.reshape(len(part), weights[0].numel())
+    return (part[:, : weights.shape[1]] * weights).sum()
 
 
 def _binding(at: Expansion, active: Tensor, batch: Batch) -> Tensor:
@@ -75,10 +87,9 @@ def _binding(at: Expansion, active: Tensor, batch: Batch) -> Tensor:
 
 
 def _regular_rows(at: Expansion, batch: Batch) -> Tensor:
-    """Of the rows, which are the incentives, the curvature, the deviations, the constraints and then the walls."""
+    """The incentives, the deviations and the constraints, which leaves out the curvature and the walls."""
     place = torch.arange(at.lower.shape[1], device=batch.device)
-    constraints = (place > batch.n + at.point.deviations.shape[1]) & (place < len(place) - at.point.walls.shape[1])
-    return (place < batch.n) | constraints
+    return (place != batch.n) & (place < len(place) - at.point.walls.shape[1])
 
 
 def _held(at: Expansion, active: Tensor, batch: Batch) -> Tensor:
@@ -94,7 +105,8 @@ def _through_bounds(batch: Batch, lane: int, name: str, z: Tensor, held: Tensor,
     """What one lane's gradient gains because a bound or the target is a function of the parameter."""
     problem, gained = batch.problems[lane], torch.zeros_like(batch.params[name][lane])
     first = "action" if batch.target is None else "target_action"
-    for key, part in ((first, slice(batch.n)), ("contract", slice(batch.n, None))):
+    deviations = [("action", slice(start, start + batch.n)) for start in range(batch.n + batch.m, len(z), batch.n)]
+    for key, part in ((first, slice(batch.n)), ("contract", slice(batch.n, batch.n + batch.m)), *deviations):
         if callable(getattr(problem, key)) and held[part].any():
             if key == "target_action":
                 moves = held_by_target(problem, name, z[part]).moves

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -21,7 +19,17 @@ from contract_lab.numerics.boxes import distance
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.small.agent_checks import find_deviations
 from contract_lab.verify.small.examiner import examine_small
+from contract_lab.verify.small.statics import Sensitivity
 from contract_lab.verify.small.worst import Rivalry
+
+
+class GameSensitivity(Sensitivity):
+    """The statics without those of the beliefs."""
+
+    def __call__(self, name: str) -> Statics:
+        assert isinstance(self.oracle.model, BeliefModel)
+        found, box = super().__call__(name), self.oracle.model.game.problem.contract_box
+        return Statics(found.t[: box.size].reshape(*box.shape, *found.u1.shape), found.a, found.u1)
 
 
 def examine_small_game(proposal: SmallGameProposal, look: Look) -> list[Findings]:
@@ -55,7 +63,8 @@ def _for_the_game(model: BeliefModel, lane: int, a: Tensor, found: Findings) -> 
         flat_directions=[direction[:m] for direction in certificate.flat_directions],
         on_search_edge=[name for name in certificate.on_search_edge if not name.startswith(BELIEF)],
     )
-    statics = None if found.sensitivity is None else functools.partial(_game_statics, model, found.sensitivity)
+    assert isinstance(found.sensitivity, Sensitivity)
+    statics = GameSensitivity(**vars(found.sensitivity))
     return dataclasses.replace(
         found, certificate=certificate, deviation_slack=found.deviation_slack / weight, sensitivity=statics
     )
@@ -65,11 +74,6 @@ def _merged(certificate: Certificate) -> dict[str, float]:
     """An action and the belief in it share a bound, and so its multiplier."""
     active = {name: value for name, value in certificate.active.items() if not name.startswith(BELIEF)}
     return {name: value + certificate.active.get(BELIEF + name, 0.0) for name, value in active.items()}
-
-
-def _game_statics(model: BeliefModel, statics: Callable[[str], Statics], name: str) -> Statics:
-    found, box = statics(name), model.game.problem.contract_box
-    return Statics(found.t[: box.size].reshape(*box.shape, *found.u1.shape), found.a, found.u1)
 
 
 def _with_other_equilibria(model: BeliefModel, proposal: SmallGameProposal, row: int, found: Findings) -> Findings:
