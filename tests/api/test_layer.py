@@ -11,6 +11,7 @@ import torch
 import contract_lab as cl
 from contract_lab.environments import Finite, HolmstromMilgrom, MoralHazard, RepeatedFinite, Tournament, outputs, wages
 from contract_lab.kernels import oracle
+from contract_lab.kernels.fused import functions
 from contract_lab.routes import attempts
 
 LOCAL = cl.Newton(global_search=False, compile=False)
@@ -197,6 +198,13 @@ def test_the_model_is_checked_and_compiled_once_whatever_the_batch(monkeypatch):
         assert torch.allclose(best.t, shares(r)) and not best.solutions[0].notes
     assert len(checks) == len(traces) == 1
     assert torch.allclose(copy.deepcopy(optimum)(r=2.0).t, shares(2.0))
+
+
+def test_a_large_model_is_compiled_once(monkeypatch):
+    optimum = cl.Optimum(linear_pay(**MANY, params={"r": 1.0, "v": 1.0}), cl.Newton(global_search=False))
+    optimum(r=1.0)
+    recordings = counting(monkeypatch, functions, "record")
+    assert optimum(r=3.0).t.tolist() == pytest.approx([0.25] * 40) and not recordings
 
 
 def test_a_lane_starts_from_the_answer_at_the_nearest_parameters():

@@ -15,7 +15,7 @@ from contract_lab.core.clock import out_of_time
 from contract_lab.core.monitor import Monitor
 from contract_lab.core.settings import Newton
 from contract_lab.core.solution import History, LocalOptimum
-from contract_lab.forms.claims import Assignment, Candidate, End, Kernel
+from contract_lab.forms.claims import Assignment, Candidate, End, Kernel, WarmStart
 from contract_lab.forms.large.agent import Agent
 from contract_lab.forms.large.claim import LargeProposal
 from contract_lab.forms.large.lane import FEW_ACTIONS, MANY_ENTRIES, Lane, Programs, threads_for
@@ -103,8 +103,10 @@ def responses(model: Model, lanes: Tensor, a: Tensor, t: Tensor) -> Tensor:
 
 
 def _programs(assignment: Assignment) -> Programs:
-    model = assignment.model
-    return Programs(assignment.settings.compile and not model.branches and not model.problem.action_box.projection)
+    model, warm = assignment.model, assignment.warm or WarmStart()
+    compile = assignment.settings.compile and not model.branches and not model.problem.action_box.projection
+    warm.programs = warm.programs or Programs(compile)
+    return warm.programs
 
 
 def _solve_lane(assignment: Assignment, stated: Lane) -> LargeProposal:

@@ -90,7 +90,7 @@ def _slopes_of_sum(at: PrincipalAt, names: Sequence[str], weights: Statics) -> t
 def _slopes_of_lagrangian(
     at: PrincipalAt, names: Sequence[str], of_u1: float, of_rows: Tensor, more_in_a: Tensor
 ) -> list[Tensor]:
-    """In each parameter, of a weighted sum of u1 and the rows. The agent's conditions cancel its slope in the action."""
+    """In each parameter, of u1 and the rows under these weights, and of the agent's conditions under the adjoint."""
     in_a, in_x, pinned = at.pull_back(of_u1, of_rows)
     adjoint = at.through_response(in_a + more_in_a, in_x, pinned, FINEST_RESPONSE)[1]
     with torch.enable_grad():
