@@ -150,6 +150,8 @@ class Certificate:
         if self.deviation_action is not None:
             whose = "" if self.deviation_agent is None else f" for agent {self.deviation_agent}"
             return f"{_number(self.deviation_gain)}{whose} at {_action(self.deviation_action, labels)}"
+        if self.deviation_agent is not None and self.deviation_gain > 0:  # A type or a scenario, by his number.
+            return f"{_number(self.deviation_gain)} for agent {self.deviation_agent}"
         return "not checked" if math.isnan(self.deviation_gain) else "none: no other peak found"
 
     def _integration(self) -> str:

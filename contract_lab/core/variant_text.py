@@ -53,6 +53,8 @@ def printed_table(found: Breakdown, most: int = LISTED_VARIANTS) -> list[list[st
     parts = {"params": varying(found["params"]), "t": found["t"] if found["has_menu"] else {}, "a": found["a"]}
     kept: Any = {key: dict(list(part.items())[:LISTED_COLUMNS]) for key, part in parts.items()}
     results = {name: x for name, x in found["results"].items() if not all(map(is_missing, x))}
+    if all(results.get("served", [False])):
+        del results["served"]
     columns = all_columns(found | kept | {"results": results})
     # A rent is a difference, so only the rest of the answer tells what its rounding is.
     beside = [x for name in ("u1", "u2") for x in results.get(name, []) if not is_missing(x)]

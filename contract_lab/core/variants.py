@@ -148,10 +148,12 @@ def checked_base(given: Any) -> Problem:
     problem = model.problem() if callable(getattr(model, "problem", None)) else model
     if type(problem) is not Problem:
         raise InputError("problem", type(problem).__name__, "give a cl.Problem of one agent and one period.")
-    for key in ("target_action", "settle"):
-        if getattr(problem, key) is not None:
-            cure = "scenarios and types differ in their actions and share a contract's terms; leave this out."
-            raise InputError(f"problem.{key}", getattr(problem, key), cure)
+    if problem.target_action is not None:
+        cure = "scenarios and types differ in their actions; leave target_action out."
+        raise InputError("problem.target_action", problem.target_action, cure)
+    if problem.settle is not None:
+        cure = "a transfer that is set after the action cannot be shared; use a model with a reservation_utility."
+        raise InputError("problem.settle", problem.settle, cure)
     for key, box in (("action", problem.action_box), ("contract", problem.contract_box)):
         if box.projection is not None or box.holds_weights:
             raise InputError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from contract_lab.core.stored_format import Record
-from contract_lab.core.variant_text import is_missing
+from contract_lab.core.variant_text import names_of
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.style import literal, symbol
 from contract_lab.reporting.tables import action_name, contract_names, named_wages, typical_wages
+from contract_lab.reporting.variant_figures import entry_label, without_rounding
 from contract_lab.reporting.variant_tables import u1_title
 
 Reader = Callable[[Record], Any]
@@ -42,23 +44,32 @@ def optimum_quantities(study: Study) -> list[Quantity]:
 
 
 def _of_variants(records: list[Record]) -> list[Quantity]:
-    """A shared contract or the range of a menu's entries, the share served if that moves, and u1."""
+    """A shared contract or a menu's entries, the actions, the share served if that moves, and u1."""
     found = records[0]["variants"]
-    quantities = _contract(records) if not found["has_menu"] else []
+    quantities = [] if found["has_menu"] else _contract(records)
     for part in ("t", "a") if found["has_menu"] else ("a",):
         for name, values in list(found[part].items())[: OWN_PANELS - 1]:
             if not any(isinstance(x, str) for x in values):
-                spread = {word: _over_variants(part, name, summarise) for word, summarise in _SPREAD.items()}
-                quantities.append(Quantity(symbol(name), spread))
+                quantities.append(Quantity(entry_label(name), _by_variant(records, part, name)))
     if not all(all(record["variants"]["results"].get("served", ())) for record in records):
-        quantities.append(Quantity("share of types served", {"": _over_variants("results", "served", np.mean)}))
+        quantities.append(
+            Quantity("share of types served", {"": lambda x: np.mean(x["variants"]["results"]["served"])})
+        )
     label = u1_title(found).lower().replace("u1", "$u_1$")
     return [*quantities, Quantity(label, {"": lambda record: record["u1"]}, "delta_u1")]
 
 
-def _over_variants(part: str, name: str, summarise: Callable[[Any], Any]) -> Reader:
-    """Types who are left out have no item and no action, and do not count."""
-    return lambda record: summarise([x for x in record["variants"][part].get(name, ()) if not is_missing(x)] or np.nan)
+def _by_variant(records: list[Record], part: str, name: str) -> dict[str, Reader]:
+    """A line for each of a few variants, or else for the ends. A type who is left out has NaN."""
+
+    def reader(pick: Callable[[np.ndarray], Any]) -> Reader:
+        return lambda record: pick(without_rounding(record["variants"][part].get(name, [None] * len(record["u2"]))))
+
+    found = records[0]["variants"]
+    names = found["labels"] or [f"{found['noun']} {row}" for row in names_of(found)]
+    if len(names) <= MAX_SERIES and all(names_of(x["variants"]) == names_of(found) for x in records):
+        return {literal(label, 16): reader(operator.itemgetter(row)) for row, label in enumerate(names)}
+    return {"most": reader(np.fmax.reduce), "least": reader(np.fmin.reduce)}
 
 
 def _contract(records: list[Record]) -> list[Quantity]:

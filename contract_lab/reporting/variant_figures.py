@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from contract_lab.core.pay_table import SOLVED_TO
+from contract_lab.core.pay_table import PRINTED_AS_ZERO, SOLVED_TO
 from contract_lab.core.stored_format import Record
 from contract_lab.core.variant_text import Breakdown, Columns, is_missing, names_of, varying
-from contract_lab.reporting.style import COLOURS, footnote, literal, name_ticks, panel_row, symbol
+from contract_lab.reporting.style import COLOURS, Line, footnote, literal, name_ticks, panel_row, symbol
 
 ITEM_PANELS, ACTION_PANELS = 3, 1  # entries that are drawn; the spreadsheet has the rest
 NAMED_VARIANTS = 12  # up to which each has his name on the axis
 BLUE, ORANGE = COLOURS(0.3), "#d95f02"  # told apart by colour-blind readers too
+_U1 = "principal's utility $u_1$"
 
 
 class _Axis(NamedTuple):
@@ -31,8 +33,8 @@ class _Axis(NamedTuple):
     def of(cls, found: Breakdown) -> _Axis:
         traits, names = varying(found["params"]), names_of(found)
         is_named = found["labels"] is not None and len(names) <= NAMED_VARIANTS
-        if len(traits) == 1 and not is_named:
-            ((name, values),) = traits.items()
+        if traits and not _fills_a_plane(traits) and not is_named:
+            *_, (name, values) = traits.items()
             return cls(symbol(name), _floats(values), True, None)
         return cls(found["noun"], np.arange(len(names)), False, names if len(names) <= NAMED_VARIANTS else None)
 
@@ -73,21 +75,38 @@ def _allocation(found: Breakdown) -> Columns:
     """By the label of its axis."""
     items, results = list(found["t"].items()) if found["has_menu"] else [], found["results"]
     kept = items if len(items) <= ITEM_PANELS else [*items[: ITEM_PANELS - 1], items[-1]]
-    drawn = {
-        "action $a$" if name == "a" else symbol(name): values
-        for name, values in [*kept, *list(found["a"].items())[:ACTION_PANELS]]
-    }
+    drawn = {entry_label(name): values for name, values in [*kept, *list(found["a"].items())[:ACTION_PANELS]]}
     if not found["has_menu"]:
-        drawn["principal's utility $u_1$"] = results["u1"]
+        drawn[_U1] = results["u1"]
     has_rents = not all(map(is_missing, results["rent"]))
     return drawn | ({"rent": results["rent"]} if has_rents else {"agent's utility $u_2$": results["u2"]})
 
 
+def leading_columns(record: Record) -> Columns:
+    """What a study's main figure shows of such a run: the first entry of a menu and the rent, or else u1."""
+    if (found := record.get("variants")) is None or record["status"] != "converged":
+        return {}
+    if not found["has_menu"]:
+        return {_U1: found["results"]["u1"]}
+    first, *_, last = _allocation(found).items()
+    return dict([first, last])
+
+
+def draw_leading_columns(panels: Sequence[Axes], lines: Sequence[Line]) -> None:
+    """Each line is a style and a record."""
+    for style, record in lines:
+        axis = _Axis.of(record["variants"])
+        for panel, (name, values) in zip(panels, leading_columns(record).items(), strict=False):
+            axis.draw(panel, without_rounding(values), style["color"])
+            panel.set_ylabel(name)
+            axis.name(panel)
+
+
 def _fills_a_plane(traits: Columns) -> bool:
-    """Two traits that rise or fall together are one."""
-    first, second = (_floats(values) for values in traits.values())
-    steps = np.diff(second[np.argsort(first)])
-    return len(set(first)) < len(first) or not ((steps >= 0).all() or (steps <= 0).all())
+    """Traits that all rise or fall together are one."""
+    *others, last = (_floats(values) for values in traits.values())
+    steps = [np.diff(other[np.argsort(last)]) for other in others]
+    return any(len(set(last)) < len(last) or not ((x >= 0).all() or (x <= 0).all()) for x in steps)
 
 
 class _Levels(NamedTuple):
@@ -97,10 +116,18 @@ class _Levels(NamedTuple):
 
 def _levels(values: list[Any]) -> _Levels:
     names = list(dict.fromkeys(x for x in values if isinstance(x, str)))
-    numbers = _floats([names.index(x) if isinstance(x, str) else x for x in values])
-    size = np.abs(np.nan_to_num(numbers)).max()
-    # Rounding is not to be magnified into a trend.
-    return _Levels(np.round(numbers, -int(np.log10(SOLVED_TO * max(size, 1.0)))), names)
+    return _Levels(without_rounding([names.index(x) if isinstance(x, str) else x for x in values]), names)
+
+
+def without_rounding(values: list[Any]) -> np.ndarray:
+    """Cut to the digits that a solve is sure of, so that no axis magnifies the rest into a trend."""
+    numbers = _floats(values)
+    size = np.abs(numbers[np.isfinite(numbers)]).max(initial=0.0)
+    return np.round(numbers, -int(np.log10(SOLVED_TO * size))) if size > PRINTED_AS_ZERO else 0 * numbers
+
+
+def entry_label(name: str) -> str:
+    return "action $a$" if name == "a" else symbol(name)
 
 
 def _draw_row(panel: Axes, name: str, axis: _Axis, levels: _Levels, left_out: np.ndarray, bunches: Any) -> None:
@@ -113,6 +140,8 @@ def _draw_row(panel: Axes, name: str, axis: _Axis, levels: _Levels, left_out: np
     if levels.names:
         panel.set_yticks(range(len(levels.names)), [literal(x, 7) for x in levels.names], fontsize=9)
         panel.set_ylim(-0.5, len(levels.names) - 0.5)
+    elif left_out.all():
+        panel.set_yticks([])
     panel.set_ylabel(name)
     axis.name(panel)
 
@@ -150,7 +179,7 @@ def tariff_figure(title: str, record: Record) -> Figure | None:
     if (tariff := record.get("tariff")) is None or not any(record["variants"]["results"]["served"]):
         return None
     found, payment = record["variants"], symbol(tariff["payment"])
-    items = {name: _levels(values).values for name, values in found["t"].items()}
+    items = {name: without_rounding(values) for name, values in found["t"].items()}
     traits = varying(found["params"])
     if len(items) == 3 and len(traits) == 2 and _fills_a_plane(traits):
         figure, (panel,) = panel_row(title, 1, width=3.9, legend=False, gap=1.0)
@@ -163,7 +192,7 @@ def tariff_figure(title: str, record: Record) -> Figure | None:
     drawn, notes = {payment: items[tariff["payment"]]}, ["Dots: the items."]
     is_tax = tariff["payment"] == "tax"
     if "marginal" in tariff:
-        drawn["marginal tax rate" if is_tax else f"marginal {payment}"] = _levels(tariff["marginal"]).values
+        drawn["marginal tax rate" if is_tax else f"marginal {payment}"] = without_rounding(tariff["marginal"])
         notes.append("The margin is the slope of each type's indifference curve.")
     figure, panels = panel_row(title, len(drawn), width=3.3 if len(drawn) > 1 else 5.2, legend=False)
     quantity = items[tariff["quantity"]]
@@ -185,13 +214,13 @@ def scenarios_figure(title: str, record: Record) -> Figure | None:
     found = record.get("variants")
     if found is None or found["noun"] != "scenario":
         return None
-    axis, u1 = _Axis.of(found), _levels(found["results"]["u1"]).values
+    axis, u1 = _Axis.of(found), without_rounding(found["results"]["u1"])
     figure, (panel,) = panel_row(title, 1, width=5.6)
     notes, dot = ["Dotted: the worst case."], _dot(len(u1))
     axis.draw(panel, u1, BLUE, label="robust", markersize=dot + 1.5)
     panel.axhline(u1.min(), color=BLUE, linewidth=0.9, linestyle=":")
     if trusting := record.get("trusting"):
-        theirs, fails = _levels(trusting["u1"]).values, ~np.array(trusting["feasible"])
+        theirs, fails = without_rounding(trusting["u1"]), ~np.array(trusting["feasible"])
         axis.draw(
             panel,
             np.where(fails, np.nan, theirs),
@@ -202,7 +231,7 @@ def scenarios_figure(title: str, record: Record) -> Figure | None:
         )
         panel.plot(axis.places[fails], theirs[fails], "x", color=ORANGE, markersize=dot + 1.5)
         notes += ["×: he would not sign it, or a constraint fails; drawn as if he signed."] * bool(fails.any())
-    panel.set_ylabel("principal's utility $u_1$")
+    panel.set_ylabel(_U1)
     panel.legend(title="contract", loc="center left", bbox_to_anchor=(1.02, 0.5))
     axis.name(panel)
     _tick_by_traits(panel, axis, varying(found["params"]))
@@ -215,7 +244,7 @@ def _tick_by_traits(panel: Axes, axis: _Axis, traits: Columns) -> None:
     if len(traits) == 2 and axis.names == [str(row) for row in axis.places]:
         panel.set_xticks(axis.places, [f"{x:.3g}\n{y:.3g}" for x, y in zip(*traits.values(), strict=True)], fontsize=8)
         panel.set_xlabel("")
-        names = "\n".join(literal(name.rpartition(".")[2][-10:]) for name in traits)
+        names = "\n".join(literal(name.rpartition(".")[2], 11) for name in traits)
         panel.annotate(names, (0, 0), (-4, -7), "axes fraction", "offset points", ha="right", va="top", fontsize=8)
 
 

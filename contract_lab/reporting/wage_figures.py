@@ -14,6 +14,7 @@ from contract_lab.reporting.convergence import RESOLUTION, scale_errors
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.style import Line, Palette, footnote, name_ticks, panel_row
 from contract_lab.reporting.tables import proved_gap
+from contract_lab.reporting.variant_figures import draw_leading_columns, leading_columns
 
 WAGE_WIDTH = 3.3  # inches, of a panel
 MARKED_OUTCOMES = 60  # counts up to which each has a dot
@@ -29,10 +30,12 @@ def answer_figure(study: Study) -> Figure:
     """The main figure of a study that has no convergence to show."""
     palette = Palette(study)
     lines = palette.curves("wage")
-    figure, panels = panel_row(
-        study.name, 3 if lines else 1, width=WAGE_WIDTH if lines else 5.2, legend=bool(study.axes)
-    )
+    tabled = [(style, runs[0].record) for style, runs in palette.lines if leading_columns(runs[0].record)]
+    leading = 2 if lines else len(leading_columns(tabled[0][1])) if tabled else 0
+    figure, panels = panel_row(study.name, leading + 1, width=WAGE_WIDTH if leading else 5.2, legend=bool(study.axes))
     notes = _draw_wages(panels[0], panels[1], lines) if lines else []
+    if not lines:
+        draw_leading_columns(panels[:-1], tabled)
     footnote(figure, notes + _draw_evidence(panels[-1], palette))
     palette.add_legend(figure)
     return figure

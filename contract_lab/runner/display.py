@@ -131,8 +131,14 @@ def _list_runs(console: Console, found: list[Study]) -> None:
     """A few runs in full, and every failure."""
     runs = described_runs(found)
     if len(runs) <= LISTED_RUNS:
-        rows = [(name, x["status"], contract_cell(x), action_cell(x), number(x["u1"])) for name, x in runs]
-        console.print(_table(("Run", "Status", contract_heading([x for _, x in runs]), "Action a", "u1"), rows))
+        records = [record for _, record in runs]
+        columns = {
+            "Status": [x["status"] for x in records],
+            contract_heading(records): list(map(contract_cell, records)),
+        }
+        columns |= {"Action a": list(map(action_cell, records))} if any(x["a"] for x in records) else {}
+        columns["u1"] = [number(x["u1"]) for x in records]
+        console.print(_table(("Run", *columns), list(zip((name for name, _ in runs), *columns.values(), strict=True))))
     for study in found if len(found) <= LISTED_MODELS else []:
         console.print(_text(model_line(study)), soft_wrap=True)
     if short := [(name, x) for name, x in runs if is_short_of_budget(x)]:

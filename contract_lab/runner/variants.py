@@ -55,7 +55,7 @@ def build_environment(node: dict[str, Any]) -> tuple[Any, Any]:
         assert problem.members  # Each row passes the model's own checks before any work starts.
     except InputError as error:
         if error.key.startswith("problem"):
-            cure = f"{node['_target_'].rpartition('.')[2]} cannot have them ({error})"
+            cure = f"{node['_target_'].rpartition('.')[2]} cannot take them: {error.cure}"
             raise InputError(f"environment.{key}", node[key], cure) from None
         raise error.under("environment" if error.key.startswith(key) else f"environment.{key}") from None
     return model, problem

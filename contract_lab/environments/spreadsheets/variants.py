@@ -72,14 +72,20 @@ def _label_column(sheet: Sheet, among: list[int]) -> int | None:
     """The one that is named so, or else the first that is all distinct words."""
     if (named := _only(sheet, among, _LABELS, "labels")) is not None:
         return named
-    words = set(sheet.columns_with(bool)) - set(sheet.columns_with(lambda x: not x or cells.is_meant_as_number(x)))
-    return next((i for i in among if i in words and len(set(sheet.column(i))) == len(sheet.rows)), None)
+    words = (i for i in sheet.columns_with(bool) if i in among and not _holds_numbers(sheet.column(i)))
+    return next((i for i in words if len(set(sheet.column(i)) - {""}) == len(sheet.rows)), None)
+
+
+def _holds_numbers(column: list[str]) -> bool:
+    """A label may start with a number, but all of them seldom do."""
+    return any(map(cells.is_figure, column)) or all(map(cells.is_meant_as_number, column))
 
 
 def _refuse_unknown(sheet: Sheet, among: list[int], params: Mapping[str, Any]) -> None:
     """A column of numbers that is not read is most likely a misspelt parameter."""
-    for i in sheet.columns_with(cells.is_figure):
-        if i in among and not sheet.is_row_names(i) and not cells.names_identifiers(sheet.names[i]):
+    for i in sheet.columns_with(bool):
+        counts_rows = sheet.is_row_names(i) or cells.names_identifiers(sheet.names[i])
+        if i in among and not counts_rows and _holds_numbers(sheet.column(i)):
             cure = sheet.garbling or suggest(sheet.names[i], [*params, "weight"])
             raise sheet.file.refusal(
                 f"its column {sheet.listed([i])} is no parameter of the model; {cure} "
