@@ -166,4 +166,4 @@ def _taken(options: _Options, scenarios: Tensor, holds: Tensor) -> Tensor:
 def _statuses(responses: Sequence[Solution], choices: int) -> tuple[Status, ...]:
     """A choice that could not be measured may be his best, so one failure is the whole scenario's."""
     groups = (responses[start : start + choices] for start in range(0, len(responses), choices))
-    return tuple(next((x.status for x in group if not x.converged), Status.CONVERGED) for group in groups)
+    return tuple(min(group, key=lambda x: x.converged).status for group in groups)
