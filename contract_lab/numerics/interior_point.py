@@ -17,9 +17,7 @@ from contract_lab.numerics.programs import Derivatives, Programs, Scaled
 from contract_lab.numerics.tolerances import FAR, ROUNDING
 
 # These apply to the scaled program.
-BARRIER_CUT = 0.05  # the least by which the barrier shrinks; it then falls superlinearly
 CENTRED = 30.0  # times the barrier: the residual at which its own problem counts as solved
-LEAST_RESIDUAL = 1e-13  # that rounding lets the forces and the rows reach
 START_MARGIN = 1e-2  # how far a start is moved inside its limits
 TO_BOUNDARY = 0.995  # share of the distance to a limit that one step may cover
 LONE_PULL = 0.3  # pull towards a lone limit, times the barrier, without which a variable that is free to grow would
@@ -38,13 +36,19 @@ class Pace(NamedTuple):
     least_softness: float
     clashing: float  # A multiplier this large comes from rows that cannot all hold.
     first_barrier: float = 1e-3  # A stronger one carries a start further out of its own basin.
+    barrier_cut: float = 0.05  # The barrier shrinks to this share of itself, or to the power `order` if that is less.
+    order: float = 1.5
+    least_residual: float = 1e-13  # To which the forces and the rows are met.
 
 
 QUICK_PACE = Pace(100, 1e-9, 1.0, 1e-8, 1e5)  # A small program that can be solved takes about 20 steps.
 # Where many rows nearly repeat each other, only a faint barrier tells those that bind from those that do not.
 CAREFUL_PACE = Pace(600, 1e-15, 1.0, 1e-10, 1e9)
 # Along a chain of thousands of rows, what each gives way adds up. Linear rows block no step, and need not give way.
-STIFF_PACE = CAREFUL_PACE._replace(softness=1e-6, least_softness=1e-12)
+# The barrier then falls gently, since after a steep fall each step would run into one more row of the chain.
+STIFF_PACE = CAREFUL_PACE._replace(
+    softness=1e-6, least_softness=1e-12, barrier_cut=0.2, order=1.0, least_residual=1e-15
+)
 
 
 class _State(NamedTuple):
@@ -121,13 +125,13 @@ def _tightened(scaled: Scaled, state: _State, at: Derivatives, pace: Pace) -> tu
     misses, strongest = at.rows - state.w[:, count:], _largest(state.y)
     centring = (state.z * state.distances(state.w) - state.barrier[..., None]) * state.barred
     residuals = np.hstack([forces / np.maximum(strongest, 1), misses + state.softness * (state.y - state.anchor)])
-    allowed = CENTRED * np.maximum(state.barrier, LEAST_RESIDUAL)
+    allowed = CENTRED * np.maximum(state.barrier, pace.least_residual)
     centred = (_largest(residuals) <= allowed) & (
         _largest(np.hstack(centring.swapaxes(0, 1))) <= CENTRED * state.barrier
     )
     arrived = (state.barrier <= pace.last_barrier) & (_largest(misses) <= allowed)
     lost = ~np.isfinite(at.value + at.rows.sum(1)) | (_largest(state.w[:, :count])[:, 0] > FAR) | np.isinf(state.shift)
-    weaker = np.maximum(np.minimum(BARRIER_CUT * state.barrier, state.barrier**1.5), pace.last_barrier)
+    weaker = np.maximum(np.minimum(pace.barrier_cut * state.barrier, state.barrier**pace.order), pace.last_barrier)
     barrier, anchor = np.where(centred, weaker, state.barrier), np.where(centred, state.y, state.anchor)
     state = state._replace(
         anchor=anchor, barrier=barrier, softness=np.maximum(pace.softness * barrier, pace.least_softness)

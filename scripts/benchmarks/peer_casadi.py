@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -94,3 +95,38 @@ def overtime(value: np.ndarray, cost: np.ndarray, premium: float, hours: float) 
         return -float(solver(x0=0.5, lbx=0, ubx=np.r_[np.full(2 * size, np.inf), premium], lbg=0, ubg=0)["f"])
 
     return solve
+
+
+def income_tax(utility: Callable[..., Any], traits: np.ndarray, least: float) -> tuple[float, float]:
+    """The best mean utility under a balanced budget, and the seconds inside IPOPT. `traits` are [types, traits].
+
+    It starts from no tax and the pairs of neighbours, and adds each type's three worst pairs until none is broken. The pairs are relaxed by an
+    amount that then shrinks, without which their degeneracy stops IPOPT.
+    """
+    count, own, row = len(traits), casadi.SX.sym("bundle", 2), casadi.SX.sym("traits", traits.shape[1])
+    of_one = casadi.Function("utility", [own, row], [utility(casadi.fmax, own[0], own[1], *casadi.vertsplit(row))])
+    x = casadi.SX.sym("x", 2, count)
+    has, options = of_one.map(count)(x, traits.T), {"print_time": False, "ipopt": _QUIET | {"mu_strategy": "adaptive"}}
+    incomes = np.geomspace(least, 1e3, 2000)
+    bundles = np.tile(incomes[utility(np.maximum, incomes, incomes, *traits.T[..., None]).argmax(1)], (2, 1))
+    ranks = np.column_stack([np.unique(trait, return_inverse=True)[1] for trait in traits.T])
+    is_row, solver = np.abs(ranks[:, None] - ranks).sum(2) == 1, None
+    seconds = 0.0
+    for relaxation in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10):
+        while True:
+            if solver is None:
+                liar, owner = (side.tolist() for side in np.nonzero(is_row))
+                lies = [has[:, liar] - of_one.map(len(liar))(x[:, owner], traits[liar].T)] if liar else []
+                rows = casadi.horzcat(casadi.sum2(x[1, :] - x[0, :]), *lies).T
+                solver = casadi.nlpsol("tax", "ipopt", {"x": casadi.vec(x), "f": -casadi.sum2(has), "g": rows}, options)
+            lower = np.append(0.0, np.full(is_row.sum(), -relaxation))
+            started = time.perf_counter()
+            bundles = np.array(solver(x0=bundles.T.ravel(), lbx=least, lbg=lower, ubg=np.inf)["x"]).reshape(count, 2).T
+            seconds += time.perf_counter() - started
+            offered = utility(np.maximum, *bundles, *traits.T[..., None])  # [liars, owners]
+            gains = np.where(is_row, -np.inf, offered - offered.diagonal()[:, None])
+            is_new = (gains > relaxation) & (gains >= np.sort(gains, 1)[:, -3:-2])
+            if not is_new.any():
+                break
+            is_row, solver = is_row | is_new, None
+    return float(offered.diagonal().mean()), seconds

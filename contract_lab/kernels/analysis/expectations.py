@@ -34,6 +34,7 @@ class Expectations:
         inputs["x"] = np.moveaxis(model.nodes().numpy()[:1], 2, 0)
         self._numbers = dict(zip(fixed, NumPyProgram(self.graph, fixed, self.samples)(inputs), strict=True))
 
+    @np.errstate(all="ignore")
     def read(self, algebra: Algebra, contract: Sequence[Sum]) -> list[Sum]:
         """The model's outputs, given each entry of the contract as a sum."""
         graph, outside = self.graph, dict(zip(self.trace.contract, contract, strict=True))
