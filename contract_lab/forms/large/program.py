@@ -272,10 +272,14 @@ class PrincipalAt:
 
     def gross_slopes(self) -> Tensor:
         """The sizes of the two parts of the hypergradient, which cancel at an optimum."""
+        return self._direct_slopes.abs() + (self.gradient - self._direct_slopes).abs_()
+
+    @functools.cached_property
+    def _direct_slopes(self) -> Tensor:
+        """Of u1 in the principal's choice, if the agent did not respond."""
         weights = self.stage.lane.weights(1.0)
         direct = self.outputs.in_contract(weights)
-        direct = torch.cat([self.outputs.in_action(weights), direct]) if self.stage.joint else direct
-        return direct.abs() + (self.gradient - direct).abs()
+        return torch.cat([self.outputs.in_action(weights), direct]) if self.stage.joint else direct
 
     def pulls_inward(self, sides: Tensor, distance: float) -> Tensor:
         """Actions that the principal wants off these bounds, by more than being `distance` from a peak explains."""
