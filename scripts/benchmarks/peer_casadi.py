@@ -100,8 +100,8 @@ def overtime(value: np.ndarray, cost: np.ndarray, premium: float, hours: float) 
 def income_tax(utility: Callable[..., Any], traits: np.ndarray, least: float) -> tuple[float, float]:
     """The best mean utility under a balanced budget, and the seconds inside IPOPT. `traits` are [types, traits].
 
-    It starts from no tax and the pairs of neighbours, and adds each type's three worst pairs until none is broken. The pairs are relaxed by an
-    amount that then shrinks, without which their degeneracy stops IPOPT.
+    It starts from no tax and the pairs of neighbours, and adds each type's three worst pairs until none is broken. The
+    pairs are relaxed by an amount that then shrinks, without which their degeneracy stops IPOPT.
     """
     count, own, row = len(traits), casadi.SX.sym("bundle", 2), casadi.SX.sym("traits", traits.shape[1])
     of_one = casadi.Function("utility", [own, row], [utility(casadi.fmax, own[0], own[1], *casadi.vertsplit(row))])
