@@ -43,12 +43,10 @@ class Pace(NamedTuple):
 
 QUICK_PACE = Pace(100, 1e-9, 1.0, 1e-8, 1e5)  # A small program that can be solved takes about 20 steps.
 # Where many rows nearly repeat each other, only a faint barrier tells those that bind from those that do not.
-CAREFUL_PACE = Pace(600, 1e-15, 1.0, 1e-10, 1e9)
+# It falls gently, since after a steep fall each step would run into one more of those rows.
+CAREFUL_PACE = Pace(600, 1e-15, 1.0, 1e-10, 1e9, barrier_cut=0.2, order=1.0)
 # Along a chain of thousands of rows, what each gives way adds up. Linear rows block no step, and need not give way.
-# The barrier then falls gently, since after a steep fall each step would run into one more row of the chain.
-STIFF_PACE = CAREFUL_PACE._replace(
-    softness=1e-6, least_softness=1e-12, barrier_cut=0.2, order=1.0, least_residual=1e-15
-)
+STIFF_PACE = CAREFUL_PACE._replace(softness=1e-6, least_softness=1e-12, least_residual=1e-15)
 
 
 class _State(NamedTuple):

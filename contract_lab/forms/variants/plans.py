@@ -17,7 +17,9 @@ from contract_lab.forms.piecewise.neighbours import crossed_labels, label_positi
 from contract_lab.forms.variants.population import FIRST_PIECE_ROW, U1, U2, Population
 from contract_lab.numerics.active_sets import Optima
 from contract_lab.numerics.elements import Elements, assembled
+from contract_lab.numerics.interior_point import QUICK_PACE
 from contract_lab.numerics.programs import Limits, Programs, Sizes
+from contract_lab.numerics.tolerances import NEGLIGIBLE
 
 
 class Plan(NamedTuple):
@@ -202,3 +204,9 @@ class Posed:
         across[served:, : pieces.form.pairs] = labels[served:, : pieces.form.pairs]
         cells = with_labels(pieces, cells, across)
         return None if (across == labels).all() else plan._replace(own=cells[:served], rivals=cells[served:])
+
+
+def rows_clash(found: Optima) -> bool:
+    """Whether huge multipliers balance each other, as they do where no step can lessen a violation."""
+    strongest = np.abs(found.pressure[len(found.x) :]).max(initial=0)
+    return bool(strongest > QUICK_PACE.clashing and found.misses[: len(found.x)].max() < NEGLIGIBLE * strongest)

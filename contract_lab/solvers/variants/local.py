@@ -10,7 +10,7 @@ from contract_lab.core.clock import out_of_time
 from contract_lab.forms.piecewise.climbing import HOLDING
 from contract_lab.forms.piecewise.neighbours import label_positions, with_labels
 from contract_lab.forms.piecewise.responses import Effort
-from contract_lab.forms.variants.plans import Plan, Posed
+from contract_lab.forms.variants.plans import Plan, Posed, rows_clash
 from contract_lab.forms.variants.population import U2, Population
 from contract_lab.forms.variants.temptations import refreshed, temptations, with_rivals
 from contract_lab.numerics.active_sets import OVERSTEP, Optima, finish, maximise
@@ -21,7 +21,7 @@ from contract_lab.numerics.tolerances import NEGLIGIBLE, ROUNDING, SLACK
 GLANCE = Effort(scan=256, climbs=2, neighbours=2, rounds=2)
 MOST_ROUNDS, CLASHING_ROUNDS = 60, 2  # of adding rivals or crossing edges; the second while the rows clash
 WARM_BARRIER = 1e-5  # keeps a large program that is not convex near its last optimum
-FEW_ROWS, CLEAR_CLASH = 500, 1e-3  # a quick solve is tried up to these rows, and believed beyond this violation
+FEW_ROWS = 500  # up to which a quick solve is tried first
 NEW_RIVALS = 3  # for each variant in a round
 NEARLY_MET = 1e-6  # scaled violation below which a solve has failed to finish, and has not shown that its rows clash
 
@@ -82,7 +82,7 @@ def _solved(posed: Posed, barrier: float, is_warm: bool) -> Solved:
     if posed.programs.systems.pattern.rows > FEW_ROWS:
         return Solved(posed, at(careful, WARM_BARRIER if is_warm and careful is CAREFUL_PACE else barrier))
     found = at(QUICK_PACE, barrier)
-    if found.violation < CLEAR_CLASH and found.residual > OVERSTEP:
+    if found.residual > OVERSTEP and not rows_clash(found):
         found = min(found, at(careful, barrier), key=lambda x: float(x.residual))
     return Solved(posed, found)
 

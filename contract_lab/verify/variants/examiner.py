@@ -14,14 +14,13 @@ from contract_lab.forms.claims import Kernel
 from contract_lab.forms.piecewise.climbing import HOLDING
 from contract_lab.forms.piecewise.responses import Effort, thorough
 from contract_lab.forms.variants.claim import VariantsProposal
-from contract_lab.forms.variants.plans import Plan, Posed
+from contract_lab.forms.variants.plans import Plan, Posed, rows_clash
 from contract_lab.forms.variants.population import U1, U2, Population, u1_slack
 from contract_lab.forms.variants.temptations import temptations
 from contract_lab.kernels.oracle import Oracle
 from contract_lab.model.expectations import FIRST_CONSTRAINT
 from contract_lab.numerics.active_sets import OVERSTEP, Optima, finish, maximise
-from contract_lab.numerics.interior_point import QUICK_PACE
-from contract_lab.numerics.tolerances import NEGLIGIBLE, ROUNDING, SLACK
+from contract_lab.numerics.tolerances import ROUNDING, SLACK
 from contract_lab.verify.findings import Findings, Look
 from contract_lab.verify.kernel_check import kernel_disagrees
 from contract_lab.verify.noise_checks import MOMENT_TOLERANCE, check_noise
@@ -99,7 +98,7 @@ def _measured(proposal: VariantsProposal, look: Look, posed: Posed, found: Optim
         gain_slack=u1_slack(u1, u1_scale),
         finite=bool(np.isfinite(outputs).all()) and fault is None,
         unsettled=not _rivals_are_real(posed, found),
-        none_feasible=_rows_clash(found),
+        none_feasible=rows_clash(found),
         cause=fault,
         sensitivity=Sensitivity(proposal, posed, found),
         record=record_of(posed, found, cells, outputs),
@@ -171,12 +170,6 @@ def _cross_check(proposal: VariantsProposal, population: Population) -> str | No
             f"In some {population.variants.noun} an expectation does not exist, or the rule of integration misses it."
         )
     return next(filter(None, noise.invalid), None)
-
-
-def _rows_clash(found: Optima) -> bool:
-    """Whether huge multipliers balance each other, as they do where no step can lessen a violation."""
-    strongest = np.abs(found.pressure[len(found.x) :]).max(initial=0)
-    return bool(strongest > QUICK_PACE.clashing and found.misses[: len(found.x)].max() < NEGLIGIBLE * strongest)
 
 
 def _rivals_are_real(posed: Posed, found: Optima) -> bool:
