@@ -19,31 +19,27 @@ from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.numerics.tolerances import TINY
 
 NEARLY = 1e-6  # of a row's spread or a bound's size, within which it counts as met, and as binding
+FINE = 30.0  # for breaking a row, where u1 and the rows have unit spread; it exceeds their usual multipliers
 INSET = 1e-9  # sizes inside the bounds that the steps keep to, since a root's slope is infinite on one
 RUNAWAY = 1e9  # scales from 0 at which an entry counts as unbounded
 STEADY = 1e-11  # change of u1, in its spread, at which Newton's method takes over
-ASTRAY = 1e-3  # the same, by which the last point may trail the best, which may gain by not quite meeting a row
 UNDEFINED = -1e30  # stands for a value that is not a number
 EXTRA_TRIALS = 24  # evaluations beyond two for each step, after which SLSQP is stopped
 REPEATED_NORMAL = 1e-10  # share of its length that is left of an equality's normal when others repeat it
 FEASIBILITY_STEPS = 60
 
 
-def local_optimum(
-    menu: Menu, rows: Requirements, start: Tensor, units: Tensor, steps: int, held: int | None = None
-) -> Attempt | None:
+def local_optimum(menu: Menu, rows: Requirements, start: Tensor, units: Tensor, steps: int) -> Attempt | None:
     """The optimum reached from `start`, or None if no contract on the way meets the rows.
 
-    `units` are those of u1 and then of the rows. The entry `held` stays where it starts.
+    `units` are those of u1 and then of the rows. The value is net of a fine, or a run that stopped just outside a row
+    would seem to beat one that finished.
     """
     scaled = _Scaled(menu, rows, start, units.cpu().numpy())
     lower, upper, scale = (x.cpu().numpy() for x in (menu.bounds.lower, menu.bounds.upper, menu.bounds.scale))
     lowest, highest, inset = _inner_bounds(menu)
-    if held is not None:
-        lowest[held] = highest[held] = float(start[held])
     x = scaled.maximise(lowest, highest, steps)
-    last = scaled.values(x.tobytes())
-    if not scaled.meets_rows(last) or last[0] < scaled.best[0] - ASTRAY:  # This happens beside a kink or a jump.
+    if not scaled.meets_rows(scaled.values(x.tobytes())):  # This happens beside a kink or a jump.
         if scaled.best[1] is None:
             return None
         x = scaled.best[1]
@@ -52,7 +48,7 @@ def local_optimum(
     y = _multipliers(scaled.slopes(x.tobytes()), values[1:] <= NEARLY, rows.equal, low, high)
     outcome = Outcome.UNBOUNDED if (np.abs(t) > RUNAWAY * scale).any() else Outcome.SOLVED
     t, of_u1, of_rows = np.where(low, lower, np.where(high, upper, t)), scaled.units[0], scaled.units[1:]
-    return Attempt(outcome, t, y * of_u1 / of_rows, values[0] * of_u1)
+    return Attempt(outcome, t, y * of_u1 / of_rows, (values[0] - FINE * scaled.shortfalls(values).sum()) * of_u1)
 
 
 def least_violation(menu: Menu, rows: Requirements, start: Tensor, units: Tensor) -> tuple[np.ndarray, bool]:
@@ -85,9 +81,11 @@ class _Scaled:
             self.best = found[0], np.frombuffer(point)
         return found
 
+    def shortfalls(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.rows.equal, np.abs(values[1:]), np.maximum(-values[1:], 0.0))
+
     def meets_rows(self, values: np.ndarray) -> bool:
-        slack = np.where(self.rows.equal, -np.abs(values[1:]), values[1:])
-        return bool((slack >= -NEARLY).all() and values[0] > UNDEFINED)
+        return bool((self.shortfalls(values) <= NEARLY).all() and values[0] > UNDEFINED)
 
     def _slopes(self, point: bytes) -> np.ndarray:
         slopes = self.menu.slopes(self._contract(point))[1].cpu().numpy()

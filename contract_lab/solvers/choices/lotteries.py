@@ -21,7 +21,6 @@ from contract_lab.numerics.tolerances import FAR, ROUNDING, TINY
 from contract_lab.solvers.choices.local import RUNAWAY
 
 GRID_STEPS = np.geomspace(1e-6, 10 * RUNAWAY, 150)  # scales from the floor, the cap and a typical wage
-EVEN_PRIZES = 64  # between a floor and a cap
 STENCIL = np.append(0.0, np.outer([1, -1], 3.0 ** -np.arange(1, 13)))  # sizes from a prize in use
 PRICING_ROUNDS = 40
 ROUGH_WEIGHTS = 1e-9  # relative error in the multipliers, which come from differences between close prizes
@@ -67,7 +66,7 @@ class Grid:
         self.box = Box(np.maximum(lower, self.origin - reach), np.minimum(upper, self.origin + reach))
         steps, has_floor = GRID_STEPS[:, None] * scale, self.origin - lower < FAR * scale
         wages = [np.where(has_floor, lower, self.origin) + steps, np.where(has_floor, lower, self.origin - steps)]
-        wages += [np.linspace(*self.box, EVEN_PRIZES if (upper - lower < reach).any() else 2), self.origin[None]]
+        wages += [*self.box, self.origin]
         self.wages = np.unique(np.vstack([*wages, landmarks[:, None] + 0 * scale]).clip(*self.box), axis=0)
         self.at_origin, self.values = menu.terms(menu.some_contract[None]), menu.table(menu.some_contract[None])[0]
         self.terms = self.terms_at(self.wages)
@@ -86,7 +85,7 @@ class Lotteries:
         self.candidates = self._prizes(grid.wages, grid.terms)
 
     def relax(self, box: Box, start: np.ndarray, cutoff: float, goal: float) -> Relaxed:
-        """Add prizes until they gain less than `goal` units or than a lottery does, or the bound is below `cutoff`."""
+        """Add prizes until they gain less than `goal` units, or the bound is below `cutoff`."""
         candidates, centres = self.candidates, np.stack([start.clip(*box)] * 3)
         waiting = (box.lower[candidates.entry] <= candidates.wage) & (candidates.wage <= box.upper[candidates.entry])
         taken, (near, units) = np.zeros_like(waiting), self._around(centres, box)
@@ -105,7 +104,7 @@ class Lotteries:
             nearest, near_gains = _best_of_each(near, np.ones(len(near.entry), bool), weights, mixed)
             gain = float(np.maximum(gains, near_gains).sum())
             bound, spread = value + UNSEEN_GAIN * gain, self._spread(near, centres[0], mixed, weights, units)
-            enough = max(goal * units[0], float(spread.max()) / UNSEEN_GAIN**2) if feasible else -value / UNSEEN_GAIN**2
+            enough = goal * units[0] if feasible else -value / UNSEEN_GAIN**2
             runs_away = feasible and self._runs_away(centres[0])
             if gain <= enough or runs_away or (feasible and bound < cutoff):
                 break

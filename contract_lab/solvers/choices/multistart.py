@@ -19,7 +19,7 @@ from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.numerics.tolerances import ROUNDING, TINY
 from contract_lab.solvers.choices.kkt import polish
-from contract_lab.solvers.choices.local import ASTRAY, least_violation, local_optimum
+from contract_lab.solvers.choices.local import least_violation, local_optimum
 from contract_lab.solvers.choices.programs import Programs
 from contract_lab.solvers.choices.starts import most_promising, peaks_on_lines, scattered_contracts, violation
 
@@ -27,8 +27,8 @@ LINE_ROUNDS = 3  # each can move one more entry into a band
 KINK_REACHES = (0.02, 0.3, 0.02, 1e-4)  # sizes within which kinks become rows, in turn until Newton's method finishes
 FINISHED = 1e-9  # sizes from a stationary point
 AS_LOW = 1e-9  # sizes by which a relaxation's variables may exceed their maxima through rounding
-SURE_STARTS = 3  # for every action
-CONTENDS = 0.1  # share of the spread of u1 by which an action may trail after those, and still get the rest
+FEW_STARTS = 3  # for one of a game's many programs, and for one round of peaks
+NO_GAIN = 1e-3  # of the spread of u1; SLSQP may gain this much by not quite meeting a row
 
 
 class Searches(Programs):
@@ -39,6 +39,7 @@ class Searches(Programs):
     def __init__(self, menu: Menu, settings: Newton) -> None:
         super().__init__(menu)
         self.settings, seed = settings, menu.model.batch.seeds[menu.lane]
+        self.steps = settings.outer_steps // 2 + 1
         self.contracts = scattered_contracts(menu, settings.contract_scan if settings.global_search else 8, seed)
         self.scanned = menu.table(self.contracts)  # [contracts, actions, columns]
         self.searched = f"{settings.contract_scan} contracts and up to {settings.starts} local solves for each action"
@@ -55,9 +56,7 @@ class Searches(Programs):
         if near is not None and settings.global_search:
             starts.insert(1, u1.new_tensor(near[1].t))
         best = start._replace(outcome=Outcome.INFEASIBLE, bound=-math.inf)
-        for tried, t in enumerate(in_time(starts)):
-            if tried >= SURE_STARTS and best.bound < cutoff - CONTENDS * float(units[0]):
-                break
+        for t in in_time(starts):
             best = _better(best, self._from(rows, t, units))
         if best.outcome == Outcome.INFEASIBLE:
             best = self._from_least_violation(best, rows, starts[0], units)
@@ -70,7 +69,7 @@ class Searches(Programs):
         u1, slack = self.scanned[:, rows.action, PRINCIPAL], rows.slack(self.scanned)
         units, first = _spread(torch.cat([u1[:, None], slack], 1)), u1.new_tensor(start.t)
         best = start._replace(outcome=Outcome.INFEASIBLE, bound=-math.inf)
-        for t in [first, *self.contracts[most_promising(rows, u1 / units[0], slack / units[1:], SURE_STARTS - 1)]]:
+        for t in [first, *self.contracts[most_promising(rows, u1 / units[0], slack / units[1:], FEW_STARTS - 1)]]:
             best = _better(best, self._from(rows, t, units))
         if best.outcome == Outcome.INFEASIBLE:
             best = self._from_least_violation(best, rows, first, units)
@@ -79,34 +78,36 @@ class Searches(Programs):
         return polish(self.menu, rows, best)[0] if best.outcome == Outcome.SOLVED else best
 
     def _finished(self, best: Attempt, rows: Requirements, units: Tensor) -> Attempt:
-        """SLSQP stops short of an optimum on a kink, so the kinks nearby become rows, and it starts again."""
+        """Start again from where SLSQP stopped short of an optimum, until Newton's method can finish."""
         best, distance = polish(self.menu, rows, best)
         for reach in KINK_REACHES:
-            if distance <= FINISHED or self._maxima is None:
+            if distance <= FINISHED:
                 break
-            t = units.new_tensor(best.t)
-            if (relaxed := epigraph_near(self._maxima, rows, t, best.y, reach)) is not None:
-                found, left = self._in_epigraph(relaxed, rows.action, t, units)
-                if found is not None and found.bound >= best.bound - ASTRAY * float(units[0]):
-                    best, distance = found, left
+            found, left = self._again(best, rows, units, reach)
+            if found is not None and found.bound >= best.bound - NO_GAIN * float(units[0]):
+                best, distance = found, left
         return best
 
-    def _in_epigraph(
-        self, relaxed: EpigraphMenu, action: int, t: Tensor, units: Tensor
-    ) -> tuple[Attempt | None, float]:
-        rows, units = relaxed.requirements(action), torch.cat([units[:1], relaxed.row_scales, units[1:]])
-        found = local_optimum(relaxed, rows, relaxed.lifted(action, t), units, self.settings.outer_steps // 2 + 1)
-        if found is None:
-            return None, math.inf
-        found, distance = polish(relaxed, rows, found)
-        return lowered(relaxed, action, found), distance
+    def _again(self, best: Attempt, rows: Requirements, units: Tensor, reach: float) -> tuple[Attempt | None, float]:
+        """A polished run from `best`, in which the kinks within `reach` sizes are rows, and how far it is from done."""
+        t, action = units.new_tensor(best.t), rows.action
+        relaxed = self._maxima and epigraph_near(self._maxima, rows, t, best.y, reach)
+        if relaxed is None:
+            return self._polished(self.menu, rows, t, units)
+        units = torch.cat([units[:1], relaxed.row_scales, units[1:]])
+        found, distance = self._polished(relaxed, relaxed.requirements(action), relaxed.lifted(action, t), units)
+        return found and lowered(relaxed, action, found), distance
+
+    def _polished(self, menu: Menu, rows: Requirements, start: Tensor, units: Tensor) -> tuple[Attempt | None, float]:
+        found = local_optimum(menu, rows, start, units, self.steps)
+        return (None, math.inf) if found is None else polish(menu, rows, found)
 
     @functools.cached_property
     def _maxima(self) -> Maxima | None:
         return maxima_of(self.menu)
 
-    def _from(self, rows: Requirements, start: Tensor, units: Tensor, held: int | None = None) -> Attempt | None:
-        return local_optimum(self.menu, rows, start, units, self.settings.outer_steps // 2 + 1, held)
+    def _from(self, rows: Requirements, start: Tensor, units: Tensor) -> Attempt | None:
+        return local_optimum(self.menu, rows, start, units, self.steps)
 
     def _from_least_violation(self, best: Attempt, rows: Requirements, start: Tensor, units: Tensor) -> Attempt:
         """SLSQP's failure shows nothing, so the action counts as infeasible only if this search converges too."""
@@ -118,12 +119,9 @@ class Searches(Programs):
         """Start again from the peaks along each entry of the best contract, for as long as that gains."""
         for _ in range(LINE_ROUNDS):
             before = best
-            for entry, t in in_time(peaks_on_lines(self.menu, rows, before, units)[:SURE_STARTS]):
-                # The entry is held at first, since the steps would leave a narrow band before the rows are met.
-                if (held := self._from(rows, t, units, entry)) is not None:
-                    t, best = t.new_tensor(held.t), _better(best, held)
+            for t in in_time(peaks_on_lines(self.menu, rows, before, units)[:FEW_STARTS]):
                 best = _better(best, self._from(rows, t, units))
-            if not best.bound > before.bound + ASTRAY * float(units[0]):
+            if not best.bound > before.bound + NO_GAIN * float(units[0]):
                 break
         return best
 

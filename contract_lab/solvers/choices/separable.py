@@ -21,7 +21,7 @@ from contract_lab.forms.premises import Premise
 from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.solvers.choices.kkt import polish
-from contract_lab.solvers.choices.lotteries import ROUGH_WEIGHTS, Box, Grid, Lotteries, Relaxed
+from contract_lab.solvers.choices.lotteries import Box, Grid, Lotteries, Relaxed
 from contract_lab.solvers.choices.programs import Programs
 
 # These four are shares of how much u1 changes with the wages.
@@ -31,7 +31,7 @@ BRANCHING_GAP = 1e-7  # a smaller gain from a lottery, or from another range, is
 DUALITY_GAP = 1e-5  # more than the pricing of prizes leaves under a concave utility
 MAX_RANGES = 200  # for one action
 FEW_RANGES = 6  # in an epigraph, where a lottery gains at every wage and so cutting ranges closes the gap slowly
-NEAR_A_BREAK = 1e-4  # sizes, which is as near as the prizes may come to a kink that no landmark shows
+NEAR_A_BREAK = 1e-4  # sizes, which is as near as the prizes may bring the wage of a rare outcome to a break
 
 
 class SeparablePrograms(Programs):
@@ -47,29 +47,29 @@ class SeparablePrograms(Programs):
         return _unsolved(lotteries.relax(self.grid.box, self.grid.origin, -math.inf, RANKING_GAP))
 
     def solve(self, action: int, start: Attempt, near: tuple[int, Attempt] | None, cutoff: float) -> Attempt:
-        """Take the range with the highest bound, and follow one of its halves down until no lottery is left."""
+        """Cut the range with the highest bound, until none is left that could beat the best contract."""
         lotteries, serial = Lotteries(self.grid, self.menu.requirements(action)), itertools.count()
         waiting = [(-math.inf, next(serial), self.grid.box, start.t)]  # by minus the bound
-        root, best, dive, failed = None, None, None, False
+        root, best, failed = None, None, False
         for _ in in_time(range(FEW_RANGES if isinstance(self.menu, EpigraphMenu) else MAX_RANGES)):
-            if dive is None and not (waiting and -waiting[0][0] > cutoff):
+            if not (waiting and -waiting[0][0] > cutoff):
                 break
-            (_, _, box, t), dive = dive or heapq.heappop(waiting), None
+            _, _, box, t = heapq.heappop(waiting)
             relaxed = lotteries.relax(box, t, cutoff, PRICING_GAP)
             root = root or relaxed
             failed |= relaxed.outcome == Outcome.FAILED
             if relaxed.outcome not in (Outcome.SOLVED, Outcome.UNBOUNDED):
                 continue
             if relaxed.spread.max() > BRANCHING_GAP * relaxed.unit:
-                dive, other = ((-relaxed.bound, next(serial), x, relaxed.mean) for x in self._halves(box, relaxed))
-                heapq.heappush(waiting, other)
+                for half in self._halves(box, relaxed):
+                    heapq.heappush(waiting, (-relaxed.bound, next(serial), half, relaxed.mean))
             elif relaxed.outcome == Outcome.UNBOUNDED:
                 return Attempt(Outcome.UNBOUNDED, relaxed.mean, relaxed.y, math.inf)
             else:
                 found = _finished(self.menu, lotteries.rows, relaxed)
                 best = found if best is None or found.bound > best.bound else best
                 cutoff = max(cutoff, found.bound + BRANCHING_GAP * relaxed.unit)
-        unfinished = failed or dive or (waiting and -waiting[0][0] > cutoff)
+        unfinished = failed or (waiting and -waiting[0][0] > cutoff)
         if root is not None and root.outcome == Outcome.SOLVED and root.bound > cutoff + DUALITY_GAP * root.unit:
             self.method = "search"  # Lotteries do better than any contract found, so their multipliers prove nothing.
         if best is not None or root is None:
@@ -82,12 +82,12 @@ class SeparablePrograms(Programs):
         return _unsolved(root)._replace(outcome=outcome, bound=cutoff)
 
     def _halves(self, box: Box, relaxed: Relaxed) -> list[Box]:
-        """The two parts of the range of the wage that gains most from its lottery, that which holds the mean first."""
+        """The two parts of the range of the wage that gains most from its lottery."""
         entry = int(relaxed.spread.argmax())
         below, above = self._cut(entry, relaxed)
         is_entry = np.arange(len(relaxed.mean)) == entry
         lower, upper = np.where(is_entry, above, box.lower), np.where(is_entry, below, box.upper)
-        return [Box(box.lower, upper), Box(lower, box.upper)][:: 1 if relaxed.mean[entry] < below else -1]
+        return [Box(box.lower, upper), Box(lower, box.upper)]
 
     def _cut(self, entry: int, relaxed: Relaxed) -> tuple[float, float]:
         """The two sides of a break between the prizes. Without one, the mean, kept well away from both prizes."""
@@ -114,8 +114,7 @@ def _unsolved(relaxed: Relaxed) -> Attempt:
         return Attempt(Outcome.INFEASIBLE, relaxed.best, relaxed.y, -math.inf)
     if relaxed.outcome in (Outcome.FAILED, Outcome.UNBOUNDED):
         return Attempt(Outcome.FAILED, relaxed.mean, relaxed.y, math.inf)
-    # The multipliers are shaded, so that the Lagrangian surely falls along a linear tail of the utility.
-    return Attempt(Outcome.BEATEN, relaxed.best, (1 - 10 * ROUGH_WEIGHTS) * relaxed.y, relaxed.bound)
+    return Attempt(Outcome.BEATEN, relaxed.best, relaxed.y, relaxed.bound)
 
 
 def _finished(menu: Menu, rows: Requirements, relaxed: Relaxed) -> Attempt:

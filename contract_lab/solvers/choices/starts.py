@@ -13,9 +13,8 @@ from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.numerics.tolerances import FAR
-from contract_lab.solvers.choices.local import NEARLY
+from contract_lab.solvers.choices.local import FINE, NEARLY
 
-FINES = (30.0, 1e4, 1.0)  # a firm, a harsh and a light one for breaking a row, where u1 and the rows have unit spread
 PROBE_SEED = 2**61  # far from any seed that a run is given
 LINE_POINTS = 256  # on the line along one entry
 LINE_VALUES = {True: 2**17, False: 2**11}  # actions times points on all such lines, by whether vmap can run the model
@@ -35,14 +34,12 @@ def scattered_contracts(menu: Menu, count: int, seed: int) -> Tensor:
 
 
 def most_promising(rows: Requirements, u1: Tensor, slack: Tensor, count: int) -> Tensor:
-    """The positions of the scanned contracts that do best under each fine in turn, and of a few middling ones."""
-    merits = torch.stack([u1 - fine * violation(rows, slack) for fine in FINES], 1).nan_to_num(-math.inf)
-    order = list(dict.fromkeys(merits.argsort(0, descending=True).flatten().tolist()))
-    return torch.tensor(order[: count - count // 4] + order[len(order) // 8 :: 7][: count // 4])
+    """The positions of the scanned contracts that do best, net of a fine for the rows that they break."""
+    return (u1 - FINE * violation(rows, slack)).nan_to_num(-math.inf).argsort(descending=True)[:count]
 
 
-def peaks_on_lines(menu: Menu, rows: Requirements, best: Attempt, units: Tensor) -> list[tuple[int, Tensor]]:
-    """Each entry along which the Lagrangian has a higher peak than at `best`, with the contract there, best first.
+def peaks_on_lines(menu: Menu, rows: Requirements, best: Attempt, units: Tensor) -> list[Tensor]:
+    """The contracts, best first, that differ from `best` in one entry and lie on a higher peak of the Lagrangian.
 
     A subsidy on a band of wages makes such a peak. If `best` breaks the rows, a contract that meets them counts as one.
     """
@@ -57,7 +54,7 @@ def peaks_on_lines(menu: Menu, rows: Requirements, best: Attempt, units: Tensor)
     highest, place = merit.nan_to_num(-math.inf).view(lines.shape[:2]).max(1)
     gains = highest > NEARLY * units[0] if best.outcome == Outcome.SOLVED else highest >= 0
     entries = [entry for entry in highest.argsort(descending=True).tolist() if gains[entry]]
-    return [(entry, lines[entry, place[entry]]) for entry in entries]
+    return [lines[entry, place[entry]] for entry in entries]
 
 
 def best_probe(menu: Menu, found: np.ndarray, count: int) -> float:

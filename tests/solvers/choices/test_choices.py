@@ -4,7 +4,7 @@ from math import exp, inf, log
 import numpy as np
 import pytest
 import torch
-from finite_models import REWARD, table, tensor
+from finite_models import CHANCES, REWARD, table, tensor
 from helpers import ROOT, error, status_of
 from scipy import integrate, optimize, stats
 from torch import distributions as D
@@ -239,3 +239,38 @@ def test_the_worked_example(tmp_path, monkeypatch):
     assert f"| {solution.u1:.6f} |" in page
     assert f"| {', '.join(f'{wage:.7g}' for wage in solution.t.tolist())} |" in page
     assert (tmp_path / "grossman_hart.png").exists()
+
+
+def test_a_run_that_stops_just_outside_a_row_does_not_displace_the_optimum():
+    """The subsidy is on a wage too low to make him work, so the runs that start there end badly."""
+
+    def principal(a, t, x):
+        return REWARD[x] - t[x] - 0.01 * t.var() + 2.5 * torch.exp(-(((t[2] - 2.89) / 0.034) ** 2))
+
+    chances = CHANCES.numpy()
+
+    def rows(z):
+        return np.append((chances[2] - chances[:2]) @ z - [0.9, 0.6], chances[2] @ z - 1.9)
+
+    right = by_slsqp(lambda z: 7.5 - chances[2] @ z**2 - 0.01 * np.var(z**2, ddof=1), rows, 3)
+    assert cl.solve(table(principal=principal, target_action=2)).u1 == pytest.approx(right, abs=1e-8)
+
+
+def wavy(seed):
+    """The principal's taste for the sum and the spread of the wages has many peaks."""
+    draws = np.random.default_rng(seed)
+    actions, size = draws.integers(2, 5), draws.integers(3, 6)
+    chances = stats.binom.pmf(np.arange(size), size - 1, np.sort(draws.uniform(0.15, 0.85, (actions, 1)), 0))
+    costs, (p, q, r) = np.append(0, np.cumsum(draws.uniform(0.03, 0.25, actions - 1))), draws.uniform(0, 1, 3)
+
+    def principal(a, t, x):
+        return 5.0 * x - t[x] + (0.2 + p) * torch.cos((1 + 2 * q) * t.sum()) + r / 2 * torch.cos(3 * (t[-1] - t[0]))
+
+    more = {"principal": principal, "reservation_utility": draws.uniform(0.3, 1.5)}
+    return table(torch.sqrt, tensor(chances), torch.arange(size), tensor(costs), cap=16.0, **more)
+
+
+@pytest.mark.parametrize(("seed", "best"), [(8, 7.1469992), pytest.param(20, 4.9237724, marks=pytest.mark.slow)])
+def test_a_principal_with_many_peaks(seed, best):
+    """The values are the best of 200 runs of SLSQP for each action, in the roots of the wages."""
+    assert cl.solve(wavy(seed)).u1 == pytest.approx(best, abs=1e-6)

@@ -12,6 +12,7 @@ from finite_models import free_wage, table, tensor
 from torch import distributions as D
 
 import contract_lab as cl
+from contract_lab.solvers.choices.lotteries import Lotteries
 
 OUTCOMES, ACTIONS, CAP = 3, 3, 16.0
 
@@ -82,14 +83,23 @@ def random_brackets(seed, kind):
     return Brackets(power, edges, slopes, levels, subsidies, chances, costs, draws.uniform(0.3, 1.1) * levels[2])
 
 
+@pytest.fixture
+def ranges(monkeypatch):
+    """A list with an entry for each range of wages that is relaxed."""
+    seen, relax = [], Lotteries.relax
+    monkeypatch.setattr(Lotteries, "relax", lambda *args: seen.append(args) or relax(*args))
+    return seen
+
+
 @pytest.mark.parametrize("kind", ["concave", "kinks", "jumps"])
 @pytest.mark.parametrize("seed", range(3))
-def test_random_brackets_against_an_enumeration_of_them(kind, seed):
+def test_random_brackets_against_an_enumeration_of_them(kind, seed, ranges):
     brackets = random_brackets(seed, kind)
     solution = cl.solve(brackets.problem(free=seed % 3 == 0))
     assert solution.u1 == pytest.approx(brackets.best(), rel=1e-7)
     assert kind != "concave" or solution.certificate.evidence == "proof"
     assert kind != "jumps" or solution.certificate.evidence == "search"
+    assert len(ranges) < 40  # A range is cut at its jump. Halving it takes up to 200.
 
 
 def loss_averse(reference=2.25, **more):
@@ -122,3 +132,35 @@ def test_a_root_on_its_floor_is_no_flat_direction():
     solution = cl.solve(table(lambda w: (w - 0.5 * (w > 2)).sqrt(), reservation_utility=0.0))
     assert solution.t[0] == 0
     assert solution.certificate.identified
+
+
+def binomial_table(utility, outcomes, **more):
+    chances = scipy.stats.binom.pmf(np.arange(outcomes), outcomes - 1, [[0.35], [0.5], [0.6]])
+    return chances, table(utility, tensor(chances), 2.0 * torch.arange(outcomes), tensor([0, 0.2, 0.45]), **more)
+
+
+def test_a_linear_tail_without_a_cap():
+    """The variables of the program by hand are each wage's parts below and above the kink."""
+    chances, problem = binomial_table(lambda w: 0.3 * w + 0.7 * w.clamp(max=2), 8, cap=math.inf, target_action=2)
+    rows = np.kron([1.0, 0.3], np.vstack([chances[2] - chances[:2], chances[2]]))
+    limits = [(0, 2)] * 8 + [(0, None)] * 8
+    pay = scipy.optimize.linprog(np.tile(chances[2], 2), -rows, [-0.45, -0.25, -1.45], bounds=limits).fun
+    solution = cl.solve(problem)
+    assert (solution.u1, solution.certificate.evidence) == (pytest.approx(2 * 7 * 0.6 - pay), "proof")
+
+
+@pytest.mark.parametrize("outcomes", [14, pytest.param(30, marks=pytest.mark.slow)])
+def test_many_wages_that_each_meet_several_jumps(outcomes, ranges):
+    """No contract of wages on a grid does better, by a mixed-integer program."""
+
+    def utility(w):
+        return w.sqrt() + 0.15 * (w >= 1) + 0.15 * (w >= 2) + 0.15 * (w >= 3)
+
+    (chances, problem), wages = binomial_table(utility, outcomes, target_action=2), np.arange(41) / 10
+    rows = np.kron(np.vstack([chances[2] - chances[:2], chances[2]]), utility(tensor(wages)).numpy())
+    rules = [(rows, [0.45, 0.25, 1.45], np.inf), (np.kron(np.eye(outcomes), np.ones(41)), 1, 1)]
+    found = scipy.optimize.milp(
+        np.kron(chances[2], wages), integrality=1, constraints=rules, options={"node_limit": 20}
+    )
+    assert 0 <= cl.solve(problem).u1 - (2 * (outcomes - 1) * 0.6 - found.fun) < 0.01
+    assert len(ranges) < 1.5 * outcomes  # It takes twice as many if a cut may lie beside a prize.
