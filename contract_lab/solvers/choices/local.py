@@ -19,7 +19,7 @@ from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.numerics.tolerances import TINY
 
 NEARLY = 1e-6  # of a row's spread or a bound's size, within which it counts as met, and as binding
-FINE = 30.0  # for breaking a row, where u1 and the rows have unit spread; it exceeds their usual multipliers
+PENALTY = 30.0  # for breaking a row, where u1 and the rows have unit spread; above their usual multipliers
 INSET = 1e-9  # sizes inside the bounds that the steps keep to, since a root's slope is infinite on one
 RUNAWAY = 1e9  # scales from 0 at which an entry counts as unbounded
 STEADY = 1e-11  # change of u1, in its spread, at which Newton's method takes over
@@ -32,7 +32,7 @@ FEASIBILITY_STEPS = 60
 def local_optimum(menu: Menu, rows: Requirements, start: Tensor, units: Tensor, steps: int) -> Attempt | None:
     """The optimum reached from `start`, or None if no contract on the way meets the rows.
 
-    `units` are those of u1 and then of the rows. The value is net of a fine, or a run that stopped just outside a row
+    `units` are those of u1 and then of the rows. The value is net of a penalty, or a run that stopped just outside a row
     would seem to beat one that finished.
     """
     scaled = _Scaled(menu, rows, start, units.cpu().numpy())
@@ -48,7 +48,7 @@ def local_optimum(menu: Menu, rows: Requirements, start: Tensor, units: Tensor, 
     y = _multipliers(scaled.slopes(x.tobytes()), values[1:] <= NEARLY, rows.equal, low, high)
     outcome = Outcome.UNBOUNDED if (np.abs(t) > RUNAWAY * scale).any() else Outcome.SOLVED
     t, of_u1, of_rows = np.where(low, lower, np.where(high, upper, t)), scaled.units[0], scaled.units[1:]
-    return Attempt(outcome, t, y * of_u1 / of_rows, (values[0] - FINE * scaled.shortfalls(values).sum()) * of_u1)
+    return Attempt(outcome, t, y * of_u1 / of_rows, (values[0] - PENALTY * scaled.shortfalls(values).sum()) * of_u1)
 
 
 def least_violation(menu: Menu, rows: Requirements, start: Tensor, units: Tensor) -> tuple[np.ndarray, bool]:

@@ -13,7 +13,7 @@ from contract_lab.forms.finite.menu import Menu, Requirements
 from contract_lab.model.expectations import PRINCIPAL
 from contract_lab.numerics.linear_programs import Outcome
 from contract_lab.numerics.tolerances import FAR
-from contract_lab.solvers.choices.local import FINE, NEARLY
+from contract_lab.solvers.choices.local import NEARLY, PENALTY
 
 PROBE_SEED = 2**61  # far from any seed that a run is given
 LINE_POINTS = 256  # on the line along one entry
@@ -34,8 +34,8 @@ def scattered_contracts(menu: Menu, count: int, seed: int) -> Tensor:
 
 
 def most_promising(rows: Requirements, u1: Tensor, slack: Tensor, count: int) -> Tensor:
-    """The positions of the scanned contracts that do best, net of a fine for the rows that they break."""
-    return (u1 - FINE * violation(rows, slack)).nan_to_num(-math.inf).argsort(descending=True)[:count]
+    """The positions of the scanned contracts that do best, net of a penalty for the rows that they break."""
+    return (u1 - PENALTY * violation(rows, slack)).nan_to_num(-math.inf).argsort(descending=True)[:count]
 
 
 def peaks_on_lines(menu: Menu, rows: Requirements, best: Attempt, units: Tensor) -> list[Tensor]:
