@@ -1,7 +1,8 @@
 """The program for some of the variants, given each one's piece and the deviations that he must pass up.
 
-Its variables are the contracts, the pairs' variables of every cell and, for scenarios, the worst u1. Leaving out a
-variant or a deviation only relaxes it, so both are added as they are found to matter.
+A *plan* holds each variant's own cell, and *rivals*: cells in which he takes another item or action, and must not gain.
+The variables are the contracts, each cell's action and multipliers and, for scenarios, the worst u1. Leaving out a
+variant or a rival only relaxes the program, so both are added as they are found to matter.
 """
 
 from __future__ import annotations
@@ -123,14 +124,17 @@ class Posed:
         return np.hstack([of_cells[: self._items, : form.m].ravel(), of_pairs.ravel(), last])[None]
 
     def _row_of(self, cells: np.ndarray, row: np.ndarray | int) -> np.ndarray:
+        """The place of a cell's row among the rows of all cells."""
         return cells * self.population.cell.systems.pattern.rows + row
 
     def _add_cells(self) -> None:
+        """Each cell's own rows: the agent's first-order conditions, the constraints, and the sides of switches."""
         cells, rows = np.nonzero(self._has_row)
         limits = Limits(*(part[cells, self.places.shape[1] + rows] for part in self._limits))
         self._rows.add(self._rows.new(limits), self._row_of(cells, FIRST_PIECE_ROW + rows), 1.0)
 
     def _add_rivals(self) -> np.ndarray:
+        """What a variant has, less what each of his rivals would give him, is at least 0."""
         population, plan = self.population, self.plan
         place = np.full(population.count, -1)
         place[population.members(plan.own)] = np.arange(len(plan.own))
@@ -144,6 +148,7 @@ class Posed:
         return rows
 
     def _add_means(self) -> np.ndarray:
+        """The mean u1 is the objective, and each constraint on the mean is a row."""
         population, own = self.population, np.arange(len(self.plan.own))
         assert population.screening is not None
         shares = population.screening.weights[population.members(self.plan.own)]
@@ -159,6 +164,7 @@ class Posed:
         return rows
 
     def _add_scenarios(self) -> np.ndarray:
+        """Each scenario's u1, from which `programs` takes the worst, is at least 0."""
         rows = self._rows.at_least_zero(len(self.plan.own))
         self._rows.add(rows, self._row_of(np.arange(len(rows)), U1), 1.0)
         return rows

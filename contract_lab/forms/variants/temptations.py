@@ -14,10 +14,11 @@ from contract_lab.model.expectations import AGENT
 
 class Temptations(NamedTuple):
     members: np.ndarray  # The served, and then those who are left out.
-    gains: np.ndarray  # [members, choices, items] from the best action with each item, where a pool has one
+    gains: np.ndarray  # [members, choices, items] from the best action with each item; a shared contract is one item
 
 
 def temptations(population: Population, plan: Plan, effort: Effort, seed: int) -> Temptations:
+    """What each variant would gain from every item with every choice."""
     members = np.hstack([population.members(plan.own), plan.left_out])
     has = np.hstack([population.form.outputs(plan.own)[:, AGENT], population.reservation[plan.left_out]])
     items = plan.own[: len(plan.own) if population.has_menu else 1, : population.form.m]

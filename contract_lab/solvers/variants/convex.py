@@ -80,6 +80,7 @@ class BranchAndBound:
         return u1 if u1 == -np.inf else u1 + u1_slack(u1, scale) / 2
 
     def _explore(self, placed: np.ndarray) -> Branch | Leaf:
+        """Add cuts until the node is closed, or else branch. A scenario has no rows until it is placed."""
         if self.population.screening is None and (placed == UNPLACED).all():
             t = self.variables.contract_at(self.typical)[0]
             return self._branch(placed, self.profiles.failing(t, np.inf, [])[0], np.zeros(self.relaxation.options))
@@ -94,11 +95,12 @@ class BranchAndBound:
             undecided = undecided or self._tried[key]
             if undecided and attempt >= ROUNDS_BEFORE_BRANCHING:
                 break
-            if not self._cut_off(node.z, attempt):
-                if not undecided and node.value < np.inf:
-                    return self._settle(placed, node)
-                if undecided:
-                    break
+            if self._cut_off(node.z, attempt):
+                continue
+            if undecided:
+                break
+            if node.value < np.inf:
+                return self._settle(placed, node)
         # An unbounded program is no guide, so anybody who is not yet placed may then be next.
         for member in [*undecided, *np.flatnonzero(placed == UNPLACED).tolist()]:
             if self.relaxation.options > 1 or self.population.screening is None:
@@ -132,6 +134,7 @@ class BranchAndBound:
         return list(map(int, order[used[order] > SLACK]))
 
     def _profile(self, placed: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Each variant's option, where nobody takes a lottery."""
         return z[self.relaxation.share].argmax(1) if self.population.screening else placed
 
     def _try(self, options: np.ndarray, z: np.ndarray) -> list[int]:

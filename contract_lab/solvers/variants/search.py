@@ -25,7 +25,7 @@ SCANNED_CELLS, SCANNED_VARIANTS = 1024, 8  # in the scan for starts
 FEW_TYPES = 24  # beyond this a menu gets one start, and only the likeliest changes of one type
 FRUITLESS_CHANGES = 6  # in a row, after which a large menu is left as it is
 NODES_PER_STEP = 2  # of the depth-first search, for each of the solver's outer steps
-HOPPING_BARRIERS = (1e-5, 1e-4, 1e-3, 1e-2)
+HOPPING_BARRIERS = (1e-5, 1e-4, 1e-3)
 
 
 class Searched(NamedTuple):

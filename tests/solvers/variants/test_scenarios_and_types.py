@@ -9,8 +9,10 @@ from scipy.optimize import isotonic_regression, minimize_scalar
 from torch import distributions as D
 
 import contract_lab as cl
+from benchmarks.groups.variants import TRAITS, _taxpayers, _utility
 from contract_lab.core.monitor import Monitor
 from contract_lab.forms.claims import Assignment
+from contract_lab.solvers.variants import search
 from contract_lab.solvers.variants.route import propose
 from contract_lab.verify.judge import judge
 
@@ -157,3 +159,50 @@ def test_the_judge_turns_down_the_menu_of_another_problem(tastes, cost, status):
 def test_bad_input_is_named(build, message):
     with pytest.raises(cl.InputError, match=message):
         build()
+
+
+def taxpayers(seed, count):
+    """Types with five traits, drawn from a grid, so that the incentive constraints are far from convex."""
+    types = dict(zip(TRAITS, np.random.default_rng(seed).permutation(_taxpayers(5))[:count].T, strict=True))
+
+    def utility(a, t, wage, mu, needs, psi, gamma):
+        return _utility(torch.clamp_min, t[0], t[1], wage, mu, needs, psi, gamma)
+
+    citizen = cl.Problem(utility, utility, None, cl.Box(0.1, inf, shape=(2,)), params=dict.fromkeys(types, 2.0))
+    return cl.Screening(citizen, types, constraints={"budget": lambda a, t: t[1] - t[0]})
+
+
+def test_a_slow_solve_is_not_taken_for_rows_that_clash():
+    assert cl.solve(taxpayers(4, 46)).certificate.deviation_gain < 1e-8
+
+
+def test_another_barrier_finds_a_better_local_optimum(monkeypatch):
+    best = cl.solve(taxpayers(1, 34)).u1
+    monkeypatch.setattr(search, "_hop", lambda profiles: None)
+    assert best > cl.solve(taxpayers(1, 34)).u1 + 1e-5
+
+
+def test_a_scan_finds_a_distant_peak():
+    def principal(a, t, centre):
+        return torch.exp(-((t[0] - 4) ** 2)) + 2 * torch.exp(-((t[0] - centre) ** 2))
+
+    problem = cl.Problem(principal, lambda a, t: t[0], None, cl.Box([0.0], [10.0]), params={"centre": 9.0})
+    assert cl.solve(cl.Robust(problem, {"centre": [8.9, 9.1]})).u1 == pytest.approx(2 * np.exp(-0.01))
+
+
+@pytest.mark.parametrize("count", [3, 26])
+def test_types_with_effort_are_left_out_by_a_search(count):
+    """Few types are searched depth first, and many by changing one at a time."""
+    skills = np.linspace(1, 2, count)
+    problem = cl.Problem(
+        lambda a, t: (1 - t[1]) * a[0] - t[0] - 0.26,
+        lambda a, t, skill: t[0] + t[1] * a[0] - a[0] ** 2 / (2 * skill),
+        cl.Box([-5.0], [5.0]),
+        cl.Box([-inf, 0.0], [inf, 2.0]),
+        params={"skill": 1.0},
+        reservation_utility=0.0,
+    )
+    surplus = skills**2 / 4 - 0.26
+    solution = cl.solve(cl.Screening(problem, {"skill": skills}, exclusion=True))
+    assert (solution.u1, solution.certificate.evidence) == (pytest.approx(surplus.clip(0).mean(), abs=1e-9), "search")
+    assert solution.served.tolist() == (surplus > 0).tolist()
