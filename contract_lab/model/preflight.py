@@ -30,6 +30,7 @@ from contract_lab.noise.choice import choose_rule, notes_on_unfollowed
 from contract_lab.noise.coordinates import typical_outcome
 from contract_lab.noise.parameters import parameters_of
 from contract_lab.noise.rules import Rule
+from contract_lab.numerics.autograd import slopes
 from contract_lab.numerics.boxes import typical_point
 
 
@@ -184,31 +185,33 @@ def _check_utility(key: str, function: Callable[..., Any], args: tuple[Tensor, .
         raise InputError(key, function, f"it returns {value.dtype}; keep every tensor in float64.")
     if abs(float((call(function, args, params) - value).detach())) > 0:
         raise InputError(key, function, "two calls with the same input differ; state randomness with noise=.")
-    for symbol, position in (("a", 0), ("t", 1), ("x", 2))[: len(args)]:
-        if args[position].requires_grad and _loses_derivative(function, args, params, position, value):
+    positions = [position for position, arg in enumerate(args) if arg.requires_grad]
+    for position, gradient in zip(positions, slopes(value.sum(), [args[i] for i in positions]), strict=True):
+        if _loses_derivative(function, args, params, position, float(value.detach()), gradient):
             cure = (
-                f"its value changes with {symbol} in a way that its gradient misses; "
+                f"its value changes with {'atx'[position]} in a way that its gradient misses; "
                 "remove .detach(), .item(), float(), torch.tensor(...), math and NumPy from it."
             )
             raise InputError(key, function, cure)
 
 
 def _loses_derivative(
-    function: Callable[..., Any], args: tuple[Tensor, ...], params: Params, position: int, value: Tensor
+    function: Callable[..., Any],
+    args: tuple[Tensor, ...],
+    params: Params,
+    position: int,
+    centre: float,
+    gradient: Tensor,
 ) -> bool:
     """Whether finite differences at two step sizes agree with each other and not with autograd."""
     point = args[position]
     direction = point.detach().abs().clamp_min(1e-3) * (1 + torch.arange(point.numel()).reshape(point.shape) % 3)
-    gradient = None
-    if value.requires_grad:
-        (gradient,) = torch.autograd.grad(value.sum(), point, allow_unused=True, retain_graph=True)
-    slope = 0.0 if gradient is None else float((gradient * direction).sum())
+    slope = float((gradient * direction).sum())
 
     def moved(step: float) -> float:
         shifted = (*args[:position], point + step * direction, *args[position + 1 :])
         return float(call(function, shifted, params).detach())
 
-    centre = float(value.detach())
     right, left = (moved(1e-5) - centre) / 1e-5, (centre - moved(-2e-5)) / 2e-5
     rounding = 1e-9 * abs(centre)
     return abs((2 * right + left) / 3 - slope) > 1e-5 * abs(slope) + 10 * abs(right - left) + rounding

@@ -203,7 +203,7 @@ def _piece(oracle: Oracle, point: Point, action: Bounds, u2: Jet, size: Tensor) 
     """An action at a bound is held there if the agent presses against it. At a kink the piece stays as it was."""
     n = oracle.batch.n
     side = bound_side(action, point.z[:, :n])
-    if oracle.batch.target is not None:
+    if oracle.batch.target is not None or not side.any():
         return side
     pressing = side * u2.gradient[:, :n] > FLAT_PEAK * largest(u2.hessian[:, :n] * size[:, None])
     return torch.where(pressing, side, point.piece * side.abs())

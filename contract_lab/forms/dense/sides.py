@@ -18,9 +18,12 @@ def at_a_kink(oracle: Oracle, at: Expansion, multipliers: Tensor) -> Tensor:
     """[runs, n] actions on a bound with no pressure from the agent, whose other side may do better."""
     point, n = at.point, oracle.batch.n
     action = oracle.batch.action[point.lanes]
+    resting = bound_side(action, point.z[:, :n]) != 0
+    if not (resting | (point.piece != 0)).any():
+        return resting
     holds, binds = (multipliers != 0).tensor_split([point.z.shape[1]], 1)
     held_back = holds[:, :n] | (holds[:, -n:] if oracle.model.players > 1 else False)  # a belief shares the bound
-    pushes_out = (point.piece == 0) & (bound_side(action, point.z[:, :n]) != 0) & held_back
+    pushes_out = (point.piece == 0) & resting & held_back
     pulls_in = (point.piece != 0) & binds[:, :n]
     pulls_in &= at.u2.hessian.diagonal(dim1=1, dim2=2)[:, :n] <= at.rounding[:, n, None]
     return (pushes_out | pulls_in) & (action.lower < action.upper) & (oracle.batch.target is None)

@@ -138,7 +138,8 @@ def _advance(task: Task, climb: _Climb, step: Step, bounds: Bounds, flip: Tensor
     accept, progress, region = decide(at, trial, step, climb.region, task.oracle.model.rule.score)
     flips = climb.flips * ~(progress & (largest(step.move) > REAL_STEP))
     # Shorter and shorter steps would creep up to a crest. Its own rows lead back to its edge at once.
-    flipping |= trial.on_crest & ~climb.met_crest & is_finite(trial)
+    if trial.on_crest.any():
+        flipping |= trial.on_crest & ~climb.met_crest & is_finite(trial)
     if flipping.any():
         accept, flips = accept | flipping, torch.where(flipping, climb.flips + 1, flips)
         region = choose(flipping, Region.around(at), region)

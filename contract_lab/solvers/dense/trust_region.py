@@ -60,12 +60,14 @@ class Decision(NamedTuple):
 
 def decide(at: Expansion, trial: Expansion, step: Step, region: Region, score: bool) -> Decision:
     """Take the step, try it again bent along the rows, or shrink the region."""
-    merit, length = _merit(at, trial, step, region, score), largest(step.move)
+    moved, usable = at.chart.coordinates(trial.point.z) - at.chart.coordinates(at.point.z), is_finite(trial)
+    merit, length = _merit(at, trial, moved, step, region, score), largest(step.move)
     near_feasible = merit.after <= torch.maximum(merit.before, STRAY_SHARE * length) + 50 * ROW_NOISE
-    accept = (merit.ratio > TAKE_ABOVE) & near_feasible & ~(region.retrying & step.blocked) & is_finite(trial)
+    accept = (merit.ratio > TAKE_ABOVE) & near_feasible & ~(region.retrying & step.blocked) & usable
     retry, strayed = _worth_correcting(trial, step, region, merit, accept)
+    retry &= usable
     accept &= ~retry
-    bend = trial.rows.value - at.rows.value - times(at.rows.gradient, _moved(at, trial))
+    bend = trial.rows.value - at.rows.value - times(at.rows.gradient, moved)
     radius = torch.where(accept, _resized(region.radius, length, merit), torch.where(retry, region.radius, length / 4))
     region = Region(
         radius, torch.where(retry[:, None], bend, 0.0), torch.where(retry, strayed, torch.inf), merit.promised
@@ -73,15 +75,11 @@ def decide(at: Expansion, trial: Expansion, step: Step, region: Region, score: b
     return Decision(accept, accept & ~merit.faint, region)
 
 
-def _moved(at: Expansion, trial: Expansion) -> Tensor:
-    return at.chart.coordinates(trial.point.z) - at.chart.coordinates(at.point.z)
-
-
-def _merit(at: Expansion, trial: Expansion, step: Step, region: Region, score: bool) -> Merit:
+def _merit(at: Expansion, trial: Expansion, moved: Tensor, step: Step, region: Region, score: bool) -> Merit:
     """A blocked step is scored on feasibility alone."""
     before, after = (violation(x, step.row_scale).sum(1) for x in (at, trial))
     rounding = u1_rounding(at)
-    by_gradients = ((at.u1.gradient + trial.u1.gradient) * _moved(at, trial)).sum(1) / 2
+    by_gradients = ((at.u1.gradient + trial.u1.gradient) * moved).sum(1) / 2
     gain = measured_gain(score, trial.u1.value - at.u1.value, by_gradients, rounding) / step.lagrangian_scale
     penalty = torch.where(step.blocked, 1.0, 2 * largest(step.of_rows) + LEAST_PENALTY)
     promised = torch.where(region.retrying, region.promised, step.gain)
@@ -103,7 +101,7 @@ def _worth_correcting(
     costly = merit.penalty * (strayed - step.leftover) > STRAY_SHARE * merit.expected
     spoilt = ~accept | ((merit.ratio < GROW_ABOVE) & costly)
     helps = (strayed < region.strayed / CORRECTION_RATE) & (strayed > step.leftover + ROW_NOISE / 2)
-    return spoilt & helps & ~step.blocked & is_finite(trial), strayed
+    return spoilt & helps & ~step.blocked, strayed
 
 
 def _resized(radius: Tensor, length: Tensor, merit: Merit) -> Tensor:
