@@ -32,8 +32,8 @@ FEASIBILITY_STEPS = 60
 def local_optimum(menu: Menu, rows: Requirements, start: Tensor, units: Tensor, steps: int) -> Attempt | None:
     """The optimum reached from `start`, or None if no contract on the way meets the rows.
 
-    `units` are those of u1 and then of the rows. The value is net of a penalty, or a run that stopped just outside a row
-    would seem to beat one that finished.
+    `units` are those of u1 and then of the rows. The value is net of a penalty, or a run that stopped just outside a
+    row would seem to beat one that finished.
     """
     scaled = _Scaled(menu, rows, start, units.cpu().numpy())
     lower, upper, scale = (x.cpu().numpy() for x in (menu.bounds.lower, menu.bounds.upper, menu.bounds.scale))

@@ -91,7 +91,7 @@ class Searches(Programs):
     def _again(self, best: Attempt, rows: Requirements, units: Tensor, reach: float) -> tuple[Attempt | None, float]:
         """A polished run from `best`, in which the kinks within `reach` sizes are rows, and how far it is from done."""
         t, action = units.new_tensor(best.t), rows.action
-        relaxed = self._maxima and epigraph_near(self._maxima, rows, t, best.y, reach)
+        relaxed = None if self._maxima is None else epigraph_near(self._maxima, rows, t, best.y, reach)
         if relaxed is None:
             return self._polished(self.menu, rows, t, units)
         units = torch.cat([units[:1], relaxed.row_scales, units[1:]])
