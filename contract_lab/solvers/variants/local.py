@@ -23,7 +23,7 @@ MOST_ROUNDS, CLASHING_ROUNDS = 60, 2  # of adding rivals or crossing edges; the 
 WARM_BARRIER = 1e-5  # keeps a large program that is not convex near its last optimum
 FEW_ROWS = 500  # up to which a quick solve is tried first
 NEW_RIVALS = 3  # for each variant in a round
-UNFINISHED = 3e-8  # scaled residual beyond which a solve is run again from where it ended
+RESTART_RESIDUAL = 3e-8  # scaled residual beyond which a solve is run again from where it ended
 NEARLY_MET = 1e-6  # scaled violation below which a solve has failed to finish, and has not shown that its rows clash
 
 
@@ -121,7 +121,7 @@ def _has_other_rivals(population: Population, old: Plan, new: Plan) -> bool:
 def _next_plans(solved: Solved, fresh: Plan, across: Plan | None) -> list[Plan]:
     """Plans that may beat a local optimum, the likeliest last. `fresh` is its own, with each rival at his peak."""
     plans = _with_actions_released(solved, fresh)
-    if _has_other_rivals(solved.posed.population, solved.plan, fresh) or solved.found.residual > UNFINISHED:
+    if _has_other_rivals(solved.posed.population, solved.plan, fresh) or solved.found.residual > RESTART_RESIDUAL:
         plans.append(fresh)
     return plans if across is None else [*plans, across]
 
