@@ -48,7 +48,8 @@ class Actions(NamedTuple):
 
     def agents_moves(self, a: float) -> Moves:
         """His first-order condition says that these do not gain: it is an equality, an inequality, or no row at all."""
-        return Moves(bool((self.deviations[:1] < a).any()), bool((self.deviations[-1:] > a).any()))
+        least, most = (self.deviations[0], self.deviations[-1]) if len(self.deviations) else (a, a)
+        return Moves(bool(least < a), bool(most > a))
 
     def principals_moves(self, a: float, multiplier: float) -> Moves:
         """The small changes of the action that she can ask for, given the first-order condition's `multiplier`.

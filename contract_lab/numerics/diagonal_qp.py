@@ -9,6 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy
+
+from contract_lab.numerics.line_search import LEVEL_ENOUGH, Sloped, level_off
+from contract_lab.numerics.tolerances import TINY
 
 ROW_RIDGE = 1e-12  # on the rows' Gram matrix, which rows that repeat each other make singular
 DUAL_STEPS, HALVINGS = 30, 60
@@ -17,20 +21,32 @@ SWEPT = 1e-3  # change in the step, relative to itself, that ends them
 DUAL_SETTLED = 1e-13  # relative change in the multipliers
 
 
-def complementary(gram: np.ndarray, rows: np.ndarray, equal: np.ndarray) -> np.ndarray:
-    """y with rows + gram y = 0 where a row is an equality or y > 0, and at least 0 elsewhere: Murty's pivoting."""
+def complementary(gram: np.ndarray, rows: np.ndarray, equal: np.ndarray, start: np.ndarray | float = 0.0) -> np.ndarray:
+    """The step from multipliers `start` that minimises rows.step + step.gram.step / 2, by Murty's pivoting.
+
+    It keeps each at 0 or above, except that of an equality. Solving for the step keeps the digits of a small one.
+    """
     unit = np.sqrt(np.abs(gram.diagonal())) + 1e-100
-    matrix = np.nan_to_num(gram / np.outer(unit, unit)) + ROW_RIDGE * np.eye(len(unit))
-    values = np.nan_to_num(rows / unit)
-    active, y = equal | (values < 0), np.zeros_like(values)
-    for _ in range(4 * len(y) + 1):
-        y[:] = 0
-        y[active] = np.linalg.lstsq(matrix[np.ix_(active, active)], -values[active])[0] if active.any() else 0
-        wrong = ~equal & np.where(active, y < 0, values + matrix @ y < 0)
+    matrix, values = (np.where(np.isfinite(x), x, 0.0) for x in (gram / unit / unit[:, None], rows / unit))
+    matrix.flat[:: len(unit) + 1] += ROW_RIDGE
+    least = -start * unit
+    active = equal | (least < 0) | (values < 0)
+    for _ in range(4 * len(unit) + 1):
+        step = np.where(active, 0.0, least)
+        step[active] = _solved(matrix[active][:, active], -(values + matrix @ step)[active])
+        wrong = ~equal & np.where(active, step < least, values + matrix @ step < 0)
         if not wrong.any():
             break
         active[wrong.argmax()] ^= True
-    return np.where(equal, y, y.clip(0)) / unit
+    return np.where(equal, step / unit, np.where(step > least, np.maximum(step / unit, -start), 0.0 - start))
+
+
+def _solved(matrix: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """By Cholesky's factor, or in least squares where rounding leaves the matrix without one."""
+    if not len(side):
+        return side
+    _, solution, failed = scipy.linalg.lapack.dposv(matrix, side)
+    return np.linalg.lstsq(matrix, side)[0] if failed else solution
 
 
 class DiagonalProgram(NamedTuple):
@@ -66,9 +82,9 @@ class DiagonalProgram(NamedTuple):
             step = self._step(y)
             free = self.jacobian * ((step > self.least) & (step < self.most))
             gram = (free / self.curvature) @ free.T + np.diag(1 / self.penalties)
-            change = complementary(gram, self._dual_slope(y) - gram @ y, self.equal) - y
-            y = y + self._best_share(y, change) * change
-            if (np.abs(change) <= DUAL_SETTLED * np.abs(y)).all():
+            change = complementary(gram, self._dual_slope(y), self.equal, y)
+            y = y + (share := self._best_share(y, change)) * change
+            if not share or (np.abs(change) <= DUAL_SETTLED * np.abs(y)).all():
                 break
         return self._step(y), y
 
@@ -80,11 +96,9 @@ class DiagonalProgram(NamedTuple):
 
     def _best_share(self, y: np.ndarray, change: np.ndarray) -> float:
         """Where the dual's slope along `change` has all but vanished, by bisection."""
-        low, high, share, enough = 0.0, 1.0, 1.0, abs(change @ self._dual_slope(y)) / 10
-        for _ in range(HALVINGS):
-            slope = change @ self._dual_slope(y + share * change)
-            if abs(slope) <= enough or (slope < 0 and share == 1):
-                break
-            low, high = (share, high) if slope < 0 else (low, share)
-            share = (low + high) / 2
-        return share
+        first = abs(change @ self._dual_slope(y)) + TINY
+
+        def attempt(share: float) -> Sloped[float]:
+            return Sloped(share, change @ self._dual_slope(y + share * change) / first)
+
+        return level_off(attempt, LEVEL_ENOUGH, HALVINGS) or 0.0

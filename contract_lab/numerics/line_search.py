@@ -1,4 +1,4 @@
-"""Line searches: backtracking for any function, and bisection on the knots for many sums of splines at once."""
+"""Line searches: backtracking for any function, and bisection for a convex one or for many sums of splines."""
 
 from __future__ import annotations
 
@@ -114,6 +114,35 @@ def capped(direction: Tensor, size: Tensor, gradient: Tensor) -> tuple[Tensor, f
         return direction, length
     clipped = direction.clamp(-STEP_CAP * size, STEP_CAP * size)
     return clipped if dot(clipped, gradient) > 0 else direction * (STEP_CAP / length), length
+
+
+class Sloped(NamedTuple, Generic[Reached]):
+    """A convex function at one share of a step."""
+
+    at: Reached
+    slope: float  # along the step, as a multiple of its size at the start, where it is -1
+    fell: bool = True  # False where its value is seen to have risen
+
+
+def level_off(attempt: Callable[[float], Sloped[Reached]], enough: float, tries: int) -> Reached | None:
+    """The whole step if a convex function still falls there, or else a share at which its slope is within `enough`.
+
+    Slopes show a gain that rounding hides from values. A step from a flat stretch may be too long by any factor, so
+    the share is squared until the function falls, and its logarithm is then bisected.
+    """
+    short, long, share, best = 0.0, 1.0, 1.0, None
+    for _ in range(tries):
+        trial = attempt(share)
+        if trial.slope <= 0:
+            short, best = share, trial.at
+            if trial.slope >= -enough or share == 1:
+                break
+        elif trial.slope <= enough and trial.fell:
+            return trial.at
+        else:
+            long = share
+        share = math.sqrt(short * long) if short else share * min(share, 0.5)
+    return best
 
 
 class SplineSums(NamedTuple):

@@ -23,3 +23,10 @@ def test_a_variable_of_little_weight_is_as_exact_as_the_rest():
     step, multipliers = DiagonalProgram(weights * v, weights, -ones / 2, ones / 2, *row).solve()
     assert step == pytest.approx((v - price).clip(-0.5, 0.5), abs=1e-9)
     assert multipliers == pytest.approx([-price], abs=1e-9)
+
+
+def test_a_step_far_smaller_than_its_start_keeps_its_digits():
+    gram, start = np.array([[2.0, 1.0, 0.0], [1.0, 3.0, 0.0], [0.0, 0.0, 1.0]]), np.array([1e9, 1e9, 0.3])
+    step = complementary(gram, np.array([1e-12, -2e-12, 1.0]), np.zeros(3, bool), start)
+    assert step[:2] == pytest.approx([-1e-12, 1e-12], rel=1e-9, abs=0)
+    assert start[2] + step[2] == 0

@@ -10,9 +10,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from contract_lab.core.clock import in_time
+from contract_lab.numerics.diagonal_qp import complementary
+from contract_lab.numerics.line_search import Sloped, level_off
 from contract_lab.numerics.tolerances import EPS, TINY
 from contract_lab.solvers.convex.pay import Pay, Payer
 
@@ -23,8 +24,6 @@ PLAIN_NEWTON_STEPS = 10  # Newton steps, after which every other one is followed
 NEW_DEVIATIONS = 3  # broken rows taken into one step; neighbouring deviations are nearly the same row
 # With every wage on its floor the dual is linear; this gives a long step for the search to cut back.
 LINEAR_DUAL_RIDGE = 1e-7
-DIAGONAL_SHIFT = 1e-13  # added to the unit diagonal, so that rows which repeat each other can be factored
-LONGEST_STEP = 10.0  # times the mean index
 
 
 class Rows(NamedTuple):
@@ -79,19 +78,22 @@ def solve_dual(
 ) -> Dual:
     """The dual's minimum. It stops early once the bound is below `cutoff`, or shows that no schedule meets the rows."""
     sizes, dual = np.abs(rows.weights), evaluate(rows, payer, y)
+    last = dual
     for step in in_time(range(steps)):
         if dual.bound < cutoff:
             break
         misses, scales = _misses(rows, sizes, payer, dual)
         dual = dual._replace(error=float(misses.max(initial=0.0)))
+        if last.solved and not dual.error < last.error:  # what is left is rounding
+            return last
         if not dual.error > goal or (step % 8 == 7 and dual.bound < payer.least_value):
             break
-        moved = _line_search(rows, payer, dual, _newton_move(rows, sizes, payer, dual, misses, scales))
-        if dual.error > ACCEPTABLE and (moved is None or (step > PLAIN_NEWTON_STEPS and step % 2)):
+        moved = _along(rows, payer, dual, _newton_move(rows, sizes, payer, dual, misses, scales))
+        if not dual.solved and step > PLAIN_NEWTON_STEPS and step % 2:
             moved = _meet_one_row(rows, payer, moved or dual, int(misses.argmax())) or moved
         if moved is None:
             break
-        dual = moved
+        last, dual = dual, moved
     return dual
 
 
@@ -116,73 +118,33 @@ def _newton_move(
     if len(taken) > NEW_DEVIATIONS and np.count_nonzero(taken & ~tight) > NEW_DEVIATIONS:
         taken = tight.copy()
         taken[np.argpartition(np.where(tight, 0.0, -misses), NEW_DEVIATIONS)[:NEW_DEVIATIONS]] = True
-    ratios = rows.ratios[taken]
-    hessian = payer.curvature(pay, rows.weights[taken], ratios)
+    hessian = payer.curvature(pay, rows.weights[taken], rows.ratios[taken])
     typical = max(float(payer.mass @ np.abs(dual.indices)), payer.least_index(pay))
-    diagonal = np.maximum(hessian.diagonal(), LINEAR_DUAL_RIDGE / typical * scales[taken] * sizes[taken].sum(1)) + TINY
-    scale = diagonal**-0.5
-    hessian = hessian * scale * scale[:, None]
-    hessian.flat[:: len(scale) + 1] = 1 + DIAGONAL_SHIFT
-    step = scale * _bounded_step(
-        hessian, -(dual.slack * (misses > 0))[taken] * scale, dual.y[taken] / scale, rows.equal[taken]
-    )
-    move = np.zeros_like(dual.y)
-    move[taken] = step * min(1.0, LONGEST_STEP * typical / (float(payer.mass @ np.abs(step @ ratios)) + TINY))
+    ridge = LINEAR_DUAL_RIDGE / typical * (scales * sizes.sum(1))[taken]
+    hessian.flat[:: len(hessian) + 1] = np.maximum(hessian.diagonal(), ridge)
+    move = np.zeros(len(taken))
+    move[taken] = complementary(hessian, (dual.slack * (misses > 0))[taken], rows.equal[taken], dual.y[taken])
     return move
 
 
-def _bounded_step(hessian: np.ndarray, push: np.ndarray, y: np.ndarray, equal: np.ndarray) -> np.ndarray:
-    """The least of step'hessian step / 2 - push'step, with y + step >= 0 except where `equal`."""
-    _, step, failed = scipy.linalg.lapack.dposv(hessian, push)
-    if not failed and ((y + step >= 0) | equal).all():
-        return step
-    if failed:
-        hessian = hessian + DIAGONAL_SHIFT**0.5 * np.eye(len(y))
-    factor, failed = scipy.linalg.lapack.dpotrf(hessian)
-    if failed or not np.isfinite(push + y).all():
-        return np.zeros_like(y)
-    target = factor @ y + scipy.linalg.lapack.dtrtrs(factor, push, trans=1)[0]
-    both_signs = np.hstack([factor, -factor[:, equal]])
-    kept = equal | (
-        scipy.optimize.nnls(both_signs, target / (np.abs(target).max() + TINY), maxiter=50 * len(y))[0][: len(y)] > 0
-    )
-    step = np.where(kept, 0.0, -y)  # least squares loses the digits of a small step, so it only picks the rows
-    if kept.any():
-        step[kept] = scipy.linalg.lapack.dposv(hessian[kept][:, kept], (push - hessian @ step)[kept])[1]
-    return step
-
-
-def _line_search(rows: Rows, payer: Payer, dual: Dual, move: np.ndarray) -> Dual | None:
-    """A point at which the dual's slope along the move has halved, so that a step which meets a kink passes it.
-
-    The dual is convex, so a step that ends still falling is a gain even below rounding.
-    """
-    before = -float(move @ dual.slack)
+def _along(rows: Rows, payer: Payer, dual: Dual, move: np.ndarray) -> Dual | None:
+    """A point at which the dual's slope along the move has halved, so that a step which meets a kink passes it."""
+    fall = -float(move @ dual.slack)
     rounding = 1e3 * EPS * (abs(dual.value) + float(np.abs(dual.y) @ np.abs(rows.needed)))
-    short, long, length, best = 0.0, 1.0, 1.0, None
-    for attempt in range(LINE_STEPS if before > 0 else 0):
-        y = dual.y + length * move
-        trial = evaluate(rows, payer, np.where(rows.equal | (y > 4 * EPS * dual.y), y, 0.0), dual.pay)
-        after, gain = -float(move @ trial.slack), dual.bound - trial.bound
-        if after >= 0:
-            short, best = length, trial
-            if after <= 0.5 * before or length == 1:
-                break
-        elif gain >= -rounding and (after >= -0.5 * before or gain >= 0.3 * length * before):
-            return trial
-        else:
-            long = length
-        if short > 0:
-            length = math.sqrt(short * long)
-        else:  # the top of the parabola through the value and slope here and the value there
-            parabola = before * length / (2 * (before * length - gain) + TINY)
-            length *= min(0.5, max(0.05, parabola)) if attempt < 2 else 0.1 ** (attempt - 1)
-    return None if best is None or (best.y == dual.y).all() else best
+
+    def attempt(share: float) -> Sloped[Dual]:
+        trial = evaluate(rows, payer, dual.y + share * move, dual.pay)
+        return Sloped(trial, float(move @ trial.slack) / fall, trial.bound <= dual.bound + rounding)
+
+    found = level_off(attempt, 0.5, LINE_STEPS) if fall > 0 else None
+    return None if found is None or (found.y == dual.y).all() else found
 
 
 def _meet_one_row(rows: Rows, payer: Payer, dual: Dual, row: int) -> Dual | None:
-    """Bisect on the logarithm of one multiplier. A deviation to where the action's own outcomes never fall needs one
-    of 1e-100, say, which Newton's method would approach a few digits at a time."""
+    """Bisect on the logarithm of one multiplier, which may be many powers of ten from where it is.
+
+    Newton's method crawls there if the dual bends far more at the start, as where the utility has no curvature.
+    """
     short, y = dual.slack[row] < 0, dual.y.copy()
     if rows.equal[row] or not (short or y[row] > 0):
         return None

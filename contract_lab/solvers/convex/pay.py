@@ -133,15 +133,11 @@ class Payer:
         return pay
 
     def _iron_shared_risk(self, index: np.ndarray, pay: Pay) -> Pay:
-        """Iron the condition's linear model, and repeat. No step may change a price more than e-fold."""
+        """Iron the condition's linear model, and repeat."""
         pay = self._at(*self._ironed(pay.inverse_marginal, pay.index_slope))
         for _ in range(SHARING_STEPS):
             target = pay.inverse_marginal + (index - pay.inverse_marginal * pay.payoff.price) / pay.index_slope
-            target, pools = self._ironed(target, pay.index_slope)
-            limit = pay.inverse_marginal * (
-                1 + pay.payoff.price / np.maximum(pay.index_slope - pay.payoff.price, LEAST_WEIGHT)
-            )
-            before, pay = pay, self._at(np.minimum(target, np.minimum.accumulate(limit[::-1])[::-1]), pools)
+            before, pay = pay, self._at(*self._ironed(target, pay.index_slope))
             if np.abs(pay.inverse_marginal / before.inverse_marginal - 1).max() <= SHARING_GOAL**0.5:
                 break
         return pay

@@ -62,8 +62,10 @@ class WageCurve:
         coarse = _measure(utility, wages, typical)
         if len(beyond := wages[wages > coarse.wage[-1]]):  # it levels off, so look closely at where
             coarse = _measure(utility, np.union1d(wages, np.linspace(coarse.wage[-1], beyond[0], 200)), typical)
+        if coarse.wage[0] == floor and coarse.level[1] - coarse.level[0] > SMOOTH_MISMATCH:
+            coarse = _Knots(*(x[1:] for x in coarse))  # the slope on the floor is not that just above it
         fine = _measure(utility, _fine_wages(coarse, floor + NEAR * scale), typical)
-        knots, kinks = _with_kinks(utility, fine, floor + NEAR * scale, typical)
+        knots, kinks = _with_kinks(utility, fine, typical)
         self.knots = knots = _without_jumps(knots, kinks, typical)
         self.kinks = kinks = kinks[kinks < knots.wage[-1]]
         on_kink = np.searchsorted(knots.wage, kinks) - 1  # the pieces between the two knots beside each
@@ -123,24 +125,16 @@ def by_autograd(function: Callable[[Tensor], Tensor]) -> Utility:
     return utility
 
 
-def _with_kinks(utility: Utility, knots: _Knots, near: float, typical: float) -> tuple[_Knots, np.ndarray]:
-    """The knots with one more on each side of every kink, and the kinks. Wages below `near` are not looked at."""
-    cells = np.flatnonzero(_mismatches(knots, SMOOTH_MISMATCH) & (knots.wage[:-1] > near) & ~_sated(knots, typical)[1:])
+def _with_kinks(utility: Utility, knots: _Knots, typical: float) -> tuple[_Knots, np.ndarray]:
+    """The knots with one more on each side of every kink, and the kinks."""
+    cells = np.flatnonzero(_mismatches(knots, SMOOTH_MISMATCH) & ~_sated(knots, typical)[1:])
     if not len(cells):
         return knots, np.zeros(0)
-    # A kink may lie on a knot, so each cell reaches a little into its neighbours.
-    low, high = knots.wage[cells], knots.wage[cells + 1]
-    low, high = (np.clip(x, *knots.wage[[0, -1]]) for x in (low - (high - low) / 7, high + (high - low) / 7))
-    jumps = find_jumps(functools.partial(_marginal_utility, utility), low, high)
-    kinks = np.unique(jumps.place[jumps.seen[:, 0]])
+    jumps = find_jumps(functools.partial(_marginal_utility, utility), knots.wage[cells], knots.wage[cells + 1])
+    kinks = jumps.place[jumps.seen[:, 0]]
     margin = OFF_THE_KINK * np.maximum(np.abs(kinks), np.interp(kinks, knots.wage, knots.tolerance))
-    distinct = (np.diff(kinks, prepend=knots.wage[0]) > 2 * margin) & (kinks + margin < knots.wage[-1])
-    kinks, margin = kinks[distinct], margin[distinct]
-    apart = (np.abs(knots.wage[:, None] - kinks) > margin * SAME_MARGINAL**0.5 / OFF_THE_KINK).all(1)
-    apart[[0, -1]] = True
-    beside = np.stack([kinks - margin, kinks + margin])
-    knots = _measure(utility, np.union1d(knots.wage[apart], beside), typical)
-    return knots, kinks[np.isin(beside, knots.wage).all(0)]  # One that is all but rounding has lost a knot.
+    beside = np.clip([kinks - margin, kinks + margin], *knots.wage[[0, -1]])
+    return _measure(utility, np.union1d(knots.wage, beside), typical), kinks
 
 
 def _marginal_utility(utility: Utility, wages: np.ndarray) -> np.ndarray:
@@ -208,15 +202,13 @@ def _measure(utility: Utility, wages: np.ndarray, typical: float) -> _Knots:
     values, marginal, bend = utility(wages)
     level, tolerance = -np.log(marginal), -marginal / bend
     usable = np.isfinite(values + bend) & (np.abs(level - np.interp(typical, wages, level)) < WIDEST_LEVEL)
-    usable[0] &= bend[0] < 0 and level[0] > level[1:2].min(initial=np.inf) - 3  # a root has no slope at 0
+    usable[0] &= bend[0] < 0  # a curvature may start from 0, as that of tanh does
     knots = _Knots(wages[usable], values[usable], tolerance[usable], level[usable])
     if usable.sum() < 2 or (marginal[wages <= typical] < 0).any():
         raise NotConcaveError
     knots = _before(np.append(False, np.diff(knots.level) < -SAME_MARGINAL), knots, typical)
     steps = np.round((np.maximum.accumulate(knots.level) - knots.level[0]) / SAME_MARGINAL)
-    kept = np.flatnonzero(np.append(True, np.diff(steps) > 0))
-    kept = kept[np.append(True, np.diff(knots.level[kept]) > SAME_MARGINAL / 4)]
-    knots = _Knots(*(x[kept] for x in knots))
+    knots = _Knots(*(x[np.append(True, np.diff(steps) > 0)] for x in knots))
     return _before(~(np.isfinite(knots.tolerance) & (knots.tolerance > 0)), knots, typical)
 
 
@@ -224,8 +216,5 @@ def _cubics(x: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray
     """[4, pieces] coefficients of the Hermite cubics, lowest power first."""
     width = np.diff(x)
     mean = np.diff(values) / width
-    # Far above the floor's own size, a difference of values is all rounding, and the slopes say more.
-    blurred = np.abs(np.diff(values)) < 1e-11 * np.abs(values[1:])
-    mean = np.where(blurred, (slopes[:-1] + slopes[1:]) / 2, mean)
     cubic = (slopes[:-1] + slopes[1:] - 2 * mean) / width**2
     return np.stack([values[:-1], slopes[:-1], (mean - slopes[:-1]) / width - cubic * width, cubic])

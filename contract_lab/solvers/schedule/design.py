@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER, Multipliers, Wages
+from contract_lab.forms.schedule import FIRST_DEVIATION, FIRST_ORDER, PARTICIPATION, Multipliers, Wages
 from contract_lab.model.outcome_grids import NO_KINKS, Kinks, Outcomes
 from contract_lab.numerics.tolerances import ROUNDING
 from contract_lab.solvers.convex.dual import Rows
@@ -55,17 +55,13 @@ def program_at(
     signs = np.ones(FIRST_DEVIATION + len(others[0]))
     down, up = economy.actions.agents_moves(a)
     signs[FIRST_ORDER] = sign = 1.0 if down else -1.0 if up else 0.0
-    first = np.stack([np.full_like(mass, factor * takes_part), sign * (factor_slope + factor * score)])
-    rows = Rows(
-        weights=np.concatenate([first * mass, factor * mass - others[1]]),
-        ratios=np.concatenate([first, factor - others[1] / np.maximum(mass, LEAST_MASS)]),
-        needed=np.concatenate(
-            [[((economy.reservation or 0.0) - base) * takes_part, -sign * base_slope], others[0] - base]
-        ),
-        equal=np.zeros(len(signs), bool),
-        rounding=ROUNDING / 4 * abs(base) * (np.arange(len(signs)) != FIRST_ORDER),
-    )
-    rows.equal[FIRST_ORDER] = down and up
+    weights, ratios = np.empty((2, len(signs), len(mass)))
+    ratios[PARTICIPATION], ratios[FIRST_ORDER] = factor * takes_part, sign * (factor_slope + factor * score)
+    ratios[FIRST_DEVIATION:] = factor - others[1] / np.maximum(mass, LEAST_MASS)
+    weights[:FIRST_DEVIATION], weights[FIRST_DEVIATION:] = ratios[:FIRST_DEVIATION] * mass, factor * mass - others[1]
+    needed = np.array([((economy.reservation or 0.0) - base) * takes_part, -sign * base_slope, *(others[0] - base)])
+    rows = Rows(weights, ratios, needed, np.zeros(len(signs), bool), np.full(len(signs), ROUNDING / 4 * abs(base)))
+    rows.equal[FIRST_ORDER], rows.rounding[FIRST_ORDER] = down and up, 0.0
     return Program(rows, economy.payer(a, outcomes, mass, payoff), signs)
 
 

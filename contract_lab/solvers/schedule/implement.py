@@ -33,11 +33,12 @@ def implement(economy: Economy, design: Design) -> Fit:
 
 def stepped(economy: Economy, fit: Fit, change: float = 0.0) -> Design:
     """The design after a Newton step on the deviations, which follow a change of the action, with the fit's kinks."""
-    design, count = fit.design, 1 + len(fit.design.deviations)
-    follow, carried = newton_moves(economy, fit)
-    limits = 2 * np.array([economy.spacing_at(x) for x in design.deviations])
-    steps = (follow + change * carried)[1:count].clip(-limits, limits)
-    deviations = (design.deviations + steps).clip(economy.lowest, economy.highest)
+    design, deviations = fit.design, fit.design.deviations
+    if len(deviations):
+        follow, carried = newton_moves(economy, fit)
+        limits = 2 * np.array([economy.spacing_at(x) for x in deviations])
+        steps = (follow + change * carried)[1 : 1 + len(deviations)].clip(-limits, limits)
+        deviations = (deviations + steps).clip(economy.lowest, economy.highest)
     kinks = kinks_of(fit.outcomes, fit.dual.indices, fit.dual.pay)
     return merged(economy, Design(design.a + change, deviations, design.y, kinks), SAME_PEAK)
 

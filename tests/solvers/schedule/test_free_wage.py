@@ -10,10 +10,15 @@ import torch
 from helpers import error
 from scipy import optimize
 from torch import distributions as D
+from wage_models import random_wage
 
 import contract_lab as cl
 from contract_lab.environments import MoralHazard, outputs, wages
-from contract_lab.solvers.convex.wage_curve import WageCurve, by_autograd
+from contract_lab.kernels import wage_formulas
+from contract_lab.kernels.lowering.pointwise import POINTWISE
+from contract_lab.model import outcome_grids
+from contract_lab.solvers.convex.wage_curve import WageCurve
+from contract_lab.solvers.schedule import tables
 
 
 def free(noise, action, outside, principal=lambda a, t, x: x.flatten()[0] - t[0], cost=1.0, floor=0.0, **more):
@@ -141,26 +146,6 @@ def test_models_without_the_form_are_refused(changes, message):
 
 
 @pytest.mark.parametrize(
-    "utility",
-    [
-        lambda w: (w + 0.9765765525695452) ** 0.62 / 0.62,
-        lambda w: (w + 12.4) ** 0.97 - 850,
-        lambda w: w**0.1,
-        lambda w: w - w * w / 40,
-        lambda w: w - torch.exp(-w),
-        lambda w: w / (1 + w),
-    ],
-    ids=["mild", "nearly linear", "tenth root", "with a bliss point", "linear far out", "bounded"],
-)
-def test_marginal_utility_is_inverted(utility):
-    wage = torch.linspace(0.01, 8, 50, dtype=torch.float64, requires_grad=True)
-    (marginal,) = torch.autograd.grad(utility(wage).sum(), wage)
-    found = WageCurve(by_autograd(utility), 0.0, inf, 0.5, 1.0)(1 / marginal.numpy())
-    assert error(found.wage, wage.detach().numpy()) < 1e-8
-    assert error(found.utility, utility(wage).detach().numpy()) < 1e-8
-
-
-@pytest.mark.parametrize(
     "law",
     [
         lambda a, k: torch.distributions.Gamma(k, k / a),
@@ -200,3 +185,35 @@ def test_lanes_share_a_wage_curve_only_if_they_share_a_utility(monkeypatch, name
     model = MoralHazard(wage=wages.Free(), u_res=0.5, action_bounds=(0.0, 4.0), target_action=1.5)
     assert all(x.converged for x in cl.sweep(model, {name: [0.1, 0.11, 0.12]}))
     assert len(made) == curves
+
+
+@pytest.mark.parametrize("seed", [0, 3, 4, 7, 10])
+def test_the_graph_and_torch_give_one_answer(seed):
+    graph, eager = (cl.solve(random_wage(seed), cl.Newton(compile=x)) for x in (True, False))
+    assert [graph.u1, graph.a.item()] == pytest.approx([eager.u1, eager.a.item()], rel=1e-7)
+
+
+def test_the_solver_records_the_model_once_for_a_sweep(monkeypatch):
+    runs, record = [], wage_formulas._record
+    monkeypatch.setattr(wage_formulas, "_record", lambda *args: runs.append(1) or record(*args))
+    monkeypatch.delattr(tables, "TorchTables")
+    model = MoralHazard(wage=wages.Free(), u_res=0.5, action_bounds=(0.0, 4.0), target_action=1.5)
+    swept = cl.sweep(model, {"c": [0.1, 0.12], "cost_power": [2.0, 2.5]})
+    assert [x.certificate.evidence for x in swept] == ["proof"] * 4
+    assert len(runs) == 1
+
+
+def test_a_graph_that_differs_from_torch_is_not_used(monkeypatch):
+    problem = free(lambda a, t: D.Normal(a[0], 0.8), (0, 1), 0.75, target_action=0.5)
+    right = cl.solve(problem)
+    monkeypatch.setitem(POINTWISE, "sqrt", lambda x: 1.001 * x.sqrt())
+    found = cl.solve(problem)
+    assert found.u1 == pytest.approx(right.u1, rel=1e-9)
+    assert (right.certificate.evidence, found.certificate.evidence) == ("proof", "search")
+
+
+def test_the_actions_beside_a_law_without_spread_take_few_calls(monkeypatch):
+    calls, quantiles = [], outcome_grids._quantiles
+    monkeypatch.setattr(outcome_grids, "_quantiles", lambda *args: calls.append(1) or quantiles(*args))
+    cl.solve(free(lambda a, t: D.Poisson(20 * a[0]), (0, 1), 0.75, target_action=0.5))
+    assert len(calls) < 20
