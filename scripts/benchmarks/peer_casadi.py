@@ -112,7 +112,7 @@ def income_tax(utility: Callable[..., Any], traits: np.ndarray, least: float) ->
     ranks = np.column_stack([np.unique(trait, return_inverse=True)[1] for trait in traits.T])
     is_row, solver = np.abs(ranks[:, None] - ranks).sum(2) == 1, None
     seconds = 0.0
-    for relaxation in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10):
+    for relaxation in (1e-2, 1e-4, 1e-6, 1e-8):  # Below its own tolerance IPOPT runs for minutes.
         while True:
             if solver is None:
                 liar, owner = (side.tolist() for side in np.nonzero(is_row))
