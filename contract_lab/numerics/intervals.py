@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,9 @@ class Interval:
         other = _as_interval(other)
         if self is EXACT_ZERO or other is EXACT_ZERO:
             return other if self is EXACT_ZERO else self
+        for number, x in ((self, other), (other, self)):
+            if number.is_point and isinstance(number.low, float) and abs(number.low) < np.inf:  # It makes no NaN.
+                return x.rising(functools.partial(np.add, number.low))
         if self.is_point and other.is_point and not np.isnan(total := self.low + other.low).any():
             return Interval(total)
         # Infinities of both signs leave NaN, which fmax and fmin turn into an open end.

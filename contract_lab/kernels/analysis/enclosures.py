@@ -38,7 +38,6 @@ def enclose(graph: Graph, output: int, variable: int, cells: Interval, fixed: Ma
     """Over `cells` of one input. Raises `UntraceableError` for an operation whose range is not known here."""
     nodes = graph.reachable([output], {variable, *fixed})
     known = {**fixed, variable: Enclosure(cells, Interval(np.float64(1.0)))}
-    anchor = Interval(np.clip(0.0, cells.low, cells.high))
     for node in nodes:
         op, args = graph.nodes[node]
         if op == "constant":
@@ -48,6 +47,7 @@ def enclose(graph: Graph, output: int, variable: int, cells: Interval, fixed: Ma
             excess = x.value - y.value
             if x is not y and x.slope is not EXACT_ZERO and y.slope is not EXACT_ZERO and not cells.is_point:
                 # Two sides that move together overlap even where they never meet, which the mean value theorem sees.
+                anchor = Interval(np.clip(0.0, cells.low, cells.high))
                 first, second = (enclose(graph, arg, variable, anchor, fixed).value for arg in args)
                 by_slopes = first - second + (x.slope - y.slope) * (cells - anchor)
                 excess = narrowed(excess, by_slopes, x.smooth & y.smooth & x.defined & y.defined)
@@ -140,6 +140,8 @@ def _power(x: Enclosure, exponent: float) -> Enclosure:
         return x if exponent else _constant(1.0)
 
     def raised(base: Interval, power: float) -> Interval:
+        if power in (0, 1):  # A square's curvature is then one number, and not an array to multiply by.
+            return base if power else Interval(np.float64(1.0))
         if power < 0:
             return raised(base, -power).reciprocal()
         return (base if power % 2 else base.magnitude()).rising(lambda end: end**power)

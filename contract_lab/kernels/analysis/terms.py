@@ -8,6 +8,7 @@ to entry it becomes a family, whose parameters are known only by their ranges.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -117,6 +118,13 @@ class _Follower:
 
     def write(self, window: Window, planes: Planes) -> None:
         like, size = next(iter(planes.values())), self.tape.sizes[window.storage]
+        if (
+            CONSTANT in planes and window.size == size and _is_in_order(window)
+        ):  # Nothing is kept, so nothing is copied.
+            self.memory[window.storage] = {
+                key: x.expand(window.shape).contiguous().view(-1) for key, x in planes.items()
+            }
+            return
         if window.storage not in self.memory:
             first = self.tape.constants.get(window.storage)
             self.memory[window.storage] = {CONSTANT: like.new_zeros(size) if first is None else first.double().clone()}
@@ -221,6 +229,12 @@ class _Follower:
 
     def _curve(self, node: int) -> Scalar:
         return Scalar(self.curves.graph, node)
+
+
+def _is_in_order(window: Window) -> bool:
+    """Whether its entries lie in memory row by row, with no gaps."""
+    places = enumerate(zip(window.shape, window.strides, strict=True), 1)
+    return all(length == 1 or stride == math.prod(window.shape[after:]) for after, (length, stride) in places)
 
 
 def _weighing(key: Hashable) -> Weigh:
