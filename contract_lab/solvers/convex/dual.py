@@ -24,6 +24,7 @@ PLAIN_NEWTON_STEPS = 10  # Newton steps, after which every other one is followed
 NEW_DEVIATIONS = 3  # broken rows taken into one step; neighbouring deviations are nearly the same row
 # With every wage on its floor the dual is linear; this gives a long step for the search to cut back.
 LINEAR_DUAL_RIDGE = 1e-7
+LONGEST_STEP = 10.0  # times the mean index; multipliers that run beyond the wage curve give the judge no bound
 
 
 class Rows(NamedTuple):
@@ -124,7 +125,7 @@ def _newton_move(
     hessian.flat[:: len(hessian) + 1] = np.maximum(hessian.diagonal(), ridge)
     move = np.zeros(len(taken))
     move[taken] = complementary(hessian, (dual.slack * (misses > 0))[taken], rows.equal[taken], dual.y[taken])
-    return move
+    return move * min(1.0, LONGEST_STEP * typical / (float(payer.mass @ np.abs(move @ rows.ratios)) + TINY))
 
 
 def _along(rows: Rows, payer: Payer, dual: Dual, move: np.ndarray) -> Dual | None:
