@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 Result = dict[str, Any]  # as JSON carries it; `timed` gives the keys cold, warm and answers
-_ROOT = Path(__file__).parents[1]
 
 
 class Row(NamedTuple):
@@ -32,7 +31,7 @@ class Row(NamedTuple):
 
 
 class PeerMissingError(Exception):
-    pass
+    """Its arguments are the cause and the cure."""
 
 
 @dataclass(frozen=True)
@@ -40,17 +39,24 @@ class Bench:
     data: str  # the folder of reference values
     out: Path
     quick: bool  # only see that everything runs
+    tree: Path = Path(__file__).resolve().parents[2]  # the source that is measured
 
     def measure(self, function: Callable[..., Result], *args: Any) -> Result:
         """`function(*args)` in a new process with an empty compilation cache. Import a peer inside `function`."""
         with tempfile.TemporaryDirectory() as empty:
             command = [sys.executable, "-m", __name__, function.__module__, function.__name__]
-            environment = {**os.environ, "CONTRACT_LAB_CACHE": empty}
+            environment = {**os.environ, "CONTRACT_LAB_CACHE": empty, "PYTHONPATH": str(self.tree)}
             done = subprocess.run(
-                command, input=json.dumps(args), cwd=_ROOT, env=environment, capture_output=True, text=True, check=False
+                command,
+                input=json.dumps(args),
+                cwd=self.tree / "scripts",
+                env=environment,
+                capture_output=True,
+                text=True,
+                check=False,
             )
         if "ModuleNotFoundError" in done.stderr:
-            raise PeerMissingError(done.stderr.strip().splitlines()[-1])
+            raise PeerMissingError(done.stderr.strip().splitlines()[-1], "run pip install '.[benchmark]'")
         if done.returncode:
             raise RuntimeError(f"{function.__name__} failed:\n{done.stderr}")
         return json.loads(done.stdout.splitlines()[-1])

@@ -35,6 +35,7 @@ def main(data: Path) -> int:
                 print(lines[-1], flush=True)
                 (options.out / "table.md").write_text("\n".join(lines) + "\n")
         except PeerMissingError as error:
-            print(f"Skipped {name} ({error}); in the clone, run pip install '.[benchmark]'.", file=sys.stderr)
+            cause, cure = error.args
+            print(f"Skipped {name} ({cause}); in the clone, {cure}.", file=sys.stderr)
     print(f"\nThe table and the scaling plot are in {options.out}")
     return 0
