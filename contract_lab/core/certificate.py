@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 SHOWN = 6  # entries of a long vector or list that are printed
+DEVIATION, TIES, BINDING = "Agent's gain from deviating", "Agent is tied with", "Binding bounds and constraints"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,11 +97,11 @@ class Certificate:
             ("Agent's distance from stationarity", _number(self.agent_stationarity)),
             ("Agent's curvature (negative at a peak)", _number(self.agent_curvature, ".4g")),
             ("CG residual", _number(self.cg_residual)),
-            ("Agent's gain from deviating", self._deviation(labels)),
-            ("Agent is tied with", listed([_action(a, labels) for a in self.tied_actions]) or "no other action"),
+            (DEVIATION, self._deviation(labels)),
+            (TIES, listed([_action(a, labels) for a in self.tied_actions]) or "no other action"),
             ("First-order approach holds", _verdict(self.first_order_approach_holds)),
             ("Principal's gain from another contract", self._other_contract()),
-            ("Binding bounds and constraints", listed(active) or "none"),
+            (BINDING, listed(active) or "none"),
             ("Constraint violation", _number(self.constraint_violation)),
             ("Integration error", self._integration()),
             ("Contract identified", self._identification()),
@@ -118,7 +119,7 @@ class Certificate:
             rows.append(("Other equilibria among the principals", listed(others) or "none found"))
         if self.on_search_edge:
             rows.append(("Warning", f"on the edge of the search box, so widen it: {listed(self.on_search_edge)}"))
-        return rows
+        return [(label, text) for label, text in rows if text != "n/a"]
 
     def _bounds(self) -> list[tuple[str, str]]:
         if self.constraint_violation == math.inf and not self.upper_bound > -math.inf:  # there is no policy to bound
@@ -128,7 +129,7 @@ class Certificate:
             ("Lower bound on the best u1", _number(self.lower_bound, ".10g"))
             if math.isnan(self.upper_bound)
             else ("Bounds on the best u1", f"{bounds}, a gap of {_number(self.upper_bound - self.lower_bound)}"),
-            ("Agent's gain from deviating", _number(self.deviation_gain)),
+            (DEVIATION, _number(self.deviation_gain)),
             ("Relative miss of a promise", _number(self.constraint_violation)),
             self._evidence(),
         ]

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from contract_lab.core.certificate import SHOWN
 from contract_lab.core.domains import Box, Choices
 from contract_lab.core.errors import InputError
 from contract_lab.core.problem import Function, Params, Problem, WholeModelFunction, arguments, call
@@ -116,7 +117,10 @@ class Profiles(Choices):
             )
         if math.prod(counts) > MAX_PROFILES:
             raise InputError("action", counts, f"these make over {MAX_PROFILES:,} profiles; use fewer, or a Box.")
-        super().__init__(np.array(list(itertools.product(*(choices.values for choices in each)))))
+        # A certificate finds a label by the text of its vector, which must not be cut short.
+        is_named = all(choices.labels for choices in each) and len(each) * each[0].size <= SHOWN
+        labels = [", ".join(x) for x in itertools.product(*(x.labels or () for x in each))] if is_named else None
+        super().__init__(np.array(list(itertools.product(*(choices.values for choices in each)))), labels=labels)
         object.__setattr__(self, "indexed", each[0].indexed)
         object.__setattr__(self, "rounded", any(choices.rounded for choices in each))
         object.__setattr__(self, "each", tuple(each))

@@ -30,11 +30,15 @@ def contract_rows(
     if outcomes:
         return [(f"Wage at {name}", number(wage)) for name, wage in zip(outcomes, zeroed(t), strict=True)]
     if not wage_quantiles:
-        return [(f"Contract t ({', '.join(names)})" if names and len(names) < 5 else "Contract t", vector(zeroed(t)))]
+        return [(formula_heading(names), vector(zeroed(t)))]
     return [
         (f"Wage at the {share:.0%} quantile of x", f"{number(wage, 6)} at x = {number(x, 4)}")
         for share, x, wage in wage_quantiles
     ]
+
+
+def formula_heading(names: Sequence[str] | None) -> str:
+    return f"Contract t ({', '.join(names)})" if names and len(names) < 5 else "Contract t"
 
 
 def other_optimum_row(u1: float | None, t: Numbers, best_u1: float | None, best_t: Numbers) -> tuple[str, str]:

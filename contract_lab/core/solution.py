@@ -247,10 +247,16 @@ class Solution:
             *self._answer_rows(),
         ]
         rows += [other_optimum_row(x.u1, x.t.flatten().tolist(), self.u1, t) for x in self.local_optima[1:4]]
-        return rows + self.certificate.rows(self.rival_labels()) + [("Note", note) for note in self.notes]
+        return rows + self._certificate_rows() + [("Note", note) for note in self.notes]
+
+    def _certificate_rows(self) -> list[tuple[str, str]]:
+        return self.certificate.rows(self.rival_labels())
 
     def _action(self) -> str:
-        return vector(zeroed(self.a.flatten().tolist()))
+        box, a = self.problem.action_box, self.a.flatten().tolist()
+        if self.converged and isinstance(box, Choices) and box.labels is not None:
+            return box.name(box.position(a))
+        return vector(zeroed(a))
 
     def __repr__(self) -> str:
         return text_table(self._rows())

@@ -14,7 +14,15 @@ from contract_lab.core.domains import Choices
 from contract_lab.core.solution import Solution
 from contract_lab.core.status import Status
 from contract_lab.core.variant_rows import entry_names
-from contract_lab.core.variant_text import Breakdown, Columns, aligned, all_columns, headline_rows, printed_table
+from contract_lab.core.variant_text import (
+    Breakdown,
+    Columns,
+    aligned,
+    all_columns,
+    certificate_rows,
+    headline_rows,
+    printed_table,
+)
 from contract_lab.core.variants import Screening, Variants
 
 if TYPE_CHECKING:
@@ -41,6 +49,9 @@ class VariantSolution(Solution):
 
     def _answer_rows(self) -> list[tuple[str, str]]:
         return [*headline_rows(self.breakdown()), *self._utility_rows()]
+
+    def _certificate_rows(self) -> list[tuple[str, str]]:
+        return certificate_rows(self.certificate, self.breakdown())
 
     def __repr__(self) -> str:
         return f"{text_table(self._rows())}\n\n{aligned(printed_table(self.breakdown()))}"

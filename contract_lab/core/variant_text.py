@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, TypedDict
 
-from contract_lab.core.certificate import listed, vector
+from contract_lab.core.certificate import BINDING, DEVIATION, TIES, Certificate, listed, vector
 from contract_lab.core.pay_table import SOLVED_TO, number, zeroed
 
 Columns = dict[str, list[Any]]  # Each has an entry for every variant. A number that he lacks is NaN, or None if stored.
@@ -89,6 +89,16 @@ def headline_rows(found: Breakdown) -> Iterator[tuple[str, str]]:
     if "served" not in results:
         worst = [f"{name} (weight {x:.4g})" for name, x in zip(names, results["weight"], strict=True) if x]
         yield "Worst scenarios", listed(worst) or "none"
+
+
+def certificate_rows(certificate: Certificate, found: Breakdown) -> list[tuple[str, str]]:
+    """The judge lists no ties here, and of what binds only participation and the constraints."""
+    rows = dict(certificate.rows())
+    if certificate.deviation_agent is not None and math.isfinite(gain := certificate.deviation_gain):
+        whose = f"for {found['noun']} {names_of(found)[certificate.deviation_agent]}"
+        rows[DEVIATION] = f"{gain:.1e} {whose}" if gain else "0"
+    titles = {BINDING: "Binding participation and constraints"}
+    return [(titles.get(label, label), text) for label, text in rows.items() if label != TIES]
 
 
 def contract_title(found: Breakdown) -> str:

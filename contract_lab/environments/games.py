@@ -232,7 +232,7 @@ class Chain(Environment):
         return self.success(a) * t - self.c * a
 
     def action(self) -> list[Choices]:
-        return [Choices(2)] * self.size
+        return [Choices(2, labels=("shirk", "work"))] * self.size
 
     def contract(self) -> Box:
         return Box(0.0, math.inf, shape=(self.size,))

@@ -8,6 +8,7 @@ import torch
 
 from contract_lab.core.choice_solution import ChoiceSolution
 from contract_lab.core.competition_solution import CompetitionSolution
+from contract_lab.core.game import Profiles
 from contract_lab.core.repeated_solution import RepeatedSolution
 from contract_lab.core.solution import Solution
 from contract_lab.core.stored_format import Record
@@ -36,7 +37,17 @@ def solution_fields(solution: Solution) -> Record:
     }
     if rivals := solution.rival_labels():
         fields["rival_labels"] = rivals
-    return fields | _kind_fields(solution)
+    return fields | _profile_fields(solution) | _kind_fields(solution)
+
+
+def _profile_fields(solution: Solution) -> Record:
+    """The labels of what the agents of a game choose, together and for each."""
+    box = solution.problem.action_box
+    if not (solution.converged and isinstance(box, Profiles) and box.labels):
+        return {}
+    position = box.position(listed(solution.a))
+    each = [own.name(own.position(a)) for own, a in zip(box.each, box.values[position], strict=True)]
+    return {"chosen": {"action": position, "name": box.name(position)}, "action_labels": each}
 
 
 def _wage_fields(solution: Solution) -> Record:

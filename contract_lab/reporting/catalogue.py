@@ -16,13 +16,13 @@ from contract_lab.reporting.files import write_atomically
 from contract_lab.reporting.game_figures import deviations_figure, profiles_figure
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.heat_maps import final_errors, heat_map_figure, slices
+from contract_lab.reporting.main_figure import answer_figure
 from contract_lab.reporting.quantities import optimum_quantities
 from contract_lab.reporting.repeated_figures import careers_figure, policy_figure
 from contract_lab.reporting.stored import Run
 from contract_lab.reporting.style import STYLE, position_label, render, spread_indices
 from contract_lab.reporting.tables import has_convergence
 from contract_lab.reporting.variant_figures import scenarios_figure, tariff_figure, types_figure
-from contract_lab.reporting.wage_figures import answer_figure
 
 Named = Iterator[tuple[str, Figure]]  # each under its path in figures/, with no suffix
 RUNS_DRAWN = 3  # of a sweep, for the figures that hold one run

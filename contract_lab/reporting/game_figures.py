@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from contract_lab.reporting.economics import draw_utilities
 from contract_lab.reporting.grouping import Study
-from contract_lab.reporting.style import Palette, footnote, panel_row
-from contract_lab.reporting.tables import is_game
+from contract_lab.reporting.style import Line, Palette, footnote, literal, panel_row
 
 MARKED_AGENTS = 30  # up to this many get a dot each
+_ACTION = "action $a_i$"
 
 
 def deviations_figure(study: Study) -> Figure | None:
@@ -32,27 +36,45 @@ def deviations_figure(study: Study) -> Figure | None:
 
 
 def profiles_figure(study: Study) -> Figure | None:
-    """Each agent's action and utility, with a line for each position of the sweep. A vector shows as its mean.
-
-    A contract with as many unnamed entries as there are agents is drawn too.
-    """
+    """Each agent's action and utility, with a line for each position of the sweep."""
     palette = Palette(study)
-    records = [(style, runs[0].record) for style, runs in palette.lines]
-    records = [(style, x) for style, x in records if is_game(x) and x["status"] == "converged"]
-    if not records:
+    lines = solved_games(palette)
+    if not lines:
         return None
-    paid = all(len(x["t"]) == len(x["u2"]) > 1 and not x.get("t_names") for _, x in records)
-    labels = ["action $a_i$", "utility $u_{2,i}$", "contract $t_i$"][: 2 + paid]
-    figure, panels = panel_row(study.name, len(labels), legend=bool(study.axes))
-    for style, record in records:
-        actions = np.reshape(record["a"], (len(record["u2"]), -1)).mean(1)
-        utilities = np.round(
-            np.array(record["u2"]), 9 - int(np.log10(abs(record["u1"]) or 1))
-        )  # no trend out of rounding
-        for panel, values in zip(panels, (actions, utilities, record["t"]), strict=False):
-            panel.plot(values, **style, marker="o" if len(values) <= MARKED_AGENTS else None, markersize=4)
-    for panel, label in zip(panels, labels, strict=True):
-        panel.set(xlabel="agent $i$", ylabel=label)
-        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    figure, panels = panel_row(study.name, len(_by_agent(lines)), legend=bool(study.axes))
+    draw_profiles(panels, lines)
     palette.add_legend(figure)
     return figure
+
+
+def solved_games(palette: Palette) -> list[Line]:
+    """Each is a style and a record. Scenarios and types also have a u2 each, and are left out."""
+    lines = [(style, runs[0].record) for style, runs in palette.lines if runs[0].record["status"] == "converged"]
+    return [(style, x) for style, x in lines if isinstance(x["u2"], list) and "variants" not in x]
+
+
+def draw_profiles(panels: Sequence[Axes], lines: Sequence[Line]) -> None:
+    """As many of the quantities by agent as there are panels."""
+    for panel, (label, rows) in zip(panels, _by_agent(lines).items(), strict=False):
+        for (style, _), values in zip(lines, rows, strict=True):
+            panel.plot(values, **style, marker="o" if len(values) <= MARKED_AGENTS else None, markersize=4)
+        panel.set(xlabel="agent $i$", ylabel=label)
+        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        if label == _ACTION and all("action_labels" in record for _, record in lines):
+            names = [name for _, record in lines for name in record["action_labels"]]
+            levels = dict(zip(np.concatenate(rows), names, strict=True))
+            panel.set_yticks(list(levels), [literal(name, 14) for name in levels.values()])
+
+
+def _by_agent(lines: Sequence[Line]) -> dict[str, list[Any]]:
+    """For each label, a row of values from each record. An agent's vector of actions shows as its mean.
+
+    A contract with as many unnamed entries as there are agents comes first.
+    """
+    records = [record for _, record in lines]
+    is_paid = all(len(x["t"]) == len(x["u2"]) > 1 and not x.get("t_names") for x in records)
+    return ({"contract $t_i$": [x["t"] for x in records]} if is_paid else {}) | {
+        _ACTION: [np.reshape(x["a"], (len(x["u2"]), -1)).mean(1) for x in records],
+        # Rounding must not be drawn as a trend.
+        "utility $u_{2,i}$": [np.round(x["u2"], 9 - int(np.log10(abs(x["u1"]) or 1))) for x in records],
+    }

@@ -11,11 +11,11 @@ import numpy as np
 
 from contract_lab.core.stored_format import Record
 from contract_lab.core.variant_text import names_of
+from contract_lab.reporting.answer import Answer
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.style import literal, symbol
-from contract_lab.reporting.tables import action_name, contract_names, named_wages, typical_wages
+from contract_lab.reporting.variant_answer import u1_title
 from contract_lab.reporting.variant_figures import entry_label, without_rounding
-from contract_lab.reporting.variant_tables import u1_title
 
 Reader = Callable[[Record], Any]
 MAX_SERIES = 5  # entries of a vector up to which each has a line of its own
@@ -73,21 +73,22 @@ def _by_variant(records: list[Record], part: str, name: str) -> dict[str, Reader
 
 
 def _contract(records: list[Record]) -> list[Quantity]:
-    first = records[0]
-    wage = "first period's wage" if first.get("repeated") else "wage"
-    if shares := typical_wages(first):
-        return [Quantity(wage, {f"{x:.0%} quantile of $x$": _keyed(typical_wages, x) for x in shares}, "err_t")]
-    if "outcomes" in first:
-        return [Quantity(wage, _entries(records, "t", [literal(name, 16) for name in named_wages(first)]), "err_t")]
-    if len(first["t"]) <= OWN_PANELS and _are_alike(records, "t"):
-        return [Quantity(symbol(name), {"": _entry("t", k)}, "err_t") for k, name in enumerate(contract_names(first))]
-    return [Quantity("contract $t$", _entries(records, "t", [symbol(x) for x in contract_names(first)]), "err_t")]
+    first = Answer(records[0])
+    wage = "first period's wage" if first.record.get("repeated") else "wage"
+    if shares := first.typical_wages():
+        return [Quantity(wage, {f"{x:.0%} quantile of $x$": _typical_wage(x) for x in shares}, "err_t")]
+    if "outcomes" in first.record:
+        return [Quantity(wage, _entries(records, "t", [literal(name, 16) for name in first.named_wages()]), "err_t")]
+    names = [symbol(name) for name in first.contract_names()]
+    if len(names) <= OWN_PANELS and _are_alike(records, "t"):
+        return [Quantity(name, {"": _entry("t", k)}, "err_t") for k, name in enumerate(names)]
+    return [Quantity("contract $t$", _entries(records, "t", names), "err_t")]
 
 
 def _action(records: list[Record]) -> Quantity:
     first, count = records[0], len(records[0]["a"])
     if all("chosen" in record for record in records):
-        names = {record["chosen"]["action"]: action_name(record) or "" for record in records}
+        names = {record["chosen"]["action"]: Answer(record).action_name() or "" for record in records}
         return Quantity("action", {"": lambda record: record["chosen"]["action"]}, levels=names)
     of_agents = isinstance(first["u2"], list) and len(first["u2"]) == count
     each = [f"agent {k}" if of_agents else f"$a_{{{k}}}$" for k in range(count)]
@@ -109,8 +110,8 @@ def _entry(key: str, index: int) -> Reader:
     return lambda record: record[key][index]
 
 
-def _keyed(read: Callable[[Record], dict[Any, Any]], key: Any) -> Reader:
-    return lambda record: read(record).get(key, np.nan)
+def _typical_wage(share: float) -> Reader:
+    return lambda record: Answer(record).typical_wages().get(share, np.nan)
 
 
 def _summary(key: str, summarise: Callable[[Any], Any]) -> Reader:

@@ -6,20 +6,18 @@ import base64
 from collections.abc import Callable, Sequence
 from html import escape
 
-from contract_lab.core.certificate import html_table, vector
+from contract_lab.core.certificate import html_table
 from contract_lab.core.pay_table import number
 from contract_lab.core.stored_format import METRICS, Record
+from contract_lab.reporting.answer_kinds import answer_of
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.painter import Drawn
 from contract_lab.reporting.stored import Run
 from contract_lab.reporting.tables import (
     AGAINST_REFERENCE,
     NO_REFERENCE,
-    action_cell,
     agency_cost,
-    agent_utilities,
-    contract_cell,
-    contract_heading,
+    answer_columns,
     describe,
     distinct_tables,
     has_convergence,
@@ -32,10 +30,10 @@ from contract_lab.reporting.tables import (
     table_caption,
     table_rows,
 )
-from contract_lab.reporting.variant_tables import table_of, trusting_cell
 
 MAX_ROWS = 300  # of each sweep; summary.csv has them all
-MAX_VARIANT_TABLES, MAX_VARIANT_ROWS = 24, 40  # scenarios.csv and types.csv have them all
+MAX_OWN_TABLES, MAX_OWN_ROWS = 24, 40  # scenarios.csv and types.csv have them all
+_FURTHER_COLUMNS = {"Agency cost": (agency_cost, 7), "Proved gap in u1": (proved_gap, 2)}  # with their digits
 
 
 def cells(texts: Sequence[str], tag: str = "td") -> str:
@@ -87,49 +85,32 @@ def _figures(**titles: str) -> Callable[[Study, Drawn], str]:
 
 def _results(study: Study, drawn: Drawn) -> str:
     records = [run.record for run in study.runs[:MAX_ROWS]]
-    columns: dict[str, Callable[[Record], str]] = {contract_heading(records): contract_cell}
-    for title, column in _OPTIONAL_COLUMNS.items():
-        if any(column(record) != "n/a" for record in records):
-            columns[title] = column
+    columns = answer_columns(records)
+    for title, (read, digits) in _FURTHER_COLUMNS.items():
+        if any(read(record) is not None for record in records):
+            columns[title] = [number(read(record), digits) for record in records]
     header, places = _places(study)
     rows = [
-        place + cells([column(record) for column in columns.values()]) + _status(record)
-        for place, record in zip(places, records, strict=True)
+        place + cells(texts) + _status(record)
+        for place, record, *texts in zip(places, records, *columns.values(), strict=True)
     ]
     more = aside(f"The first {MAX_ROWS} of {len(study.runs)} runs; summary.csv has them all.")
     body = table([*header, *columns, "Status (open for the certificate)"], rows)
     return f"<h3>Results</h3>{body}{more * (len(study.runs) > MAX_ROWS)}"
 
 
-def _by_variant(study: Study, drawn: Drawn) -> str:
-    """A table for each run. Those of a sweep are folded."""
-    records = [run.record for run in study.runs if "variants" in run.record]
+def _own_tables(study: Study, drawn: Drawn) -> str:
+    """One for each run whose answer has one. Those of a sweep are folded."""
+    runs = study.runs[:MAX_OWN_TABLES]
     parts: list[str] = []
-    for record in records[:MAX_VARIANT_TABLES]:
-        caption, (header, *rows) = table_of(record, MAX_VARIANT_ROWS)
-        body = table(header, [cells(row) for row in rows])
-        folded = f"<details><summary>{escape(describe(record))}</summary>{body}</details>"
-        parts += [f"<h3>{escape(caption)}</h3>"] * (not parts) + [folded if len(records) > 1 else body]
-    more = aside(f"The first {MAX_VARIANT_TABLES} of {len(records)} runs.")
-    return "".join(parts) + more * (len(records) > MAX_VARIANT_TABLES)
-
-
-def _utilities(record: Record) -> str:
-    if "variants" in record:  # They have a table of their own.
-        return "n/a"
-    each = agent_utilities(record)
-    return vector(each) if isinstance(record["u2"], list) else number(each[0])
-
-
-_OPTIONAL_COLUMNS: dict[str, Callable[[Record], str]] = {
-    "Action a": action_cell,
-    "Principal's u1": lambda record: vector(record["each_u1"]) if "each_u1" in record else number(record["u1"]),
-    "If they colluded": lambda record: number(record.get("collusion", {}).get("u1")),
-    "Trusting one model": trusting_cell,
-    "Agent's u2": _utilities,
-    "Agency cost": lambda record: number(agency_cost(record)),
-    "Proved gap in u1": lambda record: number(proved_gap(record), 2),
-}
+    for run in runs:
+        if found := answer_of(run.record).own_table(MAX_OWN_ROWS):
+            caption, (header, *rows) = found
+            body = table(header, [cells(row) for row in rows])
+            folded = f"<details><summary>{escape(describe(run.record))}</summary>{body}</details>"
+            parts += [f"<h3>{escape(caption)}</h3>"] * (not parts) + [folded if len(runs) > 1 else body]
+    more = aside(f"The first {MAX_OWN_TABLES} of {len(study.runs)} runs.")
+    return "".join(parts) + more * (bool(parts) and len(study.runs) > MAX_OWN_TABLES)
 
 
 def _places(study: Study) -> tuple[list[str], list[str]]:
@@ -192,6 +173,6 @@ SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
     _figures(value="the value of a promise"),
     _figures(policy="the policy", careers="careers"),
     _results,
-    _by_variant,
+    _own_tables,
     _convergence,
 )

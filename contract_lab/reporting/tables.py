@@ -2,29 +2,18 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import json
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
-from contract_lab.core.certificate import Certificate, vector
-from contract_lab.core.pay_table import (
-    SOLVED_TO,
-    contract_rows,
-    number,
-    other_optimum_row,
-    outcome_names,
-    zeroed,
-    zeroed_utilities,
-)
+from contract_lab.core.pay_table import SOLVED_TO, number, other_optimum_row, zeroed
 from contract_lab.core.status import Status
 from contract_lab.core.stored_format import METRICS, Record
-from contract_lab.core.variant_text import contract_text
-from contract_lab.reporting import variant_tables
+from contract_lab.reporting.answer_kinds import answer_of
 from contract_lab.reporting.grouping import Study, flattened
 from contract_lab.reporting.stored import Stored
 
-MAX_COLUMNS = 64  # of t or of a; a longer vector is left to results.jsonl
 MAX_TABLES = 3
 _CERTIFIED = ("first_order_approach_holds", "identified", "deviation_gain", "principal_stationarity", "upper_bound")
 AGAINST_REFERENCE = ("err_a", "err_t", "delta_u1")  # delta_u2 is measured against the agent's best response
@@ -35,7 +24,6 @@ SHORT_OF_BUDGET = (
 )
 _IN_THE_TABLE = ("probabilities", "rewards", "costs", "labels", "outcome_labels")
 _OF_THE_FILE = ("file", "decimal", "header", "encoding")
-_SHOWN_QUANTILES = (0.1, 0.5, 0.9)  # of the outcome, where a free wage has one cell or a few panels
 
 
 def shown(value: Any) -> str:
@@ -68,14 +56,15 @@ def parameters(record: Record) -> dict[str, Any]:
 
 def listed_parameters(values: dict[str, Any], record: Record) -> str:
     """Where the record has a table, that stands for the keys from which it was made."""
-    if "variants" in record:
-        values = variant_tables.shared_parameters(values, record["variants"])
+    values = answer_of(record).stated_parameters(values)
     if "table" in record:
         unused = [name for name in _OF_THE_FILE if values.get(name) is None]
         values = {name: value for name, value in values.items() if name not in (*_IN_THE_TABLE, *unused)}
-    return ", ".join(
-        f"{name.removesuffix('.name')}={'null' if value is None else shown(value)}" for name, value in values.items()
-    )
+    return ", ".join(f"{name.removesuffix('.name')}={_as_in_yaml(value)}" for name, value in values.items())
+
+
+def _as_in_yaml(value: Any) -> str:
+    return json.dumps(value) if value is None or isinstance(value, bool) else shown(value)
 
 
 def table_rows(table: dict[str, Any]) -> list[list[str]]:
@@ -141,63 +130,14 @@ def proved_gap(record: Record) -> float | None:
     return None if lower is None or upper is None else max(upper - lower, 0.0)
 
 
-def named_wages(record: Record) -> dict[str, float | None]:
-    """A free wage at each of a few outcomes; empty for any other contract."""
-    names = outcome_names(record.get("outcome_labels"), record.get("outcomes", []), len(record["t"]))
-    return dict(zip(names, record["t"], strict=False))
-
-
-def typical_wages(record: Record) -> dict[float, float]:
-    """A long free wage at a low, a middle and a high outcome, by probability; empty for any other contract."""
-    quantiles = [] if named_wages(record) else record.get("wage_quantiles", [])
-    return {share: wage for share, _, wage in quantiles if share in _SHOWN_QUANTILES}
-
-
-def is_game(record: Record) -> bool:
-    """Scenarios and types also have a u2 each."""
-    return isinstance(record["u2"], list) and "variants" not in record
-
-
-def has_menu(record: Record) -> bool:
-    return record.get("variants", {}).get("has_menu", False)
-
-
-def contract_heading(records: list[Record]) -> str:
-    solved = [record for record in records if record["t"]]
-    if any(map(has_menu, solved)):
-        return "Menu"
-    if solved and all(map(typical_wages, solved)):
-        return f"Wage at the {', '.join(f'{share:.0%}' for share in _SHOWN_QUANTILES)} quantiles of x"
-    if solved and all("outcomes" in record for record in solved):
-        return "First period's wages" if all(record.get("repeated") for record in solved) else "Wages"
-    names = {tuple(record.get("t_names") or ()) for record in solved}
-    shared = names.pop() if len(names) == 1 else ()
-    return f"Contract t ({', '.join(shared)})" if 0 < len(shared) < 5 else "Contract t"
-
-
-def contract_cell(record: Record) -> str:
-    if has_menu(record):
-        return contract_text(record["variants"])
-    if named := named_wages(record):
-        return ", ".join(f"{name}: {number(wage)}" for name, wage in zip(named, zeroed(record["t"]), strict=True))
-    return vector(list(typical_wages(record).values()) or zeroed(record["t"]))
-
-
-def action_name(record: Record) -> str | None:
-    """Of one of finitely many actions."""
-    return record["chosen"]["name"].removeprefix("a = ") if "chosen" in record else None
-
-
-def action_cell(record: Record) -> str:
-    if labels := [x for x in record.get("variants", {}).get("a", {}).get("action", []) if isinstance(x, str)]:
-        return ", ".join(f"{name} ({count})" for name, count in Counter(labels).items())
-    return action_name(record) or (vector(zeroed(record["a"])) if record["a"] else "n/a")
-
-
-def agent_utilities(record: Record) -> list[float | None]:
-    """One for each agent."""
-    u2 = record["u2"] if isinstance(record["u2"], list) else [record["u2"]]
-    return zeroed_utilities(u2, record["u1"], (record.get("certificate") or {}).get("active", {}))
+def answer_columns(records: Sequence[Record]) -> dict[str, list[str]]:
+    """The answers of several runs as a column of text under each heading. One that no run fills is left out."""
+    answers = [answer_of(record) for record in records]
+    headings = {answer.contract_heading() for answer in answers if answer.record["t"]}
+    contract = headings.pop() if len(headings) == 1 else "Contract t"
+    rows = [{contract: x.contract_cell(), "Action a": x.action_cell()} | x.utility_cells() for x in answers]
+    columns = {title: [row.get(title, "n/a") for row in rows] for title in dict.fromkeys(chain(*rows))}
+    return {title: cells for title, cells in columns.items() if set(cells) != {"n/a"}}
 
 
 def agency_cost(record: Record) -> float | None:
@@ -213,17 +153,6 @@ def failure_reason(record: Record) -> str:
     return record.get("error") or (record.get("certificate") or {}).get("remedy") or Status(record["status"]).remedy
 
 
-def contract_names(record: Record) -> list[str]:
-    return record.get("t_names") or [f"t{index}" for index in range(len(record["t"]))]
-
-
-def _answer_rows(record: Record) -> list[tuple[str, str]]:
-    answer = contract_rows(record["t"], record.get("t_names"), record.get("wage_quantiles", []), [*named_wages(record)])
-    answer.append(("Action a", action_cell(record)))
-    rows = [(f"{label}, first period" if record.get("repeated") else label, text) for label, text in answer]
-    return [*rows, ("Utilities u1, u2", vector([record["u1"], *agent_utilities(record)]))]
-
-
 def result_rows(record: Record) -> list[tuple[str, str]]:
     """One run's answer and certificate as (label, text)."""
     status = record["status"]
@@ -234,42 +163,21 @@ def result_rows(record: Record) -> list[tuple[str, str]]:
     ]
     if "certificate" not in record:
         return [*rows, ("Traceback", record.get("traceback", ""))]
-    rows += variant_tables.answer_rows(record) if "variants" in record else _answer_rows(record)
-    if "each_u1" in record:
-        rows.append(("Each principal's part of u1", vector(record["each_u1"])))
-    if joint := record.get("collusion"):
-        rows.append(("If they colluded", f"u1 = {shown(joint['u1'])} at t = {vector(joint['t'])}"))
+    answer = answer_of(record)
+    rows += answer.rows()
     if "agency_cost" in record:
-        rows.append(("First-best u1, agency cost", vector([record["first_best"]["u1"], agency_cost(record)])))
+        rows += [("First-best u1", number(record["first_best"]["u1"])), ("Agency cost", number(agency_cost(record)))]
     for name, slopes in record.get("statics", {}).items():
         rows.append((f"Derivatives in {name}", "; ".join(f"{key}: {shown(value)}" for key, value in slopes.items())))
     rows += [other_optimum_row(x["u1"], x.get("t", []), record["u1"], record["t"]) for x in record["local_optima"][1:4]]
-    rows += Certificate.from_dict(record["certificate"]).rows(record.get("rival_labels"))
-    return rows + [("Note", note) for note in record["notes"]]
+    return rows + answer.certificate_rows() + [("Note", note) for note in record["notes"]]
 
 
 def flat_row(record: Record) -> dict[str, Any]:
     row = {name: record[name] for name in ("run", "sweep", "environment", "solver", "seed", "status")}
     row |= {f"params.{name}": shown(x) if isinstance(x, list) else x for name, x in parameters(record).items()}
-    if len(record["t"]) <= MAX_COLUMNS:
-        row |= {f"t.{name}": value for name, value in zip(contract_names(record), record["t"], strict=True)}
-    if len(record["a"]) <= MAX_COLUMNS:
-        row |= {f"a.{index}": value for index, value in enumerate(record["a"])}
-    row |= {f"wage.{name.replace(' = ', '=')}": wage for name, wage in named_wages(record).items()}
-    if "chosen" in record:
-        row["action"] = action_name(record)
-    row |= {name: record.get(name) for name in ("u1", "u2", "agency_cost")}
+    row |= answer_of(record).columns() | {"agency_cost": record.get("agency_cost")}
     row |= {prefix + name: known_error(record, prefix + name) for prefix in ("", "abs_") for name in METRICS}
-    if isinstance(record["u2"], list):
-        row |= {"u2": None} | {f"u2.{agent}": x for agent, x in enumerate(record["u2"][:MAX_COLUMNS])}
-        row |= (
-            variant_tables.summary_columns(record)
-            if "variants" in record
-            else {"worst_u1": record["certificate"].get("worst_u1")}
-        )
-    if "each_u1" in record:
-        row |= {f"u1.{principal}": x for principal, x in enumerate(record["each_u1"][:MAX_COLUMNS])}
-        row["collusion_u1"] = record.get("collusion", {}).get("u1")
     row["zero_reference"] = " ".join(record.get("zero_reference", []))
     row["reference"] = (record.get("reference") or {}).get("kind")
     certificate = record.get("certificate", {})
@@ -278,10 +186,11 @@ def flat_row(record: Record) -> dict[str, Any]:
 
 
 def spreadsheets(stored: Stored) -> dict[str, str]:
-    """By file name: the summary, and a row for each scenario or type of each run that has those."""
+    """By file name: the summary, and those that a kind of answer adds."""
     long: dict[str, list[dict[str, Any]]] = {}
-    for record in (run.record for run in stored.runs if "variants" in run.record):
-        long.setdefault(f"{record['variants']['noun']}s.csv", []).extend(variant_tables.long_rows(record))
+    for run in stored.runs:
+        for name, rows in answer_of(run.record).own_sheets().items():
+            long.setdefault(name, []).extend(rows)
     return {"summary.csv": summary_csv(stored)} | {name: _frame(x).to_csv(index=False) for name, x in long.items()}
 
 

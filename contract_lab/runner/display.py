@@ -16,13 +16,12 @@ from rich.text import Text
 from contract_lab.core.pay_table import number
 from contract_lab.core.progress import showing_progress
 from contract_lab.core.variant_text import LISTED_VARIANTS
+from contract_lab.reporting.answer_kinds import answer_of
 from contract_lab.reporting.grouping import Study, studies
 from contract_lab.reporting.stored import Stored
 from contract_lab.reporting.tables import (
     SHORT_OF_BUDGET,
-    action_cell,
-    contract_cell,
-    contract_heading,
+    answer_columns,
     described_runs,
     distinct_tables,
     failure_reason,
@@ -32,7 +31,6 @@ from contract_lab.reporting.tables import (
     table_caption,
     table_rows,
 )
-from contract_lab.reporting.variant_tables import table_of
 
 LISTED_RUNS, LISTED_MODELS = 12, 3
 _FILES = {
@@ -112,8 +110,8 @@ def closing_table(stored: Stored, folder: Path, tracked: str | None) -> None:
             console.print(_text(table_caption(solved)), _table(tuple(header), rows))
     if len(records) == 1:
         console.print(_table(None, result_rows(records[0])))
-        if "variants" in records[0]:
-            caption, (header, *rows) = table_of(records[0], LISTED_VARIANTS)
+        if own := answer_of(records[0]).own_table(LISTED_VARIANTS):
+            caption, (header, *rows) = own
             console.print(_text(caption), _table(tuple(header), rows))
     else:
         _list_runs(console, found)
@@ -132,12 +130,7 @@ def _list_runs(console: Console, found: list[Study]) -> None:
     runs = described_runs(found)
     if len(runs) <= LISTED_RUNS:
         records = [record for _, record in runs]
-        columns = {
-            "Status": [x["status"] for x in records],
-            contract_heading(records): list(map(contract_cell, records)),
-        }
-        columns |= {"Action a": list(map(action_cell, records))} if any(x["a"] for x in records) else {}
-        columns["u1"] = [number(x["u1"]) for x in records]
+        columns = {"Status": [x["status"] for x in records]} | answer_columns(records)
         console.print(_table(("Run", *columns), list(zip((name for name, _ in runs), *columns.values(), strict=True))))
     for study in found if len(found) <= LISTED_MODELS else []:
         console.print(_text(model_line(study)), soft_wrap=True)

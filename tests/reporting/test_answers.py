@@ -3,6 +3,7 @@
 import dataclasses
 from pathlib import Path
 
+import numpy
 import pandas
 import pytest
 from helpers import QUIET, write
@@ -12,7 +13,7 @@ from contract_lab.core.pay_table import zeroed, zeroed_utilities
 from contract_lab.environments import Finite, Tournament
 from contract_lab.reporting import grouping, stored
 from contract_lab.reporting.economics import optimum_figure
-from contract_lab.reporting.wage_figures import answer_figure
+from contract_lab.reporting.main_figure import answer_figure
 
 TABLE = "action,cost,flop,[hit]\nidle,0,0.6,0.4\ntoil,1,0.2,0.8\nreward,,0,30\n"
 
@@ -65,6 +66,33 @@ def test_unequal_agents_have_a_line_each_and_no_rent_prints_as_zero():
     assert [panel.get_lines()[0].get_xdata().tolist() for panel in panels] == [[1.0, 1.5]]
     with pytest.raises(cl.InputError, match="against"):
         cl.plot_entries(solutions[0], range(7))
+
+
+@pytest.mark.parametrize("equilibrium", ["best", "worst"])
+def test_a_game_of_choices_leads_with_each_agents_pay_and_labelled_action(cli, equilibrium):
+    model = "environment=chain", "environment.size=2", f"environment.equilibrium={equilibrium}"
+    code, printed = cli(*model, QUIET, "figures.enabled=false", "hydra.run.dir=out")
+    assert code == 0 and "work, work" in printed and "Each agent's u2" in printed and "n/a" not in printed
+    assert pandas.read_csv("out/summary.csv")["action"].tolist() == ["work, work"]
+    (study,) = grouping.studies(stored.load([Path("out")]))
+    pay, actions, _ = answer_figure(study).axes
+    # A bonus must cover a cost of 1 from a chance of 1/2 if the other works, and of 1/4 if he shirks.
+    assert sorted(pay.get_lines()[0].get_ydata()) == pytest.approx([2, 2] if equilibrium == "best" else [2, 4])
+    assert ticks(actions.get_yticklabels()) == ["work"]
+
+
+def test_a_long_free_wage_has_columns_at_quantiles(cli):
+    model = "environment=moral_hazard", "environment/wage=free", "environment.target_action=2"
+    assert cli(*model, QUIET, "figures.enabled=false", "hydra.run.dir=out")[0] == 0
+    (study,) = grouping.studies(stored.load([Path("out")]))
+    record, row = study.runs[0].record, pandas.read_csv("out/summary.csv").iloc[0]
+    at_quantiles = numpy.interp([2 - 1.2816, 2, 2 + 1.2816], record["outcomes"], record["t"])
+    assert row[["wage.q10", "wage.q50", "wage.q90"]].tolist() == pytest.approx(at_quantiles, abs=1e-2)
+
+
+def test_a_robust_certificate_does_not_deny_ties_that_it_has_not_listed():
+    printed = repr(cl.solve(cl.Robust(Finite(), {"c": [0.2, 0.3]})))  # He is tied with shirking at the higher cost.
+    assert "no other action" not in printed and "no other peak" not in printed
 
 
 def test_only_rounding_is_printed_as_zero():
