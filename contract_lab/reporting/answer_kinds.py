@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from contract_lab.core.certificate import vector
@@ -39,8 +39,12 @@ class CompetitionAnswer(Answer):
         u2, joint = self.record["u2"], self.record.get("collusion")
         cells = {"Each principal's u1": vector(zeroed(self.record["each_u1"])), "In all": number(self.record["u1"])}
         if joint:
-            cells["If they colluded"] = f"{number(joint['u1'])} at t = {vector(zeroed(joint['t']))}"
+            cells["If they colluded"] = number(joint["u1"])
         return cells | {"Each agent's u2": vector(self._without_rounding(u2 if isinstance(u2, list) else [u2]))}
+
+    def rows(self) -> Rows:
+        joint = self.record.get("collusion")
+        return super().rows() + ([("Contracts if they colluded", vector(zeroed(joint["t"])))] if joint else [])
 
     def _utility_columns(self) -> dict[str, Any]:
         joint = {"collusion_u1": self.record.get("collusion", {}).get("u1")}
@@ -58,3 +62,11 @@ KINDS: tuple[tuple[type[Answer], Callable[[Record], bool]], ...] = (
 
 def answer_of(record: Record) -> Answer:
     return next((kind for kind, is_of_kind in KINDS if is_of_kind(record)), Answer)(record)
+
+
+def action_levels(records: Sequence[Record]) -> dict[float, str]:
+    """The label of each number that an agent of a game chose. It is empty unless each number has just one."""
+    if not all(len(record.get("action_labels", ())) == len(record["a"]) for record in records):
+        return {}
+    pairs = {pair for record in records for pair in zip(record["a"], record.get("action_labels", ()), strict=True)}
+    return dict(sorted(pairs)) if len(dict(pairs)) == len(pairs) else {}

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from contract_lab.reporting.answer_kinds import action_levels
 from contract_lab.reporting.economics import draw_utilities
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.style import Line, Palette, footnote, literal, panel_row
@@ -41,7 +42,7 @@ def profiles_figure(study: Study) -> Figure | None:
     lines = solved_games(palette)
     if not lines:
         return None
-    figure, panels = panel_row(study.name, len(_by_agent(lines)), legend=bool(study.axes))
+    figure, panels = panel_row(study.name, len(by_agent(lines)), legend=bool(study.axes))
     draw_profiles(panels, lines)
     palette.add_legend(figure)
     return figure
@@ -54,19 +55,17 @@ def solved_games(palette: Palette) -> list[Line]:
 
 
 def draw_profiles(panels: Sequence[Axes], lines: Sequence[Line]) -> None:
-    """As many of the quantities by agent as there are panels."""
-    for panel, (label, rows) in zip(panels, _by_agent(lines).items(), strict=False):
+    """A panel for each quantity of `by_agent`."""
+    for panel, (label, rows) in zip(panels, by_agent(lines).items(), strict=True):
         for (style, _), values in zip(lines, rows, strict=True):
             panel.plot(values, **style, marker="o" if len(values) <= MARKED_AGENTS else None, markersize=4)
         panel.set(xlabel="agent $i$", ylabel=label)
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        if label == _ACTION and all("action_labels" in record for _, record in lines):
-            names = [name for _, record in lines for name in record["action_labels"]]
-            levels = dict(zip(np.concatenate(rows), names, strict=True))
+        if label == _ACTION and (levels := action_levels([record for _, record in lines])):
             panel.set_yticks(list(levels), [literal(name, 14) for name in levels.values()])
 
 
-def _by_agent(lines: Sequence[Line]) -> dict[str, list[Any]]:
+def by_agent(lines: Sequence[Line]) -> dict[str, list[Any]]:
     """For each label, a row of values from each record. An agent's vector of actions shows as its mean.
 
     A contract with as many unnamed entries as there are agents comes first.

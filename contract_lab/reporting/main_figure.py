@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from contract_lab.reporting.convergence import RESOLUTION, scale_errors
-from contract_lab.reporting.game_figures import draw_profiles, solved_games
+from contract_lab.reporting.game_figures import by_agent, draw_profiles, solved_games
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.style import Palette, footnote, panel_row
 from contract_lab.reporting.tables import proved_gap
@@ -33,7 +33,7 @@ def _economics(palette: Palette) -> tuple[int, Callable[[Sequence[Axes]], list[s
     if tabled := [(style, runs[0].record) for style, runs in palette.lines if leading_columns(runs[0].record)]:
         return len(leading_columns(tabled[0][1])), lambda panels: draw_leading_columns(panels, tabled)
     if games := solved_games(palette):
-        return 2, lambda panels: draw_profiles(panels, games)
+        return len(by_agent(games)), lambda panels: draw_profiles(panels, games)
     return 0, lambda panels: None
 
 

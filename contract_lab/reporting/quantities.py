@@ -12,6 +12,7 @@ import numpy as np
 from contract_lab.core.stored_format import Record
 from contract_lab.core.variant_text import names_of
 from contract_lab.reporting.answer import Answer
+from contract_lab.reporting.answer_kinds import action_levels
 from contract_lab.reporting.grouping import Study
 from contract_lab.reporting.style import literal, symbol
 from contract_lab.reporting.variant_answer import u1_title
@@ -30,7 +31,7 @@ class Quantity:
     label: str
     series: dict[str, Reader]
     metric: str = ""  # the error that says how exactly it is known
-    levels: dict[int, str] = field(default_factory=dict)  # the name of each value, if it takes only a few
+    levels: dict[float, str] = field(default_factory=dict)  # the name of each value, if it takes only a few
 
 
 def optimum_quantities(study: Study) -> list[Quantity]:
@@ -87,11 +88,13 @@ def _contract(records: list[Record]) -> list[Quantity]:
 
 def _action(records: list[Record]) -> Quantity:
     first, count = records[0], len(records[0]["a"])
+    of_agents = isinstance(first["u2"], list) and len(first["u2"]) == count
+    each = [f"agent {k}" if of_agents else f"$a_{{{k}}}$" for k in range(count)]
+    if of_agents and count <= MAX_SERIES and (labels := action_levels(records)):
+        return Quantity("action", _entries(records, "a", each), levels=labels)
     if all("chosen" in record for record in records):
         names = {record["chosen"]["action"]: Answer(record).action_name() or "" for record in records}
         return Quantity("action", {"": lambda record: record["chosen"]["action"]}, levels=names)
-    of_agents = isinstance(first["u2"], list) and len(first["u2"]) == count
-    each = [f"agent {k}" if of_agents else f"$a_{{{k}}}$" for k in range(count)]
     return Quantity("action $a$", _entries(records, "a", [""] if count == 1 else each), "err_a")
 
 

@@ -62,10 +62,10 @@ def _tables(study: Study, drawn: Drawn) -> str:
 
 
 def _answer(study: Study, drawn: Drawn) -> str:
-    """A study with no convergence to show has its wages in the main figure."""
+    """A study with no convergence to show has its wages, or each agent's action, in the main figure."""
     in_main_figure = not has_convergence(study) and len(study.axes) < 2
-    wage = {"convergence": "the answer"} if in_main_figure else {"wage": "the wage"}
-    return _figures(**wage, agent="the agent's choice", actions="each action")(study, drawn)
+    answer = {"convergence": "the answer"} if in_main_figure else {"wage": "the wage", "agents": "each agent"}
+    return _figures(**answer, agent="the agent's choice", actions="each action")(study, drawn)
 
 
 def _images(study: Study, drawn: Drawn, *kinds: str) -> str:
@@ -159,7 +159,7 @@ def _errors(run: Run) -> str:
 def _error(record: Record, metric: str) -> str:
     absolute = metric in record.get("zero_reference", [])
     value = record[f"abs_{metric}" if absolute else metric]
-    return "n/a" if value is None else f"{value:.1e}" + "\N{NO-BREAK SPACE}abs" * absolute
+    return "n/a" if value is None else (f"{value:.1e}" if value else "0") + "\N{NO-BREAK SPACE}abs" * absolute
 
 
 SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
@@ -168,7 +168,7 @@ SECTIONS: tuple[Callable[[Study, Drawn], str], ...] = (
     _figures(optimum="the optimum"),
     _answer,
     _figures(types="each type", tariff="the tariff", scenarios="each scenario"),
-    _figures(agents="each agent", deviations="each agent's choice"),
+    _figures(deviations="each agent's choice"),
     _figures(principals="each principal's choice"),
     _figures(value="the value of a promise"),
     _figures(policy="the policy", careers="careers"),

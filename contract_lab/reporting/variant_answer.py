@@ -48,9 +48,12 @@ class VariantAnswer(Answer):
             names = names_of(self.found)
             failed = [name for name, holds in zip(names, trusting["feasible"], strict=True) if not holds]
             refused = f"refused or infeasible in scenario {listed(failed)}"
-            outcome = refused if failed else f"worst u1 {number(min(trusting['u1']))}"
-            cells["Trusting one model"] = f"t = {vector(zeroed(trusting['t']))}; {outcome}"
+            cells["Trusting one model"] = refused if failed else f"worst u1 {number(min(trusting['u1']))}"
         return cells
+
+    def rows(self) -> Rows:
+        trusting = self.record.get("trusting")
+        return super().rows() + ([("The trusting contract", vector(zeroed(trusting["t"])))] if trusting else [])
 
     def certificate_rows(self) -> Rows:
         return certificate_rows(Certificate.from_dict(self.record["certificate"]), self.found)

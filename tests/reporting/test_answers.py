@@ -75,7 +75,7 @@ def test_a_game_of_choices_leads_with_each_agents_pay_and_labelled_action(cli, e
     assert code == 0 and "work, work" in printed and "Each agent's u2" in printed and "n/a" not in printed
     assert pandas.read_csv("out/summary.csv")["action"].tolist() == ["work, work"]
     (study,) = grouping.studies(stored.load([Path("out")]))
-    pay, actions, _ = answer_figure(study).axes
+    pay, actions, *_ = answer_figure(study).axes
     # A bonus must cover a cost of 1 from a chance of 1/2 if the other works, and of 1/4 if he shirks.
     assert sorted(pay.get_lines()[0].get_ydata()) == pytest.approx([2, 2] if equilibrium == "best" else [2, 4])
     assert ticks(actions.get_yticklabels()) == ["work"]
