@@ -51,8 +51,15 @@ def zeroed(values: Numbers, beside: Numbers = (), share: float = PRINTED_AS_ZERO
     return [0.0 if x is not None and abs(x) < least < float("inf") else x for x in values]
 
 
-def zeroed_utilities(u2: Numbers, u1: float | None, active: Mapping[str, float | None]) -> list[float | None]:
-    """The agent's units are his own, and only the multiplier of participation says what one is worth in u1."""
+def zeroed_utilities(
+    u2: Numbers, u1: float | None, active: Mapping[str, float | None], settled: bool = False
+) -> list[float | None]:
+    """The agent's units are his own, and only the multiplier of participation says what one is worth in u1.
+
+    Where a transfer is `settled` after the solve there is no multiplier, and both count in that transfer's money.
+    """
+    if settled:
+        return zeroed(u2, [u1])
     price = max((x for name, x in active.items() if name.startswith("participation") and x), default=0.0)
     return zeroed(u2, [u1 / price], SOLVED_TO) if u1 and price > 0 else list(u2)
 

@@ -232,7 +232,8 @@ class Solution:
         t, problem, several = self.t.flatten().tolist(), self.problem, isinstance(self.u2, Tensor)
         outcomes = [] if self.outcomes is None else self.outcomes.flatten().tolist()
         names = outcome_names(problem.outcome_labels, outcomes, len(t))
-        u2 = zeroed_utilities(self.u2.tolist() if several else [self.u2], self.total_u1, self.certificate.active)
+        u2 = self.u2.tolist() if several else [self.u2]
+        u2 = zeroed_utilities(u2, self.total_u1, self.certificate.active, problem.settle is not None)
         return [
             *contract_rows(t, problem.contract_box.names, self.wage_quantiles(), names),
             ("Action a", self._action()),

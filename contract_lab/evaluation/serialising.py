@@ -37,6 +37,8 @@ def solution_fields(solution: Solution) -> Record:
     }
     if rivals := solution.rival_labels():
         fields["rival_labels"] = rivals
+    if solution.problem.settle is not None:
+        fields["settled"] = True
     return fields | _profile_fields(solution) | _kind_fields(solution)
 
 

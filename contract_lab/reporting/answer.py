@@ -103,7 +103,8 @@ class Answer:
         return {"u1": self.record["u1"]} | each
 
     def _without_rounding(self, u2: list[float | None]) -> list[float | None]:
-        return zeroed_utilities(u2, self.record["u1"], (self.record.get("certificate") or {}).get("active", {}))
+        active = (self.record.get("certificate") or {}).get("active", {})
+        return zeroed_utilities(u2, self.record["u1"], active, "settled" in self.record)
 
 
 def numbered(name: str, values: list[Any]) -> dict[str, Any]:

@@ -139,8 +139,9 @@ def _list_runs(console: Console, found: list[Study]) -> None:
         console.print(_table(("Left short by the paper's budget", "err_t", "delta_u1"), errors))
         console.print(_text(SHORT_OF_BUDGET), soft_wrap=True)
     if failed := [(name, x) for name, x in runs if x["status"] != "converged" and not is_short_of_budget(x)]:
-        listed = [(name, x["status"], x.get("traceback", "")) for name, x in failed]
-        console.print(_table(("Failed run", "Status", "Traceback"), listed))
+        traced = any("traceback" in x for _, x in failed)
+        listed = [(name, x["status"], *[x.get("traceback", "")] * traced) for name, x in failed]
+        console.print(_table(("Failed run", "Status", *["Traceback"] * traced), listed))
         for reason in dict.fromkeys(f"{x['status']}: {failure_reason(x)}" for _, x in failed):
             console.print(_text(reason, "red"), soft_wrap=True)
 

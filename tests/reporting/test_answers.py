@@ -98,6 +98,7 @@ def test_a_robust_certificate_does_not_deny_ties_that_it_has_not_listed():
 def test_only_rounding_is_printed_as_zero():
     assert zeroed([2e7, 5e-3, -2e-14, None]) == [2e7, 5e-3, 0, None]
     assert zeroed_utilities([-2e-14], 1.0, {"participation": 1.0}) == [0]
+    assert zeroed_utilities([8e-17], 0.1, {}, settled=True) == [0]
     assert zeroed_utilities([-2e-15], 2e7, {"participation": 1e22}) == [-2e-15]  # a CRRA utility of dollars
 
 
