@@ -81,9 +81,12 @@ class Outcomes:
         return (self.panels.right - self.panels.left)[_panel_of(self.panels, kinks)]
 
     def split(self, kinks: Kinks) -> Outcomes:
-        """With panels that end at the kinks, and shrink towards them."""
+        """With panels that end at the kinks, and shrink towards them.
+
+        More kinks than outcomes are the rounding of huge multipliers, and each finer grid would only show more.
+        """
         panels = self.panels
-        if panels is None or not len(kinks.line):
+        if panels is None or not 0 < len(kinks.line) <= len(self.x):
             return self
         shares = 4.0 ** -np.arange(1, GRADING[self.signals] + 1)
         places = kinks.place[:, None] + self.width_at(kinks)[:, None] * np.concatenate([[0.0], shares, -shares])

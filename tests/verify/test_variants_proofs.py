@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 import contract_lab as cl
 from audits.variants import check_variants, draw
 from contract_lab.core.monitor import Monitor
+from contract_lab.environments import IncomeTax
 from contract_lab.forms.claims import Assignment
 from contract_lab.forms.variants.claim import Branch, Leaf
 from contract_lab.solvers.variants.route import propose
@@ -51,6 +52,51 @@ def proved(problem):
 )
 def test_a_convex_menu_is_proved_to_earn_the_virtual_surplus(principal, agent, surplus):
     assert proved(sale(principal, agent)).certificate.upper_bound == pytest.approx(surplus.mean(), abs=1e-8)
+
+
+def test_an_insurance_menu_is_convex_in_the_utilities_of_the_two_states():
+    """Stiglitz's monopolist insures the high risk in full. The low risk's item is found along his indifference curve."""
+
+    def utility(a, t, risk):
+        return (1 - risk) * (10 - t[0]).log() + risk * (4 - t[0] + t[1]).log()
+
+    def outside(risk):
+        return (1 - risk) * np.log(10) + risk * np.log(4)
+
+    policy, risks = cl.Box([0.0, 0.0], [8.0, 9.0]), np.array([0.2, 0.25])
+    problem = cl.Problem(
+        lambda a, t, risk: t[0] - risk * t[1], utility, None, policy, params={"risk": 0.2}, reservation_utility=outside
+    )
+
+    def profit(z):
+        in_loss = z[0]
+        safe = (outside(0.2) - 0.2 * in_loss) / 0.8
+        kept = [0.8 * np.exp(safe) + 0.2 * np.exp(in_loss), np.exp(0.75 * safe + 0.25 * in_loss)]
+        return np.mean(10 - 6 * risks - kept)
+
+    best = -minimize(lambda z: -profit(z), [1.8], tol=1e-12).fun
+    assert proved(cl.Screening(problem, {"risk": risks})).certificate.upper_bound == pytest.approx(best, abs=1e-8)
+
+
+def test_a_bound_that_the_new_variables_lack_costs_only_the_proof():
+    """The cap on the indemnity binds. A premium that leaves the high risk no rent then drives the low risk away."""
+    problem = cl.Problem(
+        lambda a, t, risk: t[0] - risk * t[1],
+        lambda a, t, risk: (1 - risk) * (10 - t[0]).log() + risk * (4 - t[0] + t[1]).log(),
+        None,
+        cl.Box([0.0, 0.0], [8.0, 2.0]),
+        params={"risk": 0.2},
+        reservation_utility=lambda risk: (1 - risk) * np.log(10) + risk * np.log(4),
+    )
+    solution = cl.solve(cl.Screening(problem, {"risk": [0.1, 0.5]}, exclusion=True))
+    premium = 8 - 44**0.5  # It solves (10 - p) (6 - p) = 40.
+    assert (solution.u1, solution.certificate.evidence) == (pytest.approx((premium - 1) / 2), "search")
+
+
+@pytest.mark.parametrize("elasticity", [0.5, 0.37])
+def test_the_built_in_income_tax_is_proved_at_any_elasticity(elasticity):
+    solution = proved(cl.Screening(IncomeTax(elasticity=elasticity).problem(), {"skill": [1.0, 2.0, 3.0]}))
+    assert solution.certificate.upper_bound == pytest.approx(solution.u1, abs=1e-8)
 
 
 def test_exclusion_is_proved():

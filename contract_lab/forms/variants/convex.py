@@ -4,7 +4,7 @@ u1 and the inequalities must be concave. The equalities must be affine, and so m
 items or choices. Three sets of variables are tried:
 
     the contract itself
-    the utility of each entry, as sqrt(wage) is for a risk-averse agent, or income squared for a taxpayer
+    the utility of each entry, as sqrt(wage) is for a risk-averse agent, or log(income - tax) for a taxpayer
     the rent in place of a transfer, which takes up whatever curvature all the types share
 """
 
@@ -100,31 +100,42 @@ def _fault(population: Population, outputs: list[Sum]) -> str | None:
 
 
 def _by_utility(old: Algebra, u2: Sum) -> Iterator[Variables]:
-    """Where u2 reads an entry through a power, a logarithm or an exponential, that is the entry's new variable."""
-    curves = {min(atom.variables): atom for atom in u2.terms if _is_invertible(atom)}
+    """Each power, logarithm or exponential in u2 becomes the new variable of an entry that it reads.
+
+    One that reads several, as log(income - tax) does, takes an entry that no earlier one reads. That entry's own bounds
+    are dropped, which can only raise the bound on u1.
+    """
+    curves, read = dict[int, Atom](), set[int]()
+    for atom in sorted((x for x in u2.terms if _is_invertible(x, u2.terms[x])), key=lambda x: len(x.variables)):
+        if free := atom.variables - read:
+            curves[max(free)], read = atom, read | atom.variables
     if not curves:
         return
     lower, upper, of_contract = old.lower.copy(), old.upper.copy(), list(old.variables)
     for entry, atom in curves.items():
         lower[entry], upper[entry], of_contract[entry] = np.min(atom.range.low), np.max(atom.range.high), old.of(atom)
     new = Algebra(lower, upper, old.lanes)
-    contract = [_inverse(new, curves[entry], v) if entry in curves else v for entry, v in enumerate(new.variables)]
+    contract = list(new.variables)
+    for entry, atom in curves.items():
+        contract[entry] = _solved_for(entry, atom, new, contract)
     yield Variables(new, of_contract, contract)
 
 
-def _is_invertible(atom: Atom) -> bool:
-    """Whether it is a monotone function of one entry over the whole box, and the same in all lanes."""
-    if atom.op not in ("pow", "log", "exp") or not atom.is_shared or len(atom.variables) != 1:
+def _is_invertible(atom: Atom, weight: np.ndarray) -> bool:
+    """Whether it is the same in all lanes, and a monotone function of an affine one wherever u2 is a number."""
+    if atom.op not in ("pow", "log", "exp") or not atom.is_shared or not atom.arguments[0].is_affine:
         return False
-    (argument,) = atom.arguments
-    return argument.is_affine and (atom.op == "exp" or bool(np.all(argument.range.low >= 0)))
+    rules_out_negatives = weight.all() and (atom.op == "log" or not float(atom.number).is_integer())
+    return bool(atom.op == "exp" or rules_out_negatives or np.all(atom.arguments[0].range.low >= 0))
 
 
-def _inverse(algebra: Algebra, curve: Atom, v: Sum) -> Sum:
-    (argument,) = curve.arguments
-    (slope,) = argument.terms.values()
+def _solved_for(entry: int, curve: Atom, algebra: Algebra, contract: list[Sum]) -> Sum:
+    """The entry in the new variables, given the other entries that the curve reads."""
+    (argument,), v = curve.arguments, algebra.variables[entry]
+    slopes = {int(atom.number): slope for atom, slope in argument.terms.items()}
     inner = algebra.power(v, 1 / curve.number) if curve.op == "pow" else algebra.function(_UNDOES[curve.op], v)
-    return inner.plus(-argument.constant).times(1 / slope)
+    others = algebra.total(contract[other].times(slope) for other, slope in slopes.items() if other != entry)
+    return (inner - others).plus(-argument.constant).times(1 / slopes[entry])
 
 
 _UNDOES = {"log": "exp", "exp": "log"}

@@ -17,9 +17,9 @@ import numpy as np
 from contract_lab.kernels.analysis.enclosures import enclose_function
 from contract_lab.kernels.graph import UntraceableError
 from contract_lab.numerics.intervals import Interval
-from contract_lab.numerics.tolerances import ROUNDING
+from contract_lab.numerics.tolerances import EPS, ROUNDING
 
-EXPONENT_DIGITS = 13  # to which a product of exponents is rounded, so that k times 1 / k is 1
+EXPONENT_DIGITS = 6  # an exponent within rounding of so short a decimal is that decimal, so that k times 1 / k is 1
 MAX_EXPANDED_TERMS = 4096  # of a product of two sums
 
 Tangent = tuple[np.ndarray, np.ndarray]  # Values [points] and slopes [points, variables].
@@ -212,7 +212,8 @@ class Algebra:
         return self._composed("pow", x, 2.0) if a is b and k == 1 else self.power(x, k + j)
 
     def power(self, x: Sum, exponent: float) -> Sum:
-        exponent = round(exponent, EXPONENT_DIGITS)
+        short = round(exponent, EXPONENT_DIGITS)
+        exponent = short if abs(exponent - short) <= ROUNDING * abs(short) else exponent
         if exponent in (0, 1) or not x.terms:
             return x if exponent == 1 else self.constant(x.constant**exponent)
         if exponent == 2 and x.is_affine:
@@ -256,7 +257,8 @@ class Algebra:
         if x.lone_term is None:
             return x, 1.0, None
         atom, weight = x.lone_term
-        is_bare = (weight > 0).all() and not x.constant.any()
+        # A constant below the rounding of the atom's least value changes no bit of the sum.
+        is_bare = (weight > 0).all() and (np.abs(x.constant) <= EPS / 4 * weight * np.fmax(atom.range.low, 0)).all()
         return Sum(x.constant / np.abs(weight), {atom: np.sign(weight)}), np.abs(weight), atom if is_bare else None
 
     def _composed(self, op: str, x: Sum, exponent: float = 0.0) -> Sum:

@@ -127,7 +127,7 @@ def by_autograd(function: Callable[[Tensor], Tensor]) -> Utility:
 
 def _with_kinks(utility: Utility, knots: _Knots, typical: float) -> tuple[_Knots, np.ndarray]:
     """The knots with one more on each side of every kink, and the kinks."""
-    cells = np.flatnonzero(_mismatches(knots, SMOOTH_MISMATCH) & ~_sated(knots, typical)[1:])
+    cells = np.flatnonzero(_mismatches(knots, SMOOTH_MISMATCH, typical) & ~_sated(knots, typical)[1:])
     if not len(cells):
         return knots, np.zeros(0)
     jumps = find_jumps(functools.partial(_marginal_utility, utility), knots.wage[cells], knots.wage[cells + 1])
@@ -142,19 +142,21 @@ def _marginal_utility(utility: Utility, wages: np.ndarray) -> np.ndarray:
 
 
 def _without_jumps(knots: _Knots, kinks: np.ndarray, typical: float) -> _Knots:
-    faults = np.append(False, _mismatches(knots, JUMP_MISMATCH))
+    faults = np.append(False, _mismatches(knots, JUMP_MISMATCH, typical))
     after = np.searchsorted(knots.wage, kinks[kinks < knots.wage[-1]])
     size = np.abs(knots.utility[after]) + np.exp(-knots.level[after]) * (knots.tolerance + np.abs(knots.wage))[after]
     faults[after] = np.abs(knots.utility[after] - knots.utility[after - 1]) > SAME_MARGINAL * size
     return _before(faults, knots, typical)
 
 
-def _mismatches(knots: _Knots, share: float) -> np.ndarray:
+def _mismatches(knots: _Knots, share: float, typical: float) -> np.ndarray:
     """[pieces] Slopes and curvatures do not see a jump or a kink between two knots, but differences do."""
     width, found = np.diff(knots.wage), np.zeros(len(knots.wage) - 1, bool)
     for values, slopes in ((knots.utility, np.exp(-knots.level)), (knots.level, 1 / knots.tolerance)):
         expected = width * (slopes[1:] + slopes[:-1]) / 2
-        rounding = SAME_MARGINAL * (np.abs(values[1:]) + np.abs(slopes[1:] * knots.wage[1:]))
+        # A value near 0 may be a difference of terms of the usual size, as log(1 + w**0.5) is, and has their rounding.
+        sizes = np.abs(values) + np.abs(slopes * knots.wage)
+        rounding = SAME_MARGINAL * (sizes[1:] + np.interp(typical, knots.wage, sizes))
         found |= np.abs(np.diff(values) - expected) > share * expected + rounding
     return found
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.forms.variants.claim import Branch, Leaf, Tree
@@ -108,13 +109,23 @@ class BranchAndBound:
         raise UnfinishedError
 
     def _settle(self, placed: np.ndarray, node: _Node) -> Branch | Leaf:
-        """The node's optimum is a real contract, which the first local solve missed. Another starts from it."""
-        if failing := self._try(self._profile(placed, node.z), node.z):
+        """The node's optimum meets every row, yet the first local solve missed it. Another starts from it."""
+        options = self._profile(placed, node.z)
+        if failing := self._try(options, node.z):
             return self._branch(placed, failing[0], np.zeros(self.relaxation.options))
-        if node.value > self._cutoff:
+        if node.value <= self._cutoff:
+            return node.leaf
+        # The new variables may lack a bound that the contract has, and the optimum is then no real contract.
+        served, t = map(torch.from_numpy, self._contracts(options, node.z))
+        box = self.profiles.form.model.batch.contract[served * self.population.choices]
+        if ((box.clamp(t) - t).abs() <= SLACK * box.scale).all():
             self.profiles.attainable = node.value - CLEAR_GAIN * self.sizes[self.relaxation.outputs[0, 0, U1]]
-            raise UnfinishedError
-        return node.leaf
+        raise UnfinishedError
+
+    def _contracts(self, options: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variants who are placed and served, and their contracts [served, m] at z."""
+        served = np.flatnonzero((options != UNPLACED) & (options < self.population.choices))
+        return served, self.variables.contract_at(z[self.relaxation.v[served, options[served]]])
 
     def _branch(self, placed: np.ndarray, member: int, shares: np.ndarray) -> Branch:
         """The option with the largest share goes first."""
@@ -140,10 +151,9 @@ class BranchAndBound:
     def _try(self, options: np.ndarray, z: np.ndarray) -> list[int]:
         """Solve a profile exactly, starting from z. Returns the scenarios outside it in which its optimum fails."""
         population, form = self.population, self.population.form
-        served = np.flatnonzero((options != UNPLACED) & (options < population.choices))
+        served, t = self._contracts(options, z)
         if not len(served):
             return []
-        t = self.variables.contract_at(z[self.relaxation.v[served, options[served]]])
         t = np.where(np.isfinite(t), t, self.variables.contract_at(self.typical))
         cells = population.respond(served * population.choices + options[served], t, GLANCE, 0).points[:, 0]
         profile: Profile = dict(zip(served.tolist(), cells, strict=True))

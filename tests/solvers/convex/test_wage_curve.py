@@ -31,6 +31,7 @@ UTILITIES = {
     "a slope that ends in rounding": lambda w: torch.tanh(w / 3),
     "a slope that underflows": lambda w: -torch.exp(-w),
     "a root that is guarded at 0": lambda w: (w + 1e-150).sqrt(),
+    "a root that is lost beside 1": lambda w: torch.log(1 + w.sqrt()),
 }
 
 
