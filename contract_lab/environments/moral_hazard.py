@@ -138,7 +138,7 @@ class MoralHazard(WageContract):
         return self.c * effort**self.cost_power / self.cost_power
 
     def kinks(self, a: Tensor, t: Tensor) -> list[Tensor]:
-        return [a[:0], *self.wage.kinks(t, self.frame)]
+        return [a[:0]] if self.free_schedule else [a[:0], *self.wage.kinks(t, self.frame)]
 
     def reservation_utility(self) -> float | None:
         return self.u_res

@@ -55,7 +55,7 @@ def test_a_convex_menu_is_proved_to_earn_the_virtual_surplus(principal, agent, s
 
 
 def test_an_insurance_menu_is_convex_in_the_utilities_of_the_two_states():
-    """Stiglitz's monopolist insures the high risk in full. The low risk's item is found along his indifference curve."""
+    """Stiglitz's monopolist insures the high risk in full. The low risk's item lies on his indifference curve."""
 
     def utility(a, t, risk):
         return (1 - risk) * (10 - t[0]).log() + risk * (4 - t[0] + t[1]).log()
