@@ -98,7 +98,7 @@ class Certificate:
             ("Agent's curvature (negative at a peak)", _number(self.agent_curvature, ".4g")),
             ("CG residual", _number(self.cg_residual)),
             (DEVIATION, self._deviation(labels)),
-            (TIES, listed([_action(a, labels) for a in self.tied_actions]) or "no other action"),
+            (TIES, listed([_action(a, labels) for a in self.tied_actions]) or "no action that was found"),
             ("First-order approach holds", _verdict(self.first_order_approach_holds)),
             ("Principal's gain from another contract", self._other_contract()),
             (BINDING, listed(active) or "none"),

@@ -92,7 +92,7 @@ def test_a_long_free_wage_has_columns_at_quantiles(cli):
 
 def test_a_robust_certificate_does_not_deny_ties_that_it_has_not_listed():
     printed = repr(cl.solve(cl.Robust(Finite(), {"c": [0.2, 0.3]})))  # He is tied with shirking at the higher cost.
-    assert "no other action" not in printed and "no other peak" not in printed
+    assert "no action that was found" not in printed and "no other peak" not in printed
 
 
 def test_only_rounding_is_printed_as_zero():

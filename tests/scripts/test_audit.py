@@ -35,7 +35,7 @@ def test_a_random_model_with_heavy_tails_is_within_the_tolerance(draw):
     assert finding.outcome == "converged", finding
 
 
-@pytest.mark.parametrize("draw", [1, 2, 3, 140, 185, 283, 348, 351])
+@pytest.mark.parametrize("draw", [1, 2, 3, 48, 140, 185, 283, 348, 351])
 def test_a_random_piecewise_model_agrees_with_enumeration(draw):
     finding = check_piecewise(draw)
     assert finding.outcome == "converged", finding

@@ -11,7 +11,6 @@ import torch
 
 from contract_lab.core.clock import out_of_time
 from contract_lab.core.settings import Newton
-from contract_lab.forms.piecewise.climbing import HOLDING
 from contract_lab.forms.piecewise.neighbours import label_positions
 from contract_lab.forms.piecewise.responses import SCAN_REACH, Effort, thorough
 from contract_lab.forms.piecewise.rivals import Alternatives, alternatives_to, answers_to
@@ -90,8 +89,8 @@ class Search:
                 waiting += self._ascend(self.groups.combined(self.best, donors))
                 donors = []
             waiting = list(filter(self._is_unexamined, waiting))
-            waiting.sort(key=lambda x: (self._is_promising(x), x.merit), reverse=True)
-            if not waiting or not self._is_promising(waiting[0]):
+            waiting.sort(key=lambda x: (x.beats(self.best), x.merit), reverse=True)
+            if not waiting or not waiting[0].beats(self.best):
                 return
             self.rounds += 1
             batch, waiting = waiting[: self.breadth], waiting[self.breadth :]
@@ -102,20 +101,11 @@ class Search:
     def _ascend(self, points: list[np.ndarray]) -> list[Reached]:
         return self.ascent(points, self.settings.outer_steps, -np.inf if self.best is None else self.best.u1)
 
-    def _is_promising(self, at: Reached) -> bool:
-        return at.beats(self.best) or self._is_held_by_rivals(at)
-
     def _is_unexamined(self, new: Reached) -> bool:
         """Other rivals may lead to a point that he is known to obey."""
         labels = label_positions(self.pieces)
         alike = (old for old in self.obeyed if not (old.beats(new) or new.beats(old)))
         return not any(np.array_equal(old.point[labels], new.point[labels]) for old in alike)
-
-    def _is_held_by_rivals(self, at: Reached) -> bool:
-        """Such a point may be below the best only because its rivals are stale."""
-        columns, form = self.pieces.columns(at.point[None]), self.form
-        of_rivals = np.r_[form.m + form.pairs : columns.first_row, columns.first_rival_row : len(at.found.pressure)]
-        return not at.violation and bool((np.abs(at.found.pressure[of_rivals]) > HOLDING).any())
 
     def _examine(self, batch: list[Reached]) -> list[np.ndarray]:
         """Take note of the points that the agent obeys, and return the pieces to try next."""
@@ -136,7 +126,7 @@ class Search:
         return self._leap(LEAPS, at, others)
 
     def _reject(self, at: Reached, others: Alternatives) -> list[np.ndarray]:
-        """An infeasible point leads on only while it is the nearest. A deviation is answered, and also followed."""
+        """An infeasible point leads on only while it is the nearest. A deviation is answered."""
         is_nearest = self.best is None and at.beats(self.fallback)
         self.fallback = at if is_nearest else self.fallback
         if at.violation:
@@ -144,12 +134,7 @@ class Search:
         if not at.beats(self.best):
             return []
         self.best_disobeyed = max(self.best_disobeyed, at.u1)
-        followed = np.hstack([at.point[: self.form.head_width], others.responses[0]])[None]
-        may_follow = self.form.model.batch.target is None
-        return [
-            *answers_to(self.pieces, at.point, others),
-            *(self.form.with_real_sides(followed) if may_follow else ()),
-        ]
+        return answers_to(self.pieces, at.point, others)
 
     def _leap(self, leaps: tuple[Leap, ...], at: Reached, others: Alternatives) -> list[np.ndarray]:
         here = Standpoint(self.pieces, self.groups, at, others, max(LEAST_LEAPS, 2 * self.breadth))

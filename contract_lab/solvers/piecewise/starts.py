@@ -8,8 +8,7 @@ import numpy as np
 
 from contract_lab.forms.piecewise.climbing import Climber
 from contract_lab.forms.piecewise.form import Form
-from contract_lab.forms.piecewise.responses import ONE_BASIN, Effort, differs, respond
-from contract_lab.forms.piecewise.rivals import Alternatives, with_rivals
+from contract_lab.forms.piecewise.responses import ONE_BASIN, Effort, respond
 from contract_lab.model.expectations import FIRST_CONSTRAINT, PRINCIPAL
 
 # A start's merit is its rank, from -1 to 0. It loses these for being a lesser peak, and for each start on its piece.
@@ -39,13 +38,7 @@ def scan(climber: Climber, heads: np.ndarray, known: np.ndarray, effort: Effort,
     merit = -order.argsort() / len(order) - LESSER_PEAK * (place > 0) - 3 * ~np.isfinite(outputs).all(1)
     top = order[place[order] == 0][0]
     is_valid = form.model.batch.target is None and shortfall[top] == 0 and is_peak[contract[top], 0].all()
-    chosen = _diverse(form, points, merit, count)
-    starts = list(points[chosen])
-    # With the rivals that it has here, a start cannot end below its own u1. Without them it may get further.
-    for row in [row for row in chosen if place[row] == 0 and is_peak[contract[row], 1:].any()]:
-        responses, gains = peaks.responses[contract[row]], np.where(is_peak[contract[row]], 0.0, -np.inf)
-        others = Alternatives(responses, gains, differs(form, responses, form.responses(points[row])), 0.0)
-        starts.append(with_rivals(form, points[row], others, -np.inf))
+    starts = list(points[_diverse(form, points, merit, count)])
     return Scan(starts, points[top] if is_valid else None, runs_away)
 
 

@@ -1,9 +1,10 @@
 from dataclasses import dataclass
 from math import inf
 
+import numpy as np
 import pytest
 import torch
-from scipy.optimize import brentq
+from scipy.optimize import brentq, linprog
 
 import contract_lab as cl
 
@@ -65,6 +66,24 @@ def test_the_best_contract_may_be_the_last_that_leaves_him_an_action():
     )
     solution = cl.solve(problem)
     assert (solution.t.item(), solution.a.item()) == pytest.approx((5.0, 4.0), abs=1e-8)
+
+
+def test_the_best_piece_may_be_too_small_for_the_first_scan():
+    """A linear agent under six limits, many of which meet in each corner. The first scan alone ends at u1 = 1.3."""
+    draws = np.random.default_rng(210)
+    n, m = int(draws.integers(2, 5)), int(draws.integers(2, 4))
+    shapes = (6, n), (6, m), 6, n, m, n
+    uses, takes, room, of_a, of_t, his = (torch.tensor(draws.integers(-3, 4, shape)).double() for shape in shapes)
+    problem = cl.Problem(
+        lambda a, t: of_a @ a + of_t @ t,
+        lambda a, t: his @ a,
+        cl.Box(0.0, 4.0, shape=(n,)),
+        cl.Box(0.0, 4.0, shape=(m,)),
+        agent_constraints={"room": lambda a, t: room.abs() - uses @ a - takes @ t},
+    )
+    solution = cl.solve(problem)
+    response = linprog(-his, uses, room.abs() - takes @ solution.t, bounds=(0, 4))
+    assert (solution.u1, solution.u2) == pytest.approx((3.0, -response.fun), abs=1e-7)
 
 
 def test_a_limit_with_no_multiplier():
