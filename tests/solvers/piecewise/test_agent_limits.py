@@ -82,7 +82,7 @@ def test_the_best_piece_may_be_too_small_for_the_first_scan():
         agent_constraints={"room": lambda a, t: room.abs() - uses @ a - takes @ t},
     )
     solution = cl.solve(problem)
-    response = linprog(-his, uses, room.abs() - takes @ solution.t, bounds=(0, 4))
+    response = linprog(-his.numpy(), uses.numpy(), (room.abs() - takes @ solution.t).numpy(), bounds=(0, 4))
     assert (solution.u1, solution.u2) == pytest.approx((3.0, -response.fun), abs=1e-7)
 
 
